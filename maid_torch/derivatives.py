@@ -1,0 +1,102 @@
+"""Gradients, Hessian products and mixed products of per-sample energies, by autograd."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from maid_torch.solvers.rows import Operator
+
+
+class Energy(ABC):
+    """A function with one value a sample, and its derivatives.
+
+    Only ``__call__`` is required: autograd supplies the rest, and forms no matrix. Override a
+    method where a closed form is faster.
+    """
+
+    @abstractmethod
+    def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
+        """Return the energies, shape ``(B,)``."""
+
+    def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
+        """Return the gradient in ``x``."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            energies = self(x, *data)
+            gradient = differentiate(energies.sum(), x)
+        # Outside its domain an energy can be NaN while its gradient is not, as with log(-1).
+        return gradient + per_sample(0 * energies.detach().to(x.dtype), x)
+
+    def hessian(self, x: Tensor, *data: Tensor) -> Operator:
+        """Return the map from ``v`` to the Hessian at ``x`` times ``v``."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            gradient = differentiate(self(x, *data).sum(), x, create_graph=True)
+        return lambda v: differentiate(gradient, x, v, retain_graph=True)
+
+    def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
+        """Return ``⟨gradient(x), v⟩``, summed over samples, with a graph to the hyperparameters.
+
+        Only its derivative in the hyperparameters is used: that is the mixed product.
+        """
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return (differentiate(self(x, *data).sum(), x, create_graph=True) * v).sum()
+
+    def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
+        """Return a cheap positive definite approximation of the inverse Hessian near ``x``."""
+        return None
+
+
+class AutogradEnergy(Energy):
+    """Any function as an :class:`Energy`, with its output checked."""
+
+    def __init__(self, function: Callable[..., Tensor], name: str) -> None:
+        self._function = function
+        self._name = name
+
+    def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
+        values = self._function(x, *data)
+        if not isinstance(values, Tensor):
+            raise TypeError(f"`{self._name}` must return a tensor, not {type(values).__name__}.")
+        if values.shape != x.shape[:1]:
+            raise ValueError(
+                f"`{self._name}` must return one value a sample, shape ({len(x)},), but returned "
+                f"shape {tuple(values.shape)}. Sum over every axis but the first."
+            )
+        return values
+
+
+def differentiate(
+    output: Tensor,
+    x: Tensor,
+    weight: Tensor | None = None,
+    *,
+    create_graph: bool = False,
+    retain_graph: bool | None = None,
+) -> Tensor:
+    """Return a vector-Jacobian product, which is zero where ``output`` ignores ``x``."""
+    if not output.requires_grad:
+        return torch.zeros_like(x)
+    (result,) = torch.autograd.grad(
+        output, x, weight, retain_graph, create_graph, allow_unused=True
+    )
+    return torch.zeros_like(x) if result is None else result
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """View one value a sample so that it broadcasts against ``like``."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def sample_norms(x: Tensor) -> Tensor:
+    """Return each sample's Euclidean norm, as float64 on the CPU."""
+    rows = x.detach().reshape(len(x), -1)
+    return to_host(torch.linalg.vector_norm(rows, dim=1, dtype=None if x.is_mps else torch.float64))
+
+
+def to_host(values: Tensor) -> Tensor:
+    """Return ``values`` as float64 on the CPU, where all sums and decisions are made."""
+    return values.detach().cpu().double()

@@ -1,0 +1,105 @@
+"""Every collective call. With no process group each one is the identity."""
+
+import os
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """The processes that share a problem, each holding some of its samples."""
+
+    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
+        self.group = group
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.size = 1 if group is None else dist.get_world_size(group)
+
+    def share(self, count: int) -> slice:
+        """Return this rank's part of ``count`` samples."""
+        if count < self.size:
+            raise ValueError(
+                f"There are more ranks ({self.size}) than samples ({count}). Start fewer "
+                "processes, or use more samples."
+            )
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Add a CPU tensor over the ranks."""
+        return self._reduce(values, "SUM")
+
+    def max(self, *values: float) -> list[float]:
+        """Return the largest of each number over the ranks."""
+        return self._reduce(torch.tensor(values, dtype=torch.float64, device="cpu"), "MAX").tolist()
+
+    def _reduce(self, values: Tensor, operation: str) -> Tensor:
+        if self.size == 1:
+            return values
+        device = "cuda" if dist.get_backend(self.group) == "nccl" else "cpu"
+        buffer = values.to(device, copy=True)
+        dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), group=self.group)
+        return buffer.cpu()
+
+    def exchange(self, item: T) -> list[T]:
+        """Return every rank's ``item``, in order of rank."""
+        if self.size == 1:
+            return [item]
+        items: list[Any] = [None] * self.size
+        dist.all_gather_object(items, item, group=self.group)
+        return items
+
+    def gather(self, part: Tensor) -> Tensor | None:
+        """Return on rank 0 the ranks' tensors joined along the first axis, on the CPU."""
+        if self.group is None:
+            return part.cpu()
+        parts: list[Any] | None = [None] * self.size if self.rank == 0 else None
+        dist.gather_object(part.cpu(), parts, group=self.group, group_dst=0)
+        return None if parts is None else torch.cat(parts)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank if the block raises on any. It must hold no collective call."""
+        if self.size == 1:
+            yield
+            return
+        error = None
+        try:
+            yield
+        except BaseException as caught:
+            error = caught
+        if self.max(error is not None)[0]:
+            errors = self.exchange(_portable(error))
+            rank, first = next((i, e) for i, e in enumerate(errors) if e is not None)
+            raised = error if error is not None and rank == self.rank else first
+            raised.add_note(f"Raised on rank {rank}.")
+            raise raised
+
+
+@contextmanager
+def launched_ranks(device: torch.device) -> Iterator[Ranks]:
+    """Join the processes that ``torchrun`` started, if it started several."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Ranks()
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield Ranks(dist.group.WORLD)
+    finally:
+        dist.destroy_process_group()
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    """Return ``error`` in a form that survives the journey to another process."""
+    try:
+        copy: BaseException | None = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return copy

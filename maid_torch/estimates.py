@@ -1,0 +1,133 @@
+"""Estimates of the constants in ω that the user did not supply."""
+
+import math
+from dataclasses import asdict
+
+import torch
+from torch import Tensor
+
+from maid_torch.bounds import omega
+from maid_torch.chunk import Chunk, take
+from maid_torch.derivatives import differentiate, per_sample, sample_norms
+from maid_torch.hypergradient import Hypergradient
+from maid_torch.parameters import Parameters
+from maid_torch.solution import LowerSolution
+
+_FIRST_POWER_ITERATIONS = 3
+_GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
+
+
+def error_bound(
+    solution: LowerSolution,
+    gradient: Hypergradient,
+    parameters: Parameters,
+    known: dict[str, float],
+    vector: Tensor | None,
+) -> tuple[float, dict[str, float], Tensor | None]:
+    """Return ω, with the constants behind it and the power method's vector, for the next call.
+
+    A Lipschitz constant is estimated by the largest difference quotient seen so far.
+    """
+    evidence = solution._evidence
+    given = asdict(evidence.levels.error_constants)
+    constants = {name: value for name, value in given.items() if value is not None}
+    if "mixed_norm" not in constants:
+        for _ in range(_FIRST_POWER_ITERATIONS if vector is None else 1):
+            constants["mixed_norm"], vector = _power_step(solution, parameters, vector)
+    if len(constants) < len(given):
+        for name, quotient in _quotients(solution, gradient, parameters).items():
+            constants.setdefault(name, max(quotient, known.get(name, 0.0)))
+    bound = omega(
+        constants,
+        evidence.errors,
+        evidence.slopes,
+        gradient.residuals,
+        evidence.mu,
+        evidence.upper_lipschitz,
+        evidence.levels.samples.mean,
+    )
+    return bound, constants, vector
+
+
+def _power_step(
+    solution: LowerSolution, parameters: Parameters, vector: Tensor | None
+) -> tuple[float, Tensor | None]:
+    """Multiply by JᵀJ, and return the estimate of ‖J‖ and the next vector."""
+    levels = solution._evidence.levels
+    samples = levels.samples
+    if vector is None:
+        generator = torch.Generator().manual_seed(0)
+        vector = torch.randn(
+            len(parameters.low), generator=generator, dtype=torch.float64, device="cpu"
+        )
+    image, squares = torch.zeros_like(vector), []
+    with samples.phase("bound"), torch.enable_grad():
+        for span in samples.spans(_GRAPH_DIVISOR):
+            x = take(solution.x, span).to(samples.dtype)
+            # Jᵀw is linear in w, so the derivative of ⟨Jᵀw, v⟩ in w is Jv.
+            w = torch.zeros_like(x, requires_grad=True)
+            slope = Chunk(levels.plain_lower, samples, span).slope(x, w)
+            samples.charge(len(x))
+            forward = differentiate(parameters.derivative(slope, vector), w)
+            squares.append(sample_norms(forward).square())
+            size = squares[-1].sum().sqrt().item() or 1.0
+            slope = Chunk(levels.lower, samples, span).slope(x, forward / size)
+            image += size * _gradient(parameters, slope)
+    image = samples.ranks.sum(image) / samples.total
+    (mean_square,) = samples.mean(torch.cat(squares))
+    length = image.norm().item()
+    if not 0 < length < math.inf:
+        return 0.0 if length == 0 else math.inf, None
+    return length / math.sqrt(mean_square), image / length
+
+
+def _quotients(
+    solution: LowerSolution, gradient: Hypergradient, parameters: Parameters
+) -> dict[str, float]:
+    """Move x downhill by its error, and see how much J, H⁻¹ and ∂g/∂θ change."""
+    evidence = solution._evidence
+    levels, samples = evidence.levels, evidence.levels.samples
+    dtype = gradient.adjoint.dtype
+    # A move must stand clear of rounding.
+    lengths = evidence.errors.maximum(torch.finfo(dtype).eps ** 0.5 * sample_norms(solution.x))
+    mixed, direct = torch.zeros_like(gradient.z), torch.zeros_like(gradient.z)
+    changes = []
+    with samples.phase("bound"):
+        for span in samples.spans():
+            lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
+            x, q = take(solution.x, span).to(dtype), take(gradient.adjoint, span)
+            residual = lower.gradient(x)
+            stretch = (lengths[span] / sample_norms(residual)).nan_to_num(0.0, 0.0).to(x)
+            moved = x - per_sample(stretch, x) * residual
+            every_row = torch.arange(len(x), device="cpu")
+            change = lower.hessian(moved)(q, every_row) - lower.hessian(x)(q, every_row)
+            changes.append(sample_norms(change))
+            with torch.enable_grad():
+                for sign, point in ((1, moved), (-1, x)):
+                    mixed += sign * _gradient(parameters, lower.slope(point, q))
+                    losses = upper.values(point.to(samples.widest)) / gradient.scale
+                    direct += sign * _gradient(parameters, losses.sum())
+
+    mixed, direct = samples.ranks.sum(torch.stack([mixed, direct])) / samples.total
+    # H(x')⁻¹b − H(x)⁻¹b = −H(x')⁻¹(H(x') − H(x))q, and ‖H⁻¹‖ ≤ 1/μ.
+    inverse_change, by_rhs, by_adjoint, length = samples.mean(
+        torch.cat(changes) / evidence.mu,
+        lengths * evidence.slopes / gradient.scale,
+        lengths * sample_norms(gradient.adjoint),
+        lengths,
+    )
+    return {
+        "mixed_lipschitz": _ratio(mixed.norm().item(), by_adjoint),
+        "inverse_hessian_lipschitz": _ratio(inverse_change, by_rhs),
+        "direct_lipschitz": _ratio(gradient.scale * direct.norm().item(), length),
+    }
+
+
+def _gradient(parameters: Parameters, scalar: Tensor) -> Tensor | float:
+    gradient = parameters.gradient(scalar)
+    return 0.0 if gradient is None else gradient
+
+
+def _ratio(change: float, size: float) -> float:
+    """Return a difference quotient. A move out of the energy's domain says nothing."""
+    return change / size if size > 0 and math.isfinite(change) else 0.0

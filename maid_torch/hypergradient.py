@@ -1,0 +1,107 @@
+"""The adjoint solve, and the inexact hypergradient z."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from maid_torch.chunk import Chunk, take
+from maid_torch.derivatives import to_host
+from maid_torch.levels import Levels
+from maid_torch.parameters import Parameters
+from maid_torch.solution import LowerSolution
+from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Hypergradient:
+    """An inexact hypergradient.
+
+    Attributes:
+        z: The hypergradient, as :class:`Parameters` lays it out.
+        delta: The largest residual of any sample's adjoint.
+        residuals: This rank's residuals.
+        adjoint: The adjoint q, divided by ``scale``.
+        scale: The mean of ‖∇g‖. Dividing by it keeps a loss of any size within float32's range.
+    """
+
+    z: Tensor
+    delta: float
+    residuals: Tensor
+    adjoint: Tensor
+    scale: float
+
+
+def hypergradient(solution: LowerSolution, parameters: Parameters, delta: float) -> Hypergradient:
+    """Solve ``H q = ∇g`` to a residual of ``delta``, and return ``z = ∂g/∂θ − Jᵀq + ∇r``.
+
+    The parameters must hold the values at which ``solution`` was found.
+    """
+    evidence = solution._evidence
+    levels, samples = evidence.levels, evidence.levels.samples
+    scale = evidence.slope or 1.0
+    terms, results = [], []
+    with samples.phase("adjoint"):
+        for span in samples.spans():
+            lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
+            x = take(solution.x, span).to(samples.widest)
+            rhs = upper.values_and_gradient(x)[1] / scale
+            start = None if levels.adjoint is None else take(levels.adjoint, span)
+            result = _adjoint(levels, lower, x, rhs, start, evidence.mu, delta / scale)
+            with torch.enable_grad():
+                mixed = lower.slope(x.to(result.x.dtype), result.x)
+                terms.append(parameters.gradient(upper.values(x).sum() / scale - mixed))
+            results.append(result)
+        with torch.enable_grad():
+            penalty = parameters.gradient(levels.evaluate(levels.penalty) / scale)
+        if penalty is None and all(term is None for term in terms):
+            raise ValueError(
+                "No parameter reaches the loss: neither the gradient of `lower`, nor `upper`, nor "
+                "`penalty` depends on the optimizer's parameters. Compute with them inside those "
+                "functions, and do not detach them."
+            )
+
+    z = sum((term for term in terms if term is not None), torch.zeros_like(parameters.low))
+    z = scale * (samples.ranks.sum(z) / samples.total + (0.0 if penalty is None else penalty))
+    residuals = scale * torch.cat([to_host(result.residual) for result in results])
+    if not z.isfinite().all():
+        raise FloatingPointError(
+            "The hypergradient is not finite, although the loss is. `lower` must be twice "
+            "differentiable, and all functions differentiable in the parameters."
+        )
+    levels.adjoint = torch.cat([result.x for result in results]).view(samples.shape)
+    (reached,) = samples.ranks.max(residuals.max().item())
+    return Hypergradient(z, reached, residuals, levels.adjoint, scale)
+
+
+def _adjoint(
+    levels: Levels,
+    chunk: Chunk,
+    x: Tensor,
+    rhs: Tensor,
+    start: Tensor | None,
+    mu: float,
+    tolerance: float,
+) -> SolveResult:
+    """Run conjugate gradients in the problem's own precision, then if need be in the widest."""
+    for dtype in dict.fromkeys((levels.samples.dtype, levels.samples.widest)):
+        point = x.to(dtype)
+        result = conjugate_gradient(
+            chunk.hessian(point),
+            rhs.to(dtype),
+            None if start is None else start.to(dtype),
+            mu=mu,
+            tolerance=tolerance,
+            preconditioner=chunk.preconditioner(point),
+            max_iterations=levels.max_iterations,
+        )
+        chunk.check_curvature(point, result.suspect, mu)
+        if result.status is SolveStatus.NON_FINITE:
+            raise FloatingPointError(
+                "The lower level's Hessian is not finite at its solution: `lower` must be twice "
+                "differentiable in x. Smooth any square root or absolute value."
+            )
+        if result.status is SolveStatus.CONVERGED:
+            break
+        start = result.x
+    return result

@@ -1,0 +1,84 @@
+"""Backtracking that accepts a step only when the exact loss provably falls."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from maid_torch.objective import Objective, Point
+from maid_torch.state import Settings
+
+WIDTH = 0.1
+"""The half-width to aim for in a loss interval, as a fraction of the predicted decrease."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An accepted step. The exact loss fell by at least ``decrease``."""
+
+    point: Point
+    size: float
+    decrease: float
+
+
+def backtrack(
+    objective: Objective,
+    settings: Settings,
+    gradient: Tensor,
+    direction: Tensor,
+    size: float,
+    trials: int,
+    eps: float | None = None,
+) -> Step | None:
+    """Try ``θ − size·direction``, projected on the bounds, with ever smaller sizes.
+
+    With ``eps`` given this is the paper's search, at one accuracy and with a fixed shrinking
+    factor. Without, the accuracy follows the predicted decrease and the size is interpolated.
+    """
+    adaptive = eps is None
+    trial = None
+    for _ in range(trials):
+        here = objective.current
+        theta = objective.parameters.project(here.theta - size * direction)
+        predicted = gradient.dot(here.theta - theta).item()
+        shrink = settings.step_shrink
+        if predicted < here.half_width and (here.exhausted or not adaptive):
+            return None  # This decrease would be lost in the interval, and so would any smaller.
+        if predicted > 0 and theta.isfinite().all():
+            required = settings.sufficient_decrease * predicted
+            accuracy = here.accuracy_for(WIDTH * predicted) if eps is None else eps
+            trial = objective.trial(theta, accuracy, beyond=trial)
+            if adaptive:
+                trial = _resolve(objective, trial, required, predicted)
+            decrease = _certain_decrease(objective.current, trial)
+            if decrease >= required and decrease > 0:  # The paper's ψ ≤ 0.
+                return Step(trial, size, decrease)
+            if adaptive:
+                shrink = _interpolate(objective.current, trial, predicted, shrink)
+        size *= shrink
+    return None
+
+
+def _certain_decrease(here: Point, trial: Point) -> float:
+    """Return the gap between the two intervals: minus infinity for a trial that is not finite."""
+    return here.solution.loss_lower - trial.solution.loss_upper
+
+
+def _resolve(objective: Objective, trial: Point, required: float, predicted: float) -> Point:
+    """Narrow the intervals of a trial that looks good enough but is not yet proved so."""
+    for _ in range(2):
+        spare = objective.current.solution.loss - trial.solution.loss - required
+        if _certain_decrease(objective.current, trial) >= required or not spare > 0.02 * predicted:
+            break
+        if objective.current.half_width >= trial.half_width:
+            objective.refine(objective.current.accuracy_for(spare / 4))
+        else:
+            trial = objective.refined(trial, trial.accuracy_for(spare / 4))
+    return trial
+
+
+def _interpolate(here: Point, trial: Point, predicted: float, most: float) -> float:
+    """Return where the parabola through the two losses is lowest, as a fraction of the step."""
+    excess = trial.solution.loss - here.solution.loss + predicted
+    if not excess > 0:
+        return most
+    return min(most, max(0.1, predicted / (2 * excess)))

@@ -1,0 +1,71 @@
+"""Control of the arithmetic that the guarantee rests on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+_WRITERS = {"__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
+
+
+class Float64(TorchFunctionMode):
+    """Runs unchanged code in float64, by widening every float32 tensor as it is used.
+
+    That reaches tensors which a function closes over, such as hyperparameters and module weights,
+    and gradients flow back to them. Tensors that are written in place keep their type.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.widened = False
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.autograd.grad or "out" in kwargs:
+            return func(*args, **kwargs)
+        kwargs = {key: self._widen(value) for key, value in kwargs.items()}
+        name = getattr(func, "__name__", "")
+        if name in _WRITERS or (name.endswith("_") and not name.endswith("__")):
+            return func(*args[:1], *map(self._widen, args[1:]), **kwargs)
+        return self._widen(func(*map(self._widen, args), **kwargs))
+
+    def _widen(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and value.dtype in _WIDER:
+            self.widened = True
+            return value.to(_WIDER[value.dtype])
+        if type(value) in (list, tuple):
+            return type(value)(map(self._widen, value))
+        return value
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast, TF32 and bfloat16 products, then restore the caller's settings."""
+    backends: Any = torch.backends
+    switches = [backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv]
+    switches += [backends.cudnn.conv, backends.cudnn.rnn]
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        for switch in switches:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        # PyTorch has two sets of switches, and refuses to read the older set when they disagree.
+        with suppress(RuntimeError):
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        yield

@@ -1,0 +1,164 @@
+"""A bilevel problem, as its user states it."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from maid_torch.bounds import ErrorConstants
+from maid_torch.derivatives import AutogradEnergy, Energy
+from maid_torch.distributed import Ranks
+from maid_torch.levels import Constant, Levels
+from maid_torch.lower_level import measure, minimise
+from maid_torch.samples import Samples
+from maid_torch.solution import LowerSolution, certified
+
+_STATE_VERSION = 1
+
+
+class BilevelProblem:
+    """Minimise the mean of ``upper(x̂) + penalty()``, where each ``x̂`` minimises ``lower``.
+
+    Both functions close over the hyperparameters, and take ``(x, *data)`` for any subset of the
+    samples. The problem remembers its last solution and adjoint as warm starts.
+
+    Args:
+        lower: One energy a sample, shape ``(B,)``, twice differentiable and strongly convex in x.
+        upper: One loss a sample, shape ``(B,)``.
+        x0: The first guess, float32 or float64. Its first axis counts independent samples.
+        data: Tensors with the same first axis, passed on to ``lower`` and ``upper``.
+        mu: The strong convexity constant of ``lower``. Like the other constants, it may be a
+            function of no arguments where it depends on the hyperparameters.
+        upper_lipschitz: The Lipschitz constant of the gradient of ``upper`` in x.
+        upper_convex: Whether ``upper`` is convex in x, which tightens the interval's lower end.
+        penalty: A differentiable scalar function r(θ) of the hyperparameters alone.
+        lower_lipschitz: The Lipschitz constant of the gradient of ``lower``, for FISTA.
+        error_constants: Known constants of the hypergradient's error bound ω.
+        solver: ``"lbfgs"``, which falls back on FISTA, or ``"fista"`` alone.
+        closed_form: Use the closed-form derivatives of ``lower``, where it has them.
+        use_float64: Check float32 solutions in float64, and go on in float64 when they stall.
+        max_iterations: The most iterations of any one call of an inner solver.
+        chunk_size: How many samples to solve at once. By default it follows from their size.
+        process_group: The ranks that share the problem. Each passes its own samples.
+    """
+
+    def __init__(
+        self,
+        lower: Callable[..., Tensor],
+        upper: Callable[..., Tensor],
+        x0: Tensor,
+        data: Tensor | Sequence[Tensor] = (),
+        *,
+        mu: Constant,
+        upper_lipschitz: Constant,
+        upper_convex: bool = False,
+        penalty: Callable[[], Tensor] | None = None,
+        lower_lipschitz: Constant | None = None,
+        error_constants: ErrorConstants | None = None,
+        solver: Literal["lbfgs", "fista"] = "lbfgs",
+        closed_form: bool = True,
+        use_float64: bool = True,
+        max_iterations: int = 10_000,
+        chunk_size: int | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        if solver not in ("lbfgs", "fista"):
+            raise ValueError(f"`solver` must be 'lbfgs' or 'fista', not {solver!r}.")
+        for name, value in (("mu", mu), ("lower_lipschitz", lower_lipschitz)):
+            if not (value is None or callable(value) or 0 < value < math.inf):
+                raise ValueError(f"`{name}` must be positive and finite, not {value}.")
+        if not (callable(upper_lipschitz) or 0 <= upper_lipschitz < math.inf):
+            raise ValueError(
+                f"`upper_lipschitz` must be finite and not negative, not {upper_lipschitz}."
+            )
+        if max_iterations < 1:
+            raise ValueError(f"`max_iterations` must be at least 1, not {max_iterations}.")
+        data = (data,) if isinstance(data, Tensor) else data
+        plain_lower = AutogradEnergy(lower, "lower")
+        self._levels = Levels(
+            samples=Samples(x0, data, chunk_size, Ranks(process_group)),
+            lower=lower if closed_form and isinstance(lower, Energy) else plain_lower,
+            plain_lower=plain_lower,
+            upper=AutogradEnergy(upper, "upper"),
+            penalty=penalty,
+            mu=mu,
+            upper_lipschitz=upper_lipschitz,
+            lower_lipschitz=lower_lipschitz,
+            upper_convex=upper_convex,
+            error_constants=error_constants or ErrorConstants(),
+            solver=solver,
+            use_float64=use_float64,
+            max_iterations=max_iterations,
+            x=x0.detach().clone(),
+        )
+
+    @property
+    def work(self) -> float:
+        """The gradients and second-derivative products so far, in passes over all samples."""
+        return self._levels.samples.work
+
+    def solve(self, eps: float) -> LowerSolution:
+        """Bring every sample within ``eps`` of its minimiser, or report how close it came."""
+        if not eps >= 0:
+            raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
+        levels, eps = self._levels, float(eps)
+        return certified(levels, levels.x, partial(minimise, levels, eps=eps), eps)
+
+    def certify(self, x: Tensor) -> LowerSolution:
+        """Make a solution from the output of your own solver, by measuring its residual."""
+        levels = self._levels
+        if not isinstance(x, Tensor):
+            raise TypeError(f"`x` must be a tensor, not {type(x).__name__}.")
+        self._check_shape(x, "`x`")
+        dtype = torch.promote_types(x.dtype, levels.samples.dtype)
+        x = x.detach().to(levels.samples.device, dtype)
+        return certified(levels, x, partial(measure, levels), math.inf)
+
+    def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
+        """Return this rank's part of a problem that every rank has built in full."""
+        levels, ranks = self._levels, Ranks(process_group)
+        span = ranks.share(levels.samples.count)
+        x, data = levels.x[span].clone(), [item[span] for item in levels.samples.data]
+        levels.probe()
+        if ranks.size > 1 and not levels.samples.separable:
+            raise ValueError(
+                "The problem cannot be shared among ranks: its functions must take all that "
+                "differs between samples through `data`."
+            )
+        part = copy.copy(self)
+        samples = Samples(x, data, levels.samples.chunk_size, ranks)
+        part._levels = replace(levels, samples=samples, x=x, adjoint=None, probed=False)
+        return part
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return this rank's warm starts and the work done."""
+        levels = self._levels
+        return {
+            "version": _STATE_VERSION,
+            "x": levels.x,
+            "adjoint": levels.adjoint,
+            "work": self.work,
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Restore what :meth:`state_dict` returned."""
+        if state.get("version") != _STATE_VERSION:
+            raise ValueError(
+                f"This release reads problem states of format {_STATE_VERSION}, "
+                f"not {state.get('version')}."
+            )
+        self._check_shape(state["x"], "The saved solution")
+        levels, adjoint = self._levels, state["adjoint"]
+        levels.x = state["x"].to(levels.samples.device, copy=True)
+        levels.adjoint = None if adjoint is None else adjoint.to(levels.samples.device, copy=True)
+        levels.samples.work = state["work"]
+
+    def _check_shape(self, x: Tensor, name: str) -> None:
+        if x.shape != (shape := self._levels.samples.shape):
+            raise ValueError(f"{name} has shape {tuple(x.shape)}, but `x0` has {tuple(shape)}.")

@@ -1,0 +1,61 @@
+"""Counting work, and stopping in mid-solve when it runs out.
+
+The closure stands between the optimizer and the problem, so the two meet in a context variable:
+a problem reports each pass over its samples to every meter that is running.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_running: ContextVar[tuple["Meter", ...]] = ContextVar("meters", default=())
+
+
+class BudgetSpent(Exception):
+    """The next evaluation would exceed a meter's budget."""
+
+
+class Meter:
+    """Adds up work: one unit is a gradient or second-derivative product over all samples.
+
+    Args:
+        budget: The work that may not be exceeded.
+        spent: The work already done.
+        watch: Called before each evaluation with the work so far. It may raise, to stop a solve.
+    """
+
+    def __init__(
+        self,
+        budget: float | None = None,
+        spent: float = 0.0,
+        watch: Callable[[float], None] | None = None,
+    ) -> None:
+        self.budget = math.inf if budget is None else budget
+        self.spent = spent
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.watch = watch
+
+    @contextmanager
+    def running(self) -> Iterator["Meter"]:
+        token = _running.set((*_running.get(), self))
+        try:
+            yield self
+        finally:
+            _running.reset(token)
+
+
+def permit(pending: float) -> None:
+    """Raise unless every running meter allows ``pending`` work that is not yet recorded."""
+    for meter in _running.get():
+        if meter.spent + pending > meter.budget:
+            raise BudgetSpent
+        if meter.watch:
+            meter.watch(meter.spent + pending)
+
+
+def record(phase: str, work: float, seconds: float) -> None:
+    for meter in _running.get():
+        meter.spent += work
+        meter.seconds[phase] += seconds
