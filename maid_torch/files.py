@@ -1,0 +1,59 @@
+"""Writing files so that a crash never leaves half of one, and reading back our own."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+
+def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+    """Replace ``path`` by ``content``, or else leave it as it was."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(
+                content.encode(errors="backslashreplace") if isinstance(content, str) else content
+            )
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Save tensors and plain values, marked with their kind and format version."""
+    buffer = io.BytesIO()
+    torch.save({"format": f"maid-torch {kind}", "version": version, **content}, buffer)
+    write_atomically(path, buffer.getbuffer())
+
+
+def load_archive(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """Load what :func:`save_archive` wrote onto the CPU, without running code from the file."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no {kind} file {path}.")
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums.
+            damaged = archive.testzip()
+        content = None if damaged else torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except Exception as error:  # Damage can surface as nearly any exception.
+        raise ValueError(
+            f"{path} is damaged, or is not a maid-torch {kind} ({type(error).__name__})."
+        ) from error
+    if damaged:
+        raise ValueError(f"{path} is damaged: a checksum does not match.")
+    if not isinstance(content, dict) or content.get("format") != f"maid-torch {kind}":
+        raise ValueError(f"{path} is not a maid-torch {kind}.")
+    if content.get("version") != version:
+        raise ValueError(
+            f"{path} has format version {content.get('version')}, but this release reads version "
+            f"{version}. It needs a newer maid-torch."
+        )
+    return content

@@ -1,0 +1,32 @@
+"""Regularisers, forward operators and image files."""
+
+from maid_torch.imaging.model_file import load_model, save_model
+from maid_torch.imaging.operators import (
+    Blur,
+    Downsampling,
+    ForwardOperator,
+    FourierSampling,
+    Inpainting,
+    LinearOperator,
+)
+from maid_torch.imaging.reading import read_image
+from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.regularizers import FieldOfExperts, Regularizer, TotalVariation
+from maid_torch.imaging.restoration import restore
+
+__all__ = [
+    "Blur",
+    "Downsampling",
+    "FieldOfExperts",
+    "ForwardOperator",
+    "FourierSampling",
+    "Inpainting",
+    "LinearOperator",
+    "Reconstruction",
+    "Regularizer",
+    "TotalVariation",
+    "load_model",
+    "read_image",
+    "restore",
+    "save_model",
+]

@@ -1,0 +1,90 @@
+"""``model.pt``: a learned model as plain values and tensors."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from maid_torch.files import load_archive, save_archive
+from maid_torch.imaging import operators, regularizers
+from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.regularizers import Regularizer
+
+VERSION = 1
+
+# These names are part of the format.
+REGULARIZERS: dict[str, type[Regularizer]] = {
+    "tv": regularizers.TotalVariation,
+    "foe": regularizers.FieldOfExperts,
+}
+OPERATORS: dict[str, type[operators.ForwardOperator]] = {
+    "identity": operators.Identity,
+    "blur": operators.Blur,
+    "downsampling": operators.Downsampling,
+    "inpainting": operators.Inpainting,
+    "fourier": operators.FourierSampling,
+}
+
+
+def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Save a regulariser, a :class:`Reconstruction`, or the weights of any other module."""
+    if isinstance(model, Regularizer):
+        model = Reconstruction(model)
+    content: dict[str, Any] = {"weights": {k: v.cpu() for k, v in model.state_dict().items()}}
+    if isinstance(model, Reconstruction):
+        content["regularizer"] = _describe(model.regularizer, REGULARIZERS)
+        content["operator"] = _describe(model.operator, OPERATORS)
+        content["damping"] = model.damping
+    save_archive(Path(path), "model", VERSION, content)
+
+
+def load_model(path: str | os.PathLike[str]) -> Regularizer:
+    """Return the regulariser in a ``model.pt``, on the CPU. No code from the file is run."""
+    path = Path(path)
+    regularizer: Regularizer = _rebuild(path, _read(path), "regularizer", REGULARIZERS)
+    return regularizer
+
+
+def load_reconstruction(path: str | os.PathLike[str]) -> Reconstruction:
+    """Return the regulariser in a ``model.pt`` together with the operator it was trained for."""
+    path = Path(path)
+    content = _read(path)
+    return Reconstruction(
+        _rebuild(path, content, "regularizer", REGULARIZERS),
+        _rebuild(path, content, "operator", OPERATORS),
+        content.get("damping", 0.0),
+    )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return load_archive(path / "model.pt" if path.is_dir() else path, "model", VERSION)
+
+
+def _describe(part: Any, kinds: dict[str, Any]) -> dict[str, Any] | None:
+    kind = next((name for name, cls in kinds.items() if type(part) is cls), None)
+    return None if kind is None else {"kind": kind, "arguments": part.arguments()}
+
+
+def _rebuild(path: Path, content: dict[str, Any], key: str, kinds: dict[str, Any]) -> Any:
+    if (description := content.get(key)) is None:
+        raise ValueError(
+            f"{path} has no built-in {key}. Build your own module, and give it the state dict in "
+            "torch.load(path, weights_only=True)['weights']."
+        )
+    try:
+        # On the meta device, sizes from the file cost no memory until its weights match them.
+        with torch.device("meta"):
+            part = kinds[description["kind"]](**description["arguments"])
+        weights = {
+            name.removeprefix(f"{key}."): value
+            for name, value in content["weights"].items()
+            if name.startswith(f"{key}.")
+        }
+        part.load_state_dict(weights, assign=True)
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} has a {key} that this release cannot build: {error}") from error
+    if not all(value.isfinite().all() for value in weights.values()):
+        raise ValueError(f"{path} has weights that are not finite.")
+    return part

@@ -1,0 +1,78 @@
+"""The lower level of an imaging problem."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from maid_torch.derivatives import Energy
+from maid_torch.imaging.cosine import diagonal_operator
+from maid_torch.imaging.operators import ForwardOperator, Identity
+from maid_torch.imaging.regularizers import Regularizer
+from maid_torch.solvers.rows import Operator
+
+_MID_GREY = 0.5
+
+
+class Reconstruction(nn.Module, Energy):
+    """``½‖A x − y‖² + regularizer(x) + ½ damping ‖x − ½‖²``, with ``y`` the first of the data.
+
+    Args:
+        regularizer: A convex regulariser.
+        operator: The forward operator A. By default the identity, for denoising.
+        damping: The weight of the pull towards mid-grey. Where A has a null space, this alone
+            makes the energy strongly convex.
+    """
+
+    def __init__(
+        self,
+        regularizer: Regularizer,
+        operator: ForwardOperator | None = None,
+        damping: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.regularizer = regularizer
+        self.operator = Identity() if operator is None else operator
+        self.damping = damping
+        if not (0 <= damping < math.inf and self.mu > 0):
+            raise ValueError(
+                f"`damping` is {damping}. It must be positive where the operator has a null space, "
+                "and is never negative: try 1e-3."
+            )
+
+    @property
+    def mu(self) -> float:
+        """The strong convexity constant, whatever the weights."""
+        return self.operator.floor + self.damping
+
+    def forward(self, x: Tensor, *data: Tensor) -> Tensor:
+        misfit = self.operator.residual(x, data[0]).square().flatten(1).sum(1)
+        if self.damping:
+            misfit = misfit + self.damping * (x - _MID_GREY).square().sum((1, 2, 3))
+        return 0.5 * misfit + self.regularizer(x)
+
+    @torch.no_grad()
+    def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
+        gradient = self.operator.adjoint(self.operator.residual(x, data[0]))
+        gradient = gradient + self.regularizer.gradient(x)
+        return gradient.add_(x - _MID_GREY, alpha=self.damping) if self.damping else gradient
+
+    def hessian(self, x: Tensor, *data: Tensor) -> Operator:
+        regularizer = self.regularizer.hessian(x)
+
+        @torch.no_grad()
+        def product(v: Tensor) -> Tensor:
+            total = self.operator.adjoint(self.operator.forward(v)) + regularizer(v)
+            return total.add_(v, alpha=self.damping) if self.damping else total
+
+        return product
+
+    def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
+        misfit = (self.operator.residual(x, data[0]) * self.operator.forward(v)).sum()
+        return misfit + self.damping * ((x - _MID_GREY) * v).sum() + self.regularizer.slope(x, v)
+
+    @torch.no_grad()
+    def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
+        if (spectrum := self.regularizer.spectrum(x)) is None:
+            return None
+        return diagonal_operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
