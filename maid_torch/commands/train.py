@@ -1,0 +1,46 @@
+"""``maid-torch train``."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+import tyro
+
+from maid_torch.commands import EXIT_BAD_INPUT, EXIT_INTERRUPTED
+from maid_torch.training.config import Config
+from maid_torch.training.config_file import read_config
+from maid_torch.training.loop import train
+from maid_torch.training.stopping import INTERRUPTED
+from maid_torch.training.task import ProblemFile, bundled, load_problem, locate
+
+
+def run(arguments: Sequence[str]) -> int:
+    if not arguments or arguments[0].startswith("-"):
+        asked = bool({"-h", "--help"} & set(arguments))
+        names = ", ".join(bundled("problems", ".py"))
+        print(
+            "usage: maid-torch train PROBLEM [--config FILE] [OPTIONS]\n\n"
+            f"PROBLEM is a Python file of your own, or one of: {names}\n"
+            "maid-torch train PROBLEM --help lists its options.",
+            file=sys.stdout if asked else sys.stderr,
+        )
+        return 0 if asked else EXIT_BAD_INPUT
+    problem = load_problem(arguments[0])
+    status = train(problem, configure(problem, arguments[1:]))
+    return EXIT_INTERRUPTED if status == INTERRUPTED else 0
+
+
+def configure(problem: ProblemFile, arguments: Sequence[str]) -> Config:
+    """Return the problem's defaults, overridden by ``--config`` and then by the other flags."""
+    parser = argparse.ArgumentParser(
+        f"maid-torch train {problem.name}", add_help=False, allow_abbrev=False
+    )
+    parser.add_argument("--config")
+    chosen, flags = parser.parse_known_args(arguments)
+    # The file alone need not be valid, since a flag may complete it: so it is set past the checks.
+    defaults = problem.config()
+    if chosen.config is not None:
+        vars(defaults).update(
+            read_config(locate(chosen.config, "configs", ".yaml"), problem.config)
+        )
+    return tyro.cli(problem.config, args=flags, default=defaults, prog=parser.prog)

@@ -1,0 +1,7 @@
+"""What a problem file needs: a configuration to extend, and a task to return."""
+
+from maid_torch.training.config import Config
+from maid_torch.training.image_task import ImageConfig, Images, image_task, load_images
+from maid_torch.training.task import Task
+
+__all__ = ["Config", "ImageConfig", "Images", "Task", "image_task", "load_images"]

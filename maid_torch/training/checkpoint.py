@@ -1,0 +1,110 @@
+"""``checkpoint.pt``: all that a run needs to go on, whatever the number of ranks."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from maid_torch.distributed import Ranks
+from maid_torch.files import load_archive, save_archive
+from maid_torch.imaging.noise import white_noise
+from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.problem import BilevelProblem
+from maid_torch.training.config import FREE_ON_RESUME, Config, settings
+from maid_torch.training.task import Task
+
+VERSION = 1
+
+_WARM_STARTS = ("x", "adjoint")
+_ROUNDING = 1e-6  # Data made on another device may differ by this part of a sample's norm.
+
+
+class Checkpoint:
+    """Saves and restores one run. ``problem`` is this rank's share of ``task.problem``."""
+
+    def __init__(
+        self,
+        path: Path,
+        config: Config,
+        task: Task,
+        problem: BilevelProblem,
+        optimizer: MAIDOptimizer,
+        ranks: Ranks,
+    ) -> None:
+        self.path = path
+        self._model, self._problem, self._optimizer = task.model, problem, optimizer
+        self._ranks = ranks
+        samples = task.problem._levels.samples
+        self._count = samples.count
+        self._identity = {
+            "options": _plain(settings(config, FREE_ON_RESUME)),
+            "shapes": {name: list(w.shape) for name, w in task.model.state_dict().items()},
+            "data": [_fingerprint(item) for item in (*samples.data, *task.data)],
+        }
+
+    def save(self) -> None:
+        """Write the checkpoint from rank 0. Every rank must call this."""
+        problem = self._problem.state_dict()
+        for key in _WARM_STARTS:
+            if problem[key] is not None:
+                problem[key] = self._ranks.gather(problem[key])
+        with self._ranks.together():
+            if self._ranks.rank == 0:
+                content = {
+                    "identity": self._identity,
+                    "model": {name: w.cpu() for name, w in self._model.state_dict().items()},
+                    "optimizer": self._optimizer.state_dict(),
+                    "problem": problem,
+                }
+                save_archive(self.path, "checkpoint", VERSION, content)
+
+    def load(self) -> None:
+        """Restore the run, or raise if the checkpoint belongs to another."""
+        saved = load_archive(self.path, "checkpoint", VERSION)
+        try:
+            if difference := self._difference(saved["identity"]):
+                raise ValueError(
+                    f"Cannot resume from {self.path}: {difference}. Repeat the run's options with "
+                    f"--config {self.path.with_name('config.yaml')}, or choose another --out."
+                )
+            problem, span = saved["problem"], self._ranks.share(self._count)
+            for key in _WARM_STARTS:
+                problem[key] = None if problem[key] is None else problem[key][span]
+            self._model.load_state_dict(saved["model"])
+            self._optimizer.load_state_dict(saved["optimizer"])
+            self._problem.load_state_dict(problem)
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{self.path} is damaged: it lacks {error}.") from error
+
+    def _difference(self, saved: dict[str, Any]) -> str | None:
+        ours: dict[str, Any] = self._identity
+        if saved["shapes"].keys() != ours["shapes"].keys():
+            return "it is of another model"
+        for name, value in saved["options"].items():
+            if ours["options"].get(name, value) != value:
+                return f"it has {name} = {value}, not {ours['options'][name]}"
+        if saved["shapes"] != ours["shapes"]:
+            return "it is of a model of another size"
+        if len(saved["data"]) != len(ours["data"]) or not all(
+            map(_same, saved["data"], ours["data"])
+        ):
+            return "it was trained on other data"
+        return None
+
+
+def _plain(options: dict[str, Any]) -> dict[str, Any]:
+    return {k: v if isinstance(v, int | float | None) else str(v) for k, v in options.items()}
+
+
+def _fingerprint(data: Tensor) -> Tensor:
+    """Return each sample's norm and two random projections. Unlike a hash, these bear rounding."""
+    data = torch.view_as_real(data) if data.is_complex() else data
+    rows = data.detach().reshape(len(data), -1).cpu()
+    weights = white_noise((rows.shape[1], 2), 0)
+    parts = (part.double().nan_to_num() for part in rows.split(64))
+    return torch.cat([torch.cat([p.norm(dim=1, keepdim=True), p @ weights], 1) for p in parts])
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and bool(((a - b).abs() <= _ROUNDING * a[:, :1]).all())

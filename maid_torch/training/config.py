@@ -1,0 +1,66 @@
+"""The options of any run. One dataclass gives the flags, the YAML keys and the help."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+INVOCATION = frozenset({"out", "resume", "overwrite", "download"})
+"""Options that concern one command and not the run, and so stay out of its ``config.yaml``."""
+
+FREE_ON_RESUME = INVOCATION | {
+    "budget",
+    "minutes",
+    "device",
+    "checkpoint_seconds",
+    "tensorboard",
+    "closed_form",
+    "data",  # Folders may move: their content is compared.
+    "noisy",
+}
+
+
+@dataclass
+class Config:
+    """Options that every problem has."""
+
+    out: str | None = None
+    """The run folder. By default a new one under runs/."""
+    budget: float = 1500
+    """The most work to do, in gradients over the whole training set."""
+    minutes: float | None = None
+    """Stop training after this long."""
+    seed: int = 0
+    """Seeds the model, the patches and the noise."""
+    device: str = "auto"
+    """auto, cpu, cuda, cuda:N or mps."""
+    dtype: Literal["float32", "float64"] = "float32"
+    """The working precision. float32 goes on in float64 where it must."""
+    direction: Literal["lbfgs", "gradient"] = "lbfgs"
+    """The default method, or the paper's."""
+    resume: bool = False
+    """Continue the run in the run folder, or start it if there is none."""
+    overwrite: bool = False
+    """Replace the run in the run folder."""
+    checkpoint_seconds: float = 30
+    """The time between checkpoints."""
+    tensorboard: bool = False
+    """Also log to TensorBoard, in the run folder."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if isinstance(value := getattr(self, field.name), float):
+                self.require(field.name, math.isfinite(value), "finite")
+        self.require("budget", self.budget > 0, "positive")
+        self.require("minutes", self.minutes is None or self.minutes > 0, "positive")
+        self.require("seed", 0 <= self.seed < 2**63, "from 0 to 2^63 - 1")
+        self.require("checkpoint_seconds", self.checkpoint_seconds >= 0, "0 or more")
+        self.require("overwrite", not (self.overwrite and self.resume), "off when resuming")
+
+    def require(self, name: str, valid: bool, rule: str) -> None:
+        """Raise an error that names the option, unless it is ``valid``."""
+        if not valid:
+            raise ValueError(f"`{name}` must be {rule}, not {getattr(self, name)!r}.")
+
+
+def settings(config: Config, without: frozenset[str]) -> dict[str, Any]:
+    return {f.name: getattr(config, f.name) for f in fields(config) if f.name not in without}

@@ -1,0 +1,123 @@
+"""Configuration files: flat YAML, read by the types of a dataclass."""
+
+import codecs
+import difflib
+import types
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+import yaml
+
+from maid_torch.training.config import INVOCATION, Config, settings
+
+MAX_BYTES = 65_536
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_NULLS = ("", "~", "null", "none")
+
+
+def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
+    """Return the options that a file sets."""
+    hints, names = get_type_hints(kind), [field.name for field in fields(kind)]
+    options: dict[str, Any] = {}
+    try:
+        for key, value in _entries(_text(path)):
+            name, line = key.value.replace("-", "_"), _line(key)
+            if name not in names:
+                (nearest,) = difflib.get_close_matches(name.lower(), names, 1, 0)
+                raise ValueError(
+                    f"{line}: there is no key `{key.value}`. Did you mean `{nearest}`?"
+                )
+            if name in options:
+                raise ValueError(f"{line}: `{name}` is set twice.")
+            try:
+                options[name] = _convert(value, hints[name])
+            except ValueError as error:
+                raise ValueError(
+                    f"{line}: `{name}` must be {error}, not {value.value!r}."
+                ) from None
+    except yaml.MarkedYAMLError as error:
+        where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise ValueError(f"{path}: {where}this is not valid YAML ({error.problem}).") from error
+    except (ValueError, yaml.YAMLError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    return options
+
+
+def config_text(problem: str, config: Config) -> str:
+    """Return a file that repeats the run."""
+    header = f"# To repeat this run: maid-torch train {problem} --config THIS_FILE\n"
+    return header + yaml.safe_dump(settings(config, INVOCATION), sort_keys=False)
+
+
+def _text(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise ValueError(f"it is larger than a config may be ({MAX_BYTES:,} bytes).")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:  # With no mark, YAML tells UTF-16 by its first character.
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise ValueError("it is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+    # Editors and web pages leave tabs and no-break spaces where YAML wants spaces.
+    return text.replace("\t", " ").replace("\xa0", " ")
+
+
+def _entries(text: str) -> Iterator[tuple[Any, Any]]:
+    """Yield the scalar keys and values of one flat mapping. Nothing nested is ever built."""
+    scalars: list[Any] = []
+    inside = False
+    event: Any
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.MappingStartEvent) and not inside:
+            inside = True
+        elif isinstance(event, yaml.ScalarEvent) and inside:
+            scalars.append(event)
+        elif isinstance(event, yaml.NodeEvent) and getattr(event, "value", None) != "":
+            culprit = f"`{scalars[-1].value}` takes one plain value: " if len(scalars) % 2 else ""
+            raise ValueError(
+                f"{_line(event)}: {culprit}a config is a flat list of "
+                "`key: value` lines, with no nesting, lists or aliases."
+            )
+    return zip(scalars[::2], scalars[1::2], strict=False)
+
+
+def _line(event: Any) -> str:
+    return f"line {event.start_mark.line + 1}"
+
+
+def _convert(scalar: Any, hint: Any) -> Any:
+    """Return a YAML scalar as the type ``hint``, or raise with what it should have been."""
+    text = scalar.value
+    if get_origin(hint) in (Union, types.UnionType):
+        if text.lower() in _NULLS and not scalar.style:
+            return None
+        hint = get_args(hint)[0]
+    if get_origin(hint) is Literal:
+        choices = {str(choice): choice for choice in get_args(hint)}
+        if text not in choices:
+            raise ValueError(f"one of {', '.join(choices)}")
+        return choices[text]
+    if hint is bool:
+        if text.lower() not in _BOOLEANS:
+            raise ValueError("true or false")
+        return _BOOLEANS[text.lower()]
+    if hint not in (int, float):
+        return hint(text)
+    try:
+        number = int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        raise ValueError("a number") from None
+    if hint is int and number % 1:
+        raise ValueError("a whole number")
+    return hint(number)

@@ -1,0 +1,82 @@
+"""The figures of a run."""
+
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from maid_torch.files import write_atomically
+from maid_torch.state import StepRecord
+
+_MAX_ROWS = 4
+
+
+def save(figure: Figure, path: Path, dpi: int = 110) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    write_atomically(path, buffer.getbuffer())
+
+
+def show(axes: Axes, image: Tensor, title: str = "") -> None:
+    """Draw a ``(C, H, W)`` image with values from 0 to 1."""
+    pixels = image.detach().cpu().clamp(0, 1).permute(1, 2, 0).squeeze(2).numpy()
+    axes.imshow(pixels, cmap="gray", vmin=0, vmax=1)
+    axes.set_title(title, fontsize=9)
+    axes.set_axis_off()
+
+
+def draw_history(history: Sequence[StepRecord], path: Path) -> None:
+    """Draw the loss with its interval, ε and the step size against work."""
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
+    loss, eps, size = figure.subplots(1, 3, sharex=True)
+    work = [record["work"] for record in history]
+    low, high = [r["loss_lower"] for r in history], [r["loss_upper"] for r in history]
+    loss.fill_between(work, low, high, alpha=0.3, label="interval that holds the exact loss")
+    loss.plot(work, [record["loss"] for record in history], ".-", label="computed loss")
+    loss.legend()
+    eps.semilogy(work, [record["eps"] or math.nan for record in history], ".-")
+    size.semilogy(work, [record["step_size"] for record in history], ".-")
+    for axes, title in ((loss, "Loss"), (eps, "Lower-level accuracy ε"), (size, "Step size")):
+        axes.set(title=title, xlabel="work")
+        axes.grid(alpha=0.3)
+    save(figure, path)
+
+
+def draw_kernels(kernels: Tensor, gains: Tensor, path: Path) -> None:
+    """Draw the kernels, the weightiest first, each with its own contrast."""
+    weights = gains * kernels.flatten(1).norm(dim=1)
+    columns = min(10, len(kernels))
+    rows = math.ceil(len(kernels) / columns)
+    figure = Figure(figsize=(max(4, columns), 1.15 * rows + 0.4), layout="constrained")
+    figure.suptitle("Learned kernels and their weights")
+    for place, index in enumerate(weights.argsort(descending=True).tolist(), 1):
+        image = 0.5 + 0.5 * kernels[index] / kernels[index].abs().max()
+        show(figure.add_subplot(rows, columns, place), image, f"{weights[index]:.1e}")
+    save(figure, path)
+
+
+def draw_pattern(weights: Tensor, path: Path) -> None:
+    """Draw a sampling pattern with the zero frequency in the middle."""
+    figure = Figure(figsize=(4, 4.2), layout="constrained")
+    title = f"Sampling pattern: {(weights > 0).float().mean():.1%} of the frequencies"
+    show(figure.subplots(), torch.fft.fftshift(weights)[None], title)
+    save(figure, path)
+
+
+def draw_images(
+    rows: Sequence[tuple[Tensor, Tensor, Tensor]], scores: Sequence[Sequence[float]], path: Path
+) -> None:
+    """Draw clean, noisy and restored images side by side, with the PSNR of the last two."""
+    count = min(_MAX_ROWS, len(rows))
+    figure = Figure(figsize=(9, 3.15 * count), layout="constrained")
+    grid = figure.subplots(count, 3, squeeze=False)
+    for line, images, (before, after) in zip(grid, rows, scores, strict=False):
+        titles = "clean", f"noisy, {before:.2f} dB", f"restored, {after:.2f} dB"
+        for axes, image, title in zip(line, images, titles, strict=True):
+            show(axes, image[0], title)
+    save(figure, path)

@@ -1,0 +1,186 @@
+"""A training run, from its options to its run folder."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from maid_torch.distributed import Ranks, launched_ranks
+from maid_torch.files import write_atomically
+from maid_torch.imaging.model_file import save_model
+from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.training import figures, run_folder
+from maid_torch.training.checkpoint import Checkpoint
+from maid_torch.training.config import Config
+from maid_torch.training.config_file import config_text
+from maid_torch.training.devices import resolve_device
+from maid_torch.training.progress import Progress, tensorboard_writer
+from maid_torch.training.stopping import INTERRUPTED, Stop, Stopper
+from maid_torch.training.task import ProblemFile, Task
+from maid_torch.work import Meter
+
+
+def train(problem: ProblemFile, config: Config) -> str:
+    """Train until the optimizer is done or something stops it, and return the run's status."""
+    device = resolve_device(config.device)
+    stopper = Stopper(config.minutes)
+    with launched_ranks(device) as ranks:
+        with ranks.together():
+            folder = run_folder.choose_folder(problem.name, config)
+        task = _build(problem, replace(config, device=str(device)), ranks)
+        with stopper.listening():
+            run = Run(task, config, folder, ranks, stopper)
+            run.start(problem.name)
+            return run.finish(run.train())
+
+
+def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
+    """Build the task on rank 0 first, so that only it downloads, and then on the others."""
+    for turn in (ranks.rank == 0, ranks.rank != 0):
+        with ranks.together():
+            if turn:
+                task = problem.build(config)
+    return task
+
+
+class Run:
+    """One attempt at a run. Every rank makes the same calls; only rank 0 writes and prints."""
+
+    def __init__(
+        self, task: Task, config: Config, folder: Path, ranks: Ranks, stopper: Stopper
+    ) -> None:
+        self.task, self.config, self.folder = task, config, folder
+        self.ranks, self.stopper = ranks, stopper
+        self.problem = task.problem if ranks.group is None else task.problem.shard(ranks.group)
+        self.optimizer = MAIDOptimizer(
+            task.parameter_groups(), direction=config.direction, budget=config.budget
+        )
+        self.checkpoint = Checkpoint(
+            folder / run_folder.CHECKPOINT, config, task, self.problem, self.optimizer, ranks
+        )
+        self._board: Any = None
+
+    def start(self, name: str) -> None:
+        """Resume if asked, and only then touch the folder."""
+        notes = list(self.task.notes)
+        with self.ranks.together():
+            if self.config.resume and self.checkpoint.path.exists():
+                self.checkpoint.load()
+                notes.append(f"Resuming after step {len(self._steps())}.")
+
+        def prepare() -> None:
+            run_folder.prepare_folder(self.folder, self.config.overwrite)
+            if self.config.tensorboard:
+                self._board = tensorboard_writer(self.folder, len(self._steps()) + 1)
+            write_atomically(self.folder / run_folder.CONFIG, config_text(name, self.config))
+            print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
+
+        self._on_rank_zero(prepare)
+        self._save()
+
+    def train(self) -> str:
+        """Take steps, and return why they ended. The last accepted state is saved in any case."""
+        optimizer, stopper = self.optimizer, self.stopper
+        progress = Progress(
+            self.config.budget, optimizer.work, stopper.seconds_left, self.ranks.rank == 0
+        )
+
+        def watch(work: float) -> None:
+            stopper.check()
+            progress.advance(work)
+
+        saved = time.monotonic()
+        try:
+            with ExitStack() as stack:
+                stack.enter_context(closing(progress))
+                stack.enter_context(Meter(spent=optimizer.work, watch=watch).running())
+                if self._board:
+                    stack.enter_context(self._board)
+                while not optimizer.done:
+                    optimizer.step(lambda: self.problem.solve(optimizer.eps))
+                    self._on_rank_zero(lambda: self._log(progress))
+                    if (
+                        self.ranks.max(time.monotonic() - saved)[0]
+                        >= self.config.checkpoint_seconds
+                    ):
+                        self._save()
+                        saved = time.monotonic()
+        except Stop as stop:
+            status: str = self.ranks.exchange(stop.args[0])[0]
+        except Exception:
+            if self.ranks.size == 1:  # Another rank may be gone, and saving would wait for it.
+                with suppress(OSError):
+                    self._save()
+                    run_folder.write_summary(self.folder, self._summary("failed"))
+            raise
+        else:
+            status = optimizer.status.value
+        self._save()
+        return status
+
+    def finish(self, status: str) -> str:
+        """Write the summary, and unless there is a hurry, judge the model and draw the figures."""
+
+        def report() -> None:
+            summary = self._summary(status)
+            run_folder.write_summary(self.folder, summary)
+            print(
+                f"Stopped: {status}. Loss {summary['loss']:.5g} after {summary['steps']} steps, "
+                f"{summary['work']:.0f} work and {summary['seconds']:.0f} s.",
+                flush=True,
+            )
+            with suppress(Stop), Meter(watch=lambda _: self.stopper.check_signals()).running():
+                if status == INTERRUPTED:
+                    print("Add --resume to the same command to go on.")
+                else:
+                    self._illustrate(summary)
+            print(f"Run folder: {self.folder}", flush=True)
+
+        self._on_rank_zero(report)
+        return status
+
+    def _illustrate(self, summary: dict[str, Any]) -> None:
+        if steps := self._steps():
+            figures.draw_history(steps, self.folder / "history.png")
+        if self.task.report:
+            results, line = self.task.report(self.folder)
+            run_folder.write_summary(self.folder, summary | results)
+            print(line)
+
+    def _summary(self, status: str) -> dict[str, Any]:
+        history = self.optimizer.history
+        last: Any = (self._steps() or history or [{}])[-1]
+        losses = {key: last.get(key, float("nan")) for key in ("loss", "loss_lower", "loss_upper")}
+        return {
+            "status": status,
+            **losses,
+            "steps": len(self._steps()),
+            "work": self.optimizer.work,
+            "seconds": history[-1]["seconds"] if history else 0.0,
+        }
+
+    def _log(self, progress: Progress) -> None:
+        record = self.optimizer.history[-1]
+        if record["step_size"] > 0:
+            run_folder.append_history(self.folder, record)
+            progress.step(record)
+            for name, value in record.items() if self._board else ():
+                self._board.add_scalar(name, value, record["step"])
+
+    def _save(self) -> None:
+        def write() -> None:
+            save_model(self.task.model, self.folder / run_folder.MODEL)
+            run_folder.write_history(self.folder, self.optimizer.history)
+
+        self.checkpoint.save()
+        self._on_rank_zero(write)
+
+    def _steps(self) -> list[Any]:
+        return run_folder.accepted(self.optimizer.history)
+
+    def _on_rank_zero(self, action: Callable[[], None]) -> None:
+        with self.ranks.together():
+            if self.ranks.rank == 0:
+                action()

@@ -1,0 +1,89 @@
+"""The run folder, and its text files."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from maid_torch.files import write_atomically
+from maid_torch.state import StepRecord
+from maid_torch.training.config import Config
+
+CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
+MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
+_RESULTS = (MODEL, HISTORY, SUMMARY)
+_FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png")
+
+
+def choose_folder(problem: str, config: Config) -> Path:
+    """Return the run folder, or raise if training there would destroy a run unasked."""
+    folder = Path(config.out).expanduser() if config.out else _numbered(Path(problem).stem, config)
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file, and cannot be the run folder.")
+    found = [name for name in (CHECKPOINT, *_RESULTS, CONFIG) if (folder / name).exists()]
+    if found and not (config.resume or config.overwrite):
+        raise FileExistsError(
+            f"{folder} already holds a run ({found[0]}). Add --resume to continue it or "
+            "--overwrite to replace it, or choose another --out."
+        )
+    if config.resume and found and found[0] in _RESULTS:
+        raise FileExistsError(
+            f"{folder} holds {found[0]} but no {CHECKPOINT} to resume from. Use --overwrite to "
+            "replace it, or choose another --out."
+        )
+    return folder
+
+
+def prepare_folder(folder: Path, overwrite: bool) -> None:
+    """Make the folder, and remove what will no longer describe the run in it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    stale = [folder / SUMMARY]
+    if overwrite:
+        stale += [folder / name for name in (*_RESULTS, *_FIGURES, CHECKPOINT)]
+        stale += folder.glob("tensorboard/events.out.tfevents.*")
+    for path in stale:
+        path.unlink(missing_ok=True)
+
+
+def accepted(history: Sequence[StepRecord]) -> list[StepRecord]:
+    return [record for record in history if record["step_size"] > 0]
+
+
+def write_history(folder: Path, history: Sequence[StepRecord]) -> None:
+    """Write a row for each accepted step."""
+    header = ",".join(StepRecord.__annotations__)
+    write_atomically(folder / HISTORY, f"{header}\n{_rows(history)}")
+
+
+def append_history(folder: Path, record: StepRecord) -> None:
+    """Add a row. Resuming writes the file anew from the checkpoint, so a torn row does no harm."""
+    with (folder / HISTORY).open("a", newline="") as file:
+        file.write(_rows([record]))
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    valid = {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in summary.items()
+    }
+    write_atomically(folder / SUMMARY, json.dumps(valid, indent=2) + "\n")
+
+
+def _rows(history: Sequence[StepRecord]) -> str:
+    text = io.StringIO()
+    csv.DictWriter(text, list(StepRecord.__annotations__), lineterminator="\n").writerows(
+        accepted(history)
+    )
+    return text.getvalue()
+
+
+def _numbered(name: str, config: Config) -> Path:
+    """Return ``runs/NAME-N``: the latest to resume or overwrite, and otherwise the next."""
+    matches = (re.fullmatch(rf"{re.escape(name)}-(\d+)", p.name) for p in Path("runs").glob("*"))
+    latest = max((int(match[1]) for match in matches if match), default=0)
+    number = latest if latest and (config.resume or config.overwrite) else latest + 1
+    return Path("runs", f"{name}-{number}")

@@ -1,0 +1,101 @@
+"""Problem files, and the task that one builds."""
+
+import difflib
+import importlib.util
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from maid_torch.problem import BilevelProblem
+from maid_torch.training.config import Config
+
+
+@dataclass
+class Task:
+    """What there is to learn.
+
+    Attributes:
+        model: Holds the hyperparameters, and is saved as ``model.pt``.
+        problem: The whole problem. The runner shares it among ranks.
+        groups: The parameter groups, if they are not simply ``model.parameters()``.
+        data: Tensors that the problem's functions close over, for a resume to compare as well.
+        notes: Lines to print before training.
+        report: Judges the trained model. It may draw figures in the folder that it is given, and
+            returns figures for ``summary.json`` and a line to print.
+    """
+
+    model: nn.Module
+    problem: BilevelProblem
+    groups: Sequence[dict[str, Any]] | None = None
+    data: Sequence[Tensor] = ()
+    notes: list[str] = field(default_factory=list)
+    report: Callable[[Path], tuple[dict[str, Any], str]] | None = None
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        return [dict(group) for group in self.groups or [{"params": list(self.model.parameters())}]]
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A loaded problem file: its ``Config`` and its ``build``."""
+
+    name: str
+    config: type[Config]
+    builder: Callable[[Any], Task]
+
+    def build(self, config: Config) -> Task:
+        """Seed the random numbers and build the task."""
+        torch.manual_seed(config.seed)
+        task = self.builder(config)
+        if not isinstance(task, Task):
+            raise ValueError(
+                f"`build` in {self.name} must return a Task, not {type(task).__name__}."
+            )
+        return task
+
+
+def load_problem(name: str) -> ProblemFile:
+    """Run a bundled problem file, or a user's if ``name`` is the path of one."""
+    path = locate(name, "problems", ".py")
+    spec = importlib.util.spec_from_file_location(f"maid_torch_problem_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{path} is not a Python file.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if name.endswith(".py"):
+        sys.path.append(
+            str(path.resolve().parent)
+        )  # It may import its neighbours, as a script may.
+    spec.loader.exec_module(module)
+    config = getattr(module, "Config", Config)
+    if not (hasattr(module, "build") and isinstance(config, type) and issubclass(config, Config)):
+        raise ValueError(
+            f"{path} must define `build(config)`, and its `Config` must extend "
+            "maid_torch.training.Config."
+        )
+    return ProblemFile(name, config, module.build)
+
+
+def bundled(folder: str, suffix: str) -> dict[str, Path]:
+    """Return the bundled problems or configs: inside an installed package, beside a checkout's."""
+    package = Path(__file__).resolve().parents[1]
+    root = package if (package / folder).is_dir() else package.parent
+    return {path.stem: path for path in sorted((root / folder).glob(f"*{suffix}"))}
+
+
+def locate(name: str, folder: str, suffix: str) -> Path:
+    """Return the file at the path ``name``, or else the bundled one of that name."""
+    known, path = bundled(folder, suffix), Path(name).expanduser()
+    if path.is_file() and (path.suffix or name not in known):
+        return path
+    stem = name.removeprefix(f"{folder}/").removesuffix(suffix)
+    if stem in known:
+        return known[stem]
+    guesses = "".join(f" Did you mean {g}?" for g in difflib.get_close_matches(stem, known, 1))
+    raise FileNotFoundError(
+        f"There is no file {name}, and the bundled {folder} are {', '.join(known)}.{guesses}"
+    )

@@ -1,0 +1,8 @@
+"""The same as ``maid-torch train tv``. Run it with --help for the options."""
+
+import sys
+
+from maid_torch.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["train", "tv", *sys.argv[1:]]))
