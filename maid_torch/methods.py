@@ -10,7 +10,9 @@ from maid_torch.line_search import WIDTH, Step, backtrack
 from maid_torch.objective import Objective
 from maid_torch.state import Finished, Settings, Status
 
-_MAX_ROUNDS = 400  # of raising the accuracy within one step
+# Rounds of raising the accuracy within one step. When they pile up, the paper's factor is raised to
+# a growing power, so that a hopeless case reaches the precision limit promptly.
+_MAX_ROUNDS = 100
 _QUASI_NEWTON_TRIALS = 4
 _LAST_TRIALS = 60
 _JUMP = 0.01  # The default shrinks ε by no more than this before it looks at z again.
@@ -56,12 +58,13 @@ class Method:
             if step is not None:
                 self.state.step_size = self.settings.step_growth * step.size
                 return step
-            self._tighten(self.settings.accuracy_shrink)
+            self.state.steepest = self.state.steepest or self._nearby_slope(z)
+            self._tighten(self.settings.accuracy_shrink ** max(1, failures - 2))
         raise Finished(Status.PRECISION_LIMIT)
 
     def inexact_gradient(self) -> Tensor:
         """Algorithm 2: raise the accuracy until ω shows that −z is a descent direction."""
-        for _ in range(_MAX_ROUNDS):
+        for rounds in range(_MAX_ROUNDS):
             self.objective.refine(self.eps)
             here = self.objective.current
             if here.exhausted:
@@ -75,7 +78,7 @@ class Method:
                 or here.exhausted
             ):
                 break
-            self._tighten(self._useful_shrink())
+            self._tighten(self._useful_shrink() ** max(1, rounds - 9))
         return z
 
     def quasi_newton_step(self) -> Step:
@@ -174,10 +177,12 @@ class Method:
         objective = self.objective
         if step := backtrack(objective, self.settings, z, z, self._longest(z), _LAST_TRIALS):
             return step
-        # A run that starts at an optimum has seen no slope to compare with. Look for one nearby.
-        here = objective.current
-        move = self.settings.max_move * torch.ones_like(z).copysign(z)
-        slope = max(objective.certain_slope(move), objective.certain_slope(-move))
+        slope = self._nearby_slope(z)
         small = self.gradient_norm + self.omega <= self.settings.tolerance * slope
-        constant = slope == self.gradient_norm == 0 and here.at_rounding_level
+        constant = slope == self.gradient_norm == 0 and objective.current.at_rounding_level
         raise Finished(Status.CONVERGED if small or constant else Status.PRECISION_LIMIT)
+
+    def _nearby_slope(self, z: Tensor) -> float:
+        """Measure the loss's scale directly: a run that starts at an optimum has seen no slope."""
+        move = self.settings.max_move * torch.ones_like(z).copysign(z)
+        return max(self.objective.certain_slope(move), self.objective.certain_slope(-move))

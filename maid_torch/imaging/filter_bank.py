@@ -1,32 +1,34 @@
 """Correlation of images with a bank of small kernels, its adjoint, and its kernel gradient."""
 
+from abc import ABC, abstractmethod
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
 _LANES = 8  # Convolution libraries work on channels in multiples of this.
-_CPU_BLOCK = 2**21  # responses at a time: what stays in a CPU's cache between passes
 
 
-class FilterBank:
-    """Applies ``(K, C, k, k)`` kernels of odd size to images with a reflected border.
+def filter_bank(kernels: Tensor) -> "FilterBank":
+    """Return the fastest bank for these ``(K, C, k, k)`` kernels of odd size."""
+    untuned = kernels.is_cpu and kernels.dtype == torch.float64
+    return _MatrixBank(kernels) if untuned else _ConvolutionBank(kernels)
 
-    A convolution with one input or output channel is slow. So a kernel's columns become channels:
-    the image is laid out as its ``k`` horizontal shifts, and convolved with ``k × 1`` kernels.
-    """
+
+class FilterBank(ABC):
+    """Applies kernels to images with a reflected border."""
+
+    _cpu_block: int  # responses at a time: what stays in a CPU's cache between passes
 
     def __init__(self, kernels: Tensor) -> None:
         self._count, self._channels, self._size, _ = kernels.shape
-        self._taps = -(-self._size // _LANES) * _LANES if self._channels == 1 else self._size
-        columns = F.pad(kernels, (0, self._taps - self._size)).transpose(2, 3)
-        self._weight = columns.reshape(self._count, -1, self._size, 1).contiguous(
-            memory_format=torch.channels_last
-        )
+        self._taps = self._size  # A kernel's width, with any columns of zeros.
 
     def blocks(self, x: Tensor) -> list[slice]:
-        """Cut a batch into parts that are best filtered at once."""
-        step = max(1, _CPU_BLOCK // (self._count * x[0, 0].numel())) if x.is_cpu else len(x)
+        """Cut a batch evenly into parts that are best filtered at once."""
+        parts = -(-self._count * x[:, 0].numel() // self._cpu_block) if x.is_cpu else 1
+        step = -(-len(x) // parts)
         return [slice(i, i + step) for i in range(0, len(x), step)]
 
     def extend(self, x: Tensor) -> Tensor:
@@ -38,20 +40,44 @@ class FilterBank:
         width = extended.shape[3] - (self._taps - self._size)
         return _reflect_adjoint(extended[..., :width], self._size // 2)
 
+    @abstractmethod
     def analyse(self, extended: Tensor) -> Tensor:
         """Return the responses, shape ``(B, K, H, W)``."""
+
+    @abstractmethod
+    def synthesise(self, responses: Tensor) -> Tensor:
+        """The adjoint of :meth:`analyse`."""
+
+    @abstractmethod
+    def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
+        """Return the gradient of ``⟨analyse(extended), responses⟩`` in the kernels."""
+
+
+class _ConvolutionBank(FilterBank):
+    """A convolution with one input or output channel is slow, so kernel columns become channels.
+
+    The image is laid out as its ``k`` horizontal shifts, and convolved with ``k × 1`` kernels.
+    """
+
+    _cpu_block = 2**21
+
+    def __init__(self, kernels: Tensor) -> None:
+        super().__init__(kernels)
+        if self._channels == 1:
+            self._taps = -(-self._size // _LANES) * _LANES
+        columns = F.pad(kernels, (0, self._taps - self._size)).transpose(2, 3)
+        self._weight = columns.reshape(self._count, -1, self._size, 1).contiguous(
+            memory_format=torch.channels_last
+        )
+
+    def analyse(self, extended: Tensor) -> Tensor:
         return F.conv2d(self._shifts(extended), self._weight)
 
     def synthesise(self, responses: Tensor) -> Tensor:
-        """The adjoint of :meth:`analyse`."""
         shifts = F.conv_transpose2d(responses, self._weight)
-        shifts = shifts.unflatten(1, (self._channels, self._taps)).permute(0, 1, 3, 4, 2)
-        shape = (*shifts.shape[:3], shifts.shape[3] + self._taps - 1)
-        extended: Tensor = torch.ops.aten.unfold_backward(shifts, shape, 3, self._taps, 1)
-        return extended
+        return _overlap(shifts.unflatten(1, (self._channels, self._taps)), 3)
 
     def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
-        """Return the gradient of ``⟨analyse(extended), responses⟩`` in the kernels."""
         columns = conv2d_weight(self._shifts(extended), self._weight.shape, responses)
         columns = columns.reshape(self._count, self._channels, self._taps, self._size)
         return columns[:, :, : self._size].transpose(2, 3)
@@ -59,6 +85,45 @@ class FilterBank:
     def _shifts(self, extended: Tensor) -> Tensor:
         shifts = extended.unfold(3, self._taps, 1).permute(0, 2, 3, 1, 4)  # (B, H, W, C, taps)
         return shifts.contiguous().flatten(3).permute(0, 3, 1, 2)
+
+
+class _MatrixBank(FilterBank):
+    """Patches and a matrix product, for float64 on a CPU, which has no tuned convolution."""
+
+    _cpu_block = 2**20
+
+    def __init__(self, kernels: Tensor) -> None:
+        super().__init__(kernels)
+        self._matrix = kernels.flatten(1)
+
+    def analyse(self, extended: Tensor) -> Tensor:
+        patches = self._patches(extended)
+        return (self._matrix @ patches.flatten(2)).unflatten(2, patches.shape[2:])
+
+    def synthesise(self, responses: Tensor) -> Tensor:
+        patches = self._matrix.T @ responses.flatten(2)
+        patches = patches.view(len(responses), -1, self._size, self._size, *responses.shape[2:])
+        return _overlap(_overlap(patches, 3), 3)
+
+    def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
+        products = responses.flatten(2) @ self._patches(extended).flatten(2).mT
+        return products.sum(0).view(self._count, self._channels, self._size, self._size)
+
+    def _patches(self, extended: Tensor) -> Tensor:
+        """Return every shift of the images, shape ``(B, C·k·k, H, W)``."""
+        height, width = (size - self._size + 1 for size in extended.shape[2:])
+        return extended.unfold(2, height, 1).unfold(3, width, 1).contiguous().flatten(1, 3)
+
+
+def _overlap(shifts: Tensor, axis: int) -> Tensor:
+    """Add up the slices of axis 2, with slice ``i`` moved by ``i`` along the result's ``axis``."""
+    slices = shifts.unbind(2)
+    shape, length = list(slices[0].shape), slices[0].shape[axis]
+    shape[axis] += len(slices) - 1
+    total = shifts.new_zeros(shape)
+    for offset, part in enumerate(slices):
+        total.narrow(axis, offset, length).add_(part)
+    return total
 
 
 def reflect(x: Tensor, width: int) -> Tensor:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from maid_torch.imaging.cosine import power_spectra
-from maid_torch.imaging.filter_bank import FilterBank, reflect
+from maid_torch.imaging.filter_bank import FilterBank, filter_bank, reflect
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.solvers.rows import Operator
 
@@ -58,7 +58,7 @@ class RidgeRegularizer(Regularizer):
         kernels, gains = self.ridges()
         with torch.no_grad():
             # The slope is Σ gain·ψ'(u)·w, with u and w the responses to x and to v.
-            bank = FilterBank(kernels)
+            bank = filter_bank(kernels)
             through_u, through_w = torch.zeros_like(kernels), torch.zeros_like(kernels)
             for block in bank.blocks(x):
                 image, direction = bank.extend(x[block]), bank.extend(v[block])
@@ -79,7 +79,7 @@ class RidgeRegularizer(Regularizer):
     def _banks(self) -> tuple[FilterBank, FilterBank]:
         """Return the filters, and the same with the gains in them, which saves a pass."""
         kernels, gains = self.ridges()
-        return FilterBank(kernels), FilterBank(kernels * gains.view(-1, 1, 1, 1))
+        return filter_bank(kernels), filter_bank(kernels * gains.view(-1, 1, 1, 1))
 
 
 def _inverse_root(u: Tensor) -> Tensor:
