@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from maid_torch.objective import Objective, Point
-from maid_torch.state import Settings
+from maid_torch.settings import Settings
 
 WIDTH = 0.1
 """The half-width to aim for in a loss interval, as a fraction of the predicted decrease."""

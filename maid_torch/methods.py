@@ -8,7 +8,8 @@ from torch import Tensor
 from maid_torch.directions import Pair, has_curvature, quasi_newton
 from maid_torch.line_search import WIDTH, Step, backtrack
 from maid_torch.objective import Objective
-from maid_torch.state import Finished, Settings, Status
+from maid_torch.settings import Settings
+from maid_torch.state import Finished, Status
 
 # Rounds of raising the accuracy within one step. When they pile up, the paper's factor is raised to
 # a growing power, so that a hopeless case reaches the precision limit promptly.

@@ -20,6 +20,7 @@ class Evidence:
 
     levels: Levels
     start: Tensor  # the warm start before this solve
+    losses: Tensor  # g
     errors: Tensor  # bounds on the distance to each minimiser
     slopes: Tensor  # ‖∇g‖
     mu: float
@@ -100,7 +101,17 @@ def certified(
         fault = "the upper loss or its gradient is not finite"
 
     evidence = Evidence(
-        levels, levels.x, errors, slopes, mu, lipschitz, slope, size, rounding * largest, fault
+        levels,
+        levels.x,
+        losses,
+        errors,
+        slopes,
+        mu,
+        lipschitz,
+        slope,
+        size,
+        rounding * largest,
+        fault,
     )
     if fault:
         return LowerSolution(

@@ -1,4 +1,4 @@
-"""The optimizer's constants, what it carries from step to step, and what it reports."""
+"""What an optimizer carries from step to step, and what it reports."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 from torch import Tensor
 
 from maid_torch.directions import Pair
+from maid_torch.solution import LowerSolution
 
 ANY_ACCURACY = 1e30
 """Asks a solver for nothing. It is finite, so that a user's solver may compute with it."""
@@ -45,42 +46,23 @@ class StepRecord(TypedDict):
     decrease: float
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The method's constants. :class:`MAIDOptimizer` describes them."""
-
-    direction: str
-    tolerance: float
-    descent_margin: float
-    sufficient_decrease: float
-    step_shrink: float
-    step_growth: float
-    accuracy_shrink: float
-    accuracy_growth: float
-    max_backtracks: int
-    memory: int
-    max_move: float
-
-    def __post_init__(self) -> None:
-        rules = {
-            "direction": (self.direction in ("lbfgs", "gradient"), "'lbfgs' or 'gradient'"),
-            "tolerance": (0 <= self.tolerance < 1, "at least 0 and below 1"),
-            "descent_margin": (0 < self.descent_margin < 1, "between 0 and 1"),
-            "sufficient_decrease": (
-                0 < self.sufficient_decrease < self.descent_margin,
-                "between 0 and `descent_margin`",
-            ),
-            "step_shrink": (0 < self.step_shrink < 1, "between 0 and 1"),
-            "accuracy_shrink": (0 < self.accuracy_shrink < 1, "between 0 and 1"),
-            "step_growth": (1 <= self.step_growth < math.inf, "at least 1"),
-            "accuracy_growth": (1 <= self.accuracy_growth < math.inf, "at least 1"),
-            "max_backtracks": (self.max_backtracks >= 1, "at least 1"),
-            "memory": (self.memory >= 1, "at least 1"),
-            "max_move": (0 < self.max_move < math.inf, "positive and finite"),
-        }
-        for name, (valid, rule) in rules.items():
-            if not valid:
-                raise ValueError(f"`{name}` must be {rule}, not {getattr(self, name)!r}.")
+def step_record(
+    step: int, work: float, seconds: float, solution: LowerSolution | None, size: float = 0.0
+) -> StepRecord:
+    """Return a record of ``solution``, with no hypergradient and no decrease yet."""
+    return StepRecord(
+        step=step,
+        work=work,
+        seconds=seconds,
+        loss=solution.loss if solution else math.nan,
+        loss_lower=solution.loss_lower if solution else -math.inf,
+        loss_upper=solution.loss_upper if solution else math.inf,
+        eps=solution.eps if solution else math.inf,
+        delta=math.nan,
+        step_size=size,
+        grad_norm=math.nan,
+        decrease=0.0,
+    )
 
 
 @dataclass

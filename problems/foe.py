@@ -1,6 +1,9 @@
 """Denoising with a convex Field of Experts."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+import torch
 
 from maid_torch.imaging import FieldOfExperts, Reconstruction
 from maid_torch.training import ImageConfig, Task, image_task, load_images
@@ -16,6 +19,13 @@ class Config(ImageConfig):
     """Their side, an odd number."""
     min_smoothing: float = 0.003
     """The least smoothing of the absolute value. Less fits a little better, and solves slower."""
+    paper: Literal["no", "gaussian", "zero-mean"] = "no"
+    """Use the paper's free kernels and smoothing, and its start with kernels of this kind."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        free = self.paper != "no" and self.min_smoothing not in (0, Config.min_smoothing)
+        self.require("min_smoothing", not free, "left alone with `paper`, which has none")
 
 
 def build(config: Config) -> Task:
@@ -23,8 +33,20 @@ def build(config: Config) -> Task:
     regularizer = FieldOfExperts(
         config.experts,
         config.kernel_size,
-        min_smoothing=config.min_smoothing,
+        normalize=config.paper == "no",
+        min_smoothing=config.min_smoothing if config.paper == "no" else 0.0,
         channels=images.channels,
         sigma=images.sigma,
     )
+    if config.paper != "no":
+        with torch.no_grad():
+            for weights in (
+                regularizer.log_scale,
+                regularizer.log_weights,
+                regularizer.log_smoothing,
+            ):
+                weights.fill_(-3.0)
+            kernels = regularizer.raw_kernels.normal_()
+            if config.paper == "zero-mean":
+                kernels -= kernels.mean((2, 3), keepdim=True)
     return image_task(config, images, Reconstruction(regularizer))

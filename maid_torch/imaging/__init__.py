@@ -1,5 +1,6 @@
 """Regularisers, forward operators and image files."""
 
+from maid_torch.imaging.mnist import load_mnist
 from maid_torch.imaging.model_file import load_model, save_model
 from maid_torch.imaging.operators import (
     Blur,
@@ -25,6 +26,7 @@ __all__ = [
     "Reconstruction",
     "Regularizer",
     "TotalVariation",
+    "load_mnist",
     "load_model",
     "read_image",
     "restore",

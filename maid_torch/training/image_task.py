@@ -168,7 +168,9 @@ def image_task(
         notes.append(
             f"The {config.loss} loss has no proven Lipschitz constant: its interval is an estimate."
         )
-    return Task(model, problem, notes=notes, report=partial(_report, model, images, config.seed))
+    report = partial(_report, model, images, config.seed)
+    name = Path(config.data).name if config.data else "scikit-image"
+    return Task(model, problem, data_name=name, notes=notes, report=report)
 
 
 @torch.no_grad()

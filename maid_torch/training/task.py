@@ -24,17 +24,23 @@ class Task:
         problem: The whole problem. The runner shares it among ranks.
         groups: The parameter groups, if they are not simply ``model.parameters()``.
         data: Tensors that the problem's functions close over, for a resume to compare as well.
+        data_name: What the data is called in results.
         notes: Lines to print before training.
         report: Judges the trained model. It may draw figures in the folder that it is given, and
             returns figures for ``summary.json`` and a line to print.
+        exact_loss: Returns the exact loss at the model's parameters, where that is known.
+        optimal_loss: The least exact loss, where that is known.
     """
 
     model: nn.Module
     problem: BilevelProblem
     groups: Sequence[dict[str, Any]] | None = None
     data: Sequence[Tensor] = ()
+    data_name: str = ""
     notes: list[str] = field(default_factory=list)
     report: Callable[[Path], tuple[dict[str, Any], str]] | None = None
+    exact_loss: Callable[[], float] | None = None
+    optimal_loss: float | None = None
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [dict(group) for group in self.groups or [{"params": list(self.model.parameters())}]]

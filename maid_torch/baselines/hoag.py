@@ -1,0 +1,94 @@
+"""HOAG (Pedregosa, 2016): inexact gradient descent with a sequence of accuracies fixed ahead."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch.optim.optimizer import ParamsT
+
+from maid_torch.inexact_optimizer import InexactOptimizer
+from maid_torch.line_search import Step
+from maid_torch.objective import Objective
+from maid_torch.state import Finished, Status
+
+_SCHEDULES: dict[str, Callable[[int], float]] = {
+    "geometric": lambda k: 0.9**k,
+    "quadratic": lambda k: k**-2.0,
+    "cubic": lambda k: k**-3.0,
+}
+_FINEST = 1e-12
+_MAX_REJECTIONS = 60
+# The constants of the author's code, github.com/fabianp/hoag.
+_C, _M, _GROWTH, _REJECTED_RISE = 0.25, 1.0, 1 / 0.95, 0.2
+
+
+class HOAGOptimizer(InexactOptimizer):
+    """HOAG with its adaptive step size. It takes the same closure as MAID, and has no guarantee.
+
+    After a step of length Δ and size α, from loss g at accuracy ε to g' at ε', the size grows if
+    ``g' ≤ g + Cε' + (C + M)εΔ − Δ²/α``. If the loss rose by a fifth, the step is taken back and the
+    size halved. Otherwise the size stays.
+
+    Args:
+        params: The hyperparameters, or groups of them with ``bounds``.
+        schedule: The accuracy ε = δ of step k = 1, 2, …: ``eps`` times 0.9ᵏ, k⁻² or k⁻³, or a
+            function from k to the accuracy itself.
+        eps: The factor ε₀ of a named schedule.
+        budget: The work that may not be exceeded.
+        step_size: The first step size. By default √d/‖z‖, for d parameters.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        schedule: Literal["geometric", "quadratic", "cubic"] | Callable[[int], float] = "geometric",
+        eps: float = 0.1,
+        budget: float | None = None,
+        step_size: float | None = None,
+    ) -> None:
+        if not (callable(schedule) or schedule in _SCHEDULES):
+            raise ValueError(
+                f"`schedule` must be a function or one of {', '.join(_SCHEDULES)}, not {schedule!r}."
+            )
+        self._schedule, self._first = schedule, eps
+        super().__init__(params, budget, self._accuracy(1), None, step_size)
+
+    def _accuracy(self, k: int) -> float:
+        schedule = self._schedule
+        eps = schedule(k) if callable(schedule) else self._first * _SCHEDULES[schedule](k)
+        if not 0 <= eps < math.inf:
+            raise ValueError(f"The `eps` of step {k} must be finite and not negative, not {eps}.")
+        return max(eps, _FINEST)
+
+    def _method(self, objective: Objective) -> "_Iteration":
+        k = len(self.history) + 1
+        return _Iteration(objective, self._accuracy(k), self._accuracy(k + 1))
+
+
+class _Iteration:
+    def __init__(self, objective: Objective, eps: float, next_eps: float) -> None:
+        self.objective, self.delta, self.next_eps = objective, eps, next_eps
+        self.gradient_norm = math.nan
+
+    def step(self) -> Step:
+        objective, state, here = self.objective, self.objective.state, self.objective.current
+        state.eps = self.next_eps
+        z = objective.gradient(self.delta)
+        self.gradient_norm = z.norm().item()
+        size = state.step_size or math.sqrt(len(z)) / (self.gradient_norm or math.inf)
+        for _ in range(_MAX_REJECTIONS):
+            theta = objective.parameters.project(here.theta - size * z)
+            if torch.equal(theta, here.theta) and (here.exhausted or self.delta <= self.next_eps):
+                break
+            trial = objective.trial(theta, self.next_eps)
+            rise = trial.solution.loss - here.solution.loss
+            length = (theta - here.theta).norm().item()
+            allowed = _C * self.next_eps + (_C + _M) * self.delta * length
+            grows = length > 0 and rise <= allowed - length**2 / size
+            if grows or rise <= _REJECTED_RISE * abs(here.solution.loss):
+                state.step_size = size * (_GROWTH if grows else 1.0) or None
+                return Step(trial, size, here.solution.loss_lower - trial.solution.loss_upper)
+            size /= 2
+        raise Finished(Status.PRECISION_LIMIT)

@@ -1,0 +1,109 @@
+"""Running one method on one task, and scoring where it ends."""
+
+import math
+import time
+from typing import Any
+
+from maid_torch.baselines import FixedAccuracyOptimizer, HOAGOptimizer, minimize_dfols
+from maid_torch.bounds import accuracy_for
+from maid_torch.experiments.catalogue import Experiment
+from maid_torch.hypergradient import hypergradient
+from maid_torch.inexact_optimizer import InexactOptimizer
+from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.parameters import Parameters
+from maid_torch.problem import BilevelProblem
+from maid_torch.solution import LowerSolution
+from maid_torch.state import ANY_ACCURACY
+from maid_torch.training.task import Task
+from maid_torch.work import Meter
+
+_SCORE_WIDTH = 1e-6  # the half-width of a score's interval, relative to the loss
+_SCORE_ROUNDS = 4
+
+
+def run_method(
+    task: Task, experiment: Experiment, method: str, eps: float | None, budget: float
+) -> dict[str, Any]:
+    """Train ``task`` from its start, and return the result as plain values."""
+    exact: list[float] = []
+    optimizer = None if method == "dfols" else _optimizer(task, experiment, method, eps, budget)
+    with Meter().running() as meter:
+        if optimizer is None:
+            started = time.perf_counter()
+            history = minimize_dfols(
+                task.model.parameters(), task.problem, budget=budget, eps=eps or 0.1
+            )
+            seconds = time.perf_counter() - started
+            status = "budget spent" if meter.spent > budget - 1 else "radius at its least"
+        else:
+            history = optimizer.history
+            while not optimizer.done and len(history) != experiment.max_steps:
+                optimizer.step(lambda: task.problem.solve(optimizer.eps))
+                exact += [task.exact_loss()] if task.exact_loss else []
+            seconds = history[-1]["seconds"]
+            status = optimizer.status.value if optimizer.done else "step limit"
+    final = score(task.problem)
+    return {
+        "row": {
+            "method": method,
+            "eps0": eps,
+            "work": meter.spent,
+            "seconds": seconds,
+            "loss": final.loss,
+            "loss_lower": final.loss_lower,
+            "loss_upper": final.loss_upper,
+            "steps": sum(record["step_size"] > 0 for record in history),
+            "status": status,
+            "budget": budget,
+        },
+        "history": history,
+        "exact": exact,
+        "optimal_loss": task.optimal_loss,
+        "phases": dict(meter.seconds),
+    }
+
+
+def score(problem: BilevelProblem) -> LowerSolution:
+    """The one evaluator: solve until the loss is known to about six digits."""
+    solution = problem.solve(ANY_ACCURACY)
+    for _ in range(_SCORE_ROUNDS):
+        wanted, evidence = _SCORE_WIDTH * abs(solution.loss), solution._evidence
+        if not solution.converged or solution.loss_upper - solution.loss <= wanted:
+            break
+        solution = problem.solve(accuracy_for(wanted / 2, evidence.slope, evidence.upper_lipschitz))
+    return solution
+
+
+def _optimizer(
+    task: Task, experiment: Experiment, method: str, eps: float | None, budget: float
+) -> InexactOptimizer:
+    groups = task.parameter_groups()
+    if eps is None:
+        return MAIDOptimizer(groups, budget=budget)
+    if method == "fixed":
+        return FixedAccuracyOptimizer(groups, eps=eps, budget=budget)
+    if method == "maid-paper":
+        size = None
+        if experiment.hoag_start:
+            # This look ahead is outside the budget, so the warm starts that it leaves are undone.
+            cold = task.problem.state_dict()
+            z = hypergradient(task.problem.solve(eps), Parameters(groups), eps).z
+            size = math.sqrt(len(z)) / z.norm().item()
+            task.problem.load_state_dict(cold)
+        return MAIDOptimizer(
+            groups,
+            direction="gradient",
+            eps=eps,
+            step_size=size,
+            budget=budget,
+            accuracy_growth=experiment.accuracy_growth,
+        )
+    schedule: Any = method.removeprefix("hoag-")
+    if schedule == "fitted":
+        # The paper's fit to MAID's accuracies. It turns negative after 32 steps, so it is floored.
+        return HOAGOptimizer(
+            groups,
+            schedule=lambda k: max(0.35 * eps * (k + 0.14) ** -1.05 - 9e-4, 1e-5),
+            budget=budget,
+        )
+    return HOAGOptimizer(groups, schedule=schedule, eps=eps, budget=budget)

@@ -1,0 +1,72 @@
+"""MNIST, and other data sets in its idx format."""
+
+import gzip
+import math
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.sources import cache_folder
+
+Labelled = tuple[Tensor, Tensor]
+
+_FIRST_LABELS = {(5, 0, 4, 1, 9, 2, 1, 3): "MNIST", (9, 0, 0, 3, 0, 2, 7, 2): "Fashion-MNIST"}
+
+
+def load_mnist(folder: str | None = None, download: bool = False) -> tuple[str, Labelled, Labelled]:
+    """Return the data set's name, then its training and its test images with their labels.
+
+    Images are floats in [0, 1] of shape ``(N, 1, H, W)``.
+
+    Args:
+        folder: Holds the four idx files, gzipped or not. By default the download cache.
+        download: Fetch MNIST through torchvision, unless the files are there.
+    """
+    root = Path(folder).expanduser() if folder else cache_folder()
+    if download and not _find(root, "train-images-idx3-ubyte"):
+        from torchvision.datasets import MNIST
+
+        try:
+            MNIST(root, download=True)
+        except RuntimeError as error:
+            raise OSError(f"Cannot download MNIST. Put its four idx files into {root}.") from error
+    training, test = _labelled(root, "train"), _labelled(root, "t10k")
+    return _FIRST_LABELS.get(tuple(training[1][:8].tolist()), str(root)), training, test
+
+
+def _labelled(root: Path, part: str) -> Labelled:
+    images, labels = (
+        _read(root, f"{part}-images-idx3-ubyte", 3),
+        _read(root, f"{part}-labels-idx1-ubyte", 1),
+    )
+    if not 0 < len(images) == len(labels) or labels.max() > 9:
+        raise ValueError(f"The {part} files in {root} need one label from 0 to 9 for each image.")
+    return images[:, None] / 255, labels.long()
+
+
+def _find(root: Path, name: str) -> Path | None:
+    names = [stem + end for stem in (name, name.replace("-idx", ".idx")) for end in ("", ".gz")]
+    paths = (folder / name for folder in (root, root / "MNIST" / "raw") for name in names)
+    return next((path for path in paths if path.is_file()), None)
+
+
+def _read(root: Path, name: str, axes: int) -> Tensor:
+    if (path := _find(root, name)) is None:
+        raise FileNotFoundError(
+            f"{root} has no {name} or {name}.gz. Add --download for MNIST, or give the folder of "
+            "its idx files as --data."
+        )
+    content = path.read_bytes()
+    try:
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        magic, *shape = struct.unpack_from(f">{axes + 1}I", content)
+    except (OSError, EOFError, zlib.error, struct.error) as error:
+        raise ValueError(f"{path} is truncated or damaged.") from error
+    values = np.frombuffer(content, np.uint8, offset=4 * (axes + 1))
+    if magic != 0x800 + axes or len(values) != math.prod(shape):
+        raise ValueError(f"{path} is truncated, or is not an idx file of bytes with {axes} axes.")
+    return torch.from_numpy(values.reshape(shape).copy())
