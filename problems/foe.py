@@ -22,8 +22,8 @@ class Config(ImageConfig):
     paper: Literal["no", "gaussian", "zero-mean"] = "no"
     """Use the paper's free kernels and smoothing, and its start with kernels of this kind."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def validate(self) -> None:
+        super().validate()
         free = self.paper != "no" and self.min_smoothing not in (0, Config.min_smoothing)
         self.require("min_smoothing", not free, "left alone with `paper`, which has none")
 

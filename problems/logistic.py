@@ -62,7 +62,9 @@ class TrainingLoss(Energy):
         chances = (x[0] @ self.features).softmax(0)
         doubt = 1 + 1e-3 - chances.square().sum(0)
         stride = doubt.sum() / SKETCH
-        picked = torch.searchsorted(doubt.cumsum(0), stride * torch.arange(SKETCH).to(x))
+        picked = torch.searchsorted(
+            doubt.cpu().cumsum(0).to(x), stride * torch.arange(SKETCH).to(x)
+        )
         chances, features = (
             chances[:, picked],
             self.features[:, picked] * (stride / doubt[picked]).sqrt(),

@@ -1,6 +1,10 @@
 import pytest
+import skimage.data
 import torch
 from hypothesis import settings
+from PIL import Image
+
+from maid_torch.cli import main
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -16,3 +20,40 @@ def device(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def photos(tmp_path_factory):
+    """A folder of five small colour photographs of mixed sizes."""
+    folder = tmp_path_factory.mktemp("photos")
+    image = skimage.data.astronaut()[::2, ::2]
+    for i in range(5):
+        Image.fromarray(image[30 * i :][: 40 + 3 * i, 60:][:, : 52 - i]).save(folder / f"{i}.png")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def sandboxed(tmp_path, monkeypatch):
+    """Keep runs and downloads out of the checkout and the user's cache."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MAID_TORCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def command(capsys):
+    """Run maid-torch in this process, check its exit code, and return all that it printed."""
+
+    def run(*arguments, code=0):
+        found = main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert found == code, printed
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small(photos):
+    """Flags for a run that takes a moment."""
+    return ["--data", str(photos), "--patches", "5", "--patch-size", "16", "--device", "cpu"]

@@ -50,7 +50,7 @@ class HOAGOptimizer(InexactOptimizer):
     ) -> None:
         if not (callable(schedule) or schedule in _SCHEDULES):
             raise ValueError(
-                f"`schedule` must be a function or one of {', '.join(_SCHEDULES)}, not {schedule!r}."
+                f"`schedule` must be a function or one of {list(_SCHEDULES)}, not {schedule!r}."
             )
         self._schedule, self._first = schedule, eps
         super().__init__(params, budget, self._accuracy(1), None, step_size)

@@ -37,10 +37,11 @@ def configure(problem: ProblemFile, arguments: Sequence[str]) -> Config:
     )
     parser.add_argument("--config")
     chosen, flags = parser.parse_known_args(arguments)
-    # The file alone need not be valid, since a flag may complete it: so it is set past the checks.
-    defaults = problem.config()
+    options = {}
     if chosen.config is not None:
-        vars(defaults).update(
-            read_config(locate(chosen.config, "configs", ".yaml"), problem.config)
-        )
-    return tyro.cli(problem.config, args=flags, default=defaults, prog=parser.prog)
+        options = read_config(locate(chosen.config, "configs", ".yaml"), problem.config)
+    config = tyro.cli(
+        problem.config, args=flags, default=problem.config(**options), prog=parser.prog
+    )
+    config.validate()
+    return config

@@ -88,9 +88,7 @@ def _compare(name: str, experiment: Experiment, options: Options) -> None:
     identity = repr((settings(config, INVOCATION | {"device"}), options.solver))
     stamp = hashlib.sha256(identity.encode()).hexdigest()[:8]
     if experiment.budget and config.budget != experiment.budget:
-        print(
-            f"{name}: the budget is {config.budget:g}, in place of the paper's {experiment.budget:g}."
-        )
+        print(f"{name}: the budget is {config.budget:g}, not the paper's {experiment.budget:g}.")
     results = []
     for method, eps in experiment.entries:
         folder = options.out / name / "-".join([method, *([f"{eps:g}"] if eps else []), stamp])
@@ -123,7 +121,7 @@ def _configure(problem: ProblemFile, experiment: Experiment, options: Options) -
     data = options.data
     if experiment.problem == "logistic":
         data = options.mnist or (None if options.name == "all" else data)
-    given = {
+    given: dict[str, Any] = {
         "data": data,
         "download": options.download and not data,
         "budget": experiment.budget if options.budget is None else options.budget,
@@ -132,7 +130,9 @@ def _configure(problem: ProblemFile, experiment: Experiment, options: Options) -
     }
     names = {field.name for field in fields(problem.config)}
     given = {key: value for key, value in given.items() if key in names and value is not None}
-    return problem.config(**experiment.options | given)
+    config = problem.config(**experiment.options | given)
+    config.validate()
+    return config
 
 
 def _run(

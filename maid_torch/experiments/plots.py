@@ -28,7 +28,8 @@ def draw_comparison(title: str, results: Sequence[Result], path: Path) -> None:
     """Draw the loss against work, and ε and the step size by iteration."""
     figure = Figure(figsize=(12, 3.4), layout="constrained")
     loss, eps, size = figure.subplots(1, 3)
-    optimum, seen = results[0]["optimal_loss"], []
+    optimum = results[0]["optimal_loss"]
+    seen: list[str] = []
     for result in results:
         method, history = result["row"]["method"], result["history"]
         style = {

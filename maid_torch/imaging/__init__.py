@@ -12,16 +12,24 @@ from maid_torch.imaging.operators import (
 )
 from maid_torch.imaging.reading import read_image
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.regularizers import FieldOfExperts, Regularizer, TotalVariation
+from maid_torch.imaging.regularizers import (
+    ConvexRidge,
+    FieldOfExperts,
+    InputConvexNetwork,
+    Regularizer,
+    TotalVariation,
+)
 from maid_torch.imaging.restoration import restore
 
 __all__ = [
     "Blur",
+    "ConvexRidge",
     "Downsampling",
     "FieldOfExperts",
     "ForwardOperator",
     "FourierSampling",
     "Inpainting",
+    "InputConvexNetwork",
     "LinearOperator",
     "Reconstruction",
     "Regularizer",

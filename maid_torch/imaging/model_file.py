@@ -8,17 +8,13 @@ import torch
 from torch import nn
 
 from maid_torch.files import load_archive, save_archive
-from maid_torch.imaging import operators, regularizers
+from maid_torch.imaging import operators
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.regularizers import Regularizer
+from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer
 
 VERSION = 1
 
 # These names are part of the format.
-REGULARIZERS: dict[str, type[Regularizer]] = {
-    "tv": regularizers.TotalVariation,
-    "foe": regularizers.FieldOfExperts,
-}
 OPERATORS: dict[str, type[operators.ForwardOperator]] = {
     "identity": operators.Identity,
     "blur": operators.Blur,

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import torch
 import torch.nn.functional as F
@@ -212,7 +212,7 @@ class FourierSampling(ForwardOperator):
 
     Args:
         size: The side of the pattern, which is laid out as by ``torch.fft.fft2``.
-        learn: Let the pattern be trained. It starts with every frequency.
+        learn: Let ``pattern`` be trained. It starts with every frequency.
     """
 
     any_size = True
@@ -273,6 +273,25 @@ class LinearOperator(ForwardOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return _Linear.apply(y, *reversed(self._pair))
+
+
+class Physics(Protocol):
+    """What is used of a deepinv ``LinearPhysics``. Calling one would add noise; ``A`` does not."""
+
+    def A(self, x: Tensor) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor) -> Tensor: ...
+
+
+def as_operator(operator: ForwardOperator | Physics | None) -> ForwardOperator:
+    if operator is None or isinstance(operator, ForwardOperator):
+        return Identity() if operator is None else operator
+    if not hasattr(operator, "A_adjoint"):
+        raise TypeError(
+            f"{type(operator).__name__} is no linear operator. Give a ForwardOperator, a "
+            "LinearOperator(forward, adjoint) or a deepinv LinearPhysics."
+        )
+    return LinearOperator(operator.A, operator.A_adjoint)
 
 
 class _Linear(torch.autograd.Function):

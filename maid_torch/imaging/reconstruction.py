@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from maid_torch.derivatives import Energy
 from maid_torch.imaging.cosine import diagonal_operator
-from maid_torch.imaging.operators import ForwardOperator, Identity
+from maid_torch.imaging.operators import ForwardOperator, Physics, as_operator
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.solvers.rows import Operator
 
@@ -19,7 +19,7 @@ class Reconstruction(nn.Module, Energy):
 
     Args:
         regularizer: A convex regulariser.
-        operator: The forward operator A. By default the identity, for denoising.
+        operator: A, or a deepinv ``LinearPhysics``. By default the identity, for denoising.
         damping: The weight of the pull towards mid-grey. Where A has a null space, this alone
             makes the energy strongly convex.
     """
@@ -27,12 +27,12 @@ class Reconstruction(nn.Module, Energy):
     def __init__(
         self,
         regularizer: Regularizer,
-        operator: ForwardOperator | None = None,
+        operator: ForwardOperator | Physics | None = None,
         damping: float = 0.0,
     ) -> None:
         super().__init__()
         self.regularizer = regularizer
-        self.operator = Identity() if operator is None else operator
+        self.operator = as_operator(operator)
         self.damping = damping
         if not (0 <= damping < math.inf and self.mu > 0):
             raise ValueError(

@@ -50,6 +50,9 @@ def write_picture(path: Path, picture: Picture) -> None:
         image.save(buffer, kind, icc_profile=picture.icc_profile, **_OPTIONS.get(kind, {}))
     elif kind == "PNG":
         buffer.write(imagecodecs.png_encode(plain))
+    elif picture.cmyk:
+        inks = np.dstack([picture.white - plain, np.zeros_like(plain[..., 0])])
+        tifffile.imwrite(buffer, inks, photometric="separated", compression="zlib")
     else:
         tifffile.imwrite(
             buffer,

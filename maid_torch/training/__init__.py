@@ -2,6 +2,16 @@
 
 from maid_torch.training.config import Config
 from maid_torch.training.image_task import ImageConfig, Images, image_task, load_images
+from maid_torch.training.inverse_task import InverseConfig, inverse_task
 from maid_torch.training.task import Task
 
-__all__ = ["Config", "ImageConfig", "Images", "Task", "image_task", "load_images"]
+__all__ = [
+    "Config",
+    "ImageConfig",
+    "Images",
+    "InverseConfig",
+    "Task",
+    "image_task",
+    "inverse_task",
+    "load_images",
+]

@@ -46,7 +46,8 @@ class Config:
     tensorboard: bool = False
     """Also log to TensorBoard, in the run folder."""
 
-    def __post_init__(self) -> None:
+    def validate(self) -> None:
+        """Check the options, once the file and the flags are merged. Extend it for your own."""
         for field in fields(self):
             if isinstance(value := getattr(self, field.name), float):
                 self.require(field.name, math.isfinite(value), "finite")

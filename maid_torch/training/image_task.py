@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,13 +24,13 @@ from maid_torch.training import figures
 from maid_torch.training.config import Config
 from maid_torch.training.task import Task
 
-_DEFAULT_SIGMA = 0.1
-_DEFAULT_PATCHES = 25
-
 
 @dataclass
 class ImageConfig(Config):
     """Options of the imaging problems."""
+
+    default_sigma: ClassVar[float] = 0.1
+    default_patches: ClassVar[int] = 25
 
     data: str | None = None
     """A folder of clean images, or kodak. By default, the photographs inside scikit-image."""
@@ -55,8 +55,8 @@ class ImageConfig(Config):
     closed_form: bool = True
     """Use the regulariser's tuned derivatives and not autograd's."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def validate(self) -> None:
+        super().validate()
         self.require("sigma", self.sigma is None or 0 < self.sigma <= 1, "above 0 and at most 1")
         self.require(
             "patches", self.patches is None or 1 <= self.patches <= 10**6, "from 1 to 10^6"
@@ -68,10 +68,8 @@ class ImageConfig(Config):
         self.require(
             "download", self.data == "kodak" or not self.download, "off without data kodak"
         )
-        self.require("sigma", not (self.sigma and self.noisy), "unset: `noisy` gives the noise")
-        self.require(
-            "patches", not (self.patches and self.resize), "unset: `resize` makes one an image"
-        )
+        self.require("sigma", not (self.sigma and self.noisy), "unset with `noisy`")
+        self.require("patches", not (self.patches and self.resize), "unset with `resize`")
         if self.data not in (None, "kodak"):
             self.data = str(Path(self.data).expanduser().absolute())
         if self.noisy:
@@ -118,10 +116,10 @@ def load_images(config: ImageConfig) -> Images:
         patches = torch.stack([source.read(channels, side) for source in training], 1)
         tests = [source.read(channels, side) for source in held_out]
     else:
-        count = config.patches or _DEFAULT_PATCHES
+        count = config.patches or config.default_patches
         patches = datasets.cut_patches(training, count, side, channels, config.seed)
         tests = datasets.cut_centres(held_out, fits, channels)
-    sigma = config.sigma or _DEFAULT_SIGMA
+    sigma = config.sigma or config.default_sigma
     if config.noisy and not (sigma := (patches[1] - patches[0]).square().mean().sqrt().item()):
         raise ValueError(f"The images in {config.noisy} equal the clean ones: there is no noise.")
 

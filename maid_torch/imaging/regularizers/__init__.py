@@ -1,7 +1,26 @@
 """Convex regularisers."""
 
+from collections.abc import Callable
+
 from maid_torch.imaging.regularizers.base import Regularizer
+from maid_torch.imaging.regularizers.convex_ridge import ConvexRidge
 from maid_torch.imaging.regularizers.field_of_experts import FieldOfExperts
+from maid_torch.imaging.regularizers.input_convex import InputConvexNetwork
 from maid_torch.imaging.regularizers.total_variation import TotalVariation
 
-__all__ = ["FieldOfExperts", "Regularizer", "TotalVariation"]
+REGULARIZERS: dict[str, Callable[..., Regularizer]] = {
+    "tv": TotalVariation,
+    "foe": FieldOfExperts,
+    "crr": ConvexRidge,
+    "icnn": InputConvexNetwork,
+}
+"""The built-in regularisers, by the names that options and model files give them."""
+
+__all__ = [
+    "REGULARIZERS",
+    "ConvexRidge",
+    "FieldOfExperts",
+    "InputConvexNetwork",
+    "Regularizer",
+    "TotalVariation",
+]

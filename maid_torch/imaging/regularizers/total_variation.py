@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from maid_torch.imaging.cosine import frequencies
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.solvers.rows import Operator
 
@@ -53,6 +54,15 @@ class TotalVariation(Regularizer):
             return _differences_adjoint(dv.mul_(stiffness))
 
         return product
+
+    @torch.no_grad()
+    def spectrum(self, x: Tensor) -> Tensor:
+        d = _differences(x)
+        squares = self._squares(d)
+        curvatures = self._weight() * (1 - d * d / squares) * squares.rsqrt()
+        down, across = curvatures.mean((3, 4), keepdim=True)
+        waves = [2 - 2 * frequencies(size, x).cos() for size in x.shape[2:]]
+        return down * waves[0][:, None] + across * waves[1]
 
     def _weight(self) -> Tensor:
         return self.scale * self.log_weight.exp()

@@ -1,0 +1,13 @@
+# The best denoiser here. Trained on patches of kodim01 to kodim20; the other images are held out.
+data: kodak
+held_out: 0.2
+sigma: 0.1
+patches: 128
+patch_size: 64
+experts: 48
+layers: 3
+kernel_size: 3
+symmetric: true
+min_smoothing: 0.002
+budget: 6000
+minutes: 29

@@ -1,0 +1,80 @@
+"""Learned models as deepinv's ``Prior`` and ``Denoiser``. This needs the ``deepinv`` extra."""
+
+import math
+from typing import Any
+
+import deepinv
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.operators import ForwardOperator
+from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.restoration import Model, as_reconstruction, restore, solve
+
+__all__ = ["Denoiser", "Prior"]
+
+
+class Prior(deepinv.optim.Prior):
+    """A regulariser as an explicit prior. A grey one treats each channel by itself.
+
+    deepinv's solvers pass a ``g_param`` after the image, which this ignores. Its default ``prox``
+    takes gradient steps of a fixed size, and diverges on a stiff regulariser, so ours is used.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.regularizer = as_reconstruction(model).regularizer
+        self.explicit_prior = True
+
+    def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        return self.regularizer.forward(self._planes(x)).view(len(x), -1).sum(1)
+
+    def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        if x.requires_grad and torch.is_grad_enabled():  # An unrolled solver differentiates this.
+            return super().grad(x)
+        return self.regularizer.gradient(self._planes(x)).view_as(x)
+
+    def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:
+        """Return the minimiser of ``½‖z − x‖² + gamma · R(z)``, with no graph."""
+        weight = float(gamma)
+        if not 0 <= weight < math.inf:
+            raise ValueError(f"`gamma` must be finite and not negative, not {weight}.")
+        if weight == 0:
+            return x
+        operator = _Scaling(weight**-0.5)
+        energy = Reconstruction(self.regularizer, operator)
+        return solve(energy, operator(self._planes(x.detach()))).view_as(x)
+
+    def _planes(self, x: Tensor) -> Tensor:
+        return x.reshape(-1, 1, *x.shape[2:]) if self.regularizer.channels == 1 else x
+
+
+class Denoiser(deepinv.models.Denoiser):
+    """A regulariser as a denoiser, adapted to each ``sigma`` that it is called with."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.regularizer = as_reconstruction(model).regularizer
+
+    def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
+        levels = torch.as_tensor(self.regularizer.sigma if sigma is None else sigma)
+        pairs = zip(x.detach(), levels.flatten().expand(len(x)).tolist(), strict=True)
+        return torch.stack([restore(self.regularizer, y, sigma=s) if s else y for y, s in pairs])
+
+
+class _Scaling(ForwardOperator):
+    def __init__(self, gain: float) -> None:
+        super().__init__()
+        self.gain, self.floor = gain, gain**2
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.gain * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.gain * y
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return observed / self.gain
+
+    def spectrum(self, x: Tensor) -> float:
+        return self.floor

@@ -1,0 +1,103 @@
+"""The measurements of maid-torch itself."""
+
+import math
+import statistics
+
+import torch
+
+from benchmarks.tools import (
+    Bench,
+    Stopwatch,
+    energy,
+    gigabytes,
+    peak_above_torch,
+    report,
+    samples,
+    train,
+)
+from maid_torch import Energy
+from maid_torch.experiments.runs import score
+
+
+def total_variation(bench: Bench) -> None:
+    losses = []
+    for budget in (600, 20_000):
+        task = bench.task("tv")
+        optimizer = train(task, budget)
+        losses.append(score(task.problem).loss)
+    report(f"TV optimum ({optimizer.status} after {optimizer.work:.0f} work)", losses[1])
+    report("TV loss above the optimum after 600 work", losses[0] - losses[1], most=0.005)
+
+
+def derivatives(bench: Bench) -> None:
+    task = bench.task("foe")
+    lower, (x, v) = energy(task), samples(task)
+    tuned, plain = lower.hessian(x, x), Energy.hessian(lower, x, x)
+    matrix = torch.randn(1500, 1500, device=bench.device)
+    unit, gradient, plain_product, product, multiplication = bench.seconds(
+        lambda: Energy.gradient(lower, x, x),
+        lambda: lower.gradient(x, x),
+        lambda: plain(v),
+        lambda: tuned(v),
+        lambda: matrix @ matrix,
+        rounds=25,
+    )
+    report("G, a plain-autograd FoE gradient", 1e3 * unit, "ms")
+    report("FoE gradient, speed-up over autograd's", unit / gradient, "×", least=4)
+    report(
+        "FoE Hessian product, speed-up over autograd's (graph kept)",
+        plain_product / product,
+        "×",
+        least=4,
+    )
+    rate = 2 * len(matrix) ** 3 / multiplication
+    report("Matrix-product rate", rate / 1e9, "GFLOP/s")
+    ideal = 4 * x.numel() * 30 * 7 * 7 / rate  # two correlations, a multiplication and an addition
+    for name, seconds in (("gradient", gradient), ("Hessian product", product)):
+        report(f"FoE {name}s in one G", unit / seconds, least=8)
+        report(f"FoE {name}, share of the matrix-product rate", 100 * ideal / seconds, "%")
+
+
+def field_of_experts(bench: Bench) -> None:
+    task, resident = bench.task("foe"), []
+    stopwatch = Stopwatch(bench, energy(task))
+    history = train(task, 3000, 7.40, lambda: resident.append(gigabytes("VmRSS"))).history
+    outside = 1 - stopwatch.seconds / history[-1]["seconds"]
+    report("FoE peak memory above importing torch", peak_above_torch(), "GB", most=1)
+    third = max(1, len(resident) // 3)
+    growth = statistics.median(resident[-third:]) - statistics.median(
+        resident[-2 * third :][:third]
+    )
+    report("FoE memory, last third of the steps less the middle third", growth, "GB", most=0.05)
+    report("FoE training time outside derivatives", 100 * outside, "%", most=25)
+    unit = bench.unit(task)
+    for loss, work_target, time_target in ((7.60, 3000, 250), (7.40, None, 1000)):
+        first = next((record for record in history if record["loss_upper"] <= loss), None)
+        work, seconds = (first["work"], first["seconds"]) if first else (math.inf, math.inf)
+        report(f"FoE work to loss {loss:.2f}", work, most=work_target)
+        report(
+            f"FoE time to loss {loss:.2f} ({seconds:.0f} s)", seconds / unit, "G", most=time_target
+        )
+
+
+def own_energy(bench: Bench) -> None:
+    task = bench.task("foe", "--no-closed-form")
+    stopwatch = Stopwatch(bench, energy(task))
+    # The mixed product's last backward pass runs outside the stopwatch, and counts against us.
+    seconds = train(task, 120).history[-1]["seconds"]
+    report(
+        "Autograd path, time over the bare autograd calls",
+        100 * (seconds / stopwatch.seconds - 1),
+        "%",
+        most=15,
+    )
+
+
+def scale(bench: Bench) -> None:
+    paces = []
+    for patches in ("25", "250"):
+        task = bench.task("foe", "--no-resize", "--patches", patches)
+        optimizer = train(task, 100)
+        paces.append(optimizer.history[-1]["seconds"] / optimizer.work)
+    report("Time for a unit of work, 250 patches against 25", paces[1] / paces[0], "×", most=11)
+    report("Peak memory above importing torch, 250 patches", peak_above_torch(), "GB", most=2)

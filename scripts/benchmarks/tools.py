@@ -1,0 +1,125 @@
+"""Clocks, memory gauges and the benchmark's problems."""
+
+import math
+import re
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from maid_torch import Energy, MAIDOptimizer
+from maid_torch.commands.train import configure
+from maid_torch.training import Task
+from maid_torch.training.task import load_problem
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: str
+    device: str
+
+    def task(self, name: str, *flags: str) -> Task:
+        """Build a problem as ``configs/NAME_kodak.yaml`` has it."""
+        problem = load_problem(name)
+        common = ["--config", f"{name}_kodak", "--data", self.data, "--device", self.device]
+        return problem.build(configure(problem, [*common, *flags]))
+
+    def clock(self) -> float:
+        if self.device != "cpu":
+            torch.accelerator.synchronize(self.device)
+        return time.perf_counter()
+
+    def seconds(self, *calls: Callable[[], object], rounds: int = 15) -> list[float]:
+        """Return each call's median time. They take turns, so that a drift affects all alike."""
+        times: list[list[float]] = [[] for _ in calls]
+        for _ in range(rounds):
+            for call, record in zip(calls, times, strict=True):
+                call()
+                start = self.clock()
+                call()
+                record.append(self.clock() - start)
+        return [statistics.median(record) for record in times]
+
+    def unit(self, task: Task) -> float:
+        """Return G, the time of one plain-autograd gradient."""
+        data = samples(task)
+        return self.seconds(lambda: Energy.gradient(energy(task), data[0], *data))[0]
+
+
+class Stopwatch:
+    """Adds up the time that an energy spends in its derivatives."""
+
+    def __init__(self, bench: Bench, energy: Energy) -> None:
+        self.seconds, self._bench = 0.0, bench
+        for name in ("gradient", "hessian", "slope"):
+            setattr(energy, name, self._timed(getattr(energy, name)))
+
+    def _timed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Tensor) -> Any:
+            start = self._bench.clock()
+            result = function(*arguments)
+            self.seconds += self._bench.clock() - start
+            return self._timed(result) if callable(result) else result
+
+        return timed
+
+
+def samples(task: Task) -> tuple[Tensor, ...]:
+    """Return the noisy and the clean images."""
+    return task.problem._levels.samples.data
+
+
+def energy(task: Task) -> Energy:
+    return task.problem._levels.lower
+
+
+def train(
+    task: Task, budget: float, until: float = -math.inf, each: Callable[[], object] = lambda: None
+) -> MAIDOptimizer:
+    """Train with the defaults until the budget is spent or the loss is surely below ``until``."""
+    optimizer = MAIDOptimizer(task.parameter_groups(), budget=budget)
+    while not optimizer.done:
+        optimizer.step(lambda: task.problem.solve(optimizer.eps))
+        each()
+        if optimizer.history[-1]["loss_upper"] <= until:
+            break
+    return optimizer
+
+
+def gigabytes(field: str, status: str | None = None) -> float:
+    """Return ``VmRSS`` or ``VmHWM`` (the peak) of this process, which only Linux tells."""
+    path = Path("/proc/self/status")
+    status = status or (path.read_text() if path.exists() else "")
+    match = re.search(rf"{field}:\s*(\d+) kB", status)
+    return int(match[1]) * 1024 / 1e9 if match else math.nan
+
+
+def peak_above_torch() -> float:
+    """Return this process's peak memory less that of one which only imports torch, in GB."""
+    code = "import torch; print(open('/proc/self/status').read())"
+    bare = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    return gigabytes("VmHWM") - gigabytes("VmHWM", bare.stdout)
+
+
+def report(
+    what: str,
+    value: float,
+    unit: str = "",
+    *,
+    most: float | None = None,
+    least: float | None = None,
+) -> None:
+    """Print a figure, and whether it meets its target."""
+    verdict = ""
+    if most is not None:
+        verdict = f"target at most {most:g}: {'met' if value <= most else 'MISSED'}"
+    if least is not None:
+        verdict = f"target at least {least:g}: {'met' if value >= least else 'MISSED'}"
+    print(f"{what:62}{value:10.4g} {unit:8}{verdict}".rstrip(), flush=True)

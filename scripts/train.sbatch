@@ -1,0 +1,49 @@
+#!/bin/bash
+# Trains on one or several nodes, and requeues itself when its time runs out.
+#
+#   sbatch [--nodes=N] scripts/train.sbatch PROBLEM [OPTIONS of maid-torch train]
+#
+# Activate the Python environment first: the job inherits it. Set RUN to choose the run folder,
+# which every node must see.
+
+#SBATCH --job-name=maid-torch
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=1
+#SBATCH --gpus-per-node=1
+#SBATCH --cpus-per-task=4
+#SBATCH --time=01:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@120
+
+set -u
+run=${RUN:-runs/slurm-$SLURM_JOB_ID} # A requeued job keeps its ID.
+head_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
+
+# "B:" sends the warning to this shell alone. Pass it on as SIGTERM, which torchrun forwards to its
+# workers; without --batch or --full, scancel signals the job's steps and spares this shell.
+warned=0
+trap 'warned=1; scancel --signal=TERM "$SLURM_JOB_ID"' USR1
+
+# A shell runs no trap while a command is in the foreground.
+srun --kill-on-bad-exit=0 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" torchrun \
+    --nnodes="$SLURM_JOB_NUM_NODES" \
+    --nproc-per-node="${PROCESSES:-gpu}" \
+    --rdzv-backend=c10d \
+    --rdzv-id="$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}" \
+    --rdzv-endpoint="$head_node:$((20000 + SLURM_JOB_ID % 10000))" \
+    -m -- maid_torch train "$@" --out "$run" --resume &
+step=$!
+
+wait "$step"
+code=$?
+if ((warned)); then
+    wait "$step" # The trap cut the first wait short.
+    # torchrun hides its workers' exit codes, so ask the summary whether the run had ended anyway.
+    if grep -Eqs '"status": "(converged|budget spent|precision limit|time limit)"' "$run/summary.json"; then
+        exit 0
+    fi
+    scontrol requeue "$SLURM_JOB_ID"
+    exit
+fi
+exit "$code"

@@ -1,0 +1,43 @@
+"""A user's own loop, for test_distributed.py to start on two ranks."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from known import MODES, Smoothing
+
+from maid_torch import MAIDOptimizer
+
+dist.init_process_group("gloo")
+rank = dist.get_rank()
+mine = slice(0, 1) if rank == 0 else slice(1, 4)
+sent, all_reduce = [], dist.all_reduce
+dist.all_reduce = lambda tensor, *a, **k: (sent.append(tensor.numel()), all_reduce(tensor, *a, **k))
+
+
+def train(direction, shared, steps=4, fail=False):
+    case, calls = Smoothing(samples=4, direct=0.2, penalty=0.05), []
+    start = case.theta.detach().clone()
+
+    def lower(*arguments):
+        if fail and rank == 1 and not torch.equal(case.theta, start):
+            raise ZeroDivisionError("only here")
+        return case.lower(*arguments)
+
+    data = case.noisy[mine], case.clean[mine]
+    part = {"x0": data[0], "data": data, "process_group": dist.group.WORLD} if shared else {}
+    problem, optimizer = (
+        case.problem(lower=lower, **part),
+        MAIDOptimizer([case.theta], direction=direction),
+    )
+    for _ in range(steps):
+        optimizer.step(lambda: calls.append(1) or problem.solve(optimizer.eps))
+    return case.theta.detach(), len(calls)
+
+
+for direction in MODES:
+    torch.testing.assert_close(train(direction, shared=True), train(direction, shared=False))
+assert 0 < max(sent) <= 6  # The hypergradient and a few scalars, never a sample of 12.
+with pytest.raises(ZeroDivisionError, match="only here"):
+    train("lbfgs", shared=True, fail=True)
+dist.destroy_process_group()
+print("rank passed", flush=True)

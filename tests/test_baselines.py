@@ -1,0 +1,117 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from known import Smoothing, finish
+
+from maid_torch import MAIDOptimizer
+from maid_torch.baselines import FixedAccuracyOptimizer, HOAGOptimizer, minimize_dfols
+from maid_torch.experiments.command import run
+from maid_torch.training.task import load_problem
+
+
+@pytest.mark.parametrize(
+    ("schedule", "expected"),
+    [
+        ("geometric", [0.09, 0.081, 0.0729]),
+        ("quadratic", [0.1, 0.1 / 4, 0.1 / 9]),
+        ("cubic", [0.1, 0.1 / 8, 0.1 / 27]),
+        (lambda k: 0.5 / k, [0.5, 0.25, 0.5 / 3]),
+    ],
+)
+def test_hoag_follows_its_schedule_to_the_optimum(schedule, expected):
+    case, asked = Smoothing(penalty=0.05), []
+    problem, optimizer = case.problem(), HOAGOptimizer([case.theta], schedule=schedule)
+    for _ in range(40):
+        asked.append(optimizer.eps)
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert asked[:3] == pytest.approx(expected)
+    assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=0.03)
+
+
+def test_hoags_step_rule_grows_keeps_and_halves():
+    case = Smoothing(penalty=0.05)
+    problem, sizes = case.problem(), {}
+    start, gradient = case.theta.detach().clone(), case.exact_gradient()
+    for first in (None, 1e3):
+        case.theta.data.copy_(start)
+        optimizer = HOAGOptimizer([case.theta], schedule=lambda k: 1e-9, step_size=first)
+        before = case.exact()
+        optimizer.step(lambda o=optimizer: problem.solve(o.eps))
+        assert case.exact() < 1.2 * before
+        sizes[first] = optimizer.history[0]["step_size"]
+    assert sizes[None] == pytest.approx(2**0.5 / gradient.norm().item())
+    assert np.log2(1e3 / sizes[1e3]).is_integer()
+    assert case.exact(start - 2 * sizes[1e3] * gradient) > 1.2 * case.exact(start)
+    for eps, growth in ((1e-9, 1.0), (0.05, 1 / 0.95)):  # Only the allowance for ε lets it grow.
+        optimizer = HOAGOptimizer([case.theta], schedule=lambda k, eps=eps: eps, step_size=0.01)
+        case.theta.data.copy_(case.optimum() + 0.1)
+        for _ in range(2):
+            optimizer.step(lambda o=optimizer: problem.solve(o.eps))
+        assert optimizer.history[1]["step_size"] == pytest.approx(0.01 * growth)
+
+
+def test_fixed_accuracy_stalls_sooner_the_coarser_it_is():
+    losses = []
+    for eps in (3e-2, 1e-5):
+        case = Smoothing(penalty=0.05)
+        optimizer = FixedAccuracyOptimizer([case.theta], eps=eps)
+        finish(optimizer, case.problem())
+        assert (optimizer.status, optimizer.eps) == ("precision limit", eps)
+        losses.append(case.exact().item())
+    assert losses[0] > losses[1] == pytest.approx(case.exact(case.optimum()).item(), rel=1e-3)
+
+
+def test_dfols_finds_the_optimum_and_keeps_to_its_budget():
+    case = Smoothing()
+    problem = case.problem()
+    history = minimize_dfols([case.theta], problem, budget=1500, eps=1e-3)
+    assert history[-1]["work"] <= problem.work <= 1500
+    assert history[-1]["eps"] < history[0]["eps"] or history[-1]["step_size"] < 0.1
+    assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=5e-3)
+    with pytest.raises(ValueError, match="no penalty"):
+        minimize_dfols([case.theta], Smoothing(penalty=1.0).problem(), budget=100)
+
+
+def test_the_quadratic_problem_knows_its_exact_loss_and_optimum():
+    problem = load_problem("quadratic")
+    task = problem.build(problem.config(device="cpu"))
+    assert task.problem.solve(1e-11).loss == pytest.approx(task.exact_loss(), rel=1e-9)
+    finish(MAIDOptimizer(task.parameter_groups(), max_move=10.0), task.problem)
+    assert task.exact_loss() == pytest.approx(task.optimal_loss, rel=1e-6)
+
+
+def rows(folder):
+    with Path(folder, "results.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_reproduce_writes_its_results_and_skips_finished_runs(capsys):
+    arguments = ["quadratic", "--out", "out", "--budget", "80"]
+    run([*arguments, "--methods", "maid"])
+    (first,) = rows("out")
+    assert run(arguments) == 0
+    table = rows("out")
+    assert table[0] == first
+    assert capsys.readouterr().out.count("finished earlier") == 1
+    assert {row["method"] for row in table} >= {"maid", "maid-paper", "fixed", "hoag-geometric"}
+    for row in table:
+        assert float(row["work"]) <= 80
+        assert float(row["loss_upper"]) - float(row["loss_lower"]) <= 2e-6 * float(row["loss"])
+    assert {p.name for p in Path("out").glob("quadratic?*")} == {
+        "quadratic.png",
+        "quadratic-interval.png",
+        "quadratic-time.md",
+    }
+    run([*arguments, "--methods", "maid", "--budget", "120"])
+    assert float(rows("out")[0]["loss"]) < float(first["loss"])
+
+
+def test_reproduce_restores_images(photos):
+    run(["tv", "--out", "out", "--data", str(photos), "--budget", "20", "--methods", "dfols"])
+    for row in rows("out"):
+        assert float(row["psnr"]) > 20
+        assert Path("out/tv", row["folder"], "images.png").exists()
+    assert torch.load(Path("out/tv", row["folder"], "model.pt"), weights_only=True)["version"] == 1

@@ -1,0 +1,174 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from runs import ROOT, TINY_FOE, contents, history, summary, weights
+
+from maid_torch import load_model
+from maid_torch.chunk import Chunk
+from maid_torch.cli import main
+
+BUDGET = 200
+
+
+@pytest.fixture(scope="module")
+def foe(small):
+    return ["train", "foe", *small, *TINY_FOE, "--budget", str(BUDGET), "--out", "run", "--resume"]
+
+
+@pytest.fixture(scope="module")
+def whole(foe, tmp_path_factory):
+    """The run folder of a run that nothing disturbed."""
+    folder = tmp_path_factory.mktemp("whole")
+    assert main([*foe, "--out", str(folder)]) == 0
+    return folder
+
+
+def assert_same_run(folder, other):
+    assert history(folder) == history(other)
+    assert torch.equal(weights(folder), weights(other))
+    assert summary(folder)["work"] == summary(other)["work"]
+
+
+def on_gradient(monkeypatch, number, action):
+    """Run ``action`` in mid-solve, at the given gradient, and return the list of all gradients."""
+    calls, original = [], Chunk.gradient
+
+    def gradient(*arguments):
+        calls.append(1)
+        if len(calls) == number:
+            action()
+        return original(*arguments)
+
+    monkeypatch.setattr(Chunk, "gradient", gradient)
+    return calls
+
+
+def test_a_larger_budget_continues_bit_for_bit(command, foe, whole):
+    command(*foe, "--budget", 77)
+    assert "Resuming after step" in command(*foe)
+    assert_same_run("run", whole)
+    command(*foe)
+    assert_same_run("run", whole)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
+def test_a_signal_stops_in_mid_solve_and_loses_no_step(command, foe, whole, monkeypatch, number):
+    handler = signal.getsignal(number)
+    calls = on_gradient(monkeypatch, 60, lambda: signal.raise_signal(number))
+    command(*foe, code=75)
+    assert len(calls) == 60
+    assert signal.getsignal(number) == handler
+    assert summary("run")["status"] == "interrupted"
+    assert 0 < len(history("run")) < len(history(whole))
+    assert load_model("run")(torch.rand(1, 1, 8, 8)).isfinite()
+    command(*foe)
+    assert_same_run("run", whole)
+
+
+def test_minutes_end_training_with_a_result(command, foe):
+    assert "Held-out PSNR" in command(*foe, "--budget", 1e9, "--minutes", 0.02)
+    assert summary("run")["status"] == "time limit"
+
+
+def test_a_failure_keeps_the_last_step(command, foe, whole, monkeypatch):
+    def fail():
+        raise FloatingPointError("broken")
+
+    on_gradient(monkeypatch, 60, fail)
+    assert "error: broken" in command(*foe, code=1)
+    assert summary("run")["status"] == "failed"
+    command(*foe)
+    assert_same_run("run", whole)
+
+
+@pytest.mark.parametrize("writes", [7, 8, 9])
+def test_a_full_disk_leaves_a_checkpoint_that_resumes(command, foe, whole, monkeypatch, writes):
+    remaining = iter(range(writes))
+
+    def fsync(descriptor):
+        if next(remaining, None) is None:
+            os.ftruncate(descriptor, 10)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert "No space left" in command(*foe, "--checkpoint-seconds", 0, code=1)
+    assert not list(Path("run").glob(".*"))
+    command(*foe)
+    assert_same_run("run", whole)
+
+
+def test_sigkill_loses_and_doubles_no_row(command, foe, whole):
+    arguments = [sys.executable, "-m", "maid_torch", *foe, "--checkpoint-seconds", "0.05"]
+    with subprocess.Popen(arguments) as process:
+        file = Path("run/history.csv")
+        while process.poll() is None and not (file.exists() and file.read_text().count("\n") > 3):
+            time.sleep(0.002)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    with file.open("a") as torn:
+        torn.write("99,1")
+    command(*foe)
+    assert_same_run("run", whole)
+
+
+def rewrite(change):
+    def apply(path):
+        path.write_bytes(change(path.read_bytes()))
+
+    return apply
+
+
+def flip_a_weight(content):
+    weights = torch.load("run/checkpoint.pt", weights_only=True)["problem"]["x"].numpy().tobytes()
+    at = content.index(weights[:16])
+    return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (rewrite(lambda content: content[:-200]), "is damaged"),
+        (rewrite(flip_a_weight), "checksum"),
+        (lambda path: shutil.copy(path.with_name("model.pt"), path), "not a maid-torch checkpoint"),
+        (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "newer maid-torch"),
+    ],
+)
+def test_a_damaged_or_newer_checkpoint_is_refused(command, foe, whole, damage, message):
+    shutil.copytree(whole, "run")
+    damage(Path("run/checkpoint.pt"))
+    before = contents("run")
+    assert message in command(*foe, code=2)
+    assert contents("run") == before
+
+
+def test_other_data_or_another_model_is_refused_but_moved_data_is_not(
+    command, foe, small, whole, photos
+):
+    shutil.copytree(whole, "run")
+    shutil.copytree(photos, "moved")
+    command(*foe, "--data", "moved")
+    shutil.copy("moved/0.png", "moved/1.png")
+    assert "other data" in command(*foe, "--data", "moved", code=2)
+    assert "experts = 3, not 4" in command(*foe, "--experts", 4, code=2)
+    assert "another model" in command("train", "tv", *small, "--out", "run", "--resume", code=2)
+    assert_same_run("run", whole)
+
+
+def test_a_stored_run_of_format_1_still_opens(command):
+    """tests/data/format-1 is never regenerated: every later release must open it."""
+    shutil.copytree(ROOT / "tests/data/format-1", "run")
+    before = history("run")
+    command(
+        "train", "foe", "--config", "run/config.yaml", "--out", "run", "--resume", "--budget", 90
+    )
+    assert history("run")[: len(before)] == before
+    assert history("run")[-1]["loss"] < before[-1]["loss"]

@@ -1,0 +1,164 @@
+"""What can be shown of CUDA without a GPU."""
+
+import pytest
+import torch
+from known import MODES, Smoothing
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+
+from maid_torch import BilevelProblem, MAIDOptimizer, imaging
+from maid_torch.commands.train import configure
+from maid_torch.hypergradient import hypergradient
+from maid_torch.imaging.regularizers import REGULARIZERS
+from maid_torch.parameters import Parameters
+from maid_torch.solvers import SolveStatus
+from maid_torch.training.task import load_problem
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "foe --experts 3",
+        "tv --loss ssim",
+        "crr --experts 4",
+        "icnn --width 2",
+        "deblur --regularizer tv",
+        "inpaint --regularizer tv",
+        "superres --regularizer tv",
+        "mri --regularizer tv",
+    ],
+)
+@pytest.mark.parametrize("direction", MODES)
+def test_a_deterministic_step_makes_no_tensor_on_the_default_device(
+    device, small, deterministic, arguments, direction
+):
+    name, *flags = arguments.split()
+    problem = load_problem(name)
+    task = problem.build(
+        configure(
+            problem,
+            [*small, "--patches", "2", "--patch-size", "8", *flags, "--device", str(device)],
+        )
+    )
+    with torch.device("meta"):
+        optimizer = MAIDOptimizer(task.parameter_groups(), direction=direction)
+        optimizer.step(lambda: task.problem.solve(optimizer.eps))
+    assert optimizer.history[0]["decrease"] > 0
+
+
+@pytest.mark.parametrize("name", REGULARIZERS)
+def test_forward_code_runs_on_fake_cuda_tensors(name):
+    with FakeTensorMode(), torch.no_grad():
+        with torch.device("cuda"):
+            model = imaging.Reconstruction(REGULARIZERS[name]())
+            x = torch.empty(2, 1, 16, 16)
+        assert model(x, x).device.type == "cuda"
+
+
+class Waits(TorchFunctionMode):
+    """Counts the calls that would wait for a GPU. What ``cpu`` returned is on the host already."""
+
+    READS = ("cpu", "item", "tolist", "numpy", "nonzero", "__bool__", "__float__", "__index__")
+
+    def __init__(self):
+        super().__init__()
+        self.count, self.host = 0, []
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        name = getattr(func, "__name__", "")
+        on_host = bool(args) and any(args[0] is tensor for tensor in self.host)
+        masked = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+        self.count += not on_host and (name in self.READS or masked)
+        if name == "cpu" or on_host:
+            result = result.clone() if name == "cpu" else result
+            self.host = [*self.host[-3:], result]
+        return result
+
+
+@pytest.mark.parametrize("solver", ["lbfgs", "fista"])
+def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(solver):
+    def waits(iterations, samples, experts):
+        model = imaging.Reconstruction(imaging.FieldOfExperts(experts, 3))
+        model.regularizer.log_scale.data.fill_(0.0)
+        noisy = 0.1 * torch.rand(samples, 1, 12, 12)
+        problem = BilevelProblem(
+            model,
+            lambda x, y: x.square().sum((1, 2, 3)),
+            noisy,
+            noisy,
+            mu=1.0,
+            upper_lipschitz=2.0,
+            solver=solver,
+            max_iterations=iterations,
+        )
+        parameters = Parameters([{"params": list(model.parameters())}])
+        with Waits() as mode:
+            solution = problem.solve(1e-12)
+            hypergradient(solution, parameters, 1e-12)
+        assert solution.status is SolveStatus.ITERATION_LIMIT
+        return mode.count
+
+    # Three stages of the lower solve, and two of the adjoint's.
+    assert waits(8, 2, 2) - waits(4, 2, 2) == 5 * 4
+    assert waits(4, 9, 7) == waits(4, 2, 2)
+
+
+def arithmetic():
+    backends = torch.backends
+    return (
+        torch.is_autocast_enabled("cpu"),
+        torch.get_float32_matmul_precision(),
+        backends.cudnn.allow_tf32,
+        backends.cuda.matmul.fp32_precision,
+        backends.cudnn.conv.fp32_precision,
+    )
+
+
+def test_autocast_and_tf32_are_off_inside_solves_and_restored_after():
+    case, inside = Smoothing(dtype=torch.float32), set()
+
+    def lower(*arguments):
+        inside.add(arithmetic())
+        return case.lower(*arguments)
+
+    problem, optimizer = (
+        case.problem(lower=lower),
+        MAIDOptimizer([case.theta], direction="gradient"),
+    )
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            before = arithmetic()
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+            assert arithmetic() == before == (True, "medium", True, "tf32", "tf32")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert inside == {(False, "highest", False, "ieee", "ieee")}
+
+
+def test_chunks_bound_the_batch_and_change_nothing():
+    results = []
+    for chunk_size in (None, 2):
+        case, sizes = Smoothing(samples=5), set()
+
+        def lower(x, *data, case=case, sizes=sizes):
+            sizes.add(len(x))
+            return case.lower(x, *data)
+
+        problem, optimizer = (
+            case.problem(lower=lower, chunk_size=chunk_size),
+            MAIDOptimizer([case.theta]),
+        )
+        for _ in range(4):
+            optimizer.step(lambda p=problem, o=optimizer: p.solve(o.eps))
+        results.append(case.theta.detach())
+        assert max(sizes) == (chunk_size or 5)
+    torch.testing.assert_close(*results)
