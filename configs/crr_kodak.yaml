@@ -9,5 +9,5 @@ layers: 3
 kernel_size: 3
 symmetric: true
 min_smoothing: 0.002
-budget: 6000
+budget: 5250
 minutes: 29

@@ -2,5 +2,6 @@
 data: kodak
 held_out: 0.2
 patches: 40
-patch_size: 64
-pattern: learned
+patch_size: 48
+pattern: lowpass
+density: 0.25

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -40,18 +41,11 @@ def guarded(action: Callable[[], int]) -> int:
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("MAID_TORCH_TRACEBACK"):
             raise
-        # Ranks raise together, so one message is enough for each machine.
-        if os.environ.get("LOCAL_RANK", "0") == "0":
-            text = (
-                error.strerror
-                if isinstance(error, OSError) and error.errno and not error.filename
-                else error
-            )
-            print(
-                "error:",
-                text or type(error).__name__,
-                *getattr(error, "__notes__", ()),
-                file=sys.stderr,
-            )
+        notes = getattr(error, "__notes__", [])
+        # An error that the ranks raised together says so, and needs printing only once.
+        shared = any(note.startswith("Raised on rank") for note in notes)
+        if not shared or os.environ.get("RANK", "0") == "0":
+            text = re.sub(r"^\[Errno \d+\] ", "", str(error)) or type(error).__name__
+            print("error:", text, *notes, file=sys.stderr)
         bad_input = isinstance(error, ValueError | FileNotFoundError | FileExistsError)
         return EXIT_BAD_INPUT if bad_input else EXIT_FAILED

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -94,6 +95,8 @@ def launched_ranks(device: torch.device) -> Iterator[Ranks]:
         yield Ranks(dist.group.WORLD)
     finally:
         dist.destroy_process_group()
+        # Gloo's threads need the interpreter to free their last tensors, and abort if it has gone.
+        time.sleep(0.3)
 
 
 def _portable(error: BaseException | None) -> BaseException | None:

@@ -161,7 +161,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         self._work = self.history[-1]["work"] if self.history else 0.0
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group, which may have ``bounds=(low, high)``."""
+        """Add a group, which may have ``bounds=(low, high)``. A converged run then goes on."""
         super().add_param_group(param_group)
         try:
             for tensor in param_group["params"]:
@@ -169,6 +169,8 @@ class InexactOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        if self._status is not Status.BUDGET_SPENT:
+            self._status = Status.RUNNING
         if ignored := sorted(param_group.keys() - _GROUP_KEYS):
             warnings.warn(
                 f"The optimizer ignores {ignored}: a group takes only `bounds`.", stacklevel=2

@@ -16,6 +16,7 @@ from maid_torch.state import Finished, Status
 _MAX_ROUNDS = 100
 _QUASI_NEWTON_TRIALS = 4
 _LAST_TRIALS = 60
+_LEAST_GAIN = 1e-12
 _JUMP = 0.01  # The default shrinks ε by no more than this before it looks at z again.
 _ENOUGH = 30  # It trusts z if ε was within this factor of what the search needs.
 _SHORTEST = 1e-3  # Its first guess along the gradient is at least this part of `max_move`.
@@ -120,7 +121,9 @@ class Method:
         pairs, stretch = self._memory()
         free = objective.parameters.free(objective.current.theta, objective.last.z)
         direction = quasi_newton(z, pairs, free)
-        if direction is not None:
+        # Convergence needs a direction that does not vanish faster than z.
+        least = _LEAST_GAIN * self.settings.max_move * self.gradient_norm
+        if direction is not None and direction.norm() * self.state.steepest >= least:
             return direction, min(stretch, self._longest(direction))
         longest = self._longest(z)
         return z, min(longest, max(self.state.step_size or longest, _SHORTEST * longest))

@@ -123,14 +123,15 @@ class BilevelProblem:
     def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
         """Return this rank's part of a problem that every rank has built in full."""
         levels, ranks = self._levels, Ranks(process_group)
-        span = ranks.share(levels.samples.count)
+        with ranks.together():
+            span = ranks.share(levels.samples.count)
+            levels.probe()
+            if ranks.size > 1 and not levels.samples.separable:
+                raise ValueError(
+                    "The problem cannot be shared among ranks: its functions must take all that "
+                    "differs between samples through `data`."
+                )
         x, data = levels.x[span].clone(), [item[span] for item in levels.samples.data]
-        levels.probe()
-        if ranks.size > 1 and not levels.samples.separable:
-            raise ValueError(
-                "The problem cannot be shared among ranks: its functions must take all that "
-                "differs between samples through `data`."
-            )
         part = copy.copy(self)
         samples = Samples(x, data, levels.samples.chunk_size, ranks)
         part._levels = replace(levels, samples=samples, x=x, adjoint=None, probed=False)

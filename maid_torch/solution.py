@@ -90,11 +90,13 @@ def certified(
     loss_mean, low_mean, high_mean, slope, size, error_mean = samples.mean(
         losses, low, high, slopes, sizes, errors
     )
-    reached, largest, limited = samples.ranks.max(
+    reached, largest, limited, widened = samples.ranks.max(
         errors.max().nan_to_num(math.inf, math.inf).item(),
         sizes.max().nan_to_num().item(),
         SolveStatus.ITERATION_LIMIT in statuses,
+        x.dtype == torch.float64,
     )
+    x = x.double() if widened else x  # on all ranks alike, as a checkpoint will hold it
     if not fault and not math.isfinite(error_mean):
         fault = "the lower level's energy or gradient is not finite"
     if not fault and not math.isfinite(high_mean - low_mean):

@@ -1,14 +1,16 @@
 """A user's own loop, for test_distributed.py to start on two ranks."""
 
+import os
+
 import pytest
 import torch
 import torch.distributed as dist
 from known import MODES, Smoothing
 
 from maid_torch import MAIDOptimizer
+from maid_torch.distributed import launched_ranks
 
-dist.init_process_group("gloo")
-rank = dist.get_rank()
+rank = int(os.environ["RANK"])
 mine = slice(0, 1) if rank == 0 else slice(1, 4)
 sent, all_reduce = [], dist.all_reduce
 dist.all_reduce = lambda tensor, *a, **k: (sent.append(tensor.numel()), all_reduce(tensor, *a, **k))
@@ -34,10 +36,10 @@ def train(direction, shared, steps=4, fail=False):
     return case.theta.detach(), len(calls)
 
 
-for direction in MODES:
-    torch.testing.assert_close(train(direction, shared=True), train(direction, shared=False))
-assert 0 < max(sent) <= 6  # The hypergradient and a few scalars, never a sample of 12.
-with pytest.raises(ZeroDivisionError, match="only here"):
-    train("lbfgs", shared=True, fail=True)
-dist.destroy_process_group()
-print("rank passed", flush=True)
+with launched_ranks(torch.device("cpu")):
+    for direction in MODES:
+        torch.testing.assert_close(train(direction, shared=True), train(direction, shared=False))
+    assert 0 < max(sent) <= 6  # The hypergradient and a few scalars, never a sample of 12.
+    with pytest.raises(ZeroDivisionError, match="only here"):
+        train("lbfgs", shared=True, fail=True)
+    print("rank passed", flush=True)

@@ -24,11 +24,11 @@ from maid_torch.training.task import load_problem
 def test_hoag_follows_its_schedule_to_the_optimum(schedule, expected):
     case, asked = Smoothing(penalty=0.05), []
     problem, optimizer = case.problem(), HOAGOptimizer([case.theta], schedule=schedule)
-    for _ in range(40):
+    for _ in range(70):
         asked.append(optimizer.eps)
         optimizer.step(lambda: problem.solve(optimizer.eps))
     assert asked[:3] == pytest.approx(expected)
-    assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=0.03)
+    assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=0.02)
 
 
 def test_hoags_step_rule_grows_keeps_and_halves():

@@ -15,7 +15,7 @@ from maid_torch import load_model
 from maid_torch.chunk import Chunk
 from maid_torch.cli import main
 
-BUDGET = 200
+BUDGET = 240
 
 
 @pytest.fixture(scope="module")
@@ -62,9 +62,9 @@ def test_a_larger_budget_continues_bit_for_bit(command, foe, whole):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
 def test_a_signal_stops_in_mid_solve_and_loses_no_step(command, foe, whole, monkeypatch, number):
     handler = signal.getsignal(number)
-    calls = on_gradient(monkeypatch, 60, lambda: signal.raise_signal(number))
+    calls = on_gradient(monkeypatch, 120, lambda: signal.raise_signal(number))
     command(*foe, code=75)
-    assert len(calls) == 60
+    assert len(calls) == 120
     assert signal.getsignal(number) == handler
     assert summary("run")["status"] == "interrupted"
     assert 0 < len(history("run")) < len(history(whole))
@@ -82,7 +82,7 @@ def test_a_failure_keeps_the_last_step(command, foe, whole, monkeypatch):
     def fail():
         raise FloatingPointError("broken")
 
-    on_gradient(monkeypatch, 60, fail)
+    on_gradient(monkeypatch, 120, fail)
     assert "error: broken" in command(*foe, code=1)
     assert summary("run")["status"] == "failed"
     command(*foe)

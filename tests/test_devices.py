@@ -32,7 +32,7 @@ def deterministic():
         "deblur --regularizer tv",
         "inpaint --regularizer tv",
         "superres --regularizer tv",
-        "mri --regularizer tv",
+        "sampling",
     ],
 )
 @pytest.mark.parametrize("direction", MODES)

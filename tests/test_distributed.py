@@ -32,7 +32,7 @@ def torchrun(ranks, script, *arguments):
 
 
 def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command, small):
-    flags = [*small, *TINY_FOE, "--dtype", "float64", "--resume"]
+    flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
     command("train", "foe", *flags, "--budget", 160, "--out", "alone")
     for ranks, budget in ((2, 60), (3, 120)):  # Five patches, so the shards are uneven.
         result = torchrun(

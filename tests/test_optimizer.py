@@ -56,7 +56,7 @@ def test_groups_mix_types_and_leave_frozen_and_unused_parameters_alone(device):
     assert (unused == 0.7).all()
 
 
-def test_a_group_can_be_added_between_steps():
+def test_a_group_can_be_added_after_convergence():
     a, b = (torch.nn.Parameter(torch.zeros(n)) for n in (1, 2))
     problem = BilevelProblem(
         lambda x: (x - torch.cat([a, b])).square().sum(1),
@@ -66,8 +66,7 @@ def test_a_group_can_be_added_between_steps():
         upper_lipschitz=2.0,
     )
     optimizer = MAIDOptimizer([a])
-    for _ in range(2):
-        optimizer.step(lambda: problem.solve(optimizer.eps))
+    finish(optimizer, problem)
     optimizer.add_param_group({"params": [b]})
     finish(optimizer, problem)
     assert torch.cat([a, b]).tolist() == pytest.approx([3, 3, 3], abs=1e-3)

@@ -18,7 +18,7 @@ class Experiment:
     options: dict[str, Any] = field(default_factory=dict)
     max_steps: int | None = None
     accuracy_growth: float = 1.25  # ν̅ of maid-paper
-    hoag_start: bool = False  # Give maid-paper HOAG's first step size.
+    hoag_start: bool = False  # Both start with HOAG's first step size, and not with MAID's.
 
 
 def _each(method: str, *accuracies: float) -> list[Entry]:

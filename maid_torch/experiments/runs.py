@@ -83,27 +83,28 @@ def _optimizer(
     if method == "fixed":
         return FixedAccuracyOptimizer(groups, eps=eps, budget=budget)
     if method == "maid-paper":
-        size = None
-        if experiment.hoag_start:
-            # This look ahead is outside the budget, so the warm starts that it leaves are undone.
-            cold = task.problem.state_dict()
-            z = hypergradient(task.problem.solve(eps), Parameters(groups), eps).z
-            size = math.sqrt(len(z)) / z.norm().item()
-            task.problem.load_state_dict(cold)
         return MAIDOptimizer(
             groups,
             direction="gradient",
             eps=eps,
-            step_size=size,
+            step_size=_first_step(task, eps, hoags=True) if experiment.hoag_start else None,
             budget=budget,
             accuracy_growth=experiment.accuracy_growth,
         )
-    schedule: Any = method.removeprefix("hoag-")
-    if schedule == "fitted":
-        # The paper's fit to MAID's accuracies. It turns negative after 32 steps, so it is floored.
-        return HOAGOptimizer(
-            groups,
-            schedule=lambda k: max(0.35 * eps * (k + 0.14) ** -1.05 - 9e-4, 1e-5),
-            budget=budget,
-        )
-    return HOAGOptimizer(groups, schedule=schedule, eps=eps, budget=budget)
+    schedule: Any = _fitted if method == "hoag-fitted" else method.removeprefix("hoag-")
+    size = None if experiment.hoag_start else _first_step(task, eps, hoags=False)
+    return HOAGOptimizer(groups, schedule=schedule, eps=eps, budget=budget, step_size=size)
+
+
+def _first_step(task: Task, eps: float, hoags: bool) -> float:
+    """Return HOAG's first step size or MAID's, so that both methods can start alike."""
+    cold = task.problem.state_dict()  # This look ahead is free, so it must leave no trace.
+    accuracy = min(eps, 0.01 * task.problem.solve(ANY_ACCURACY).eps)
+    z = hypergradient(task.problem.solve(accuracy), Parameters(task.parameter_groups()), accuracy).z
+    task.problem.load_state_dict(cold)
+    return math.sqrt(len(z)) / z.norm().item() if hoags else 1 / z.abs().max().item()
+
+
+def _fitted(k: int) -> float:
+    """The paper's fit to MAID's accuracies from 0.1. It soon turns negative, so it has a floor."""
+    return float(max(0.035 * (k + 0.14) ** -1.05 - 9e-4, 1e-5))

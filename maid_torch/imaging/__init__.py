@@ -1,7 +1,7 @@
 """Regularisers, forward operators and image files."""
 
 from maid_torch.imaging.mnist import load_mnist
-from maid_torch.imaging.model_file import load_model, save_model
+from maid_torch.imaging.model_file import load_model, load_reconstruction, save_model
 from maid_torch.imaging.operators import (
     Blur,
     Downsampling,
@@ -36,6 +36,7 @@ __all__ = [
     "TotalVariation",
     "load_mnist",
     "load_model",
+    "load_reconstruction",
     "read_image",
     "restore",
     "save_model",

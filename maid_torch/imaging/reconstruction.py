@@ -46,33 +46,34 @@ class Reconstruction(nn.Module, Energy):
         return self.operator.floor + self.damping
 
     def forward(self, x: Tensor, *data: Tensor) -> Tensor:
-        misfit = self.operator.residual(x, data[0]).square().flatten(1).sum(1)
+        energy = self.operator.misfit(x, data[0]) + self.regularizer(x)
         if self.damping:
-            misfit = misfit + self.damping * (x - _MID_GREY).square().sum((1, 2, 3))
-        return 0.5 * misfit + self.regularizer(x)
+            energy = energy + 0.5 * self.damping * (x - _MID_GREY).square().sum((1, 2, 3))
+        return energy
 
     @torch.no_grad()
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
-        gradient = self.operator.adjoint(self.operator.residual(x, data[0]))
-        gradient = gradient + self.regularizer.gradient(x)
-        return gradient.add_(x - _MID_GREY, alpha=self.damping) if self.damping else gradient
+        return self._quadratic_gradient(x, data[0]) + self.regularizer.gradient(x)
 
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
         regularizer = self.regularizer.hessian(x)
 
         @torch.no_grad()
         def product(v: Tensor) -> Tensor:
-            total = self.operator.adjoint(self.operator.forward(v)) + regularizer(v)
+            total = self.operator.gram(v) + regularizer(v)
             return total.add_(v, alpha=self.damping) if self.damping else total
 
         return product
 
     def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
-        misfit = (self.operator.residual(x, data[0]) * self.operator.forward(v)).sum()
-        return misfit + self.damping * ((x - _MID_GREY) * v).sum() + self.regularizer.slope(x, v)
+        return (self._quadratic_gradient(x, data[0]) * v).sum() + self.regularizer.slope(x, v)
 
     @torch.no_grad()
     def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
         if (spectrum := self.regularizer.spectrum(x)) is None:
             return None
         return diagonal_operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
+
+    def _quadratic_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
+        gradient = self.operator.misfit_gradient(x, observed)
+        return gradient.add(x - _MID_GREY, alpha=self.damping) if self.damping else gradient

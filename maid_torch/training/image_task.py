@@ -176,11 +176,13 @@ def _report(
     model: Reconstruction, images: Images, seed: int, folder: Path
 ) -> tuple[dict[str, Any], str]:
     """Restore the held-out images, and draw them and what was learned."""
-    operator, rows = model.operator, []
+    operator, rows, results = model.operator, [], {}
     if isinstance(model.regularizer, RidgeRegularizer):
         figures.draw_kernels(*model.regularizer.ridges(), folder / "kernels.png")
     if isinstance(operator, FourierSampling):
-        figures.draw_pattern(operator.weights(*operator.pattern.shape), folder / "pattern.png")
+        pattern = operator.weights(*images.clean.shape[2:])
+        figures.draw_pattern(pattern, folder / "pattern.png")
+        results["density"] = (pattern > 0).float().mean().item()
     for index, pair in enumerate(images.held_out):
         # Operators of the user's own may take only the size that they were trained on.
         side = None if operator.any_size else images.clean.shape[-1]
@@ -190,9 +192,9 @@ def _report(
             observed = operator.simulate(clean, gaussian_noise(images.sigma, [seed, 2, index]))
         rows.append((clean, operator.first_guess(observed), solve(model, observed)))
     if not rows:
-        return {}, "No image was held out, so there is no PSNR to report."
+        return results, "No image was held out, so there is no PSNR to report."
     scores = [[psnr(x, clean).item() for x in (noisy, restored)] for clean, noisy, restored in rows]
     figures.draw_images(rows, scores, folder / "images.png")
     before, after = (sum(column) / len(scores) for column in zip(*scores, strict=True))
     line = f"Held-out PSNR: noisy {before:.2f} dB, restored {after:.2f} dB ({len(rows)} images)."
-    return {"psnr_noisy": before, "psnr_restored": after}, line
+    return results | {"psnr_noisy": before, "psnr_restored": after}, line

@@ -1,10 +1,7 @@
 """What the inverse problems share: a choice of regulariser, and the damping."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
-
-from torch import Tensor
 
 from maid_torch.imaging.operators import ForwardOperator, Physics
 from maid_torch.imaging.reconstruction import Reconstruction
@@ -22,21 +19,16 @@ class InverseConfig(ImageConfig):
     budget: float = 3000
     sigma: float | None = None
     """The level of the simulated noise, with 1 for white. By default 0.03."""
-    patch_size: int = 64
+    patch_size: int = 48
     regularizer: Literal["tv", "foe", "crr", "icnn"] = "foe"
     """The regulariser to learn, at its default size."""
     damping: float = 1e-3
     """The pull towards mid-grey that makes the problem strongly convex: it is mu."""
 
 
-def inverse_task(
-    config: InverseConfig,
-    operator: ForwardOperator | Physics,
-    *,
-    penalty: Callable[[], Tensor] | None = None,
-) -> Task:
+def inverse_task(config: InverseConfig, operator: ForwardOperator | Physics) -> Task:
     """Return the task of learning the configured regulariser for ``operator``."""
     images = load_images(config)
     regularizer = REGULARIZERS[config.regularizer](channels=images.channels, sigma=images.sigma)
     model = Reconstruction(regularizer, operator, config.damping)
-    return image_task(config, images, model, penalty=penalty)
+    return image_task(config, images, model)

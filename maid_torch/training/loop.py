@@ -126,11 +126,10 @@ class Run:
         def report() -> None:
             summary = self._summary(status)
             run_folder.write_summary(self.folder, summary)
-            print(
-                f"Stopped: {status}. Loss {summary['loss']:.5g} after {summary['steps']} steps, "
-                f"{summary['work']:.0f} work and {summary['seconds']:.0f} s.",
-                flush=True,
-            )
+            reached = "Loss {loss:.5g} after {steps} steps, {work:.0f} work and {seconds:.0f} s."
+            if not summary["steps"]:
+                reached = "No step was taken in {work:.0f} work: the model is as it started."
+            print(f"Stopped: {status}.", reached.format(**summary), flush=True)
             with suppress(Stop), Meter(watch=lambda _: self.stopper.check_signals()).running():
                 if status == INTERRUPTED:
                     print("Add --resume to the same command to go on.")

@@ -1,0 +1,102 @@
+"""What a forward operator is."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from maid_torch.imaging.noise import white_noise
+
+
+class ForwardOperator(nn.Module, ABC):
+    """A linear map A of ``(B, C, H, W)`` images that acts on each by itself.
+
+    Only ``forward`` and ``adjoint`` are required.
+
+    Attributes:
+        floor: A lower bound on the eigenvalues of AᵀA.
+        factor: How many times larger than the measurement the image is, a side.
+        local: Whether a part of the measurement depends only on that part of the image, so that
+            a large image may be restored in tiles.
+        any_size: Whether it takes images of other sizes than those it was trained on.
+    """
+
+    floor = 0.0
+    factor = 1
+    local = False
+    any_size = False
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """Return ``A x``."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Return ``Aᵀ y``."""
+
+    def simulate(self, x: Tensor, noise: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return what is observed of ``x``. ``noise`` adds noise to a tensor."""
+        return noise(self(x))
+
+    def gram(self, x: Tensor) -> Tensor:
+        """Return ``AᵀA x``."""
+        return self.adjoint(self.forward(x))
+
+    def misfit(self, x: Tensor, observed: Tensor) -> Tensor:
+        """Return ``½‖A x − y‖²`` for each sample, where ``y`` is what was measured."""
+        return 0.5 * (self.forward(x) - observed).square().flatten(1).sum(1)
+
+    def misfit_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
+        return self.adjoint(self.forward(x) - observed)
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        """Return a crude image, to start from and to compare with."""
+        return self.adjoint(observed)
+
+    def spectrum(self, x: Tensor) -> Tensor | float:
+        """Approximate AᵀA by its diagonal in the cosine basis."""
+        return 1.0
+
+    def crop(self, x: Tensor) -> Tensor:
+        """Trim an image to a multiple of ``factor``."""
+        height, width = (size - size % self.factor for size in x.shape[2:])
+        return x[..., :height, :width]
+
+    def matching(self, observed: Tensor) -> "ForwardOperator":
+        """Return the operator for one observed image, where that tells something about it."""
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, for the model file."""
+        return {}
+
+
+class Identity(ForwardOperator):
+    """Denoising."""
+
+    floor = 1.0
+    local = any_size = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+
+def check_adjoint(operator: ForwardOperator, x: Tensor) -> None:
+    """Raise unless ``⟨A u, v⟩ = ⟨u, Aᵀ v⟩`` for random ``u`` shaped like ``x``."""
+    with torch.no_grad():
+        u = white_noise(x.shape, 0).to(x)
+        image = operator(u)
+        # Leaning v towards A u keeps the products far from zero, so that a wrong scale shows.
+        v = image + image.std() * white_noise(image.shape, 1).to(image)
+        left, right = (image * v).sum().item(), (u * operator.adjoint(v)).sum().item()
+    if not math.isclose(left, right, rel_tol=1e-3):
+        raise ValueError(
+            f"The adjoint does not match the operator: ⟨Au, v⟩ = {left:.6g}, but ⟨u, Aᵀv⟩ = "
+            f"{right:.6g}."
+        )

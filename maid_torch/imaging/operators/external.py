@@ -1,0 +1,58 @@
+"""Operators that come from elsewhere: a pair of functions, or deepinv."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.operators.base import ForwardOperator, Identity
+from maid_torch.precision import Float64
+
+
+class LinearOperator(ForwardOperator):
+    """Any linear function and its adjoint. Neither needs to be differentiable by autograd."""
+
+    def __init__(
+        self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__()
+        self._pair = forward, adjoint
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _Linear.apply(x, *self._pair)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _Linear.apply(y, *reversed(self._pair))
+
+
+class Physics(Protocol):
+    """What is used of a deepinv ``LinearPhysics``. Calling one would add noise; ``A`` does not."""
+
+    def A(self, x: Tensor) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor) -> Tensor: ...
+
+
+def as_operator(operator: ForwardOperator | Physics | None) -> ForwardOperator:
+    if operator is None or isinstance(operator, ForwardOperator):
+        return Identity() if operator is None else operator
+    if not hasattr(operator, "A_adjoint"):
+        raise TypeError(
+            f"{type(operator).__name__} is no linear operator. Give a ForwardOperator, a "
+            "LinearOperator(forward, adjoint) or a deepinv LinearPhysics."
+        )
+    return LinearOperator(operator.A, operator.A_adjoint)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: Any, adjoint: Any) -> Tensor:
+        ctx.transpose = adjoint, function
+        return function(x.detach())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        with Float64() if gradients[0].dtype == torch.float64 else nullcontext():
+            return _Linear.apply(gradients[0], *ctx.transpose), None, None

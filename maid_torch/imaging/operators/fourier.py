@@ -1,0 +1,81 @@
+"""Sampling in the Fourier domain."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from maid_torch.imaging.operators.base import ForwardOperator
+
+
+class FourierSampling(ForwardOperator):
+    """Undersampled MRI: a pattern in [0, 1] weights the squared misfit at each frequency.
+
+    So A is the orthonormal Fourier transform times the pattern's root. Were it times the pattern
+    itself, a weight of zero would have no gradient and could never come back.
+
+    A real image has the same information at opposite frequencies, so the pattern is made
+    symmetric. What is observed is then a real image too, of which only the sampled frequencies
+    count. For another image size the pattern is stretched over the same band.
+
+    Args:
+        size: The side of the pattern, which is laid out as by ``torch.fft.fft2``.
+        learn: Let ``pattern`` be trained. It starts with every frequency.
+    """
+
+    any_size = True
+
+    def __init__(self, size: int, learn: bool = False) -> None:
+        super().__init__()
+        self.learn = learn
+        self.pattern = nn.Parameter(torch.ones(size, size), requires_grad=learn)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"size": len(self.pattern), "learn": self.learn}
+
+    def weights(self, height: int, width: int) -> Tensor:
+        """Return the weight of each frequency of an image of this size."""
+        weights: Tensor = self.pattern
+        for axis, size in enumerate((height, width)):
+            if size != len(self.pattern):
+                waves = torch.fft.fftfreq(size, device=weights.device) * len(self.pattern)
+                nearest = (waves.abs() + 0.499).floor() * waves.sign()  # Ties go towards zero.
+                weights = weights.index_select(axis, nearest.long() % len(self.pattern))
+        return (weights + weights.flip(0, 1).roll((1, 1), (0, 1))) / 2
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.view_as_real(
+            self.weights(*x.shape[2:]).sqrt() * torch.fft.fft2(x, norm="ortho")
+        )
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        weighted = self.weights(*y.shape[2:4]).sqrt() * torch.view_as_complex(y.contiguous())
+        image: Tensor = torch.fft.ifft2(weighted, norm="ortho").real
+        return image
+
+    def simulate(self, x: Tensor, noise: Callable[[Tensor], Tensor]) -> Tensor:
+        return noise(x)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return _filtered(x, self.weights(*x.shape[2:]))
+
+    def misfit(self, x: Tensor, observed: Tensor) -> Tensor:
+        return 0.5 * ((x - observed) * self.gram(x - observed)).sum((1, 2, 3))
+
+    def misfit_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
+        return self.gram(x - observed)
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return _filtered(observed, self.weights(*observed.shape[2:]) > 0)
+
+    def spectrum(self, x: Tensor) -> Tensor:
+        height, width = x.shape[2:]
+        weights = self.weights(2 * height, 2 * width)[:height]
+        return (weights + weights.flip(1).roll(1, 1))[:, :width] / 2
+
+
+def _filtered(x: Tensor, weights: Tensor) -> Tensor:
+    half = weights[:, : x.shape[3] // 2 + 1]
+    filtered: Tensor = torch.fft.irfft2(half * torch.fft.rfft2(x), x.shape[2:])
+    return filtered

@@ -1,0 +1,49 @@
+"""Learning the operator: which frequencies an MRI scan should sample."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from maid_torch.imaging import FourierSampling, Reconstruction, TotalVariation
+from maid_torch.training import ImageConfig, Task, image_task, load_images
+
+
+@dataclass
+class Config(ImageConfig):
+    """Learn a sparse sampling pattern. --config FILE reads these options from YAML."""
+
+    default_sigma: ClassVar[float] = 0.03
+
+    sigma: float | None = None
+    """The level of the simulated noise, with 1 for white. By default 0.03."""
+    patch_size: int = 48
+    sparsity: float = 0.005
+    """The price of a frequency at full weight, in units of the loss."""
+    damping: float = 1e-3
+    """The pull towards mid-grey that makes the problem strongly convex: it is mu."""
+
+
+def build(config: Config) -> Task:
+    config.require("sparsity", config.sparsity > 0, "positive")
+    images, size = load_images(config), config.patch_size
+    # Each weight serves 2×2 frequencies. A finer pattern learns the accidents of the patches.
+    operator = FourierSampling(size // 2, learn=True)
+    operator.pattern.data.fill_(0.5)
+    # TV stays at its best for denoising. Were it learned, it and the pattern would shrink together,
+    # which cuts the penalty and loses nothing.
+    regularizer = TotalVariation(channels=images.channels, sigma=images.sigma).requires_grad_(False)
+    regularizer.log_weight.fill_(-2.6)
+    regularizer.log_smoothing.fill_(-4.0)
+
+    def penalty() -> Tensor:
+        return config.sparsity * operator.weights(size, size).sum()
+
+    model = Reconstruction(regularizer, operator, config.damping)
+    task = image_task(config, images, model, penalty=penalty)
+    task.groups = [{"params": [operator.pattern], "bounds": (0.0, 1.0)}]
+    task.notes.append(
+        "The penalty also shrinks the weights that it keeps. For the best images, go on with: "
+        "maid-torch train mri --pattern RUN_FOLDER"
+    )
+    return task

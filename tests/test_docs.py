@@ -1,0 +1,51 @@
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+from runs import ROOT, history
+
+from maid_torch.experiments.command import run as reproduce
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_the_examples_run(page):
+    """The examples of a page share their names, as in one session."""
+    names = {"__name__": __name__}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), names)
+    if optimizer := names.get("optimizer"):
+        assert optimizer.history[-1]["loss_lower"] <= optimizer.history[0]["loss_upper"]
+
+
+def test_the_example_problem_file_trains_and_compares(command):
+    Path("my_problem.py").write_text(examples(ROOT / "docs/own-problem.md")[-1])
+    command("train", "my_problem.py", "--budget", 100, "--noise", 0.2)
+    rows = history("runs/my_problem-1")
+    assert rows[-1]["loss"] < rows[0]["loss"]
+    assert "no built-in regularizer" in command(
+        "evaluate", "runs/my_problem-1", "--data", ".", code=2
+    )
+    assert reproduce(["my_problem.py", "--out", "out", "--budget", "30"]) == 0
+    assert "hoag-cubic" in Path("out/results.csv").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    rows = re.findall(
+        r"^\| `(maid_torch[.\w]*)` \| (.*)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE
+    )
+    assert len(rows) == 5
+    for module, names in rows:
+        assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
