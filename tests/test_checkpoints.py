@@ -168,7 +168,7 @@ def test_a_stored_run_of_format_1_still_opens(command):
     shutil.copytree(ROOT / "tests/data/format-1", "run")
     before = history("run")
     command(
-        "train", "foe", "--config", "run/config.yaml", "--out", "run", "--resume", "--budget", 90
+        "train", "foe", "--config", "run/config.yaml", "--out", "run", "--resume", "--budget", 170
     )
     assert history("run")[: len(before)] == before
     assert history("run")[-1]["loss"] < before[-1]["loss"]

@@ -51,7 +51,7 @@ def test_flags_override_the_file_and_may_complete_it(tmp_path):
         4,
         str(tmp_path / "d"),
     )
-    assert parse(tmp_path, "# nothing\n") == FOE.config()
+    assert parse(tmp_path, "# nothing\n") == configure(FOE, [])
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,10 @@ class ImageConfig(Config):
             self.data = str(Path(self.data).expanduser().absolute())
         if self.noisy:
             self.noisy = str(Path(self.noisy).expanduser().absolute())
+        else:
+            self.sigma = self.sigma or self.default_sigma
+        if not self.resize:
+            self.patches = self.patches or self.default_patches
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,23 @@
+# To repeat this run: maid-torch train foe --config THIS_FILE
+budget: 120.0
+minutes: null
+seed: 0
+device: cpu
+dtype: float32
+direction: lbfgs
+checkpoint_seconds: 30
+tensorboard: false
+data: run/images
+noisy: null
+sigma: 0.1
+color: false
+patches: 2
+patch_size: 12
+resize: false
+held_out: 0.2
+loss: squared
+closed_form: true
+experts: 2
+kernel_size: 3
+min_smoothing: 0.02
+paper: 'no'
