@@ -2,12 +2,12 @@
 data: kodak
 held_out: 0.2
 sigma: 0.1
-patches: 128
+patches: 110
 patch_size: 64
-experts: 48
+experts: 32
 layers: 3
-kernel_size: 3
+kernel_size: 5
 symmetric: true
 min_smoothing: 0.002
-budget: 5250
+budget: 3600
 minutes: 29

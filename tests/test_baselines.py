@@ -115,3 +115,9 @@ def test_reproduce_restores_images(photos):
         assert float(row["psnr"]) > 20
         assert Path("out/tv", row["folder"], "images.png").exists()
     assert torch.load(Path("out/tv", row["folder"], "model.pt"), weights_only=True)["version"] == 1
+
+
+def test_hoag_starts_on_a_loss_whose_gradient_is_below_its_first_accuracy(photos):
+    arguments = ["--data", str(photos), "--budget", "25", "--methods", "hoag-cubic"]
+    assert run(["tv-nonconvex", "--out", "out", *arguments]) == 0
+    assert 0 < float(rows("out")[0]["loss"]) < 1

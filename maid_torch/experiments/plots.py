@@ -70,13 +70,13 @@ def draw_interval(result: Result, path: Path) -> None:
         for key in ("loss_lower", "loss", "loss_upper")
     )
     axes.fill_between(steps, low, high, alpha=0.3, label="interval")
-    axes.plot(steps, computed, lw=1, label="computed loss")
+    axes.plot(steps, computed, ".", ms=2, label="computed loss")
     axes.axhline(0, color="black", lw=1, label="exact loss")
-    axes.set_yscale("symlog", linthresh=1e-6)
+    axes.set_yscale("symlog", linthresh=1e-3)
     axes.set(
         title=label(result["row"]), xlabel="iteration", ylabel="less the exact loss", xscale="log"
     )
-    axes.legend()
+    axes.legend(loc="upper right")
     save(figure, path, dpi=80)
 
 

@@ -1,6 +1,5 @@
 """Running one method on one task, and scoring where it ends."""
 
-import math
 import time
 from typing import Any
 
@@ -99,10 +98,11 @@ def _optimizer(
 def _first_step(task: Task, eps: float, hoags: bool) -> float:
     """Return HOAG's first step size or MAID's, so that both methods can start alike."""
     cold = task.problem.state_dict()  # This look ahead is free, so it must leave no trace.
-    accuracy = min(eps, 0.01 * task.problem.solve(ANY_ACCURACY).eps)
-    z = hypergradient(task.problem.solve(accuracy), Parameters(task.parameter_groups()), accuracy).z
+    solution = task.problem.solve(min(eps, 0.01 * task.problem.solve(ANY_ACCURACY).eps))
+    delta = 0.01 * solution._evidence.slope
+    z = hypergradient(solution, Parameters(task.parameter_groups()), delta).z
     task.problem.load_state_dict(cold)
-    return math.sqrt(len(z)) / z.norm().item() if hoags else 1 / z.abs().max().item()
+    return 1 / ((z.square().mean().sqrt() if hoags else z.abs().max()).item() or 1.0)
 
 
 def _fitted(k: int) -> float:
