@@ -1,13 +1,18 @@
 """Correlation of images with a bank of small kernels, its adjoint, and its kernel gradient."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
-_LANES = 8  # Convolution libraries work on channels in multiples of this.
+_LANES = 8  # A convolution is fastest when its output channels are a multiple of this.
+
+# glibc hands freed blocks back to the system, to fault them in again at the next gradient, until it
+# has seen one this large freed. Elsewhere this does nothing.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def filter_bank(kernels: Tensor) -> "FilterBank":
@@ -23,7 +28,6 @@ class FilterBank(ABC):
 
     def __init__(self, kernels: Tensor) -> None:
         self._count, self._channels, self._size, _ = kernels.shape
-        self._taps = self._size  # A kernel's width, with any columns of zeros.
 
     def blocks(self, x: Tensor) -> list[slice]:
         """Cut a batch evenly into parts that are best filtered at once."""
@@ -33,12 +37,11 @@ class FilterBank(ABC):
 
     def extend(self, x: Tensor) -> Tensor:
         """Add the border that :meth:`analyse` expects."""
-        return F.pad(reflect(x, self._size // 2), (0, self._taps - self._size))
+        return reflect(x, self._size // 2)
 
     def fold(self, extended: Tensor) -> Tensor:
         """The adjoint of :meth:`extend`."""
-        width = extended.shape[3] - (self._taps - self._size)
-        return _reflect_adjoint(extended[..., :width], self._size // 2)
+        return _reflect_adjoint(extended, self._size // 2)
 
     @abstractmethod
     def analyse(self, extended: Tensor) -> Tensor:
@@ -63,27 +66,30 @@ class _ConvolutionBank(FilterBank):
 
     def __init__(self, kernels: Tensor) -> None:
         super().__init__(kernels)
-        if self._channels == 1:
-            self._taps = -(-self._size // _LANES) * _LANES
-        columns = F.pad(kernels, (0, self._taps - self._size)).transpose(2, 3)
-        self._weight = columns.reshape(self._count, -1, self._size, 1).contiguous(
-            memory_format=torch.channels_last
-        )
+        self._columns = kernels.transpose(2, 3).reshape(self._count, -1, self._size, 1)
+
+    @cached_property
+    def _weight(self) -> Tensor:
+        return self._columns.contiguous(memory_format=torch.channels_last)
+
+    @cached_property
+    def _padded_weight(self) -> Tensor:
+        padded = F.pad(self._columns, (0, 0, 0, 0, 0, -self._columns.shape[1] % _LANES))
+        return padded.contiguous(memory_format=torch.channels_last)
 
     def analyse(self, extended: Tensor) -> Tensor:
         return F.conv2d(self._shifts(extended), self._weight)
 
     def synthesise(self, responses: Tensor) -> Tensor:
-        shifts = F.conv_transpose2d(responses, self._weight)
-        return _overlap(shifts.unflatten(1, (self._channels, self._taps)), 3)
+        shifts = F.conv_transpose2d(responses, self._padded_weight)[:, : self._columns.shape[1]]
+        return _overlap(shifts.unflatten(1, (self._channels, self._size)), 3)
 
     def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
-        columns = conv2d_weight(self._shifts(extended), self._weight.shape, responses)
-        columns = columns.reshape(self._count, self._channels, self._taps, self._size)
-        return columns[:, :, : self._size].transpose(2, 3)
+        columns = conv2d_weight(self._shifts(extended), self._columns.shape, responses)
+        return columns.reshape(self._count, self._channels, self._size, self._size).transpose(2, 3)
 
     def _shifts(self, extended: Tensor) -> Tensor:
-        shifts = extended.unfold(3, self._taps, 1).permute(0, 2, 3, 1, 4)  # (B, H, W, C, taps)
+        shifts = extended.unfold(3, self._size, 1).permute(0, 2, 3, 1, 4)  # (B, H, W, C, k)
         return shifts.contiguous().flatten(3).permute(0, 3, 1, 2)
 
 

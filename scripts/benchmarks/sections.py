@@ -95,9 +95,14 @@ def own_energy(bench: Bench) -> None:
 
 def scale(bench: Bench) -> None:
     paces = []
-    for patches in ("25", "250"):
+    for patches in ("25", "250", "25"):  # The small set comes twice, to cancel a drift.
         task = bench.task("foe", "--no-resize", "--patches", patches)
         optimizer = train(task, 100)
         paces.append(optimizer.history[-1]["seconds"] / optimizer.work)
-    report("Time for a unit of work, 250 patches against 25", paces[1] / paces[0], "×", most=11)
+    report(
+        "Time for a unit of work, 250 patches against 25",
+        2 * paces[1] / (paces[0] + paces[2]),
+        "×",
+        most=11,
+    )
     report("Peak memory above importing torch, 250 patches", peak_above_torch(), "GB", most=2)
