@@ -104,7 +104,7 @@ def test_every_option_of_the_problem_has_an_effect(small, flags):
     ],
 )
 def test_each_problem_trains_restores_and_evaluates(command, small, photos, arguments):
-    budget = 500 if "gradient" in arguments else 200
+    budget = 400 if "gradient" in arguments or "deblur" in arguments else 200
     arguments += " --damping 0.02" * ("regularizer" in arguments)
     printed = command("train", *arguments.split(), *small, "--budget", budget, "--out", "run")
     assert ("interval is an estimate" in printed) == ("ssim" in arguments)
@@ -123,7 +123,7 @@ def test_a_learned_sampling_pattern_is_sparse_and_beats_a_random_one(command, sm
     pattern = torch.load("run/model.pt", weights_only=True)["weights"]["operator.pattern"]
     assert 0 == pattern.min() < pattern[0, 0] <= pattern.max() <= 1
     for name in ("run", "random"):
-        command("train", "mri", *flags, "--regularizer", "tv", "--pattern", name)
+        command("train", "mri", *flags, "--regularizer", "tv", "--pattern", name, "--density", 0.15)
     learned, random = summary("runs/mri-1"), summary("runs/mri-2")
     assert learned["density"] == pytest.approx(random["density"], abs=0.05)
     assert learned["psnr_restored"] > random["psnr_restored"] + 1
