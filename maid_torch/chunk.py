@@ -10,7 +10,7 @@ from torch import Tensor
 from maid_torch.derivatives import Energy, differentiate, sample_norms
 from maid_torch.samples import Samples
 from maid_torch.solvers.progress import CURVATURE_MARGIN
-from maid_torch.solvers.rows import Operator, RowMap
+from maid_torch.solvers.rows import Operator, RowMap, every_row
 
 T = TypeVar("T")
 
@@ -97,9 +97,7 @@ class Chunk:
         x, direction = (v.to(self._samples.widest) for v in (x, suspect))
         lengths = sample_norms(direction).square()
         for fraction in (0.0, 0.25, 0.5, 0.75, 1.0):
-            image = self.hessian(x + fraction * direction)(
-                direction, torch.arange(len(x), device="cpu")
-            )
+            image = self.hessian(x + fraction * direction)(direction, every_row(x))
             curvatures = torch.linalg.vecdot(direction, image).cpu() / lengths
             lowest = curvatures.nan_to_num(mu).min().item()
             if lowest < 0:

@@ -9,6 +9,7 @@ from importlib import import_module
 from importlib.metadata import version
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED
+from maid_torch.distributed import reported_elsewhere
 
 _USAGE = """\
 usage: maid-torch COMMAND [--help] ...
@@ -41,11 +42,8 @@ def guarded(action: Callable[[], int]) -> int:
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("MAID_TORCH_TRACEBACK"):
             raise
-        notes = getattr(error, "__notes__", [])
-        # An error that the ranks raised together says so, and needs printing only once.
-        shared = any(note.startswith("Raised on rank") for note in notes)
-        if not shared or os.environ.get("RANK", "0") == "0":
+        if not reported_elsewhere(error):
             text = re.sub(r"^\[Errno \d+\] ", "", str(error)) or type(error).__name__
-            print("error:", text, *notes, file=sys.stderr)
+            print("error:", text, *getattr(error, "__notes__", ()), file=sys.stderr)
         bad_input = isinstance(error, ValueError | FileNotFoundError | FileExistsError)
         return EXIT_BAD_INPUT if bad_input else EXIT_FAILED

@@ -13,6 +13,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+_SHARED = "Raised on rank"
+
 
 class Ranks:
     """The processes that share a problem, each holding some of its samples."""
@@ -78,7 +80,7 @@ class Ranks:
             errors = self.exchange(_portable(error))
             rank, first = next((i, e) for i, e in enumerate(errors) if e is not None)
             raised = error if error is not None and rank == self.rank else first
-            raised.add_note(f"Raised on rank {rank}.")
+            raised.add_note(f"{_SHARED} {rank}.")
             raise raised
 
 
@@ -97,6 +99,12 @@ def launched_ranks(device: torch.device) -> Iterator[Ranks]:
         dist.destroy_process_group()
         # Gloo's threads need the interpreter to free their last tensors, and abort if it has gone.
         time.sleep(0.3)
+
+
+def reported_elsewhere(error: BaseException) -> bool:
+    """Whether the ranks raised ``error`` together, and it is rank 0's to report and not ours."""
+    shared = any(note.startswith(_SHARED) for note in getattr(error, "__notes__", ()))
+    return shared and os.environ.get("RANK", "0") != "0"
 
 
 def _portable(error: BaseException | None) -> BaseException | None:

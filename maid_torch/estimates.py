@@ -12,6 +12,7 @@ from maid_torch.derivatives import differentiate, per_sample, sample_norms
 from maid_torch.hypergradient import Hypergradient
 from maid_torch.parameters import Parameters
 from maid_torch.solution import LowerSolution
+from maid_torch.solvers.rows import every_row
 
 _FIRST_POWER_ITERATIONS = 3
 _GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
@@ -99,8 +100,7 @@ def _quotients(
             residual = lower.gradient(x)
             stretch = (lengths[span] / sample_norms(residual)).nan_to_num(0.0, 0.0).to(x)
             moved = x - per_sample(stretch, x) * residual
-            every_row = torch.arange(len(x), device="cpu")
-            change = lower.hessian(moved)(q, every_row) - lower.hessian(x)(q, every_row)
+            change = lower.hessian(moved)(q, every_row(x)) - lower.hessian(x)(q, every_row(x))
             changes.append(sample_norms(change))
             with torch.enable_grad():
                 for sign, point in ((1, moved), (-1, x)):

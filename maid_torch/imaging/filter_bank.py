@@ -37,7 +37,7 @@ class FilterBank(ABC):
 
     def extend(self, x: Tensor) -> Tensor:
         """Add the border that :meth:`analyse` expects."""
-        return reflect(x, self._size // 2)
+        return _reflect(x, self._size // 2)
 
     def fold(self, extended: Tensor) -> Tensor:
         """The adjoint of :meth:`extend`."""
@@ -132,7 +132,12 @@ def _overlap(shifts: Tensor, axis: int) -> Tensor:
     return total
 
 
-def reflect(x: Tensor, width: int) -> Tensor:
+def correlate(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
+    """Return the responses that a bank gives, in the plain form that autograd can differentiate."""
+    return F.conv2d(_reflect(x, kernels.shape[-1] // 2), kernels, stride=stride)
+
+
+def _reflect(x: Tensor, width: int) -> Tensor:
     """Pad by reflection. Unlike ``F.pad``, this has a deterministic backward pass on CUDA."""
     if min(x.shape[2:]) <= width:
         raise ValueError(

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from maid_torch.solvers.progress import CURVATURE_MARGIN, outcome
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Operator, RowMap, dot, indices, norm
+from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, indices, norm
 
 
 def conjugate_gradient(
@@ -30,10 +30,9 @@ def conjugate_gradient(
         max_iterations: The most iterations to take.
     """
     precondition = preconditioner or (lambda v: v)
-    every_row = torch.arange(len(rhs), device="cpu")
     x, residual = torch.zeros_like(rhs), rhs
     if start is not None:
-        image = product(start, every_row)
+        image = product(start, every_row(rhs))
         multiple = (dot(start, rhs) / dot(start, image)).nan_to_num(0.0, 0.0, 0.0)
         x, residual = multiple * start, rhs - multiple * image
 
@@ -60,7 +59,7 @@ def conjugate_gradient(
         residual = residual.addcmul(length, image, value=-1)
         active = active & (norm(residual) > target)
 
-    reached = norm(rhs - product(x, every_row) if iterations else residual)
+    reached = norm(rhs - product(x, every_row(rhs)) if iterations else residual)
     status = outcome(reached, tolerance, active)
     return SolveResult(
         x, reached.squeeze(1), status, iterations, suspect if flagged.any() else None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from maid_torch.solvers.progress import Progress
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import RowMap, dot
+from maid_torch.solvers.rows import RowMap, dot, every_row
 
 _RELAXATION = 0.99  # An estimated smoothness constant shrinks by this after each step it survives.
 
@@ -35,7 +35,7 @@ def fista(
             small, each row backtracks on its own.
         max_iterations: The most gradients to evaluate after the first.
     """
-    y, g = x, gradient(x, torch.arange(len(x), device="cpu"))
+    y, g = x, gradient(x, every_row(x))
     progress = Progress(y, g, mu, tolerance, max_patience=math.inf)
     least = max(lipschitz or 0.0, 1.01 * mu)
     smoothness = x.new_full((len(x), 1), least)

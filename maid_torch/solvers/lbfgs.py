@@ -5,7 +5,7 @@ from torch import Tensor
 
 from maid_torch.solvers.progress import Progress
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Operator, RowMap, dot
+from maid_torch.solvers.rows import Operator, RowMap, dot, every_row
 
 # Both compare the slope at a trial point with the slope at the start, in size. On a quadratic,
 # the energy has fallen whenever that ratio is below one.
@@ -38,7 +38,7 @@ def lbfgs(
         memory: The number of curvature pairs kept.
         max_iterations: The most gradients to evaluate after the first.
     """
-    g = gradient(x, torch.arange(len(x), device="cpu"))
+    g = gradient(x, every_row(x))
     progress = Progress(x, g, mu, tolerance, max_patience=200)
     rows = progress.rows()
     if not len(rows):

@@ -20,6 +20,11 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=1, keepdim=True)
 
 
+def every_row(x: Tensor) -> Tensor:
+    """Return the CPU index of all rows."""
+    return torch.arange(len(x), device="cpu")
+
+
 def indices(mask: Tensor) -> Tensor:
     """Return the rows where ``mask`` holds as a CPU index. This waits on the device."""
     return mask.cpu().squeeze(1).nonzero().squeeze(1)

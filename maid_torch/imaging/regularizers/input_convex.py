@@ -4,10 +4,9 @@ import math
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from maid_torch.imaging.filter_bank import reflect
+from maid_torch.imaging.filter_bank import correlate
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.regularizers.ridge import centred, normalized, random_kernels
 
@@ -46,7 +45,7 @@ class InputConvexNetwork(Regularizer):
         self.check(x)
         unit = self.scale * _SMOOTHING
         kernels = normalized(centred(self.raw_kernels)) / unit
-        features = _soft_abs(F.conv2d(reflect(x, kernels.shape[-1] // 2), kernels))
+        features = _soft_abs(correlate(x, kernels))
         mixed = self.mixing.softmax(1) @ features.flatten(2) - self.thresholds[:, None]
         rectified = (mixed + _soft_abs(mixed)).sum(2) / 2
         return self.scale * unit * rectified @ self.log_weights.exp()

@@ -5,11 +5,10 @@ from abc import abstractmethod
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from maid_torch.imaging.cosine import power_spectra
-from maid_torch.imaging.filter_bank import FilterBank, filter_bank, reflect
+from maid_torch.imaging.filter_bank import FilterBank, correlate, filter_bank
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.solvers.rows import Operator
 
@@ -56,7 +55,7 @@ class RidgeRegularizer(Regularizer):
     def forward(self, x: Tensor) -> Tensor:
         self.check(x)
         (kernels, gains), bends = self.ridges(), self.bends()
-        roots = (F.conv2d(reflect(x, kernels.shape[-1] // 2), kernels).square() + 1).sqrt()
+        roots = (correlate(x, kernels).square() + 1).sqrt()
         return (roots if bends is None else roots - bends / roots).sum((2, 3)) @ gains
 
     @torch.no_grad()
@@ -110,7 +109,7 @@ class RidgeRegularizer(Regularizer):
     @torch.no_grad()
     def spectrum(self, x: Tensor) -> Tensor:
         kernels, gains = self.ridges()
-        u = F.conv2d(reflect(x, kernels.shape[-1] // 2), kernels, stride=_SPECTRUM_STRIDE)
+        u = correlate(x, kernels, stride=_SPECTRUM_STRIDE)
         curvatures = gains * _curvature(_inverse_root(u), self.bends()).mean((2, 3))
         return torch.tensordot(curvatures, power_spectra(kernels, *x.shape[2:]), 1)
 
