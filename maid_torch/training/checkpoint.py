@@ -71,7 +71,8 @@ class Checkpoint:
             problem, span = saved["problem"], self._ranks.share(self._count)
             for key in _WARM_STARTS:
                 problem[key] = None if problem[key] is None else problem[key][span]
-            self._model.load_state_dict(saved["model"])
+            if self._model.load_state_dict(saved["model"], strict=False).missing_keys:
+                raise ValueError(f"Cannot resume from {self.path}: it is of another model.")
             self._optimizer.load_state_dict(saved["optimizer"])
             self._problem.load_state_dict(problem)
         except (KeyError, TypeError) as error:
@@ -79,12 +80,12 @@ class Checkpoint:
 
     def _difference(self, saved: dict[str, Any]) -> str | None:
         ours: dict[str, Any] = self._identity
-        if saved["shapes"].keys() != ours["shapes"].keys():
+        if not saved["shapes"].keys() <= ours["shapes"].keys():  # A module may fill in newer keys.
             return "it is of another model"
         for name, value in saved["options"].items():
             if ours["options"].get(name, value) != value:
                 return f"it has {name} = {value}, not {ours['options'][name]}"
-        if saved["shapes"] != ours["shapes"]:
+        if any(shape != ours["shapes"][name] for name, shape in saved["shapes"].items()):
             return "it is of a model of another size"
         if len(saved["data"]) != len(ours["data"]) or not all(
             map(_same, saved["data"], ours["data"])
