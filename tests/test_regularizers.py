@@ -50,13 +50,6 @@ def test_closed_forms_agree_with_autograd(device, name, dtype, tolerance, seed, 
     assert_close(tuned, plain, tolerance)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_batch_of_several_blocks_agrees_with_autograd(dtype):
-    model, (x, v) = imaging.FieldOfExperts().to(dtype), torch.rand(2, 9, 1, 96, 96, dtype=dtype)
-    assert_close(model.gradient(x), Energy.gradient(model, x), 1e-4)
-    assert_close(model.hessian(x)(v), Energy.hessian(model, x)(v), 1e-3)
-
-
 @every_regularizer
 @given(seed=st.integers(0, 99), contrast=st.sampled_from([0.0, 1e-3, 0.03, 1.0]))
 def test_is_convex_whatever_the_weights(name, seed, contrast):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.filter_bank import correlate
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.regularizers.ridge import centred, normalized, random_kernels
+from maid_torch.imaging.ridges.filter_bank import correlate
 
 _SMOOTHING = 0.01
 

@@ -137,13 +137,18 @@ def correlate(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
     return F.conv2d(_reflect(x, kernels.shape[-1] // 2), kernels, stride=stride)
 
 
-def _reflect(x: Tensor, width: int) -> Tensor:
-    """Pad by reflection. Unlike ``F.pad``, this has a deterministic backward pass on CUDA."""
-    if min(x.shape[2:]) <= width:
+def check_size(x: Tensor, size: int) -> None:
+    """Raise unless the images can be reflected far enough for kernels of side ``size``."""
+    if min(x.shape[2:]) <= size // 2:
         raise ValueError(
             f"An image of {x.shape[2]}×{x.shape[3]} pixels is too small for kernels of size "
-            f"{2 * width + 1}: it needs at least {width + 1} a side."
+            f"{size}: it needs at least {size // 2 + 1} a side."
         )
+
+
+def _reflect(x: Tensor, width: int) -> Tensor:
+    """Pad by reflection. Unlike ``F.pad``, this has a deterministic backward pass on CUDA."""
+    check_size(x, 2 * width + 1)
     for axis in (2, 3):
         head, tail = x.narrow(axis, 1, width), x.narrow(axis, x.shape[axis] - 1 - width, width)
         x = torch.cat([head.flip(axis), x, tail.flip(axis)], axis)

@@ -1,0 +1,131 @@
+"""Both implementations of the hot loop, against autograd through a plain convolution."""
+
+import functools
+import shutil
+import sys
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from maid_torch import Energy, imaging
+from maid_torch.imaging.ridges import compiled, ridge_sum
+from maid_torch.imaging.ridges.portable import PortableSum
+
+needs_compiler = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("c++"), reason="needs Linux and a C++ compiler"
+)
+every_kind = pytest.mark.parametrize(
+    "kind", [PortableSum, pytest.param(compiled.CompiledSum, marks=needs_compiler)]
+)
+
+
+def draw(batch, channels, height, width, count, size):
+    kernels = torch.randn(count, channels, size, size, dtype=torch.float64) / size
+    gains, bends = torch.rand(2, count, dtype=torch.float64)
+    x, v = torch.randn(2, batch, channels, height, width, dtype=torch.float64)
+    return kernels, gains, (1.5 * bends - 1).view(-1, 1, 1), x, v
+
+
+def by_autograd(kernels, gains, bends, x, v):
+    def respond(images, kernels):
+        return F.conv2d(F.pad(images, [kernels.shape[-1] // 2] * 4, "reflect"), kernels)
+
+    x, on_x, on_v, bends = (t.clone().requires_grad_() for t in (x, kernels, kernels, bends))
+    u = respond(x, on_x)
+    potentials = (1 + u**2).sqrt() - bends / (1 + u**2).sqrt()
+    (gradient,) = torch.autograd.grad((potentials.sum((2, 3)) @ gains).sum(), x, create_graph=True)
+    (product,) = torch.autograd.grad(gradient, x, v, retain_graph=True)
+    (slopes,) = torch.autograd.grad(potentials.sum(), u, create_graph=True)
+    *through, bent = torch.autograd.grad((slopes * respond(v, on_v)).sum(), (on_x, on_v, bends))
+    return gradient, product, *through, bent.flatten()
+
+
+def in_closed_form(kind, kernels, gains, bends, x, v):
+    ridges = kind(kernels, gains, bends)
+    return ridges.gradient(x), ridges.hessian(x)(v), *ridges.slope_derivatives(x, v)
+
+
+@pytest.fixture
+def threads():
+    yield torch.set_num_threads
+    torch.set_num_threads(1)
+
+
+@every_kind
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-4)])
+@settings(max_examples=40)
+@given(
+    batch=st.integers(1, 3),
+    channels=st.integers(1, 3),
+    room=st.tuples(st.integers(1, 50), st.integers(1, 50)),
+    count=st.integers(1, 9),
+    half=st.sampled_from([1, 2, 3, 9]),
+)
+@example(batch=9, channels=1, room=(93, 93), count=30, half=3)  # several blocks
+@example(batch=1, channels=1, room=(30, 22), count=2, half=3)  # a last band of one row
+def test_agrees_with_autograd(kind, dtype, tolerance, batch, channels, room, count, half):
+    tensors = draw(batch, channels, half + room[0], half + room[1], count, 2 * half + 1)
+    results = in_closed_form(kind, *(tensor.to(dtype) for tensor in tensors))
+    for found, expected in zip(results, by_autograd(*tensors), strict=True):
+        assert found.dtype == dtype
+        assert (found - expected).norm() <= tolerance * (1 + expected.norm())
+
+
+@every_kind
+def test_takes_views_and_leaves_them_alone(kind):
+    *weights, x, v = draw(2, 3, 20, 20, 3, 3)
+    views, copies = (x.mT, v[:1].expand_as(v)), (x.mT.contiguous(), v[[0, 0]])
+    results = in_closed_form(kind, *weights, *views)
+    torch.testing.assert_close(results, by_autograd(*weights, *copies))
+    torch.testing.assert_close(views, copies, rtol=0, atol=0)
+
+
+@every_kind
+def test_nan_reaches_its_own_image_and_no_other(kind):
+    *weights, x, _ = draw(3, 1, 9, 9, 2, 3)
+    x[1, 0, -1, -1] = torch.nan
+    assert kind(*weights).gradient(x).flatten(1).isnan().any(1).tolist() == [False, True, False]
+
+
+@needs_compiler
+@pytest.mark.parametrize("size", [3, 15, 17, 31])
+def test_threads_change_no_bit_of_an_image_and_results_repeat(threads, size):
+    tensors = draw(2, 1, 130, 30, 3, size)
+    alone = in_closed_form(compiled.CompiledSum, *tensors)
+    threads(5)
+    first, *others = (in_closed_form(compiled.CompiledSum, *tensors) for _ in range(4))
+    torch.testing.assert_close(first, alone)
+    torch.testing.assert_close(first[:2], alone[:2], rtol=0, atol=0)
+    torch.testing.assert_close(others, [first] * 3, rtol=0, atol=0)
+
+
+@needs_compiler
+def test_wrong_shapes_never_reach_the_compiled_code():
+    *weights, x, v = draw(2, 2, 8, 8, 2, 7)
+    ridges = compiled.CompiledSum(*weights)
+    with pytest.raises(ValueError, match="too small"):
+        ridges.gradient(x[..., :3])
+    with pytest.raises(ValueError, match="2 channels"):
+        ridges.gradient(x[:, :1])
+    with pytest.raises(RuntimeError, match="size"):
+        ridges.hessian(x)(v[..., :7])
+    with pytest.raises(RuntimeError, match="size"):
+        ridges.slope_derivatives(x, v[..., :7])
+
+
+@pytest.mark.parametrize(
+    ("compiler", "kind"),
+    [
+        pytest.param("c++", compiled.CompiledSum, marks=needs_compiler),
+        *((broken, PortableSum) for broken in ("", "no-such-compiler", "false", "true", "'")),
+    ],
+)
+def test_the_compiled_code_is_used_if_and_only_if_it_builds(monkeypatch, compiler, kind):
+    monkeypatch.setenv("CXX", compiler)
+    monkeypatch.setattr(compiled, "libraries", functools.cache(compiled.libraries.__wrapped__))
+    model, x = imaging.FieldOfExperts(3, 3), torch.rand(2, 1, 8, 8)
+    assert type(ridge_sum(*model.ridges(), None, x)) is kind
+    torch.testing.assert_close(model.gradient(x), Energy.gradient(model, x))
