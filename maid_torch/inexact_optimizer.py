@@ -1,6 +1,7 @@
 """What MAID and its baselines share: the closure, the budget, the history and the saved state."""
 
 import copy
+import inspect
 import math
 import time
 import warnings
@@ -20,6 +21,11 @@ from maid_torch.work import BudgetSpent, Meter
 
 _STATE_VERSION = 1
 _GROUP_KEYS = {"params", "param_names", "name", "bounds", "differentiable"}
+
+# The base class wraps these to hide them from torch.compile, whose import takes seconds.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+_state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+_load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 
 
 class Stepper(Protocol):
@@ -162,7 +168,7 @@ class InexactOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may have ``bounds=(low, high)``. A converged run then goes on."""
-        super().add_param_group(param_group)
+        _add_param_group(self, param_group)
         try:
             for tensor in param_group["params"]:
                 limits(tensor, param_group["bounds"])
@@ -182,7 +188,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         It stands beside the per-parameter ``state``, which loading would cast to each parameter's
         type. The constructor's arguments are not part of it.
         """
-        return super().state_dict() | {
+        return _state_dict(self) | {
             "maid": {
                 "version": _STATE_VERSION,
                 "state": dict(vars(self._state)),
@@ -201,7 +207,7 @@ class InexactOptimizer(torch.optim.Optimizer):
                 f"not {saved.get('version')}."
             )
         state = State.restored(saved["state"])
-        super().load_state_dict(state_dict)
+        _load_state_dict(self, state_dict)
         self._state = state
         self._status = Status(saved["status"])
         self._spent_budget = saved["spent_budget"]

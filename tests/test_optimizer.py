@@ -163,3 +163,13 @@ def test_importing_the_package_loads_no_imaging_library():
     heavy = {"PIL", "matplotlib", "skimage", "torchvision", "tifffile", "tyro"}
     code = f"import sys, maid_torch; print(sorted({heavy} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_using_the_optimizer_does_not_import_the_compiler_stack():
+    code = (
+        "import sys, torch, maid_torch;"
+        "optimizer = maid_torch.MAIDOptimizer([torch.ones(1, requires_grad=True)]);"
+        "optimizer.load_state_dict(optimizer.state_dict());"
+        "print('torch._dynamo' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

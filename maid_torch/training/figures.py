@@ -22,10 +22,15 @@ def save(figure: Figure, path: Path, dpi: int = 110) -> None:
     write_atomically(path, buffer.getbuffer())
 
 
-def show(axes: Axes, image: Tensor, title: str = "") -> None:
+def show(
+    axes: Axes,
+    image: Tensor,
+    title: str = "",
+    extent: tuple[float, float, float, float] | None = None,
+) -> None:
     """Draw a ``(C, H, W)`` image with values from 0 to 1."""
     pixels = image.detach().cpu().clamp(0, 1).permute(1, 2, 0).squeeze(2).numpy()
-    axes.imshow(pixels, cmap="gray", vmin=0, vmax=1)
+    axes.imshow(pixels, cmap="gray", vmin=0, vmax=1, extent=extent)
     axes.set_title(title, fontsize=9)
     axes.set_axis_off()
 
@@ -52,11 +57,16 @@ def draw_kernels(kernels: Tensor, gains: Tensor, path: Path) -> None:
     weights = gains * kernels.flatten(1).norm(dim=1)
     columns = min(10, len(kernels))
     rows = math.ceil(len(kernels) / columns)
-    figure = Figure(figsize=(max(4, columns), 1.15 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(max(4, columns), 1.15 * rows + 0.4))
     figure.suptitle("Learned kernels and their weights")
-    for place, index in enumerate(weights.argsort(descending=True).tolist(), 1):
+    # One pair of axes for all: a pair for each takes seconds to lay out.
+    axes = figure.add_axes((0, 0, 1, 1 - 0.4 / figure.get_figheight()))
+    for place, index in enumerate(weights.argsort(descending=True).tolist()):
+        x, y = place % columns, 1.15 * (place // columns) + 0.2
         image = 0.5 + 0.5 * kernels[index] / kernels[index].abs().max()
-        show(figure.add_subplot(rows, columns, place), image, f"{weights[index]:.1e}")
+        show(axes, image, extent=(x + 0.05, x + 0.95, y + 0.9, y))
+        axes.text(x + 0.5, y - 0.04, f"{weights[index]:.1e}", ha="center", fontsize=9)
+    axes.set(xlim=(0, columns), ylim=(1.15 * rows, 0))
     save(figure, path)
 
 
@@ -73,8 +83,11 @@ def draw_images(
 ) -> None:
     """Draw clean, noisy and restored images side by side, with the PSNR of the last two."""
     count = min(_MAX_ROWS, len(rows))
-    figure = Figure(figsize=(9, 3.15 * count), layout="constrained")
-    grid = figure.subplots(count, 3, squeeze=False)
+    figure = Figure(figsize=(9, 3.15 * count))
+    margins = {"left": 0.01, "right": 0.99, "bottom": 0.01 / count, "top": 1 - 0.09 / count}
+    grid = figure.subplots(
+        count, 3, squeeze=False, gridspec_kw=margins | {"wspace": 0.03, "hspace": 0.11}
+    )
     for line, images, (before, after) in zip(grid, rows, scores, strict=False):
         titles = "clean", f"noisy, {before:.2f} dB", f"restored, {after:.2f} dB"
         for axes, image, title in zip(line, images, titles, strict=True):
