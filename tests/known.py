@@ -83,19 +83,19 @@ class Smoothing:
     def exact_gradient(self):
         return torch.func.grad(self.exact)(self.theta.detach().cpu().double())
 
-    def optimum(self, bounds=None):
-        """Return SciPy's minimiser of the exact loss."""
+    def optimum(self, bounds=None, start=(-1.0, -1.0)):
+        """Return the local minimiser of the exact loss that SciPy finds from ``start``."""
         unit = self.exact().item()
         result = scipy.optimize.minimize(
             lambda theta: self.exact(torch.from_numpy(theta)).item() / unit,
-            np.full(2, -1.0),
+            start,
             method="Nelder-Mead",
             bounds=bounds,
             options={
                 "xatol": 1e-9,
                 "fatol": 1e-15,
                 "maxiter": 2000,
-                "initial_simplex": -1 - 0.7 * np.eye(3, 2),
+                "initial_simplex": np.array(start) - 0.7 * np.eye(3, 2),
             },
         )
         return torch.from_numpy(result.x)

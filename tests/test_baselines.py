@@ -70,7 +70,9 @@ def test_dfols_finds_the_optimum_and_keeps_to_its_budget():
     history = minimize_dfols([case.theta], problem, budget=1500, eps=1e-3)
     assert history[-1]["work"] <= problem.work <= 1500
     assert history[-1]["eps"] < history[0]["eps"] or history[-1]["step_size"] < 0.1
-    assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=5e-3)
+    # The loss has two valleys, and rounding decides which one the trust region reaches.
+    lowest = min(case.exact(case.optimum(start=s)) for s in [(-1.0, -1.0), case.theta.tolist()])
+    assert case.exact().item() == pytest.approx(lowest.item(), rel=5e-3)
     with pytest.raises(ValueError, match="no penalty"):
         minimize_dfols([case.theta], Smoothing(penalty=1.0).problem(), budget=100)
 

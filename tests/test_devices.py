@@ -80,7 +80,7 @@ class Waits(TorchFunctionMode):
         self.count += not on_host and (name in self.READS or masked)
         if name == "cpu" or on_host:
             result = result.clone() if name == "cpu" else result
-            self.host = [*self.host[-3:], result]
+            self.host = [*self.host[-15:], result]
         return result
 
 

@@ -50,7 +50,7 @@ def test_the_main_job_shows_a_bar_and_fills_its_run_folder():
 
 def test_config_yaml_repeats_the_run_in_a_new_folder(command, small):
     printed = command(
-        "train", "foe", *small, *TINY_FOE, "--budget", 60, "--seed", 3, "--tensorboard"
+        "train", "foe", *small, *TINY_FOE, "--budget", 110, "--seed", 3, "--tensorboard"
     )
     assert "step 1, loss" in printed
     assert "\r" not in printed

@@ -19,14 +19,18 @@ def diagonal_operator(diagonal: Tensor) -> Operator:
     return lambda v: rows.mT @ (((rows @ (v @ columns.mT)).mul_(diagonal)) @ columns)
 
 
-def power_spectra(kernels: Tensor, height: int, width: int) -> Tensor:
-    """Return ``‖kernel ⋆ b‖²`` for each basis image ``b``, shape ``(K, C, height, width)``."""
-    taps = torch.arange(kernels.shape[-1], dtype=kernels.dtype, device=kernels.device)
-    down, across = (frequencies(size, kernels)[:, None] * taps for size in (height, width))
-    # The mean of |FFT|² at (ω₁, ω₂) and (ω₁, −ω₂) is the sum of these four squares.
-    waves = (torch.cos, torch.sin)
-    squares = [(f(down) @ kernels @ g(across).mT).square() for f in waves for g in waves]
-    return torch.stack(squares).sum(0)
+def power_spectrum(kernels: Tensor, weights: Tensor, height: int, width: int) -> Tensor:
+    """Return ``Σₖ weightsₖ ‖kernelₖ ⋆ b‖²`` for each basis image ``b``.
+
+    The kernels have shape ``(K, C, k, k)``, the weights ``(B, K)`` and the result ``(B, C, H, W)``.
+    """
+    side = 2 * kernels.shape[-1] - 1
+    power = torch.fft.rfft2(kernels, (side, side)).abs().square()
+    correlations = torch.tensordot(weights, torch.fft.irfft2(power, (side, side)), 1)
+    lags = side * torch.fft.fftfreq(side, dtype=kernels.dtype, device=kernels.device)
+    down, across = ((frequencies(size, kernels)[:, None] * lags).cos() for size in (height, width))
+    spectrum: Tensor = down @ correlations @ across.mT
+    return spectrum.clamp(min=0)  # Rounding must not make it negative.
 
 
 def _basis(size: int, like: Tensor) -> Tensor:

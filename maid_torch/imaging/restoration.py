@@ -19,7 +19,7 @@ Model = Regularizer | Reconstruction | str | os.PathLike[str]
 
 _TILE = 416
 _MARGIN = 48  # A tile's border has no visible effect this far in.
-_ACCURACY = 1e-4  # The root mean square error of a pixel, at most: a fortieth of an 8-bit level.
+_ACCURACY = 4e-5  # The root mean square error of a pixel, at most: a hundredth of an 8-bit level.
 _LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far too cautious.
 
 

@@ -41,26 +41,24 @@ def fista(
     smoothness = x.new_full((len(x), 1), least)
     t = torch.ones_like(smoothness)
     for _ in range(max_iterations):
-        if not len(rows := progress.rows()):
+        if not len(progress.rows):
             break
         next_x = y - g / smoothness
         t = torch.where(dot(g, next_x - x) > 0, 1.0, t)
         next_t, momentum = _momentum(t, mu / smoothness)
         trial = torch.where(progress.active, next_x + momentum * (next_x - x), y)
-        trial_g = gradient(trial, rows)
+        trial_g = gradient(trial, progress.rows)
 
         # Co-coercivity: |change|² ≤ L step·change for any L that is large enough.
         step, change = trial - y, trial_g - g
         needed, curvature = dot(change, change), dot(step, change)
         accepted = progress.active & needed.isfinite() & (needed <= 1.01 * smoothness * curvature)
-        progress.update(trial, trial_g, step, change, accepted)
+        progress.update(trial, trial_g, step, change, curvature, accepted)
 
         growth = (needed / (smoothness * curvature)).nan_to_num(10.0).clamp(1.5, 10.0)
         smoothness = (smoothness * torch.where(accepted, _RELAXATION, growth)).clamp(min=least)
         t = torch.where(accepted, next_t, (t / growth).clamp(min=1.0))
-        x = torch.where(accepted, next_x, x)
-        y = torch.where(accepted, trial, y)
-        g = torch.where(accepted, trial_g, g)
+        x, y, g = progress.choose((next_x, trial, trial_g), (x, y, g))
     return progress.result()
 
 

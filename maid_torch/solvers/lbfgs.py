@@ -12,6 +12,9 @@ from maid_torch.solvers.rows import Operator, RowMap, dot, every_row
 _ACCEPTABLE_OVERSHOOT = 0.8
 _INFORMATIVE_OVERSHOOT = 1e3
 
+_MEMORY = 6
+_PRECONDITIONED_MEMORY = 3  # More pairs save fewer gradients than their own upkeep costs.
+
 
 def lbfgs(
     gradient: RowMap,
@@ -20,7 +23,6 @@ def lbfgs(
     mu: float,
     tolerance: float,
     preconditioner: Operator | None = None,
-    memory: int = 6,
     max_iterations: int = 10_000,
 ) -> SolveResult:
     """Minimise a ``mu``-strongly convex function in each row of ``x``.
@@ -35,39 +37,36 @@ def lbfgs(
         mu: The strong convexity constant.
         tolerance: The norm of the gradient at which a row stops.
         preconditioner: A positive definite approximation of the inverse Hessian.
-        memory: The number of curvature pairs kept.
         max_iterations: The most gradients to evaluate after the first.
     """
     g = gradient(x, every_row(x))
     progress = Progress(x, g, mu, tolerance, max_patience=200)
-    rows = progress.rows()
-    if not len(rows):
+    if not len(progress.rows):
         return progress.result()
 
     precondition = preconditioner or (lambda v: v / mu)
     pg = precondition(g)
-    inverse = _InverseHessian(x, memory)
+    inverse = _InverseHessian(x, _MEMORY if preconditioner is None else _PRECONDITIONED_MEMORY)
     damping = x.new_ones(len(x), 1)
     for _ in range(max_iterations):
-        trial = x - torch.where(progress.active, damping * inverse.apply(g, pg), 0.0)
-        trial_g = gradient(trial, rows)
+        trial = x - torch.where(progress.active, inverse.apply(g, pg, damping), 0.0)
+        trial_g = gradient(trial, progress.rows)
         step, change = trial - x, trial_g - g
-        descent, overshoot = -dot(g, step), dot(trial_g, step)
+        descent, curvature = -dot(g, step), dot(change, step)
+        overshoot = curvature - descent
         finite = progress.active & overshoot.isfinite()
         accepted = finite & (overshoot <= _ACCEPTABLE_OVERSHOOT * descent)
-        progress.update(trial, trial_g, step, change, accepted)
-        if not len(rows := progress.rows()):
+        progress.update(trial, trial_g, step, change, curvature, accepted)
+        if not len(progress.rows):
             break
 
         informative = finite & (overshoot <= _INFORMATIVE_OVERSHOOT * descent)
         trial_pg = precondition(trial_g)
-        inverse.remember(step, change, trial_pg - pg, informative)
+        inverse.remember(step, change, trial_pg - pg, curvature, informative)
         damping = torch.where(
             accepted, 1.0, torch.where(informative, 0.8 * damping.sqrt(), 0.03 * damping)
         )
-        x = torch.where(accepted, trial, x)
-        g = torch.where(accepted, trial_g, g)
-        pg = torch.where(accepted, trial_pg, pg)
+        x, g, pg = progress.choose((trial, trial_g, trial_pg), (x, g, pg))
     return progress.result()
 
 
@@ -91,24 +90,22 @@ class _InverseHessian:
         dots = v.unsqueeze(1) @ self._pairs.flatten(1, 2).mT
         return dots.view(len(v), 2, -1).roll(-self._oldest, 2)
 
-    def remember(self, s: Tensor, y: Tensor, py: Tensor, usable: Tensor) -> None:
-        """Replace the oldest pair; rows that are not ``usable`` get an empty slot."""
-        curvature = dot(s, y)
+    def remember(self, s: Tensor, y: Tensor, py: Tensor, curvature: Tensor, usable: Tensor) -> None:
+        """Replace the oldest pair, given ``s·y``. Rows not ``usable`` get an empty slot."""
         scale = curvature / dot(y, py)
         usable = usable & (curvature > 0) & (scale > 0) & scale.isfinite()
         weight = torch.where(usable, curvature.rsqrt(), 0.0)
-        s, y, py = ((weight * v).nan_to_num_(0.0, 0.0, 0.0) for v in (s, y, py))
-        self._pairs[:, 0, self._oldest] = s
-        self._pairs[:, 1, self._oldest] = py
+        for slot, v in zip(self._pairs[:, :, self._oldest].unbind(1), (s, py), strict=True):
+            torch.mul(weight, v, out=slot).nan_to_num_(0.0, 0.0, 0.0)
         self._oldest = (self._oldest + 1) % self._pairs.shape[2]
 
-        dots = self._dots(y)
+        dots = (weight.unsqueeze(2) * self._dots(y)).nan_to_num(0.0, 0.0, 0.0)
         self._products = self._products.roll((-1, -1), (2, 3))
         self._products[:, :, -1, :] = self._products[:, :, :, -1] = dots
         self._scale = torch.where(usable, scale, self._scale.squeeze(2)).unsqueeze(2)
 
-    def apply(self, g: Tensor, pg: Tensor) -> Tensor:
-        """Multiply ``g`` by the matrix, given ``pg = Pg``."""
+    def apply(self, g: Tensor, pg: Tensor, factor: Tensor) -> Tensor:
+        """Multiply ``g`` by ``factor`` times the matrix, given ``pg = Pg``."""
         s_g, py_g = self._dots(g).unsqueeze(3).unbind(1)
         s_y, py_y = self._products.unbind(1)
         solve = torch.linalg.solve_triangular
@@ -116,5 +113,5 @@ class _InverseHessian:
         middle = first + self._scale * (py_y @ first - py_g)
         second = solve(s_y.mT, middle, upper=False, unitriangular=True)
         weights = torch.cat([second.mT, -self._scale * first.mT], 1).roll(self._oldest, 2)
-        correction = weights.view(len(g), 1, -1) @ self._pairs.flatten(1, 2)
-        return correction.squeeze(1).addcmul_(self._scale.squeeze(2), pg)
+        correction = (factor * weights.flatten(1)).unsqueeze(1) @ self._pairs.flatten(1, 2)
+        return correction.squeeze(1).addcmul_(factor * self._scale.squeeze(2), pg)

@@ -1,10 +1,12 @@
 """The stopping rules that the minimisers share."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from maid_torch.solvers.result import SolveResult, SolveStatus
-from maid_torch.solvers.rows import dot, indices, norm
+from maid_torch.solvers.rows import indices, norm
 
 CURVATURE_MARGIN = 0.99
 """Curvature counts as too low only below this fraction of ``mu``."""
@@ -27,7 +29,12 @@ def outcome(residual: Tensor, tolerance: float, still_active: Tensor) -> SolveSt
 
 
 class Progress:
-    """Keeps each row's best point, and retires rows that have converged or stalled."""
+    """Keeps each row's best point, and retires rows that have converged or stalled.
+
+    Attributes:
+        active: Which rows are still at work.
+        rows: The same as a CPU index.
+    """
 
     def __init__(
         self, x: Tensor, gradient: Tensor, mu: float, tolerance: float, max_patience: float
@@ -39,19 +46,25 @@ class Progress:
         self._residual = self._mark = norm(gradient)
         self._idle = torch.zeros_like(self._residual)
         self._stiffness = torch.full_like(self._residual, mu)
-        self._suspect = torch.zeros_like(x)
-        self._flagged = torch.zeros_like(self._residual, dtype=torch.bool)
+        self._suspect: Tensor | None = None
         self._iterations = 0
         self.active = self._residual.isfinite() & (self._residual > tolerance)
-
-    def rows(self) -> Tensor:
-        """Return the rows still at work. This waits on the device."""
-        return indices(self.active)
+        self.rows = indices(self.active)
+        self._rejected: Tensor | None = None
 
     def update(
-        self, trial: Tensor, gradient: Tensor, step: Tensor, change: Tensor, accepted: Tensor
+        self,
+        trial: Tensor,
+        gradient: Tensor,
+        step: Tensor,
+        change: Tensor,
+        curvature: Tensor,
+        accepted: Tensor,
     ) -> None:
-        """Take in a trial point. Over the ``step`` to it, the gradient moved by ``change``."""
+        """Take in a trial point. Over the ``step`` to it, the gradient moved by ``change``.
+
+        ``curvature`` is their inner product.
+        """
         self._iterations += 1
         residual, length = norm(gradient), norm(step)
         seen = (norm(change) / length).where(accepted, 0.0).nan_to_num(0.0, 0.0)
@@ -60,9 +73,8 @@ class Progress:
         noise = torch.finfo(trial.dtype).eps * self._stiffness * norm(trial)
 
         floor = length * (CURVATURE_MARGIN * self._mu * length - 8 * noise)
-        flat = self.active & residual.isfinite() & (dot(step, change) < floor)
-        self._flagged |= flat
-        self._suspect = torch.where(flat, -step, self._suspect)
+        flat = self.active & residual.isfinite() & (curvature < floor)
+        rejected = self.active & ~accepted
 
         # A flat row keeps its trial point, so that the suspect segment starts at the result.
         keep = flat | (self.active & (residual < self._residual))
@@ -79,7 +91,23 @@ class Progress:
             self.active & ~flat & (self._residual > self._tolerance) & (self._idle < patience)
         )
 
+        # This is an iteration's one wait on the device. What it learns saves passes over memory.
+        flags = torch.stack([self.active, rejected, flat]).cpu()
+        self.rows = indices(flags[0])
+        self._rejected = rejected if flags[1].any() else None
+        if flags[2].any():
+            self._suspect = torch.where(
+                flat, -step, 0.0 if self._suspect is None else self._suspect
+            )
+
+    def choose(self, new: Sequence[Tensor], old: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Return ``new``, but ``old`` in the rows whose last trial was rejected."""
+        if self._rejected is None:
+            return new
+        return [torch.where(self._rejected, b, a) for a, b in zip(new, old, strict=True)]
+
     def result(self) -> SolveResult:
         status = outcome(self._residual, self._tolerance, self.active)
-        suspect = self._suspect if self._iterations and self._flagged.any() else None
-        return SolveResult(self._best, self._residual.squeeze(1), status, self._iterations, suspect)
+        return SolveResult(
+            self._best, self._residual.squeeze(1), status, self._iterations, self._suspect
+        )

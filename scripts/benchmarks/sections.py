@@ -30,6 +30,7 @@ def total_variation(bench: Bench) -> None:
 
 
 def derivatives(bench: Bench) -> None:
+    bench.prepare()
     task = bench.task("foe")
     lower, (x, v) = energy(task), samples(task)
     tuned, plain = lower.hessian(x, x), Energy.hessian(lower, x, x)
@@ -60,9 +61,11 @@ def derivatives(bench: Bench) -> None:
 
 def field_of_experts(bench: Bench) -> None:
     task, resident = bench.task("foe"), []
+    compiling = bench.prepare()
     stopwatch = Stopwatch(bench, energy(task))
     history = train(task, 3000, 7.40, lambda: resident.append(gigabytes("VmRSS"))).history
     outside = 1 - stopwatch.seconds / history[-1]["seconds"]
+    report("Compiling, once a process; counted in the times to a loss", compiling, "s")
     report("FoE peak memory above importing torch", peak_above_torch(), "GB", most=1)
     third = max(1, len(resident) // 3)
     growth = statistics.median(resident[-third:]) - statistics.median(
@@ -73,10 +76,12 @@ def field_of_experts(bench: Bench) -> None:
     unit = bench.unit(task)
     for loss, work_target, time_target in ((7.60, 3000, 250), (7.40, None, 1000)):
         first = next((record for record in history if record["loss_upper"] <= loss), None)
-        work, seconds = (first["work"], first["seconds"]) if first else (math.inf, math.inf)
+        work, seconds = (
+            (first["work"], compiling + first["seconds"]) if first else (math.inf, math.inf)
+        )
         report(f"FoE work to loss {loss:.2f}", work, most=work_target)
         report(
-            f"FoE time to loss {loss:.2f} ({seconds:.0f} s)", seconds / unit, "G", most=time_target
+            f"FoE time to loss {loss:.2f} ({seconds:.1f} s)", seconds / unit, "G", most=time_target
         )
 
 
@@ -94,6 +99,7 @@ def own_energy(bench: Bench) -> None:
 
 
 def scale(bench: Bench) -> None:
+    bench.prepare()
     paces = []
     for patches in ("25", "250", "25"):  # The small set comes twice, to cancel a drift.
         task = bench.task("foe", "--no-resize", "--patches", patches)

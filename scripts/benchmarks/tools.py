@@ -16,6 +16,7 @@ from torch import Tensor
 
 from maid_torch import Energy, MAIDOptimizer
 from maid_torch.commands.train import configure
+from maid_torch.imaging.ridges.compiled import libraries
 from maid_torch.training import Task
 from maid_torch.training.task import load_problem
 
@@ -35,6 +36,13 @@ class Bench:
         if self.device != "cpu":
             torch.accelerator.synchronize(self.device)
         return time.perf_counter()
+
+    def prepare(self) -> float:
+        """Compile the CPU's hot loop, and return how long that took."""
+        start = self.clock()
+        if self.device == "cpu" and not libraries():
+            print("There is no C++ compiler, so the portable code is measured.")
+        return self.clock() - start
 
     def seconds(self, *calls: Callable[[], object], rounds: int = 15) -> list[float]:
         """Return each call's median time. They take turns, so that a drift affects all alike."""

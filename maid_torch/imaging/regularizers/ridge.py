@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.cosine import power_spectra
+from maid_torch.imaging.cosine import power_spectrum
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import RidgeSum, curvature, inverse_root
@@ -82,7 +82,7 @@ class RidgeRegularizer(Regularizer):
         kernels, gains = self.ridges()
         u = correlate(x, kernels, stride=_SPECTRUM_STRIDE)
         curvatures = gains * curvature(inverse_root(u), self.bends()).mean((2, 3))
-        return torch.tensordot(curvatures, power_spectra(kernels, *x.shape[2:]), 1)
+        return power_spectrum(kernels, curvatures, *x.shape[2:])
 
     def _sum(self, x: Tensor) -> RidgeSum:
         self.check(x)
