@@ -11,7 +11,8 @@ from maid_torch.solution import LowerSolution
 from maid_torch.state import Status
 
 if TYPE_CHECKING:
-    from maid_torch.imaging import load_model, restore
+    from maid_torch.imaging.model_file import load_model
+    from maid_torch.imaging.restoration import restore
 
 __all__ = [
     "BilevelProblem",
@@ -27,7 +28,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import the imaging code, and the libraries it needs, only when it is first used."""
-    if name in ("imaging", "load_model", "restore"):
-        imaging = import_module("maid_torch.imaging")
-        return imaging if name == "imaging" else getattr(imaging, name)
+    if name == "imaging":
+        return import_module("maid_torch.imaging")
+    if module := {"load_model": "model_file", "restore": "restoration"}.get(name):
+        return getattr(import_module(f"maid_torch.imaging.{module}"), name)
     raise AttributeError(f"module 'maid_torch' has no attribute {name!r}")

@@ -7,7 +7,9 @@ import torch
 from known import Smoothing, finish
 
 from maid_torch import MAIDOptimizer
-from maid_torch.baselines import FixedAccuracyOptimizer, HOAGOptimizer, minimize_dfols
+from maid_torch.baselines import HOAGOptimizer
+from maid_torch.baselines.dfols import minimize_dfols
+from maid_torch.baselines.fixed import FixedAccuracyOptimizer
 from maid_torch.experiments.command import run
 from maid_torch.training.task import load_problem
 

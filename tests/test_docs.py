@@ -1,10 +1,12 @@
 import importlib
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 from runs import ROOT, history
 
+from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.experiments.command import run as reproduce
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,3 +51,11 @@ def test_the_reference_lists_exactly_the_public_names():
     assert len(rows) == 5
     for module, names in rows:
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
+
+
+@pytest.mark.parametrize("function", [BilevelProblem, MAIDOptimizer])
+def test_the_reference_names_every_argument(function):
+    text = (ROOT / "docs/reference.md").read_text()
+    section = text.split(f"### `{function.__name__}")[1].split("\n#")[0]
+    named = set(re.findall(r"\w+", section))
+    assert set(inspect.signature(function).parameters) - named == set()

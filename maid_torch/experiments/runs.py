@@ -3,7 +3,9 @@
 import time
 from typing import Any
 
-from maid_torch.baselines import FixedAccuracyOptimizer, HOAGOptimizer, minimize_dfols
+from maid_torch.baselines import HOAGOptimizer
+from maid_torch.baselines.dfols import minimize_dfols
+from maid_torch.baselines.fixed import FixedAccuracyOptimizer
 from maid_torch.bounds import accuracy_for
 from maid_torch.experiments.catalogue import Experiment
 from maid_torch.hypergradient import hypergradient

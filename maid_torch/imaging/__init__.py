@@ -1,7 +1,7 @@
 """Regularisers, forward operators and image files."""
 
 from maid_torch.imaging.mnist import load_mnist
-from maid_torch.imaging.model_file import load_model, load_reconstruction, save_model
+from maid_torch.imaging.model_file import load_reconstruction, save_model
 from maid_torch.imaging.operators import (
     Blur,
     Downsampling,
@@ -19,7 +19,6 @@ from maid_torch.imaging.regularizers import (
     Regularizer,
     TotalVariation,
 )
-from maid_torch.imaging.restoration import restore
 
 __all__ = [
     "Blur",
@@ -35,9 +34,7 @@ __all__ = [
     "Regularizer",
     "TotalVariation",
     "load_mnist",
-    "load_model",
     "load_reconstruction",
     "read_image",
-    "restore",
     "save_model",
 ]
