@@ -1,6 +1,6 @@
 """What a user would otherwise write: Adam on implicit gradients, or on an unrolled solver.
 
-Both train the same model from the same start, on minibatches, with autograd's derivatives. Their
+Both train the same model from the same start, with autograd's derivatives. Their
 parameters are scored off the clock, by the exact loss.
 """
 
@@ -18,10 +18,9 @@ from maid_torch.imaging.cosine import power_spectrum
 
 GOAL = 7.60
 RATES = (0.01, 0.03, 0.1)
-BATCH = 5
 ACCURACY = 0.02  # of the implicit method's lower solves; its adjoint's is the same, relative
 UNROLLED_STEPS = 20
-PATIENCE = 10  # The best rate of each method gets this many times our own time.
+TARGET = 10  # Each run gets this many times our own time.
 
 Solver = Callable[[Any, Tensor, Tensor], Tensor]
 
@@ -71,45 +70,36 @@ def unrolled(model: Any, noisy: Tensor, start: Tensor) -> Tensor:
     return x
 
 
-class Rival:
-    """One run of Adam, which can be continued."""
-
-    def __init__(self, bench: Bench, solver: Solver, rate: float) -> None:
-        self.bench, self.solver, self.rate = bench, solver, rate
-        self.task = bench.task("foe")
-        self.adam = torch.optim.Adam(self.task.model.parameters(), rate)
-        self.starts = samples(self.task)[0].clone()
-        self.seconds, self.loss = 0.0, math.inf
-
-    def advance(self, until: float) -> None:
-        noisy, clean = samples(self.task)
-        while self.seconds < until:
-            for batch in torch.randperm(len(noisy)).split(BATCH):
-                began = self.bench.clock()
-                x = self.solver(self.task.model, noisy[batch], self.starts[batch])
-                self.adam.zero_grad()
-                (0.5 * (x - clean[batch]).square().sum() / len(batch)).backward()
-                self.adam.step()
-                self.starts[batch] = x.detach()
-                self.seconds += self.bench.clock() - began
-        self.loss = min(self.loss, self.task.problem.solve(1e-3).loss)
+def adam(
+    bench: Bench, solver: Solver, batch: int, rate: float, limit: float
+) -> tuple[float, float]:
+    """Train until an epoch ends at the goal or past ``limit`` seconds. Return the loss and time."""
+    task = bench.task("foe")
+    noisy, clean = samples(task)
+    optimizer, starts = torch.optim.Adam(task.model.parameters(), rate), noisy.clone()
+    solver(task.model, noisy[:1], starts[:1]).sum().backward()  # Imports happen off the clock.
+    loss, seconds = math.inf, 0.0
+    while loss > GOAL and seconds < limit:
+        began = bench.clock()
+        for rows in torch.randperm(len(noisy)).split(batch):
+            x = solver(task.model, noisy[rows], starts[rows])
+            optimizer.zero_grad()
+            (0.5 * (x - clean[rows]).square().sum() / len(rows)).backward()
+            optimizer.step()
+            starts[rows] = x.detach()
+        seconds += bench.clock() - began
+        loss = min(loss, task.problem.solve(1e-3).loss)
+    return loss, seconds
 
 
 def compare(bench: Bench) -> None:
     ours = train(bench.task("foe"), 3000, GOAL).history[-1]["seconds"]
-    report(f"MAID, time to loss {GOAL:.2f}", ours, "s")
-    for solver in (implicit, unrolled):
-        rivals = [Rival(bench, solver, rate) for rate in RATES]
-        for rival in rivals:
-            rival.advance(ours)
-            report(
-                f"Adam, {solver.__name__}, rate {rival.rate}: loss after {rival.seconds:.0f} s",
-                rival.loss,
-            )
-        best = min(rivals, key=lambda rival: rival.loss)
-        while best.loss > GOAL and best.seconds < PATIENCE * ours:
-            best.advance(best.seconds + ours / 2)
-        name = f"Adam, {solver.__name__}, rate {best.rate}"
-        report(f"{name}: best loss in {best.seconds:.0f} s", best.loss)
-        bound = "" if best.loss <= GOAL else ", more than"
-        report(f"{name}: time to {GOAL:.2f} over ours{bound}", best.seconds / ours, "×", least=10)
+    report(f"MAID, time to loss {GOAL:.2f}, with compiling", ours, "s")
+    best = math.inf
+    for solver, batch in ((implicit, 5), (implicit, 25), (unrolled, 5)):
+        for rate in RATES:
+            loss, seconds = adam(bench, solver, batch, rate, TARGET * ours)
+            name = f"Adam, {solver.__name__}, batch {batch}, rate {rate}"
+            report(f"{name}: loss after {seconds:.0f} s", loss)
+            best = min(best, seconds) if loss <= GOAL else best
+    report(f"The best Adam's time to {GOAL:.2f} over ours", best / ours, "×", least=TARGET)
