@@ -140,6 +140,7 @@ def flip_a_weight(content):
         (rewrite(flip_a_weight), "checksum"),
         (lambda path: shutil.copy(path.with_name("model.pt"), path), "not a maid-torch checkpoint"),
         (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "newer maid-torch"),
+        (lambda path: torch.save(torch.load(path) | {"model": {}}, path), "another model"),
     ],
 )
 def test_a_damaged_or_newer_checkpoint_is_refused(command, foe, whole, damage, message):

@@ -106,6 +106,16 @@ def test_field_of_experts_is_its_formula():
     assert model(torch.tensor(image)[None, None]).item() == pytest.approx(expected)
 
 
+def test_field_of_experts_weights_a_kernels_frequencies_by_the_root_of_the_laplacian():
+    model = imaging.FieldOfExperts(1, 5).requires_grad_(False)
+    halves = np.sin(np.arange(5) * np.pi / 10)
+    raw = model.raw_kernels[0, 0].numpy()
+    expected = scipy.fft.idctn(np.hypot(halves[:, None], halves) * scipy.fft.dctn(raw))
+    np.testing.assert_allclose(
+        model.kernels()[0, 0], expected / np.linalg.norm(expected), atol=1e-6
+    )
+
+
 def test_convex_ridge_composes_its_layers():
     model, x = (
         imaging.ConvexRidge((4, 8, 64), 5, symmetric=False).double(),

@@ -48,9 +48,8 @@ class FieldOfExperts(RidgeRegularizer):
         self.register_buffer("emphasis", _high_pass(kernel_size) if normalize else None)
         if normalize:
             bell = (-0.5 * (torch.linspace(-0.5, 0.5, kernel_size) / _START_WIDTH) ** 2).exp()
-            self.raw_kernels.data = _START_NORM * normalized(
-                self.raw_kernels.data * bell.outer(bell)
-            )
+            windowed = self.raw_kernels.data * bell.outer(bell)
+            self.raw_kernels.data = _START_NORM * normalized(windowed)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {
@@ -77,7 +76,7 @@ def _high_pass(size: int) -> Tensor:
     """Return the matrix that scales each frequency of a flattened kernel by about its size.
 
     A photograph's amplitudes fall about as 1/frequency. This evens out the loss's curvature in a
-    kernel's frequencies, which halves the steps that training takes.
+    kernel's frequencies, so training takes fewer steps.
     """
     impulses = torch.eye(size * size).view(-1, size, size)
     laplacian = 1 - frequencies(size, impulses).cos()

@@ -48,7 +48,8 @@ long round_up(long n, long multiple) { return (n + multiple - 1) / multiple * mu
 
 // The potential's derivatives, as base.py states them.
 real inverse_root(real u) {
-  return 1 / (sizeof(real) == 4 ? real(__builtin_sqrtf(1 + u * u)) : real(__builtin_sqrt(1 + u * u)));
+  if constexpr (sizeof(real) == sizeof(float)) return 1 / __builtin_sqrtf(1 + u * u);
+  return 1 / __builtin_sqrt(1 + u * u);
 }
 real slope(real u, real r, real bend) { return u * r * (1 + bend * r * r); }
 real curvature(real r, real bend) { return r * r * r * (1 - 2 * bend + 3 * bend * r * r); }
@@ -154,7 +155,8 @@ struct Band {
     for (long k = 0; k < job.count; k += 4)
       for (long t = 0; t < n; t += 3) {
         const Vector *a[4], *b[3];  // A block at the end repeats its last row and column.
-        for (int r = 0; r < 4; r++) a[r] = (Vector *)&responses[least(k + r, job.count - 1) * plane];
+        for (int r = 0; r < 4; r++)
+          a[r] = (Vector *)&responses[least(k + r, job.count - 1) * plane];
         for (int i = 0; i < 3; i++) b[i] = (Vector *)&buffer[taps[least(t + i, n - 1)]];
         Vector sums[4][3] = {};
         for (long p = 0; p * LANES < height * stride - 2 * border; p++)
@@ -171,7 +173,7 @@ struct Band {
 };
 
 // Call visit(band, share) for every band. Neighbouring bands add to the same rows, so the even ones
-// run first and then the odd ones. Shares are fixed, whichever thread takes them, so results repeat.
+// run before the odd ones. Shares are fixed, whichever thread takes them, so results repeat.
 template <class Visit> void bands(const Job &job, Visit visit) {
   long rows = job.size < 16 ? 16 : job.size;
   for (long first = 0; first < least(2 * rows, job.height); first += rows) {

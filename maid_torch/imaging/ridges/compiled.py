@@ -20,6 +20,7 @@ from maid_torch.solvers.rows import Operator
 _TYPES = {torch.float32: "float", torch.float64: "double"}
 # No -ffast-math: the certificates need IEEE arithmetic, and NaN must spread.
 _FLAGS = "-std=c++17 -O2 -fpeel-loops -march=native -fno-math-errno -fopenmp -shared -fPIC"
+_TWO_BANDS = 32  # An image has work for one thread in about this many rows.
 
 
 @cache
@@ -33,7 +34,7 @@ def libraries() -> dict[torch.dtype, ctypes.CDLL]:
     try:
         with ThreadPoolExecutor() as pool:
             return dict(zip(_TYPES, pool.map(_build, _TYPES.values()), strict=True))
-    except (OSError, ValueError, subprocess.CalledProcessError):
+    except (OSError, ValueError, subprocess.SubprocessError):
         return {}
 
 
@@ -41,11 +42,15 @@ def _build(real: str) -> ctypes.CDLL:
     command = shlex.split(f"{os.environ.get('CXX', 'c++')} {_FLAGS} -DREAL={real}")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         source, target = Path(__file__).with_suffix(".cpp"), f"{folder}/{real}.so"
-        subprocess.run([*command, source, "-o", target], check=True, capture_output=True)
+        subprocess.run(
+            [*command, source, "-o", target], check=True, capture_output=True, timeout=120
+        )
         return ctypes.CDLL(target)
 
 
 class _Job(ctypes.Structure):
+    """The layout of ``Job`` in compiled.cpp."""
+
     _fields_ = (("sizes", ctypes.c_long * 8), ("weights", ctypes.c_void_p * 3))
 
 
@@ -70,8 +75,8 @@ class CompiledSum(RidgeSum):
         return product
 
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        through_u, through_w = x.new_zeros(2, _shares(), *self.kernels.shape)
-        through_bends = x.new_zeros(_shares(), len(self.kernels))
+        through_u, through_w = x.new_zeros(2, _shares(x), *self.kernels.shape)
+        through_bends = x.new_zeros(_shares(x), len(self.kernels))
         self._run("slope_derivatives", x, v.expand_as(x), through_u, through_w, through_bends)
         return through_u.sum(0).mT, through_w.sum(0).mT, through_bends.sum(0)
 
@@ -90,10 +95,10 @@ class CompiledSum(RidgeSum):
         weights = taps.T, taps * self.gains.view(count, 1), bends
         tensors = [tensor.to(taps).contiguous() for tensor in (*weights, images, *others)]
         pointers = [ctypes.c_void_p(tensor.data_ptr()) for tensor in tensors]
-        sizes = *images.shape, count, size, torch.get_num_threads(), _shares()
+        sizes = *images.shape, count, size, torch.get_num_threads(), _shares(images)
         self._code[name](ctypes.byref(_Job(sizes, tuple(pointers[:3]))), *pointers[3:])
 
 
-def _shares() -> int:
+def _shares(images: Tensor) -> int:
     """Return how many parts to cut the work into: enough that a slow thread holds up no other."""
-    return 16 * torch.get_num_threads()
+    return min(16 * torch.get_num_threads(), len(images) * -(-images.shape[2] // _TWO_BANDS))
