@@ -16,6 +16,8 @@ class Energy(ABC):
     method where a closed form is faster.
     """
 
+    _solver_memory = 6  # the L-BFGS pairs that are worth their upkeep
+
     @abstractmethod
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the energies, shape ``(B,)``."""

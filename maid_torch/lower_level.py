@@ -28,7 +28,8 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
         if solver == "fista":
             run = partial(fista, lipschitz=levels.evaluate(levels.lower_lipschitz).item())
         else:
-            run = partial(lbfgs, preconditioner=chunk.preconditioner(start))
+            memory = levels.lower._solver_memory
+            run = partial(lbfgs, preconditioner=chunk.preconditioner(start), memory=memory)
         result = run(
             chunk.gradient,
             start,

@@ -39,6 +39,8 @@ class Reconstruction(nn.Module, Energy):
                 f"`damping` is {damping}. It must be positive where the operator has a null space, "
                 "and is never negative: try 1e-3."
             )
+        if self.mu >= 1 and type(regularizer).spectrum is not Regularizer.spectrum:
+            self._solver_memory = 3  # Preconditioned denoising takes few, cheap iterations.
 
     @property
     def mu(self) -> float:

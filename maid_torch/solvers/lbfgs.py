@@ -12,9 +12,6 @@ from maid_torch.solvers.rows import Operator, RowMap, dot, every_row
 _ACCEPTABLE_OVERSHOOT = 0.8
 _INFORMATIVE_OVERSHOOT = 1e3
 
-_MEMORY = 6
-_PRECONDITIONED_MEMORY = 3  # More pairs save fewer gradients than their own upkeep costs.
-
 
 def lbfgs(
     gradient: RowMap,
@@ -23,6 +20,7 @@ def lbfgs(
     mu: float,
     tolerance: float,
     preconditioner: Operator | None = None,
+    memory: int = 6,
     max_iterations: int = 10_000,
 ) -> SolveResult:
     """Minimise a ``mu``-strongly convex function in each row of ``x``.
@@ -37,6 +35,7 @@ def lbfgs(
         mu: The strong convexity constant.
         tolerance: The norm of the gradient at which a row stops.
         preconditioner: A positive definite approximation of the inverse Hessian.
+        memory: The number of curvature pairs kept.
         max_iterations: The most gradients to evaluate after the first.
     """
     g = gradient(x, every_row(x))
@@ -46,10 +45,11 @@ def lbfgs(
 
     precondition = preconditioner or (lambda v: v / mu)
     pg = precondition(g)
-    inverse = _InverseHessian(x, _MEMORY if preconditioner is None else _PRECONDITIONED_MEMORY)
+    inverse = _InverseHessian(x, memory)
     damping = x.new_ones(len(x), 1)
     for _ in range(max_iterations):
-        trial = x - torch.where(progress.active, inverse.apply(g, pg, damping), 0.0)
+        move = inverse.apply(g, pg, damping)
+        trial = x - (move if len(progress.rows) == len(x) else move.where(progress.active, 0.0))
         trial_g = gradient(trial, progress.rows)
         step, change = trial - x, trial_g - g
         descent, curvature = -dot(g, step), dot(change, step)
