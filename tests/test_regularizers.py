@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from maid_torch import Energy, imaging
-from maid_torch.imaging.cosine import diagonal_operator, power_spectrum
+from maid_torch.imaging.cosine import diagonal_operator, periodic_operator, power_spectrum
 
 MAKERS = {
     "isotropic": lambda **k: imaging.TotalVariation(**k),
@@ -145,6 +145,20 @@ def test_the_cosine_basis_is_scipys():
         power_spectrum(torch.tensor(kernel)[None, None], torch.ones(1, 1).double(), 6, 9)[0, 0],
         expected,
     )
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (8, 10), (1, 6)])
+def test_the_periodic_operator_is_the_same_filter_and_positive_definite(shape):
+    v = torch.rand(2, 1, *shape, dtype=torch.float64)
+    down, across = (2 - 2 * torch.cos(torch.arange(n).double() * torch.pi / n) for n in shape)
+    diagonal = 1 + down[:, None] + across
+    if shape == (7, 9):  # An even side has a wave above the highest cosine.
+        expected = 5 * v - sum(v.roll(shift, axis) for shift in (1, -1) for axis in (2, 3))
+        torch.testing.assert_close(periodic_operator(diagonal)(v), expected)
+    impulses = torch.eye(diagonal.numel()).double().view(-1, 1, *shape)
+    matrix = periodic_operator(diagonal * (0.1 + v[0, 0]))(impulses).flatten(1)
+    torch.testing.assert_close(matrix, matrix.T)
+    assert torch.linalg.eigvalsh(matrix)[0] >= 0.1
 
 
 @every_regularizer

@@ -19,6 +19,18 @@ def diagonal_operator(diagonal: Tensor) -> Operator:
     return lambda v: rows.mT @ (((rows @ (v @ columns.mT)).mul_(diagonal)) @ columns)
 
 
+def periodic_operator(diagonal: Tensor) -> Operator:
+    """Return the filter of :func:`diagonal_operator` with a periodic border, by FFT."""
+    shape = diagonal.shape[-2:]
+    for axis, size in zip((-2, -1), shape, strict=True):
+        index = torch.arange(size, device=diagonal.device)
+        # The k-th wave has the frequency of the 2k-th cosine.
+        cosines = (2 * index.minimum(size - index)).clamp(max=size - 1)
+        diagonal = diagonal.index_select(axis, cosines)
+    half = diagonal[..., : shape[1] // 2 + 1]
+    return lambda v: torch.fft.irfft2(torch.fft.rfft2(v).mul_(half), shape)
+
+
 def power_spectrum(kernels: Tensor, weights: Tensor, height: int, width: int) -> Tensor:
     """Return ``Σₖ weightsₖ ‖kernelₖ ⋆ b‖²`` for each basis image ``b``.
 

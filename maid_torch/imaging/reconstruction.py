@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from maid_torch.derivatives import Energy
-from maid_torch.imaging.cosine import diagonal_operator
+from maid_torch.imaging.cosine import diagonal_operator, periodic_operator
 from maid_torch.imaging.operators import ForwardOperator, Physics, as_operator
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.solvers.rows import Operator
 
 _MID_GREY = 0.5
+_COSINE_SIDE = 64  # In larger images a wrong border costs less than the cosine basis's matrices do.
 
 
 class Reconstruction(nn.Module, Energy):
@@ -74,7 +75,8 @@ class Reconstruction(nn.Module, Energy):
     def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
         if (spectrum := self.regularizer.spectrum(x)) is None:
             return None
-        return diagonal_operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
+        operator = diagonal_operator if max(x.shape[2:]) <= _COSINE_SIDE else periodic_operator
+        return operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
 
     def _quadratic_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
         gradient = self.operator.misfit_gradient(x, observed)
