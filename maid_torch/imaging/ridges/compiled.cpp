@@ -58,6 +58,7 @@ template <int ROWS, bool ADD>
 void multiply_rows(real *out, const long *rows, const real *weights, long step, const real *in,
                    const Offsets &terms) {
   Vector sums[ROWS][3] = {};
+#pragma GCC unroll 2
   for (long t = 0; t < terms.size; t++, weights += step) {
     const Vector *strip = (const Vector *)(in + terms[t]);
     for (int r = 0; r < ROWS; r++)
