@@ -37,7 +37,7 @@ class Options:
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[Section, ...] = ("tv", "derivatives", "foe", "autograd", "scale")
-    """The sections to run. rivals takes ten minutes and needs torchopt."""
+    """The sections to run. rivals takes seven minutes and needs torchopt."""
 
 
 def main() -> int:
