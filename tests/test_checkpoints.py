@@ -127,6 +127,12 @@ def rewrite(change):
     return apply
 
 
+def add_a_weight(path):
+    saved = torch.load(path)
+    saved["model"]["extra"] = torch.zeros(1)
+    torch.save(saved, path)
+
+
 def flip_a_weight(content):
     weights = torch.load("run/checkpoint.pt", weights_only=True)["problem"]["x"].numpy().tobytes()
     at = content.index(weights[:16])
@@ -141,6 +147,7 @@ def flip_a_weight(content):
         (lambda path: shutil.copy(path.with_name("model.pt"), path), "not a maid-torch checkpoint"),
         (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "newer maid-torch"),
         (lambda path: torch.save(torch.load(path) | {"model": {}}, path), "another model"),
+        (add_a_weight, "another model"),
     ],
 )
 def test_a_damaged_or_newer_checkpoint_is_refused(command, foe, whole, damage, message):

@@ -71,7 +71,8 @@ class Checkpoint:
             problem, span = saved["problem"], self._ranks.share(self._count)
             for key in _WARM_STARTS:
                 problem[key] = None if problem[key] is None else problem[key][span]
-            if self._model.load_state_dict(saved["model"], strict=False).missing_keys:
+            missing, unexpected = self._model.load_state_dict(saved["model"], strict=False)
+            if missing or unexpected:
                 raise ValueError(f"Cannot resume from {self.path}: it is of another model.")
             self._optimizer.load_state_dict(saved["optimizer"])
             self._problem.load_state_dict(problem)
