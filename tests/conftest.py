@@ -6,7 +6,7 @@ from PIL import Image
 
 from maid_torch.cli import main
 
-settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and the suite runs in several processes.
 

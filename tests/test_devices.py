@@ -10,9 +10,16 @@ from maid_torch import BilevelProblem, MAIDOptimizer, imaging
 from maid_torch.commands.train import configure
 from maid_torch.hypergradient import hypergradient
 from maid_torch.imaging.regularizers import REGULARIZERS
+from maid_torch.imaging.ridges import compiled
 from maid_torch.parameters import Parameters
 from maid_torch.solvers import SolveStatus
 from maid_torch.training.task import load_problem
+
+
+@pytest.fixture(autouse=True)
+def portable(monkeypatch):
+    """Run the code that CUDA would, and not the CPU's compiled loop."""
+    monkeypatch.setattr(compiled, "libraries", dict)
 
 
 @pytest.fixture

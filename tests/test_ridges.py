@@ -75,6 +75,14 @@ def test_agrees_with_autograd(kind, dtype, tolerance, batch, channels, room, cou
 
 
 @every_kind
+def test_no_bends_are_bends_of_zero(kind):
+    kernels, gains, bends, x, v = draw(2, 1, 20, 20, 3, 5)
+    found = in_closed_form(kind, kernels, gains, None, x, v)
+    expected = by_autograd(kernels, gains, 0 * bends, x, v)
+    torch.testing.assert_close(found[:-1], expected[:-1])  # There is no bend to differentiate in.
+
+
+@every_kind
 def test_takes_views_and_leaves_them_alone(kind):
     *weights, x, v = draw(2, 3, 20, 20, 3, 3)
     views, copies = (x.mT, v[:1].expand_as(v)), (x.mT.contiguous(), v[[0, 0]])
