@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from maid_torch.solvers.lbfgs import MEMORY
 from maid_torch.solvers.rows import Operator
 
 
@@ -16,7 +17,7 @@ class Energy(ABC):
     method where a closed form is faster.
     """
 
-    _solver_memory = 6  # the L-BFGS pairs that are worth their upkeep
+    _solver_memory = MEMORY  # the L-BFGS pairs that are worth their upkeep
 
     @abstractmethod
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:

@@ -21,14 +21,20 @@ def diagonal_operator(diagonal: Tensor) -> Operator:
 
 def periodic_operator(diagonal: Tensor) -> Operator:
     """Return the filter of :func:`diagonal_operator` with a periodic border, by FFT."""
-    shape = diagonal.shape[-2:]
-    for axis, size in zip((-2, -1), shape, strict=True):
+    for axis in (-2, -1):
+        size = diagonal.shape[axis]
         index = torch.arange(size, device=diagonal.device)
         # The k-th wave has the frequency of the 2k-th cosine.
         cosines = (2 * index.minimum(size - index)).clamp(max=size - 1)
         diagonal = diagonal.index_select(axis, cosines)
-    half = diagonal[..., : shape[1] // 2 + 1]
-    return lambda v: torch.fft.irfft2(torch.fft.rfft2(v).mul_(half), shape)
+    return lambda v: fourier_filtered(v, diagonal)
+
+
+def fourier_filtered(x: Tensor, weights: Tensor) -> Tensor:
+    """Scale each frequency of real images by symmetric ``weights``, laid out as by ``fft2``."""
+    half = weights[..., : x.shape[-1] // 2 + 1]
+    filtered: Tensor = torch.fft.irfft2(half * torch.fft.rfft2(x), x.shape[-2:])
+    return filtered
 
 
 def power_spectrum(kernels: Tensor, weights: Tensor, height: int, width: int) -> Tensor:

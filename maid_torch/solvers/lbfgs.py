@@ -7,6 +7,8 @@ from maid_torch.solvers.progress import Progress
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Operator, RowMap, dot, every_row
 
+MEMORY = 6
+
 # Both compare the slope at a trial point with the slope at the start, in size. On a quadratic,
 # the energy has fallen whenever that ratio is below one.
 _ACCEPTABLE_OVERSHOOT = 0.8
@@ -20,7 +22,7 @@ def lbfgs(
     mu: float,
     tolerance: float,
     preconditioner: Operator | None = None,
-    memory: int = 6,
+    memory: int = MEMORY,
     max_iterations: int = 10_000,
 ) -> SolveResult:
     """Minimise a ``mu``-strongly convex function in each row of ``x``.

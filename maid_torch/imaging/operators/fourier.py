@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from maid_torch.imaging.cosine import fourier_filtered
 from maid_torch.imaging.operators.base import ForwardOperator
 
 
@@ -58,7 +59,7 @@ class FourierSampling(ForwardOperator):
         return noise(x)
 
     def gram(self, x: Tensor) -> Tensor:
-        return _filtered(x, self.weights(*x.shape[2:]))
+        return fourier_filtered(x, self.weights(*x.shape[2:]))
 
     def misfit(self, x: Tensor, observed: Tensor) -> Tensor:
         return 0.5 * ((x - observed) * self.gram(x - observed)).sum((1, 2, 3))
@@ -67,15 +68,9 @@ class FourierSampling(ForwardOperator):
         return self.gram(x - observed)
 
     def first_guess(self, observed: Tensor) -> Tensor:
-        return _filtered(observed, self.weights(*observed.shape[2:]) > 0)
+        return fourier_filtered(observed, self.weights(*observed.shape[2:]) > 0)
 
     def spectrum(self, x: Tensor) -> Tensor:
         height, width = x.shape[2:]
         weights = self.weights(2 * height, 2 * width)[:height]
         return (weights + weights.flip(1).roll(1, 1))[:, :width] / 2
-
-
-def _filtered(x: Tensor, weights: Tensor) -> Tensor:
-    half = weights[:, : x.shape[3] // 2 + 1]
-    filtered: Tensor = torch.fft.irfft2(half * torch.fft.rfft2(x), x.shape[2:])
-    return filtered

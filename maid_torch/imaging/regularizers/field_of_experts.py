@@ -42,7 +42,6 @@ class FieldOfExperts(RidgeRegularizer):
         sigma: float = 0.1,
     ) -> None:
         super().__init__(experts, min_smoothing, channels, sigma)
-        self.normalize = normalize
         self.raw_kernels = random_kernels(experts, channels, kernel_size)
         self.emphasis: Tensor | None
         self.register_buffer("emphasis", _high_pass(kernel_size) if normalize else None)
@@ -55,7 +54,7 @@ class FieldOfExperts(RidgeRegularizer):
         return super().arguments() | {
             "experts": len(self.raw_kernels),
             "kernel_size": self.raw_kernels.shape[-1],
-            "normalize": self.normalize,
+            "normalize": self.emphasis is not None,
         }
 
     def kernels(self) -> Tensor:

@@ -68,10 +68,12 @@ class RidgeRegularizer(Regularizer):
         return self._sum(x).hessian(x)
 
     def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
+        self.check(x)
+        (kernels, gains), bends = self.ridges(), self.bends()
         # These are its derivatives in the kernels and the bends. Autograd takes them from there.
         with torch.no_grad():
-            through_u, through_w, through_bends = self._sum(x).slope_derivatives(x, v)
-        (kernels, gains), bends = self.ridges(), self.bends()
+            ridges = ridge_sum(kernels, gains, bends, x)
+            through_u, through_w, through_bends = ridges.slope_derivatives(x, v)
         slopes = (kernels * through_w + (kernels - kernels.detach()) * through_u).sum((1, 2, 3))
         if bends is not None:
             slopes = slopes + (bends - bends.detach()).flatten() * through_bends

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import torch
@@ -84,16 +84,23 @@ class CompiledSum(RidgeSum):
     def _code(self) -> ctypes.CDLL:
         return libraries()[self.kernels.dtype]
 
+    @cached_property
+    def _weights(self) -> list[Tensor]:
+        """The arrays of ``Job``, which all products with one Hessian share."""
+        taps, count = self.kernels.mT.flatten(1), len(self.kernels)
+        bends = taps.new_zeros(count) if self.bends is None else self.bends.expand(count, 1, 1)
+        return self._packed(taps.T, taps * self.gains.view(count, 1), bends)
+
+    def _packed(self, *tensors: Tensor) -> list[Tensor]:
+        return [tensor.to(self.kernels).contiguous() for tensor in tensors]
+
     def _run(self, name: str, images: Tensor, *others: Tensor) -> None:
         """Call a function of compiled.cpp, which trusts what it gets."""
         count, channels, size, _ = self.kernels.shape
         check_size(images, size)
         if images.shape[1] != channels:
             raise ValueError(f"The kernels take {channels} channels, not {images.shape[1]}.")
-        taps = self.kernels.mT.flatten(1)
-        bends = taps.new_zeros(count) if self.bends is None else self.bends.expand(count, 1, 1)
-        weights = taps.T, taps * self.gains.view(count, 1), bends
-        tensors = [tensor.to(taps).contiguous() for tensor in (*weights, images, *others)]
+        tensors = self._weights + self._packed(images, *others)
         pointers = [ctypes.c_void_p(tensor.data_ptr()) for tensor in tensors]
         sizes = *images.shape, count, size, torch.get_num_threads(), _shares(images)
         self._code[name](ctypes.byref(_Job(sizes, tuple(pointers[:3]))), *pointers[3:])
