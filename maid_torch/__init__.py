@@ -3,12 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from maid_torch.bounds import ErrorConstants
-from maid_torch.derivatives import Energy
+from maid_torch.lower.constants import ErrorConstants
+from maid_torch.lower.energy import Energy
+from maid_torch.lower.solution import LowerSolution
 from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.outer.state import Status
 from maid_torch.problem import BilevelProblem
-from maid_torch.solution import LowerSolution
-from maid_torch.state import Status
 
 if TYPE_CHECKING:
     from maid_torch.imaging.model_file import load_model

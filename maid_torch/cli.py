@@ -9,7 +9,7 @@ from importlib import import_module
 from importlib.metadata import version
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED
-from maid_torch.distributed import reported_elsewhere
+from maid_torch.runtime.ranks import reported_elsewhere
 
 _USAGE = """\
 usage: maid-torch COMMAND [--help] ...

@@ -4,10 +4,13 @@ from typing import Literal
 
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.inexact_optimizer import InexactOptimizer
-from maid_torch.methods import Method
-from maid_torch.objective import Objective
-from maid_torch.settings import Settings
+from maid_torch.outer.accuracy import Accuracy
+from maid_torch.outer.base import InexactOptimizer
+from maid_torch.outer.method import Method
+from maid_torch.outer.objective import Objective
+from maid_torch.outer.paper import PaperMethod
+from maid_torch.outer.quasi_newton import QuasiNewtonMethod
+from maid_torch.outer.settings import Settings
 
 
 class MAIDOptimizer(InexactOptimizer):
@@ -72,4 +75,6 @@ class MAIDOptimizer(InexactOptimizer):
         super().__init__(params, budget, eps, delta, step_size)
 
     def _method(self, objective: Objective) -> Method:
-        return Method(objective, self._settings)
+        if self._settings.direction == "gradient":
+            return PaperMethod(objective, self._settings, Accuracy(objective))
+        return QuasiNewtonMethod(objective, self._settings)

@@ -11,13 +11,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from maid_torch.bounds import ErrorConstants
-from maid_torch.derivatives import AutogradEnergy, Energy
-from maid_torch.distributed import Ranks
-from maid_torch.levels import Constant, Levels
-from maid_torch.lower_level import measure, minimise
-from maid_torch.samples import Samples
-from maid_torch.solution import LowerSolution, certified
+from maid_torch.lower.certificate import certified
+from maid_torch.lower.constants import Constant, ErrorConstants
+from maid_torch.lower.energy import AutogradEnergy, Energy
+from maid_torch.lower.ladder import measure, minimise
+from maid_torch.lower.levels import Levels
+from maid_torch.lower.samples import Samples
+from maid_torch.lower.solution import LowerSolution
+from maid_torch.runtime.ranks import Ranks
 
 _STATE_VERSION = 1
 
@@ -108,7 +109,9 @@ class BilevelProblem:
         if not eps >= 0:
             raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
         levels, eps = self._levels, float(eps)
-        return certified(levels, levels.x, partial(minimise, levels, eps=eps), eps)
+        return LowerSolution.of(
+            certified(levels, levels.x, partial(minimise, levels, eps=eps), eps)
+        )
 
     def certify(self, x: Tensor) -> LowerSolution:
         """Make a solution from the output of your own solver, by measuring its residual."""
@@ -118,7 +121,7 @@ class BilevelProblem:
         self._check_shape(x, "`x`")
         dtype = torch.promote_types(x.dtype, levels.samples.dtype)
         x = x.detach().to(levels.samples.device, dtype)
-        return certified(levels, x, partial(measure, levels), math.inf)
+        return LowerSolution.of(certified(levels, x, partial(measure, levels), math.inf))
 
     def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
         """Return this rank's part of a problem that every rank has built in full."""
@@ -159,6 +162,20 @@ class BilevelProblem:
         levels.x = state["x"].to(levels.samples.device, copy=True)
         levels.adjoint = None if adjoint is None else adjoint.to(levels.samples.device, copy=True)
         levels.samples.work = state["work"]
+
+    # Internal, for the runner, the experiments and the benchmarks.
+
+    @property
+    def samples(self) -> Samples:
+        return self._levels.samples
+
+    @property
+    def energy(self) -> Energy:
+        """The lower level, with the derivatives that are in use."""
+        return self._levels.lower
+
+    def use_solver(self, solver: str) -> None:
+        self._levels.solver = solver
 
     def _check_shape(self, x: Tensor, name: str) -> None:
         if x.shape != (shape := self._levels.samples.shape):

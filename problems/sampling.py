@@ -1,27 +1,23 @@
 """Learning the operator: which frequencies an MRI scan should sample."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from torch import Tensor
 
 from maid_torch.imaging import FourierSampling, Reconstruction, TotalVariation
-from maid_torch.training import ImageConfig, Task, image_task, load_images
+from maid_torch.training import InverseConfig, Task, image_task, load_images
 
 
 @dataclass
-class Config(ImageConfig):
+class Config(InverseConfig):
     """Learn a sparse sampling pattern. --config FILE reads these options from YAML."""
 
-    default_sigma: ClassVar[float] = 0.03
+    regularizer: ClassVar[Literal["tv"]] = "tv"  # type: ignore[misc]  # It is no option here.
 
-    sigma: float | None = None
-    """The level of the simulated noise, with 1 for white. By default 0.03."""
-    patch_size: int = 48
+    budget: float = 1500
     sparsity: float = 0.005
     """The price of a frequency at full weight, in units of the loss."""
-    damping: float = 1e-3
-    """The pull towards mid-grey that makes the problem strongly convex: it is mu."""
 
 
 def build(config: Config) -> Task:

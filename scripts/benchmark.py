@@ -12,7 +12,7 @@ from benchmarks import rivals, sections
 from benchmarks.tools import Bench
 
 from maid_torch.cli import guarded
-from maid_torch.imaging.sources import find_images
+from maid_torch.imaging.files.sources import find_images
 from maid_torch.training.devices import resolve_device
 
 SECTIONS = {

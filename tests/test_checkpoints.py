@@ -12,8 +12,8 @@ import torch
 from runs import ROOT, TINY_FOE, contents, history, summary, weights
 
 from maid_torch import load_model
-from maid_torch.chunk import Chunk
 from maid_torch.cli import main
+from maid_torch.lower.chunk import Chunk
 
 BUDGET = 240
 

@@ -11,7 +11,8 @@ import pytest
 import torch
 from PIL import Image
 
-from maid_torch.imaging import Reconstruction, TotalVariation, load_mnist, read_image, sources
+from maid_torch.imaging import Reconstruction, TotalVariation, load_mnist, read_image
+from maid_torch.imaging.files import sources
 from maid_torch.training import ImageConfig, image_task, load_images
 
 
@@ -22,7 +23,7 @@ def config(**options):
 def test_resizing_and_noise_follow_the_papers_protocol(photos):
     options = config(data=str(photos), resize=True, held_out=0.0, dtype="float64")
     task = image_task(options, load_images(options), Reconstruction(TotalVariation()))
-    noisy, clean = task.problem._levels.samples.data
+    noisy, clean = task.problem.samples.data
     images = [
         Image.open(p).resize((16, 16), Image.BILINEAR).convert("L")
         for p in sorted(photos.iterdir())

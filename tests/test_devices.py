@@ -8,10 +8,9 @@ from torch.overrides import TorchFunctionMode
 
 from maid_torch import BilevelProblem, MAIDOptimizer, imaging
 from maid_torch.commands.train import configure
-from maid_torch.hypergradient import hypergradient
 from maid_torch.imaging.regularizers import REGULARIZERS
 from maid_torch.imaging.ridges import compiled
-from maid_torch.parameters import Parameters
+from maid_torch.outer.parameters import Parameters
 from maid_torch.solvers import SolveStatus
 from maid_torch.training.task import load_problem
 
@@ -110,7 +109,7 @@ def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(sol
         parameters = Parameters([{"params": list(model.parameters())}])
         with Waits() as mode:
             solution = problem.solve(1e-12)
-            hypergradient(solution, parameters, 1e-12)
+            solution.hypergradient(parameters, 1e-12)
         assert solution.status is SolveStatus.ITERATION_LIMIT
         return mode.count
 

@@ -9,8 +9,8 @@ import torch
 from PIL import Image, ImageOps
 
 from maid_torch.imaging import read_image
-from maid_torch.imaging.reading import list_images, read_picture
-from maid_torch.imaging.writing import write_picture
+from maid_torch.imaging.files.reading import list_images, read_picture
+from maid_torch.imaging.files.writing import write_picture
 
 RGB = np.random.default_rng(0).integers(0, 256, (10, 14, 3), dtype=np.uint8)
 GREY = RGB[..., 0].copy()

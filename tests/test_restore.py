@@ -14,8 +14,8 @@ from test_image_files import FILES
 
 from maid_torch import Energy, imaging, load_model, restore
 from maid_torch.imaging import restoration
+from maid_torch.imaging.files.reading import read_picture
 from maid_torch.imaging.model_file import load_reconstruction
-from maid_torch.imaging.reading import read_picture
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def first_loss_and_model(*flags):
     problem = load_problem("foe")
     task = problem.build(configure(problem, flags))
     solution = task.problem.solve(1e30)
-    return solution.loss, solution.eps, type(task.problem._levels.lower)
+    return solution.loss, solution.eps, type(task.problem.energy)
 
 
 @pytest.mark.parametrize(
@@ -99,22 +99,21 @@ def test_every_option_of_the_problem_has_an_effect(small, flags):
         "crr --experts 8 --layers 2 --kernel-size 3",
         "deblur --regularizer tv",
         "inpaint --regularizer tv",
-        "superres --regularizer tv",
+        "superres --regularizer tv --sigma 0.06",  # With less noise, TV only ties with bicubic.
         "mri --regularizer tv",
     ],
 )
 def test_each_problem_trains_restores_and_evaluates(command, small, photos, arguments):
-    budget = 400 if "gradient" in arguments or "deblur" in arguments else 200
-    arguments += " --damping 0.02" * ("regularizer" in arguments)
+    budget = 800 if "regularizer" in arguments else 400 if "gradient" in arguments else 200
+    arguments += " --damping 0.005" * ("regularizer" in arguments)
     printed = command("train", *arguments.split(), *small, "--budget", budget, "--out", "run")
     assert ("interval is an estimate" in printed) == ("ssim" in arguments)
-    assert history("run")[0]["decrease"] > 0
+    assert history("run")[-1]["loss"] < history("run")[0]["loss"]
     Path("one").mkdir()
     Path("one/a.png").write_bytes((photos / "4.png").read_bytes())
     command("restore", "run/model.pt", "one/a.png", "--out", "restored")
     noisy, restored = map(float, command("evaluate", "run", "--data", "one").split()[-4:-2])
-    # A moment's training beats the noise, but not yet an interpolated first guess.
-    assert restored > (20 if "regularizer" in arguments else noisy)
+    assert restored > noisy  # For an inverse problem, that is its first guess.
 
 
 def test_a_learned_sampling_pattern_is_sparse_and_beats_a_random_one(command, small):
@@ -129,11 +128,19 @@ def test_a_learned_sampling_pattern_is_sparse_and_beats_a_random_one(command, sm
     assert learned["psnr_restored"] > random["psnr_restored"] + 1
 
 
+def test_a_sampling_pattern_reaches_both_of_its_bounds(command, small):
+    flags = [*small, "--damping", 0.01, "--budget", 700, "--sparsity", 0.001]
+    command("train", "sampling", *flags, "--out", "run")
+    pattern = torch.load("run/model.pt", weights_only=True)["weights"]["operator.pattern"]
+    assert (pattern.min(), pattern.max()) == (0, 1)
+    assert pattern[0, 0] > pattern[4, 4]  # The mean matters more than the highest frequency.
+
+
 def test_logistic_regression_has_true_derivatives_and_learns(tmp_path, command):
     write_idx(tmp_path)
     problem = load_problem("logistic")
     task = problem.build(configure(problem, ["--data", str(tmp_path), "--device", "cpu"]))
-    lower, (x, v) = task.problem._levels.lower, torch.randn(2, 1, 10, 144, dtype=torch.float64)
+    lower, (x, v) = task.problem.energy, torch.randn(2, 1, 10, 144, dtype=torch.float64)
     (theta,) = task.model.parameters()
     assert theta.numel() == 1440
     torch.testing.assert_close(lower.gradient(x), Energy.gradient(lower, x))

@@ -11,10 +11,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from maid_torch.parameters import Parameters
+from maid_torch.outer.parameters import Parameters
+from maid_torch.outer.state import StepRecord, step_record
 from maid_torch.problem import BilevelProblem
-from maid_torch.state import StepRecord, step_record
-from maid_torch.work import BudgetSpent, Meter
+from maid_torch.runtime.work import BudgetSpent, Meter
 
 _FIRST_RADIUS = 0.1
 _LAST_RADIUS = 1e-6
@@ -51,7 +51,7 @@ def minimize_dfols(
         nonlocal best, lowest
         parameters.write(torch.from_numpy(theta))
         solution = problem.solve(eps * min(1.0, radius / _FIRST_RADIUS) ** 2)
-        losses = solution._evidence.losses
+        losses = solution.sample_losses
         if not (losses >= 0).all() or not math.isclose(losses.mean(), solution.loss):
             raise ValueError("DFO-LS needs finite losses that are not negative, and no penalty.")
         if lowest is None or solution.loss < lowest.loss:

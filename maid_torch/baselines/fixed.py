@@ -2,11 +2,12 @@
 
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.line_search import Step, backtrack
-from maid_torch.methods import Method
-from maid_torch.objective import Objective
 from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.state import Finished, Status
+from maid_torch.outer.accuracy import Accuracy
+from maid_torch.outer.line_search import Step, backtrack, longest
+from maid_torch.outer.method import Method
+from maid_torch.outer.objective import Objective
+from maid_torch.outer.state import Finished, Status
 
 _TRIALS = 60
 
@@ -29,14 +30,14 @@ class FixedAccuracyOptimizer(MAIDOptimizer):
         super().__init__(params, direction="gradient", eps=eps, budget=budget, step_size=step_size)
 
     def _method(self, objective: Objective) -> Method:
-        return _FixedMethod(objective, self._settings)
+        return _FixedMethod(objective, self._settings, Accuracy(objective))
 
 
 class _FixedMethod(Method):
     def step(self) -> Step:
-        z = self._gradient()
-        size = self.state.step_size or self._longest(z)
-        step = backtrack(self.objective, self.settings, z, z, size, _TRIALS, self.eps)
+        z = self.accuracy.gradient()
+        size = self.state.step_size or longest(z, self.settings)
+        step = backtrack(self.objective, self.settings, z, z, size, _TRIALS, self.accuracy.eps)
         if step is None:
             raise Finished(Status.PRECISION_LIMIT)
         self.state.step_size = self.settings.step_growth * step.size

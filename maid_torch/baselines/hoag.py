@@ -7,10 +7,10 @@ from typing import Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.inexact_optimizer import InexactOptimizer
-from maid_torch.line_search import Step
-from maid_torch.objective import Objective
-from maid_torch.state import Finished, Status
+from maid_torch.outer.base import InexactOptimizer
+from maid_torch.outer.line_search import Step
+from maid_torch.outer.objective import Objective
+from maid_torch.outer.state import Finished, Status
 
 _SCHEDULES: dict[str, Callable[[int], float]] = {
     "geometric": lambda k: 0.9**k,

@@ -10,15 +10,15 @@ import torch
 import tyro
 
 from maid_torch.commands.shared import check_sigma, naming
-from maid_torch.files import write_atomically
+from maid_torch.imaging.files.picture import with_channels
+from maid_torch.imaging.files.reading import read_image
+from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.model_file import load_reconstruction
 from maid_torch.imaging.noise import gaussian_noise
-from maid_torch.imaging.picture import with_channels
-from maid_torch.imaging.reading import read_image
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.restoration import restore
-from maid_torch.imaging.sources import find_images
+from maid_torch.runtime.files import write_atomically
 from maid_torch.training.devices import resolve_device
 
 _COLUMNS = ("psnr_noisy", "psnr", "ssim_noisy", "ssim")

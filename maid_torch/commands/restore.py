@@ -10,10 +10,10 @@ import tyro
 from tqdm import tqdm
 
 from maid_torch.commands.shared import check_sigma, naming
+from maid_torch.imaging.files.reading import list_images, plain_name, read_picture
+from maid_torch.imaging.files.writing import check_writable, write_picture
 from maid_torch.imaging.model_file import load_reconstruction
-from maid_torch.imaging.reading import list_images, plain_name, read_picture
 from maid_torch.imaging.restoration import restore
-from maid_torch.imaging.writing import check_writable, write_picture
 from maid_torch.training.devices import resolve_device
 
 

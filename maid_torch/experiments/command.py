@@ -17,8 +17,8 @@ from maid_torch.commands import EXIT_BAD_INPUT
 from maid_torch.experiments import plots
 from maid_torch.experiments.catalogue import EXPERIMENTS, Experiment, own_experiment
 from maid_torch.experiments.runs import run_method
-from maid_torch.files import write_atomically
 from maid_torch.imaging.model_file import save_model
+from maid_torch.runtime.files import write_atomically
 from maid_torch.training.config import INVOCATION, Config, settings
 from maid_torch.training.devices import resolve_device
 from maid_torch.training.task import ProblemFile, load_problem
@@ -145,7 +145,7 @@ def _run(
     folder: Path,
 ) -> None:
     task = problem.build(config)
-    task.problem._levels.solver = solver
+    task.problem.use_solver(solver)
     result = run_method(task, experiment, method, eps, float(config.budget))
     folder.mkdir(parents=True, exist_ok=True)
     save_model(task.model, folder / "model.pt")

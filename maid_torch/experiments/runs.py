@@ -1,22 +1,21 @@
 """Running one method on one task, and scoring where it ends."""
 
+import math
 import time
 from typing import Any
 
 from maid_torch.baselines import HOAGOptimizer
 from maid_torch.baselines.dfols import minimize_dfols
 from maid_torch.baselines.fixed import FixedAccuracyOptimizer
-from maid_torch.bounds import accuracy_for
 from maid_torch.experiments.catalogue import Experiment
-from maid_torch.hypergradient import hypergradient
-from maid_torch.inexact_optimizer import InexactOptimizer
+from maid_torch.lower import LowerSolution
 from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.parameters import Parameters
+from maid_torch.outer.base import InexactOptimizer
+from maid_torch.outer.parameters import Parameters
+from maid_torch.outer.state import ANY_ACCURACY
 from maid_torch.problem import BilevelProblem
-from maid_torch.solution import LowerSolution
-from maid_torch.state import ANY_ACCURACY
+from maid_torch.runtime.work import Meter
 from maid_torch.training.task import Task
-from maid_torch.work import Meter
 
 _SCORE_WIDTH = 1e-6  # the half-width of a score's interval, relative to the loss
 _SCORE_ROUNDS = 4
@@ -68,10 +67,10 @@ def score(problem: BilevelProblem) -> LowerSolution:
     """The one evaluator: solve until the loss is known to about six digits."""
     solution = problem.solve(ANY_ACCURACY)
     for _ in range(_SCORE_ROUNDS):
-        wanted, evidence = _SCORE_WIDTH * abs(solution.loss), solution._evidence
+        wanted = _SCORE_WIDTH * abs(solution.loss)
         if not solution.converged or solution.loss_upper - solution.loss <= wanted:
             break
-        solution = problem.solve(accuracy_for(wanted / 2, evidence.slope, evidence.upper_lipschitz))
+        solution = problem.solve(solution.accuracy_for(wanted / 2))
     return solution
 
 
@@ -101,8 +100,8 @@ def _first_step(task: Task, eps: float, hoags: bool) -> float:
     """Return HOAG's first step size or MAID's, so that both methods can start alike."""
     cold = task.problem.state_dict()  # This look ahead is free, so it must leave no trace.
     solution = task.problem.solve(min(eps, 0.01 * task.problem.solve(ANY_ACCURACY).eps))
-    delta = 0.01 * solution._evidence.slope
-    z = hypergradient(solution, Parameters(task.parameter_groups()), delta).z
+    delta = 0.1 * solution.adjoint_accuracy(math.inf, loose=False)  # a tenth of the coarsest
+    z = solution.hypergradient(Parameters(task.parameter_groups()), delta).z
     task.problem.load_state_dict(cold)
     return 1 / ((z.square().mean().sqrt() if hoags else z.abs().max()).item() or 1.0)
 

@@ -1,6 +1,7 @@
 """Regularisers, forward operators and image files."""
 
-from maid_torch.imaging.mnist import load_mnist
+from maid_torch.imaging.files.mnist import load_mnist
+from maid_torch.imaging.files.reading import read_image
 from maid_torch.imaging.model_file import load_reconstruction, save_model
 from maid_torch.imaging.operators import (
     Blur,
@@ -10,7 +11,6 @@ from maid_torch.imaging.operators import (
     Inpainting,
     LinearOperator,
 )
-from maid_torch.imaging.reading import read_image
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import (
     ConvexRidge,

@@ -10,8 +10,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from maid_torch.imaging.picture import Picture, with_channels
-from maid_torch.imaging.reading import list_images, plain_name, read_picture
+from maid_torch.imaging.files.picture import Picture, with_channels
+from maid_torch.imaging.files.reading import list_images, plain_name, read_picture
 
 HELD_OUT_SIDE = 256
 """Held-out images are cut to a central square of this side, or of the patches' if larger."""

@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from maid_torch.derivatives import AutogradEnergy
 from maid_torch.imaging.metrics import ssim
 from maid_torch.imaging.noise import white_noise
+from maid_torch.lower.energy import AutogradEnergy
 
 LossName = Literal["squared", "robust", "psnr", "ssim"]
 

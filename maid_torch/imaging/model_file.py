@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from maid_torch.files import load_archive, save_archive
 from maid_torch.imaging import operators
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer
+from maid_torch.runtime.files import load_archive, save_archive
 
 VERSION = 1
 

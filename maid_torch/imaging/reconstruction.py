@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from maid_torch.derivatives import Energy
 from maid_torch.imaging.cosine import diagonal_operator, periodic_operator
 from maid_torch.imaging.operators import ForwardOperator, Physics, as_operator
 from maid_torch.imaging.regularizers import Regularizer
+from maid_torch.lower.energy import Energy
+from maid_torch.solvers.preconditioners import Preconditioner
 from maid_torch.solvers.rows import Operator
 
 _MID_GREY = 0.5
+_DENOISING_PAIRS = 3  # Preconditioned denoising takes few, cheap iterations. Deblurring needs more.
 _COSINE_SIDE = 64  # In larger images a wrong border costs less than the cosine basis's matrices do.
 
 
@@ -40,8 +42,6 @@ class Reconstruction(nn.Module, Energy):
                 f"`damping` is {damping}. It must be positive where the operator has a null space, "
                 "and is never negative: try 1e-3."
             )
-        if self.mu >= 1 and type(regularizer).spectrum is not Regularizer.spectrum:
-            self._solver_memory = 3  # Preconditioned denoising takes few, cheap iterations.
 
     @property
     def mu(self) -> float:
@@ -76,7 +76,8 @@ class Reconstruction(nn.Module, Energy):
         if (spectrum := self.regularizer.spectrum(x)) is None:
             return None
         operator = diagonal_operator if max(x.shape[2:]) <= _COSINE_SIDE else periodic_operator
-        return operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
+        inverse = operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
+        return Preconditioner(inverse, _DENOISING_PAIRS) if self.mu >= 1 else inverse
 
     def _quadratic_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
         gradient = self.operator.misfit_gradient(x, observed)

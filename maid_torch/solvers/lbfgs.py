@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
+from maid_torch.solvers.preconditioners import pairs_for
 from maid_torch.solvers.progress import Progress
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Operator, RowMap, dot, every_row
-
-MEMORY = 6
 
 # Both compare the slope at a trial point with the slope at the start, in size. On a quadratic,
 # the energy has fallen whenever that ratio is below one.
@@ -22,7 +21,6 @@ def lbfgs(
     mu: float,
     tolerance: float,
     preconditioner: Operator | None = None,
-    memory: int = MEMORY,
     max_iterations: int = 10_000,
 ) -> SolveResult:
     """Minimise a ``mu``-strongly convex function in each row of ``x``.
@@ -37,7 +35,6 @@ def lbfgs(
         mu: The strong convexity constant.
         tolerance: The norm of the gradient at which a row stops.
         preconditioner: A positive definite approximation of the inverse Hessian.
-        memory: The number of curvature pairs kept.
         max_iterations: The most gradients to evaluate after the first.
     """
     g = gradient(x, every_row(x))
@@ -47,7 +44,7 @@ def lbfgs(
 
     precondition = preconditioner or (lambda v: v / mu)
     pg = precondition(g)
-    inverse = _InverseHessian(x, memory)
+    inverse = _InverseHessian(x, pairs_for(preconditioner))
     damping = x.new_ones(len(x), 1)
     for _ in range(max_iterations):
         move = inverse.apply(g, pg, damping)

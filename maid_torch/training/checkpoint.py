@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maid_torch.distributed import Ranks
-from maid_torch.files import load_archive, save_archive
 from maid_torch.imaging.noise import white_noise
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.problem import BilevelProblem
+from maid_torch.runtime.files import load_archive, save_archive
+from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.config import FREE_ON_RESUME, Config, settings
 from maid_torch.training.task import Task
 
@@ -35,7 +35,7 @@ class Checkpoint:
         self.path = path
         self._model, self._problem, self._optimizer = task.model, problem, optimizer
         self._ranks = ranks
-        samples = task.problem._levels.samples
+        samples = task.problem.samples
         self._count = samples.count
         self._identity = {
             "options": _plain(settings(config, FREE_ON_RESUME)),

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from maid_torch.files import write_atomically
-from maid_torch.state import StepRecord
+from maid_torch.outer.state import StepRecord
+from maid_torch.runtime.files import write_atomically
 
 _MAX_ROWS = 4
 

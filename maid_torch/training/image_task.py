@@ -11,6 +11,7 @@ from torch import Tensor
 
 from maid_torch.imaging import datasets
 from maid_torch.imaging.datasets import Source
+from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.losses import LossName, make_loss
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
@@ -18,7 +19,6 @@ from maid_torch.imaging.operators import FourierSampling, check_adjoint
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.imaging.restoration import solve
-from maid_torch.imaging.sources import find_images
 from maid_torch.problem import BilevelProblem
 from maid_torch.training import figures
 from maid_torch.training.config import Config
@@ -75,9 +75,17 @@ class ImageConfig(Config):
         if self.noisy:
             self.noisy = str(Path(self.noisy).expanduser().absolute())
         else:
-            self.sigma = self.sigma or self.default_sigma
+            self.sigma = self._noise_level
         if not self.resize:
-            self.patches = self.patches or self.default_patches
+            self.patches = self._patch_count
+
+    @property
+    def _noise_level(self) -> float:
+        return self.sigma or self.default_sigma
+
+    @property
+    def _patch_count(self) -> int:
+        return self.patches or self.default_patches
 
 
 @dataclass(frozen=True)
@@ -120,10 +128,9 @@ def load_images(config: ImageConfig) -> Images:
         patches = torch.stack([source.read(channels, side) for source in training], 1)
         tests = [source.read(channels, side) for source in held_out]
     else:
-        count = config.patches or config.default_patches
-        patches = datasets.cut_patches(training, count, side, channels, config.seed)
+        patches = datasets.cut_patches(training, config._patch_count, side, channels, config.seed)
         tests = datasets.cut_centres(held_out, fits, channels)
-    sigma = config.sigma or config.default_sigma
+    sigma = config._noise_level
     if config.noisy and not (sigma := (patches[1] - patches[0]).square().mean().sqrt().item()):
         raise ValueError(f"The images in {config.noisy} equal the clean ones: there is no noise.")
 

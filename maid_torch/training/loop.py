@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from maid_torch.distributed import Ranks, launched_ranks
-from maid_torch.files import write_atomically
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.runtime.files import write_atomically
+from maid_torch.runtime.ranks import Ranks, launched_ranks
+from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
 from maid_torch.training.checkpoint import Checkpoint
 from maid_torch.training.config import Config
@@ -19,7 +20,6 @@ from maid_torch.training.devices import resolve_device
 from maid_torch.training.progress import Progress, tensorboard_writer
 from maid_torch.training.stopping import INTERRUPTED, Stop, Stopper
 from maid_torch.training.task import ProblemFile, Task
-from maid_torch.work import Meter
 
 
 def train(problem: ProblemFile, config: Config) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from maid_torch.state import StepRecord
+from maid_torch.outer.state import StepRecord
 
 _SECONDS_BETWEEN_LINES = 5.0
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from maid_torch.files import write_atomically
-from maid_torch.state import StepRecord
+from maid_torch.outer.state import StepRecord
+from maid_torch.runtime.files import write_atomically
 from maid_torch.training.config import Config
 
 CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"

@@ -81,11 +81,11 @@ class Stopwatch:
 
 def samples(task: Task) -> tuple[Tensor, ...]:
     """Return the noisy and the clean images."""
-    return task.problem._levels.samples.data
+    return task.problem.samples.data
 
 
 def energy(task: Task) -> Energy:
-    return task.problem._levels.lower
+    return task.problem.energy
 
 
 def train(

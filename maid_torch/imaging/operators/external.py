@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
-from maid_torch.precision import Float64
+from maid_torch.runtime.precision import Float64
 
 
 class LinearOperator(ForwardOperator):

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from maid_torch.derivatives import Energy
+from maid_torch.lower.energy import Energy
 
 REFERENCE_SIGMA = 0.1
 

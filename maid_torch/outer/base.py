@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.line_search import Step
-from maid_torch.objective import Objective
-from maid_torch.parameters import Parameters, limits
-from maid_torch.solution import LowerSolution
-from maid_torch.state import ANY_ACCURACY, Finished, State, Status, StepRecord, step_record
-from maid_torch.work import BudgetSpent, Meter
+from maid_torch.lower import LowerSolution
+from maid_torch.outer.line_search import Step
+from maid_torch.outer.objective import Objective
+from maid_torch.outer.parameters import Parameters, limits
+from maid_torch.outer.state import ANY_ACCURACY, Finished, State, Status, StepRecord, step_record
+from maid_torch.runtime.work import BudgetSpent, Meter
 
 _STATE_VERSION = 1
 _GROUP_KEYS = {"params", "param_names", "name", "bounds", "differentiable"}
@@ -31,8 +31,11 @@ _load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 class Stepper(Protocol):
     """One step of a method. ``step`` raises :class:`Finished` if there is none to take."""
 
-    delta: float
-    gradient_norm: float
+    @property
+    def delta(self) -> float: ...
+
+    @property
+    def gradient_norm(self) -> float: ...
 
     def step(self) -> Step: ...
 

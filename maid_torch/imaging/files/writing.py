@@ -9,9 +9,9 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from maid_torch.files import write_atomically
-from maid_torch.imaging.picture import Picture
-from maid_torch.imaging.reading import FORMATS
+from maid_torch.imaging.files.picture import Picture
+from maid_torch.imaging.files.reading import FORMATS
+from maid_torch.runtime.files import write_atomically
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from maid_torch.objective import Objective, Point
-from maid_torch.settings import Settings
+from maid_torch.outer.objective import Objective, Point
+from maid_torch.outer.settings import Settings
 
 WIDTH = 0.1
 """The half-width to aim for in a loss interval, as a fraction of the predicted decrease."""
+
+_WORTH_PROVING = 0.02  # A smaller part of the predicted decrease is not worth narrower intervals.
+_LEAST_SHRINK = 0.1  # A parabola is not trusted to shorten a step by more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,11 @@ class Step:
     point: Point
     size: float
     decrease: float
+
+
+def longest(direction: Tensor, settings: Settings) -> float:
+    """Return the size at which some coordinate moves by ``max_move``."""
+    return settings.max_move / (direction.abs().max().item() or 1.0)
 
 
 def backtrack(
@@ -45,7 +53,7 @@ def backtrack(
             return None  # This decrease would be lost in the interval, and so would any smaller.
         if predicted > 0 and theta.isfinite().all():
             required = settings.sufficient_decrease * predicted
-            accuracy = here.accuracy_for(WIDTH * predicted) if eps is None else eps
+            accuracy = here.solution.accuracy_for(WIDTH * predicted) if eps is None else eps
             trial = objective.trial(theta, accuracy, beyond=trial)
             if adaptive:
                 trial = _resolve(objective, trial, required, predicted)
@@ -67,12 +75,15 @@ def _resolve(objective: Objective, trial: Point, required: float, predicted: flo
     """Narrow the intervals of a trial that looks good enough but is not yet proved so."""
     for _ in range(2):
         spare = objective.current.solution.loss - trial.solution.loss - required
-        if _certain_decrease(objective.current, trial) >= required or not spare > 0.02 * predicted:
+        if (
+            _certain_decrease(objective.current, trial) >= required
+            or not spare > _WORTH_PROVING * predicted
+        ):
             break
         if objective.current.half_width >= trial.half_width:
-            objective.refine(objective.current.accuracy_for(spare / 4))
+            objective.refine(objective.current.solution.accuracy_for(spare / 4))
         else:
-            trial = objective.refined(trial, trial.accuracy_for(spare / 4))
+            trial = objective.refined(trial, trial.solution.accuracy_for(spare / 4))
     return trial
 
 
@@ -81,4 +92,4 @@ def _interpolate(here: Point, trial: Point, predicted: float, most: float) -> fl
     excess = trial.solution.loss - here.solution.loss + predicted
     if not excess > 0:
         return most
-    return min(most, max(0.1, predicted / (2 * excess)))
+    return min(most, max(_LEAST_SHRINK, predicted / (2 * excess)))

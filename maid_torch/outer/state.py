@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 
 from torch import Tensor
 
-from maid_torch.directions import Pair
-from maid_torch.solution import LowerSolution
+from maid_torch.lower import LowerSolution
+from maid_torch.outer.directions import Pair
 
 ANY_ACCURACY = 1e30
 """Asks a solver for nothing. It is finite, so that a user's solver may compute with it."""

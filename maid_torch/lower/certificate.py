@@ -1,25 +1,32 @@
-"""An inexact solution of the lower level, and the certificate that comes with it."""
+"""The certificate: what the residuals of a solve prove about the exact loss."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from maid_torch.bounds import distance_bound, loss_interval, rounding_error
-from maid_torch.chunk import Chunk, take
-from maid_torch.derivatives import sample_norms, to_host
-from maid_torch.levels import Levels
+from maid_torch.lower.chunk import Chunk, take
+from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.interval import distance_bound, loss_interval, rounding_error
+from maid_torch.lower.levels import Levels
+from maid_torch.runtime.precision import to_host
 from maid_torch.solvers import SolveResult, SolveStatus
+
+_NO_INTERVAL = math.nan, -math.inf, math.inf
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """What a solution rests on. Vectors are float64, on the CPU, with this rank's samples."""
+class Certificate:
+    """A solution with what it rests on. Vectors are float64, on the CPU, with this rank's samples."""
 
     levels: Levels
     start: Tensor  # the warm start before this solve
+    x: Tensor
+    eps: float
+    status: SolveStatus
+    interval: tuple[float, float, float]  # the loss, and its lower and upper bound
     losses: Tensor  # g
     errors: Tensor  # bounds on the distance to each minimiser
     slopes: Tensor  # ‖∇g‖
@@ -31,37 +38,9 @@ class Evidence:
     fault: str | None  # what is not finite, if anything
 
 
-@dataclass(frozen=True, eq=False)
-class LowerSolution:
-    """An inexact solution of the lower level, and what it proves about the exact loss.
-
-    Attributes:
-        x: The solution. It is float64 where float32 could not reach the accuracy asked for.
-        eps: The accuracy reached: every sample is this close to its minimiser, or closer.
-        status: How the solve ended: ``"converged"``, ``"stalled"``, ``"iteration limit"`` or
-            ``"non-finite"``.
-        loss: The mean upper loss at ``x``, plus the penalty.
-        loss_lower: A lower bound on the exact loss.
-        loss_upper: An upper bound on the exact loss.
-    """
-
-    x: Tensor = field(repr=False)
-    eps: float
-    status: SolveStatus
-    loss: float
-    loss_lower: float
-    loss_upper: float
-    _evidence: Evidence = field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the accuracy asked for was reached."""
-        return self.status is SolveStatus.CONVERGED
-
-
 def certified(
     levels: Levels, start: Tensor, solve: Callable[[Chunk, Tensor, float], SolveResult], eps: float
-) -> LowerSolution:
+) -> Certificate:
     """Run ``solve`` on each chunk of ``start``, and bound the exact loss from its residuals."""
     samples = levels.samples
     with samples.phase("lower"):
@@ -102,34 +81,31 @@ def certified(
     if not fault and not math.isfinite(high_mean - low_mean):
         fault = "the upper loss or its gradient is not finite"
 
-    evidence = Evidence(
-        levels,
-        levels.x,
-        losses,
-        errors,
-        slopes,
-        mu,
-        lipschitz,
-        slope,
-        size,
-        rounding * largest,
-        fault,
-    )
-    if fault:
-        return LowerSolution(
-            x, math.inf, SolveStatus.NON_FINITE, math.nan, -math.inf, math.inf, evidence
-        )
-    levels.x = x
     failure = SolveStatus.ITERATION_LIMIT if limited else SolveStatus.STALLED
+    status = SolveStatus.CONVERGED if reached <= eps else failure
     slack = rounding * abs(penalty)
-    return LowerSolution(
-        x,
-        reached,
-        SolveStatus.CONVERGED if reached <= eps else failure,
-        loss_mean + penalty,
-        low_mean + penalty - slack,
-        high_mean + penalty + slack,
-        evidence,
+    interval = loss_mean + penalty, low_mean + penalty - slack, high_mean + penalty + slack
+    before = levels.x
+    if fault:
+        reached, status, interval = math.inf, SolveStatus.NON_FINITE, _NO_INTERVAL
+    else:
+        levels.x = x
+    return Certificate(
+        levels=levels,
+        start=before,
+        x=x,
+        eps=reached,
+        status=status,
+        interval=interval,
+        losses=losses,
+        errors=errors,
+        slopes=slopes,
+        mu=mu,
+        upper_lipschitz=lipschitz,
+        slope=slope,
+        size=size,
+        resolution=rounding * largest,
+        fault=fault,
     )
 
 

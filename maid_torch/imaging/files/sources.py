@@ -9,8 +9,8 @@ from urllib.request import urlopen
 
 from tqdm import tqdm
 
-from maid_torch.files import write_atomically
-from maid_torch.imaging.reading import list_images
+from maid_torch.imaging.files.reading import list_images
+from maid_torch.runtime.files import write_atomically
 
 KODAK_URL = "https://r0k.us/graphics/kodak/kodak"
 KODAK_SHA256 = (

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maid_torch.derivatives import to_host
+from maid_torch.runtime.precision import to_host
 
 
 class Parameters:
@@ -27,6 +27,7 @@ class Parameters:
             raise ValueError("No parameter reaches the loss: all are frozen (requires_grad=False).")
         self.tensors, lows, highs = zip(*entries, strict=True)
         self.low, self.high = _join(lows), _join(highs)
+        self.size = len(self.low)
         self.layout = tuple(
             t.numel() * t.requires_grad for group in groups for t in group["params"]
         )

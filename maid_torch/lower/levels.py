@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from maid_torch.bounds import ErrorConstants
-from maid_torch.derivatives import Energy
-from maid_torch.samples import Samples
-
-Constant = float | Tensor | Callable[[], float | Tensor]
+from maid_torch.lower.constants import Constant, ErrorConstants
+from maid_torch.lower.energy import Energy
+from maid_torch.lower.samples import Samples
 
 
 @dataclass(eq=False)

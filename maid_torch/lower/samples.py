@@ -9,9 +9,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-from maid_torch import work
-from maid_torch.distributed import Ranks
-from maid_torch.precision import Float64, full_precision
+from maid_torch.runtime import work
+from maid_torch.runtime.precision import Float64, full_precision
+from maid_torch.runtime.ranks import Ranks
 
 # Entries of x in a chunk. A CPU is saturated by little; an accelerator needs more at once.
 _CPU_CHUNK = 2**18

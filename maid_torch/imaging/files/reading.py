@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
-from maid_torch.imaging.picture import Picture, check_size
+from maid_torch.imaging.files.picture import Picture, check_size
 
 FORMATS = {
     ".png": "PNG",

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from maid_torch.bounds import distance_bound, rounding_error
-from maid_torch.chunk import Chunk
-from maid_torch.derivatives import sample_norms
-from maid_torch.levels import Levels
+from maid_torch.lower.chunk import Chunk
+from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.interval import distance_bound, rounding_error
+from maid_torch.lower.levels import Levels
 from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
 
 _MARGIN = 0.9  # Aim this far under the tolerance in float32, for float64 to agree that it is met.
@@ -28,8 +28,7 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
         if solver == "fista":
             run = partial(fista, lipschitz=levels.evaluate(levels.lower_lipschitz).item())
         else:
-            memory = levels.lower._solver_memory
-            run = partial(lbfgs, preconditioner=chunk.preconditioner(start), memory=memory)
+            run = partial(lbfgs, preconditioner=chunk.preconditioner(start))
         result = run(
             chunk.gradient,
             start,

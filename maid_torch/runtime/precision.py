@@ -69,3 +69,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
         for switch in switches:
             switch.fp32_precision = "ieee"
         yield
+
+
+def to_host(values: Tensor) -> Tensor:
+    """Return ``values`` as float64 on the CPU, where all sums and decisions are made."""
+    return values.detach().cpu().double()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.lbfgs import MEMORY
+from maid_torch.runtime.precision import to_host
 from maid_torch.solvers.rows import Operator
 
 
@@ -16,8 +16,6 @@ class Energy(ABC):
     Only ``__call__`` is required: autograd supplies the rest, and forms no matrix. Override a
     method where a closed form is faster.
     """
-
-    _solver_memory = MEMORY  # the L-BFGS pairs that are worth their upkeep
 
     @abstractmethod
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
@@ -98,8 +96,3 @@ def sample_norms(x: Tensor) -> Tensor:
     """Return each sample's Euclidean norm, as float64 on the CPU."""
     rows = x.detach().reshape(len(x), -1)
     return to_host(torch.linalg.vector_norm(rows, dim=1, dtype=None if x.is_mps else torch.float64))
-
-
-def to_host(values: Tensor) -> Tensor:
-    """Return ``values`` as float64 on the CPU, where all sums and decisions are made."""
-    return values.detach().cpu().double()

@@ -7,8 +7,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from maid_torch.derivatives import Energy, differentiate, sample_norms
-from maid_torch.samples import Samples
+from maid_torch.lower.energy import Energy, differentiate, sample_norms
+from maid_torch.lower.samples import Samples
+from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
 from maid_torch.solvers.progress import CURVATURE_MARGIN
 from maid_torch.solvers.rows import Operator, RowMap, every_row
 
@@ -83,12 +84,12 @@ class Chunk:
         if type(self._energy).preconditioner is Energy.preconditioner:
             return None
 
-        @cache
         def build() -> Operator:
-            operator = self._call(self._energy.preconditioner, x)
-            return self._matrix_form(operator) if operator else lambda v: v
+            if (operator := self._call(self._energy.preconditioner, x)) is None:
+                return lambda v: v
+            return Preconditioner(self._matrix_form(operator), pairs_for(operator))
 
-        return lambda v: build()(v)
+        return Deferred(build)
 
     def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
         """Raise if Hessian products confirm a solver's suspicion of curvature below ``mu``."""

@@ -1,16 +1,29 @@
 """The adjoint solve, and the inexact hypergradient z."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from maid_torch.chunk import Chunk, take
-from maid_torch.derivatives import to_host
-from maid_torch.levels import Levels
-from maid_torch.parameters import Parameters
-from maid_torch.solution import LowerSolution
+from maid_torch.lower.certificate import Certificate
+from maid_torch.lower.chunk import Chunk, take
+from maid_torch.lower.energy import differentiate
+from maid_torch.lower.levels import Levels
+from maid_torch.runtime.precision import to_host
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
+
+
+class Hyperparameters(Protocol):
+    """What the lower level needs of θ: to differentiate in it. Vectors are float64, on the CPU."""
+
+    size: int
+
+    def gradient(self, scalar: Tensor) -> Tensor | None:
+        """Differentiate ``scalar``. Return ``None`` if it depends on no parameter."""
+
+    def derivative(self, scalar: Tensor, direction: Tensor) -> Tensor:
+        """Return the derivative of ``scalar`` along ``direction``, itself differentiable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +31,7 @@ class Hypergradient:
     """An inexact hypergradient.
 
     Attributes:
-        z: The hypergradient, as :class:`Parameters` lays it out.
+        z: The hypergradient, as :class:`Hyperparameters` lays it out.
         delta: The largest residual of any sample's adjoint.
         residuals: This rank's residuals.
         adjoint: The adjoint q, divided by ``scale``.
@@ -32,25 +45,28 @@ class Hypergradient:
     scale: float
 
 
-def hypergradient(solution: LowerSolution, parameters: Parameters, delta: float) -> Hypergradient:
+def hypergradient(
+    solution: Certificate, parameters: Hyperparameters, delta: float
+) -> Hypergradient:
     """Solve ``H q = ∇g`` to a residual of ``delta``, and return ``z = ∂g/∂θ − Jᵀq + ∇r``.
 
     The parameters must hold the values at which ``solution`` was found.
     """
-    evidence = solution._evidence
-    levels, samples = evidence.levels, evidence.levels.samples
-    scale = evidence.slope or 1.0
+    levels, samples = solution.levels, solution.levels.samples
+    scale = solution.slope or 1.0
     terms, results = [], []
     with samples.phase("adjoint"):
         for span in samples.spans():
             lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
             x = take(solution.x, span).to(samples.widest)
-            rhs = upper.values_and_gradient(x)[1] / scale
+            with torch.enable_grad():
+                loss = upper.values(leaf := x.detach().requires_grad_()).sum()
+                rhs = differentiate(loss, leaf, retain_graph=True) / scale
             start = None if levels.adjoint is None else take(levels.adjoint, span)
-            result = _adjoint(levels, lower, x, rhs, start, evidence.mu, delta / scale)
+            result = _adjoint(levels, lower, x, rhs, start, solution.mu, delta / scale)
             with torch.enable_grad():
                 mixed = lower.slope(x.to(result.x.dtype), result.x)
-                terms.append(parameters.gradient(upper.values(x).sum() / scale - mixed))
+                terms.append(parameters.gradient(loss / scale - mixed))
             results.append(result)
         with torch.enable_grad():
             penalty = parameters.gradient(levels.evaluate(levels.penalty) / scale)
@@ -61,7 +77,10 @@ def hypergradient(solution: LowerSolution, parameters: Parameters, delta: float)
                 "functions, and do not detach them."
             )
 
-    z = sum((term for term in terms if term is not None), torch.zeros_like(parameters.low))
+    z = sum(
+        (term for term in terms if term is not None),
+        torch.zeros(parameters.size, dtype=torch.float64, device="cpu"),
+    )
     z = scale * (samples.ranks.sum(z) / samples.total + (0.0 if penalty is None else penalty))
     residuals = scale * torch.cat([to_host(result.residual) for result in results])
     if not z.isfinite().all():

@@ -1,36 +1,43 @@
-"""Estimates of the constants in ω that the user did not supply."""
+"""The bound ω on the hypergradient's error, and estimates of the constants that it lacks."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from maid_torch.bounds import omega
-from maid_torch.chunk import Chunk, take
-from maid_torch.derivatives import differentiate, per_sample, sample_norms
-from maid_torch.hypergradient import Hypergradient
-from maid_torch.parameters import Parameters
-from maid_torch.solution import LowerSolution
+from maid_torch.lower.adjoint import Hypergradient, Hyperparameters
+from maid_torch.lower.certificate import Certificate
+from maid_torch.lower.chunk import Chunk, take
+from maid_torch.lower.energy import differentiate, per_sample, sample_norms
 from maid_torch.solvers.rows import every_row
 
 _FIRST_POWER_ITERATIONS = 3
 _GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
 
 
+class ErrorBound(NamedTuple):
+    """ω, with the constants behind it and the power method's vector, which the next ω reuses."""
+
+    omega: float
+    constants: dict[str, float]
+    vector: Tensor | None
+
+
 def error_bound(
-    solution: LowerSolution,
+    solution: Certificate,
     gradient: Hypergradient,
-    parameters: Parameters,
+    parameters: Hyperparameters,
     known: dict[str, float],
     vector: Tensor | None,
-) -> tuple[float, dict[str, float], Tensor | None]:
-    """Return ω, with the constants behind it and the power method's vector, for the next call.
+) -> ErrorBound:
+    """Return ω.
 
     A Lipschitz constant is estimated by the largest difference quotient seen so far.
     """
-    evidence = solution._evidence
-    given = asdict(evidence.levels.error_constants)
+    given = asdict(solution.levels.error_constants)
     constants = {name: value for name, value in given.items() if value is not None}
     if "mixed_norm" not in constants:
         for _ in range(_FIRST_POWER_ITERATIONS if vector is None else 1):
@@ -38,28 +45,57 @@ def error_bound(
     if len(constants) < len(given):
         for name, quotient in _quotients(solution, gradient, parameters).items():
             constants.setdefault(name, max(quotient, known.get(name, 0.0)))
-    bound = omega(
+    bound = _theorem(
         constants,
-        evidence.errors,
-        evidence.slopes,
+        solution.errors,
+        solution.slopes,
         gradient.residuals,
-        evidence.mu,
-        evidence.upper_lipschitz,
-        evidence.levels.samples.mean,
+        solution.mu,
+        solution.upper_lipschitz,
+        solution.levels.samples.mean,
     )
-    return bound, constants, vector
+    return ErrorBound(bound, constants, vector)
+
+
+def _theorem(
+    constants: dict[str, float],
+    errors: Tensor,
+    slopes: Tensor,
+    residuals: Tensor,
+    mu: float,
+    lipschitz: float,
+    mean: Callable[..., list[float]],
+) -> float:
+    """Return the bound of the paper's first theorem on the mean hypergradient's error.
+
+    Args:
+        constants: A value for each field of :class:`ErrorConstants`.
+        errors: Each sample's accuracy ε.
+        slopes: Each sample's ‖∇g‖.
+        residuals: Each sample's adjoint residual δ.
+        mu: The lower level's strong convexity constant.
+        lipschitz: The Lipschitz constant of ∇g.
+        mean: Averages vectors over the samples.
+    """
+    adjoint_errors = (lipschitz * errors + residuals) / mu
+    adjoint_errors += constants["inverse_hessian_lipschitz"] * slopes * errors
+    other = constants["mixed_lipschitz"] * (slopes + lipschitz * errors) * errors / mu
+    other += constants["direct_lipschitz"] * errors
+    # ‖J‖ may be that of all samples stacked, over √m, which pairs with a root mean square.
+    mean_square, mean_other = mean(adjoint_errors.square(), other)
+    return constants["mixed_norm"] * math.sqrt(mean_square) + mean_other
 
 
 def _power_step(
-    solution: LowerSolution, parameters: Parameters, vector: Tensor | None
+    solution: Certificate, parameters: Hyperparameters, vector: Tensor | None
 ) -> tuple[float, Tensor | None]:
     """Multiply by JᵀJ, and return the estimate of ‖J‖ and the next vector."""
-    levels = solution._evidence.levels
+    levels = solution.levels
     samples = levels.samples
     if vector is None:
         generator = torch.Generator().manual_seed(0)
         vector = torch.randn(
-            len(parameters.low), generator=generator, dtype=torch.float64, device="cpu"
+            parameters.size, generator=generator, dtype=torch.float64, device="cpu"
         )
     image, squares = torch.zeros_like(vector), []
     with samples.phase("bound"), torch.enable_grad():
@@ -83,14 +119,13 @@ def _power_step(
 
 
 def _quotients(
-    solution: LowerSolution, gradient: Hypergradient, parameters: Parameters
+    solution: Certificate, gradient: Hypergradient, parameters: Hyperparameters
 ) -> dict[str, float]:
     """Move x downhill by its error, and see how much J, H⁻¹ and ∂g/∂θ change."""
-    evidence = solution._evidence
-    levels, samples = evidence.levels, evidence.levels.samples
+    levels, samples = solution.levels, solution.levels.samples
     dtype = gradient.adjoint.dtype
     # A move must stand clear of rounding.
-    lengths = evidence.errors.maximum(torch.finfo(dtype).eps ** 0.5 * sample_norms(solution.x))
+    lengths = solution.errors.maximum(torch.finfo(dtype).eps ** 0.5 * sample_norms(solution.x))
     mixed, direct = torch.zeros_like(gradient.z), torch.zeros_like(gradient.z)
     changes = []
     with samples.phase("bound"):
@@ -111,8 +146,8 @@ def _quotients(
     mixed, direct = samples.ranks.sum(torch.stack([mixed, direct])) / samples.total
     # H(x')⁻¹b − H(x)⁻¹b = −H(x')⁻¹(H(x') − H(x))q, and ‖H⁻¹‖ ≤ 1/μ.
     inverse_change, by_rhs, by_adjoint, length = samples.mean(
-        torch.cat(changes) / evidence.mu,
-        lengths * evidence.slopes / gradient.scale,
+        torch.cat(changes) / solution.mu,
+        lengths * solution.slopes / gradient.scale,
         lengths * sample_norms(gradient.adjoint),
         lengths,
     )
@@ -123,7 +158,7 @@ def _quotients(
     }
 
 
-def _gradient(parameters: Parameters, scalar: Tensor) -> Tensor | float:
+def _gradient(parameters: Hyperparameters, scalar: Tensor) -> Tensor | float:
     gradient = parameters.gradient(scalar)
     return 0.0 if gradient is None else gradient
 

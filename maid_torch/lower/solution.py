@@ -1,0 +1,123 @@
+"""An inexact solution: the one object through which the outer iteration sees the lower level."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from maid_torch.lower.adjoint import Hypergradient, Hyperparameters, hypergradient
+from maid_torch.lower.certificate import Certificate
+from maid_torch.lower.interval import accuracy_for
+from maid_torch.lower.omega import ErrorBound, error_bound
+from maid_torch.solvers import SolveStatus
+
+_COARSEST_ADJOINT = 0.1  # δ is at most this part of ‖∇g‖.
+_LOOSE_ADJOINT = 5  # The factor on √ε, by measurement: a tighter or looser δ saved no work.
+
+
+@dataclass(frozen=True, eq=False)
+class LowerSolution:
+    """An inexact solution of the lower level, and what it proves about the exact loss.
+
+    Its methods, but for ``converged``, serve the optimizers and are internal.
+
+    Attributes:
+        x: The solution. It is float64 where float32 could not reach the accuracy asked for.
+        eps: The accuracy reached: every sample is this close to its minimiser, or closer.
+        status: How the solve ended: ``"converged"``, ``"stalled"``, ``"iteration limit"`` or
+            ``"non-finite"``.
+        loss: The mean upper loss at ``x``, plus the penalty.
+        loss_lower: A lower bound on the exact loss.
+        loss_upper: An upper bound on the exact loss.
+    """
+
+    x: Tensor = field(repr=False)
+    eps: float
+    status: SolveStatus
+    loss: float
+    loss_lower: float
+    loss_upper: float
+    _certificate: Certificate = field(repr=False)
+
+    @classmethod
+    def of(cls, certificate: Certificate) -> "LowerSolution":
+        c = certificate
+        return cls(c.x, c.eps, c.status, *c.interval, c)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the accuracy asked for was reached."""
+        return self.status is SolveStatus.CONVERGED
+
+    # Its interval.
+
+    @property
+    def fault(self) -> str | None:
+        """Why there is no interval, if there is none."""
+        return self._certificate.fault
+
+    @property
+    def resolution(self) -> float:
+        """The rounding in x, below which no accuracy can be certified."""
+        return self._certificate.resolution
+
+    @property
+    def sample_losses(self) -> Tensor:
+        """The upper loss of each of this rank's samples, as float64 on the CPU."""
+        return self._certificate.losses
+
+    def accuracy_for(self, half_width: float) -> float:
+        """Return the ε that gives an interval of this half-width, here or nearby."""
+        return accuracy_for(half_width, self._certificate.slope, self._certificate.upper_lipschitz)
+
+    # Its hypergradient. The parameters must hold the values at which it was found.
+
+    def adjoint_accuracy(self, eps: float, loose: bool) -> float:
+        """Return the δ that is as accurate as ``eps`` in relative terms, or ``loose``, its root.
+
+        The root is enough for a direction: ε must resolve a decrease of order ‖z‖², δ only z.
+        """
+        c = self._certificate
+        length = max(c.size, c.slope / (c.upper_lipschitz or math.inf))
+        relative = eps / length if eps < length else 1.0
+        wanted = _LOOSE_ADJOINT * math.sqrt(relative) if loose else relative
+        return c.slope * min(_COARSEST_ADJOINT, wanted)
+
+    def hypergradient(self, parameters: Hyperparameters, delta: float) -> Hypergradient:
+        """Return z, from adjoints with residuals of at most ``delta``."""
+        return hypergradient(self._certificate, parameters, delta)
+
+    def error_bound(
+        self,
+        gradient: Hypergradient,
+        parameters: Hyperparameters,
+        known: dict[str, float],
+        vector: Tensor | None,
+    ) -> ErrorBound:
+        """Return ω for ``gradient``. The last two arguments come from the bound before."""
+        return error_bound(self._certificate, gradient, parameters, known, vector)
+
+    # Where the problem's next solve starts.
+
+    def start_here(self) -> None:
+        """Let the next solve go on from this solution, to refine it."""
+        self._certificate.levels.x = self._certificate.x
+
+    def start_nearby(self, other: "LowerSolution | None" = None, fraction: float = 0.0) -> None:
+        """Start a solve at other parameters here, or this ``fraction`` of the way to ``other``."""
+        levels = self._certificate.levels
+        start = self._certificate.x.to(levels.samples.dtype)
+        if other is not None:
+            start = start.lerp(other._certificate.x.to(start.dtype), fraction)
+        levels.x = start
+
+    def rewinder(self) -> Callable[[], None]:
+        """Return a function that puts the warm starts back as they were before this solve."""
+        levels, x = self._certificate.levels, self._certificate.start
+        adjoint = levels.adjoint
+
+        def rewind() -> None:
+            levels.x, levels.adjoint = x, adjoint
+
+        return rewind

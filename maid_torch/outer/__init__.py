@@ -1,0 +1,1 @@
+"""The iteration on the hyperparameters θ. It knows x only through :mod:`maid_torch.lower`."""

@@ -1,0 +1,96 @@
+"""The default method: L-BFGS on θ, just accurate enough to certify each step."""
+
+from torch import Tensor
+
+from maid_torch.outer.accuracy import JUMP, Accuracy
+from maid_torch.outer.directions import Pair, has_curvature, quasi_newton
+from maid_torch.outer.line_search import WIDTH, Step, backtrack, longest
+from maid_torch.outer.method import Method
+from maid_torch.outer.objective import Objective
+from maid_torch.outer.paper import PaperMethod
+from maid_torch.outer.settings import Settings
+from maid_torch.outer.stopping import MAX_ROUNDS, tolerance
+
+_TRIALS = 4
+_LEAST_GAIN = 1e-12
+_ENOUGH = 30  # z is trusted if ε was within this factor of what the search needs.
+_SHORTEST = 1e-3  # A first guess along the gradient is at least this part of `max_move`.
+
+
+class AimedAccuracy(Accuracy):
+    """ε and δ that leap to what the next decision needs."""
+
+    loose = True
+
+    def aim(self, eps: float) -> None:
+        self.eps = eps
+        self.delta = min(self.delta, self._objective.current.solution.adjoint_accuracy(eps, True))
+
+    def useful_shrink(self, factor: float, omega: float) -> float:
+        return super().useful_shrink(factor, omega) * max(JUMP, self.gradient_norm / omega)
+
+
+class QuasiNewtonMethod(Method):
+    """An L-BFGS step where one can be certified, and else the paper's."""
+
+    accuracy: AimedAccuracy
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings, AimedAccuracy(objective))
+        self._fallback = PaperMethod(objective, settings, self.accuracy)
+
+    def step(self) -> Step:
+        objective, state = self.objective, self.state
+        objective.refine(self.accuracy.eps)
+        z, direction, size = self._proposal()
+        if step := backtrack(objective, self.settings, z, direction, size, _TRIALS):
+            state.pairs, state.stretch = self._memory()
+            state.step_size = None
+        else:
+            self.accuracy.aim(JUMP * self.accuracy.eps)
+            along_z = (size * z.dot(direction) / z.dot(z)).nan_to_num(0.0).item()
+            step = self._fallback.gradient_step(along_z)
+            state.pairs, state.stretch = (), 1.0
+        self.hand_on(step)
+        state.delta = None
+        return step
+
+    def _proposal(self) -> tuple[Tensor, Tensor, float]:
+        """Return z, a direction and a size, at the accuracy that their decrease calls for."""
+        objective, accuracy = self.objective, self.accuracy
+        for _ in range(MAX_ROUNDS):
+            z = accuracy.gradient()
+            direction, size = self._direction(z)
+            needed = objective.current.solution.accuracy_for(WIDTH * size * z.dot(direction).item())
+            if accuracy.eps <= _ENOUGH * needed or objective.current.exhausted:
+                break
+            accuracy.aim(max(needed, JUMP * accuracy.eps))
+            objective.refine(accuracy.eps)
+
+        accuracy.aim(min(accuracy.eps, needed))
+        if self.gradient_norm <= tolerance(objective, self.settings):
+            z, _ = self._fallback.inexact_gradient()  # It ends the run if ω agrees.
+            direction, size = self._direction(z)
+        return z, direction, size
+
+    def _direction(self, z: Tensor) -> tuple[Tensor, float]:
+        """Return the direction, and the first size to try along it."""
+        objective = self.objective
+        pairs, stretch = self._memory()
+        free = objective.parameters.free(objective.current.theta, objective.last.z)
+        direction = quasi_newton(z, pairs, free)
+        # Convergence needs a direction that does not vanish faster than z.
+        least = _LEAST_GAIN * self.settings.max_move * self.gradient_norm
+        if direction is not None and direction.norm() * self.state.steepest >= least:
+            return direction, min(stretch, longest(direction, self.settings))
+        most = longest(z, self.settings)
+        return z, min(most, max(self.state.step_size or most, _SHORTEST * most))
+
+    def _memory(self) -> tuple[tuple[Pair, ...], float]:
+        """Return the L-BFGS pairs with the last step's, and the size to try with them."""
+        pair, state = self.objective.last_pair(), self.state
+        if pair is None:
+            return state.pairs, 1.0
+        if has_curvature(*pair):
+            return (*state.pairs, pair)[-self.settings.memory :], 1.0
+        return state.pairs, 2 * state.stretch
