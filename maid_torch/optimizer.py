@@ -11,6 +11,7 @@ from maid_torch.outer.objective import Objective
 from maid_torch.outer.paper import PaperMethod
 from maid_torch.outer.quasi_newton import QuasiNewtonMethod
 from maid_torch.outer.settings import Settings
+from maid_torch.runtime.files import plain
 
 
 class MAIDOptimizer(InexactOptimizer):
@@ -23,7 +24,7 @@ class MAIDOptimizer(InexactOptimizer):
         tolerance: The run has converged once ‖z‖ + ω is this small against the loss's scale.
         eps: The first lower-level accuracy ε₀. By default it is derived from the problem.
         delta: The first adjoint accuracy δ₀. By default ``eps``, if that is given.
-        step_size: The first step size α₀. By default the largest move is ``max_move``.
+        step_size: The first step size α₀. By default the longest that ``max_move`` allows.
         descent_margin: η. Algorithm 2 asks that ω ≤ (1 − η)‖z‖.
         sufficient_decrease: λ, below η. The loss must fall by this part of the prediction.
         step_shrink: ρ̲, the factor on the step size after a rejected trial.
@@ -32,11 +33,13 @@ class MAIDOptimizer(InexactOptimizer):
         accuracy_growth: ν̅, the factor on them after an accepted step.
         max_backtracks: max_BT, the number of trials in Algorithm 1's first search.
         memory: The number of L-BFGS pairs.
-        max_move: The most that the default method moves any coordinate in a step.
+        max_move: The most that the default method moves any coordinate in a step. By default each
+            may move by its own scale, which is 1 for logarithms and weights of order one.
 
     Attributes:
         history: A record for each call of :meth:`step`, until the optimizer is done.
         budget: As above. Raising it lets a run that has spent its budget go on.
+        reason: Why a run ended at the precision limit, and what to do about it.
     """
 
     def __init__(
@@ -57,9 +60,9 @@ class MAIDOptimizer(InexactOptimizer):
         accuracy_growth: float = 1.25,
         max_backtracks: int = 10,
         memory: int = 30,
-        max_move: float = 1.0,
+        max_move: float | None = None,
     ) -> None:
-        self._settings = Settings(
+        constants = (
             direction,
             tolerance,
             descent_margin,
@@ -72,6 +75,7 @@ class MAIDOptimizer(InexactOptimizer):
             memory,
             max_move,
         )
+        self._settings = Settings(*plain(constants))
         super().__init__(params, budget, eps, delta, step_size)
 
     def _method(self, objective: Objective) -> Method:

@@ -16,11 +16,15 @@ from maid_torch.lower.constants import Constant, ErrorConstants
 from maid_torch.lower.energy import AutogradEnergy, Energy
 from maid_torch.lower.ladder import measure, minimise
 from maid_torch.lower.levels import Levels
+from maid_torch.lower.pacing import Pace
+from maid_torch.lower.probe import probe
 from maid_torch.lower.samples import Samples
 from maid_torch.lower.solution import LowerSolution
+from maid_torch.runtime.files import check_version
+from maid_torch.runtime.plainly import plainly
 from maid_torch.runtime.ranks import Ranks
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 
 class BilevelProblem:
@@ -95,8 +99,8 @@ class BilevelProblem:
             error_constants=error_constants or ErrorConstants(),
             solver=solver,
             use_float64=use_float64,
-            max_iterations=max_iterations,
-            x=x0.detach().clone(),
+            max_iterations=int(max_iterations),
+            x=_copy(x0, x0.device),
         )
 
     @property
@@ -120,15 +124,16 @@ class BilevelProblem:
             raise TypeError(f"`x` must be a tensor, not {type(x).__name__}.")
         self._check_shape(x, "`x`")
         dtype = torch.promote_types(x.dtype, levels.samples.dtype)
-        x = x.detach().to(levels.samples.device, dtype)
-        return LowerSolution.of(certified(levels, x, partial(measure, levels), math.inf))
+        x = x.detach().to(levels.samples.home, dtype)
+        return LowerSolution.of(certified(levels, x, partial(measure, levels), None))
 
     def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
         """Return this rank's part of a problem that every rank has built in full."""
         levels, ranks = self._levels, Ranks(process_group)
         with ranks.together():
             span = ranks.share(levels.samples.count)
-            levels.probe()
+            with plainly():
+                probe(levels)
             if ranks.size > 1 and not levels.samples.separable:
                 raise ValueError(
                     "The problem cannot be shared among ranks: its functions must take all that "
@@ -137,31 +142,33 @@ class BilevelProblem:
         x, data = levels.x[span].clone(), [item[span] for item in levels.samples.data]
         part = copy.copy(self)
         samples = Samples(x, data, levels.samples.chunk_size, ranks)
-        part._levels = replace(levels, samples=samples, x=x, adjoint=None, probed=False)
+        part._levels = replace(levels, samples=samples, x=x, adjoint=None, paces={}, probed=False)
         return part
 
     def state_dict(self) -> dict[str, Any]:
-        """Return this rank's warm starts and the work done."""
+        """Return this rank's warm starts and preconditioners, and the work done."""
         levels = self._levels
         return {
             "version": _STATE_VERSION,
             "x": levels.x,
             "adjoint": levels.adjoint,
             "work": self.work,
+            "paces": {first: pace.saved() for first, pace in levels.paces.items()},
+            "chunk_size": levels.samples.chunk_size,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
-        if state.get("version") != _STATE_VERSION:
-            raise ValueError(
-                f"This release reads problem states of format {_STATE_VERSION}, "
-                f"not {state.get('version')}."
-            )
+        check_version("problem", state.get("version"), _STATE_VERSION)
         self._check_shape(state["x"], "The saved solution")
         levels, adjoint = self._levels, state["adjoint"]
-        levels.x = state["x"].to(levels.samples.device, copy=True)
-        levels.adjoint = None if adjoint is None else adjoint.to(levels.samples.device, copy=True)
-        levels.samples.work = state["work"]
+        samples = levels.samples
+        levels.x = _copy(state["x"], samples.home)
+        levels.adjoint = None if adjoint is None else _copy(adjoint, samples.home)
+        samples.work = state["work"]
+        # Format 1 has no preconditioners, and other chunks cannot use these. They are built anew.
+        paces = state["paces"] if state.get("chunk_size") == samples.chunk_size else {}
+        levels.paces = {first: Pace.restored(pace, samples.device) for first, pace in paces.items()}
 
     # Internal, for the runner, the experiments and the benchmarks.
 
@@ -180,3 +187,8 @@ class BilevelProblem:
     def _check_shape(self, x: Tensor, name: str) -> None:
         if x.shape != (shape := self._levels.samples.shape):
             raise ValueError(f"{name} has shape {tuple(x.shape)}, but `x0` has {tuple(shape)}.")
+
+
+def _copy(x: Tensor, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return x.detach().to(device, copy=True)

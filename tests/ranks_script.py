@@ -42,4 +42,8 @@ with launched_ranks(torch.device("cpu")):
     assert 0 < max(sent) <= 6  # The hypergradient and a few scalars, never a sample of 12.
     with pytest.raises(ZeroDivisionError, match="only here"):
         train("lbfgs", shared=True, fail=True)
+    case = Smoothing()
+    wrapped = torch.nn.parallel.DistributedDataParallel(torch.nn.ParameterList([case.theta]))
+    with pytest.raises(ValueError, match=r"DistributedDataParallel.*`process_group`"):
+        case.train()
     print("rank passed", flush=True)

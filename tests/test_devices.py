@@ -107,6 +107,9 @@ def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(sol
             max_iterations=iterations,
         )
         parameters = Parameters([{"params": list(model.parameters())}])
+        cold = problem.state_dict()
+        problem.solve(1e30).hypergradient(parameters, 1e30)  # The checks run once, at the start.
+        problem.load_state_dict(cold)
         with Waits() as mode:
             solution = problem.solve(1e-12)
             solution.hypergradient(parameters, 1e-12)

@@ -25,7 +25,7 @@ def test_solve_keeps_its_promises(device, seed, eps, dtype, solver, convex):
 
 
 @pytest.mark.parametrize(("convex", "low"), [(True, 8 - 4 * 3), (False, 8 - 4 * 3 - 4.5)])
-def test_the_interval_is_the_papers_at_the_residual_reached(convex, low):
+def test_the_interval_spans_the_ball_downhill_of_the_point(convex, low):
     problem = BilevelProblem(
         lambda x: (x - 1).square(),
         lambda x: 0.5 * x.square(),
@@ -36,7 +36,7 @@ def test_the_interval_is_the_papers_at_the_residual_reached(convex, low):
     )
     solution = problem.certify(torch.tensor([4.0]))
     found = solution.eps, solution.loss_lower, solution.loss, solution.loss_upper
-    assert found == pytest.approx((3, low, 8, 8 + 4 * 3 + 4.5))
+    assert found == pytest.approx((3, low, 8, 8 + 4.5))  # The minimiser lies between 1 and 4.
 
 
 def test_a_residual_that_rounds_to_zero_does_not_close_the_interval():

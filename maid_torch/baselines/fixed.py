@@ -36,9 +36,9 @@ class FixedAccuracyOptimizer(MAIDOptimizer):
 class _FixedMethod(Method):
     def step(self) -> Step:
         z = self.accuracy.gradient()
-        size = self.state.step_size or longest(z, self.settings)
+        size = self.state.step_size or longest(z, self.objective, self.settings)
         step = backtrack(self.objective, self.settings, z, z, size, _TRIALS, self.accuracy.eps)
         if step is None:
-            raise Finished(Status.PRECISION_LIMIT)
+            raise Finished(Status.PRECISION_LIMIT, "The fixed `eps` proves no decrease. Lower it.")
         self.state.step_size = self.settings.step_growth * step.size
         return step

@@ -70,14 +70,12 @@ class HOAGOptimizer(InexactOptimizer):
 class _Iteration:
     def __init__(self, objective: Objective, eps: float, next_eps: float) -> None:
         self.objective, self.delta, self.next_eps = objective, eps, next_eps
-        self.gradient_norm = math.nan
 
     def step(self) -> Step:
         objective, state, here = self.objective, self.objective.state, self.objective.current
         state.eps = self.next_eps
         z = objective.gradient(self.delta)
-        self.gradient_norm = z.norm().item()
-        size = state.step_size or math.sqrt(len(z)) / (self.gradient_norm or math.inf)
+        size = state.step_size or math.sqrt(len(z)) / (z.norm().item() or math.inf)
         for _ in range(_MAX_REJECTIONS):
             theta = objective.parameters.project(here.theta - size * z)
             if torch.equal(theta, here.theta) and (here.exhausted or self.delta <= self.next_eps):
@@ -91,4 +89,4 @@ class _Iteration:
                 state.step_size = size * (_GROWTH if grows else 1.0) or None
                 return Step(trial, size, here.solution.loss_lower - trial.solution.loss_upper)
             size /= 2
-        raise Finished(Status.PRECISION_LIMIT)
+        raise Finished(Status.PRECISION_LIMIT, "No step size moves the parameters without a rise.")

@@ -4,8 +4,10 @@ The outer iteration, the baselines and the experiments use only the names export
 :class:`LowerSolution` from a closure, and ask it for the rest.
 """
 
-from maid_torch.lower.adjoint import Hypergradient, Hyperparameters
+from maid_torch.lower.adjoint import Hypergradient
+from maid_torch.lower.chunk import CurvatureError
+from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.omega import ErrorBound
 from maid_torch.lower.solution import LowerSolution
 
-__all__ = ["ErrorBound", "Hypergradient", "Hyperparameters", "LowerSolution"]
+__all__ = ["CurvatureError", "ErrorBound", "Hypergradient", "Hyperparameters", "LowerSolution"]

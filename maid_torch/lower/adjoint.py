@@ -1,29 +1,19 @@
 """The adjoint solve, and the inexact hypergradient z."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from maid_torch.lower.certificate import Certificate
-from maid_torch.lower.chunk import Chunk, take
+from maid_torch.lower.checks import check_second_derivatives
+from maid_torch.lower.chunk import Chunk
 from maid_torch.lower.energy import differentiate
+from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.levels import Levels
-from maid_torch.runtime.precision import to_host
+from maid_torch.lower.pacing import paced
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
-
-
-class Hyperparameters(Protocol):
-    """What the lower level needs of θ: to differentiate in it. Vectors are float64, on the CPU."""
-
-    size: int
-
-    def gradient(self, scalar: Tensor) -> Tensor | None:
-        """Differentiate ``scalar``. Return ``None`` if it depends on no parameter."""
-
-    def derivative(self, scalar: Tensor, direction: Tensor) -> Tensor:
-        """Return the derivative of ``scalar`` along ``direction``, itself differentiable."""
+from maid_torch.solvers.rows import Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,20 +44,19 @@ def hypergradient(
     """
     levels, samples = solution.levels, solution.levels.samples
     scale = solution.slope or 1.0
-    terms, results = [], []
+    terms, adjoints, norms = [], [], []
     with samples.phase("adjoint"):
+        if not levels.checked.issuperset(tensors := frozenset(map(id, parameters.tensors))):
+            check_second_derivatives(levels, parameters)
+            levels.checked = tensors
         for span in samples.spans():
-            lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
-            x = take(solution.x, span).to(samples.widest)
-            with torch.enable_grad():
-                loss = upper.values(leaf := x.detach().requires_grad_()).sum()
-                rhs = differentiate(loss, leaf, retain_graph=True) / scale
-            start = None if levels.adjoint is None else take(levels.adjoint, span)
-            result = _adjoint(levels, lower, x, rhs, start, solution.mu, delta / scale)
-            with torch.enable_grad():
-                mixed = lower.slope(x.to(result.x.dtype), result.x)
-                terms.append(parameters.gradient(loss / scale - mixed))
-            results.append(result)
+            chunks = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
+            x = samples.take(solution.x, span).to(samples.widest)
+            start = None if levels.adjoint is None else samples.take(levels.adjoint, span)
+            total, result = summed_loss(levels, *chunks, x, start, solution.mu, delta, scale)
+            terms.append(parameters.gradient(total))
+            adjoints.append(result.x.to(samples.home))
+            norms.append(result.residual)
         with torch.enable_grad():
             penalty = parameters.gradient(levels.evaluate(levels.penalty) / scale)
         if penalty is None and all(term is None for term in terms):
@@ -77,50 +66,71 @@ def hypergradient(
                 "functions, and do not detach them."
             )
 
-    z = sum(
-        (term for term in terms if term is not None),
-        torch.zeros(parameters.size, dtype=torch.float64, device="cpu"),
-    )
+    z = sum((term for term in terms if term is not None), torch.zeros_like(parameters.units))
     z = scale * (samples.ranks.sum(z) / samples.total + (0.0 if penalty is None else penalty))
-    residuals = scale * torch.cat([to_host(result.residual) for result in results])
+    residuals = scale * torch.cat(norms)
     if not z.isfinite().all():
         raise FloatingPointError(
             "The hypergradient is not finite, although the loss is. `lower` must be twice "
             "differentiable, and all functions differentiable in the parameters."
         )
-    levels.adjoint = torch.cat([result.x for result in results]).view(samples.shape)
+    levels.adjoint = torch.cat(adjoints).view(samples.shape)
     (reached,) = samples.ranks.max(residuals.max().item())
     return Hypergradient(z, reached, residuals, levels.adjoint, scale)
 
 
-def _adjoint(
+def summed_loss(
+    levels: Levels,
+    lower: Chunk,
+    upper: Chunk,
+    x: Tensor,
+    start: Tensor | None,
+    mu: float,
+    delta: float,
+    scale: float,
+) -> tuple[Tensor, SolveResult]:
+    """Return a scalar whose gradient in θ is a chunk's part of z/``scale``, and the adjoint."""
+    with torch.enable_grad():
+        loss = upper.values(leaf := x.detach().requires_grad_()).sum()
+        rhs = differentiate(loss, leaf, retain_graph=True) / scale
+    # The problem's own precision comes first, then if need be that of x.
+    for dtype in dict.fromkeys((levels.samples.dtype, x.dtype)):
+        result = solve_adjoint(levels, lower, x.to(dtype), rhs.to(dtype), start, mu, delta / scale)
+        if result.status is SolveStatus.CONVERGED:
+            break
+        start = result.x
+    with torch.enable_grad():
+        return loss / scale - lower.slope(x.to(result.x.dtype), result.x), result
+
+
+def solve_adjoint(
     levels: Levels,
     chunk: Chunk,
     x: Tensor,
     rhs: Tensor,
-    start: Tensor | None,
+    guess: Tensor | None,
     mu: float,
     tolerance: float,
 ) -> SolveResult:
-    """Run conjugate gradients in the problem's own precision, then if need be in the widest."""
-    for dtype in dict.fromkeys((levels.samples.dtype, levels.samples.widest)):
-        point = x.to(dtype)
-        result = conjugate_gradient(
-            chunk.hessian(point),
-            rhs.to(dtype),
-            None if start is None else start.to(dtype),
+    """Run conjugate gradients with the Hessian at ``x``."""
+    product, guess = chunk.hessian(x), None if guess is None else guess.to(x.dtype)
+
+    def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
+        return conjugate_gradient(
+            product,
+            rhs,
+            guess if start is None else start,
             mu=mu,
             tolerance=tolerance,
-            preconditioner=chunk.preconditioner(point),
-            max_iterations=levels.max_iterations,
+            preconditioner=preconditioner,
+            max_iterations=limit,
         )
-        chunk.check_curvature(point, result.suspect, mu)
-        if result.status is SolveStatus.NON_FINITE:
-            raise FloatingPointError(
-                "The lower level's Hessian is not finite at its solution: `lower` must be twice "
-                "differentiable in x. Smooth any square root or absolute value."
-            )
-        if result.status is SolveStatus.CONVERGED:
-            break
-        start = result.x
+
+    result = paced(run, chunk, levels.paces, x, mu, levels.max_iterations, moves=False)
+    chunk.check_curvature(x, result.suspect, mu)
+    if result.status is SolveStatus.NON_FINITE:
+        raise FloatingPointError(
+            "The lower level's Hessian is not finite at its solution: `lower` must be twice "
+            "differentiable in x. Smooth any square root or absolute value."
+        )
     return result

@@ -2,78 +2,80 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.lower.chunk import Chunk, take
+from maid_torch.lower.checks import check_solution
+from maid_torch.lower.chunk import Chunk
 from maid_torch.lower.energy import sample_norms
-from maid_torch.lower.interval import distance_bound, loss_interval, rounding_error
+from maid_torch.lower.interval import Measures, rounding_error
 from maid_torch.lower.levels import Levels
-from maid_torch.runtime.precision import to_host
+from maid_torch.lower.pacing import Pace
+from maid_torch.lower.probe import probe
 from maid_torch.solvers import SolveResult, SolveStatus
+from maid_torch.solvers.rows import dot, norm, read
 
-_NO_INTERVAL = math.nan, -math.inf, math.inf
+Solver = Callable[[Chunk, Tensor, float], SolveResult]
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """A solution with what it rests on. Vectors are float64, on the CPU, with this rank's samples."""
+    """A solution with what it rests on. Vectors are on the CPU, with this rank's samples."""
 
     levels: Levels
-    start: Tensor  # the warm start before this solve
+    before: tuple[Tensor, Tensor | None, dict[int, Pace]]  # the warm starts before this solve
     x: Tensor
     eps: float
     status: SolveStatus
     interval: tuple[float, float, float]  # the loss, and its lower and upper bound
-    losses: Tensor  # g
+    measures: Measures
     errors: Tensor  # bounds on the distance to each minimiser
-    slopes: Tensor  # ‖∇g‖
     mu: float
     upper_lipschitz: float
     slope: float  # the mean of ‖∇g‖
     size: float  # the mean of ‖x‖
     resolution: float  # the rounding in x, below which no accuracy can be certified
-    fault: str | None  # what is not finite, if anything
+    ours: bool  # whether our solvers found x
+    fault: str | None = None  # why there is no interval
+
+    def void(self, fault: str) -> "Certificate":
+        """Return a certificate that proves nothing."""
+        nothing = math.nan, -math.inf, math.inf
+        status = SolveStatus.NON_FINITE
+        return replace(self, eps=math.inf, status=status, interval=nothing, fault=fault)
 
 
-def certified(
-    levels: Levels, start: Tensor, solve: Callable[[Chunk, Tensor, float], SolveResult], eps: float
-) -> Certificate:
-    """Run ``solve`` on each chunk of ``start``, and bound the exact loss from its residuals."""
+def certified(levels: Levels, start: Tensor, solve: Solver, eps: float | None) -> Certificate:
+    """Run ``solve`` on each chunk of ``start``, and bound the exact loss from its residuals.
+
+    ``eps`` is the accuracy asked for, or ``None`` where ``start`` is from the user's own solver.
+    """
     samples = levels.samples
+    before = levels.x, levels.adjoint, dict(levels.paces)
     with samples.phase("lower"):
-        levels.probe()
+        probe(levels)
         mu, lipschitz, penalty = (
             levels.evaluate(constant).item()
             for constant in (levels.mu, levels.upper_lipschitz, levels.penalty)
         )
         fault = _faulty_constant(mu, lipschitz, penalty)
-        parts, columns, statuses = [], [], []
-        for span in samples.spans():
-            # With a bad constant there is nothing to solve, and NaN below says so.
-            x = take(start, span)
-            result = _unsolved(x) if fault else solve(Chunk(levels.lower, samples, span), x, mu)
-            upper = Chunk(levels.upper, samples, span)
-            loss, gradient = upper.values_and_gradient(result.x.to(result.residual.dtype))
-            error = distance_bound(result.x, result.residual, mu)
-            columns.append([to_host(loss), sample_norms(gradient), error, sample_norms(result.x)])
-            parts.append(result.x)
-            statuses.append(result.status)
-        x = torch.cat(parts).view(samples.shape)
+        x, measures, limited = _sweep(levels, start, _unsolved if fault else solve, mu)
+        rounding = rounding_error(samples.widest)
+        errors = measures.errors(mu, rounding)
+        worst = errors.max().nan_to_num(math.inf, math.inf).item()
+        if not (levels.solved or torch.equal(x, levels.x)):
+            check_solution(levels, x, mu, worst)
+        levels.solved = True
 
-    losses, slopes, errors, sizes = (torch.cat(column) for column in zip(*columns, strict=True))
-    rounding = rounding_error(samples.widest)
-    low, high = loss_interval(losses, slopes, errors, lipschitz, levels.upper_convex, rounding)
+    low, high = measures.interval(mu, lipschitz, levels.upper_convex, rounding)
     loss_mean, low_mean, high_mean, slope, size, error_mean = samples.mean(
-        losses, low, high, slopes, sizes, errors
+        measures.losses, low, high, measures.slopes, measures.sizes, errors
     )
-    reached, largest, limited, widened = samples.ranks.max(
-        errors.max().nan_to_num(math.inf, math.inf).item(),
-        sizes.max().nan_to_num().item(),
-        SolveStatus.ITERATION_LIMIT in statuses,
-        x.dtype == torch.float64,
+    reached, largest, any_limited, widened = samples.ranks.max(
+        worst, measures.sizes.max().nan_to_num().item(), limited, x.dtype == torch.float64
     )
     x = x.double() if widened else x  # on all ranks alike, as a checkpoint will hold it
     if not fault and not math.isfinite(error_mean):
@@ -81,32 +83,47 @@ def certified(
     if not fault and not math.isfinite(high_mean - low_mean):
         fault = "the upper loss or its gradient is not finite"
 
-    failure = SolveStatus.ITERATION_LIMIT if limited else SolveStatus.STALLED
-    status = SolveStatus.CONVERGED if reached <= eps else failure
+    failure = SolveStatus.ITERATION_LIMIT if any_limited else SolveStatus.STALLED
     slack = rounding * abs(penalty)
-    interval = loss_mean + penalty, low_mean + penalty - slack, high_mean + penalty + slack
-    before = levels.x
-    if fault:
-        reached, status, interval = math.inf, SolveStatus.NON_FINITE, _NO_INTERVAL
-    else:
-        levels.x = x
-    return Certificate(
+    certificate = Certificate(
         levels=levels,
-        start=before,
+        before=before,
         x=x,
         eps=reached,
-        status=status,
-        interval=interval,
-        losses=losses,
+        status=SolveStatus.CONVERGED if eps is None or reached <= eps else failure,
+        interval=(loss_mean + penalty, low_mean + penalty - slack, high_mean + penalty + slack),
+        measures=measures,
         errors=errors,
-        slopes=slopes,
         mu=mu,
         upper_lipschitz=lipschitz,
         slope=slope,
         size=size,
         resolution=rounding * largest,
-        fault=fault,
+        ours=eps is not None,
     )
+    if fault:
+        return certificate.void(fault)
+    levels.x = x
+    return certificate
+
+
+def _sweep(
+    levels: Levels, start: Tensor, solve: Solver, mu: float
+) -> tuple[Tensor, Measures, bool]:
+    """Return the solution, its measures, and whether any solver ran out of iterations."""
+    samples = levels.samples
+    parts, columns, limited = [], [], False
+    for span in samples.spans():
+        result = solve(Chunk(levels.lower, samples, span), samples.take(start, span), mu)
+        assert result.gradient is not None
+        x = result.x.to(result.gradient.dtype)
+        losses, slopes = Chunk(levels.upper, samples, span).values_and_gradient(x)
+        slopes, r, x = (v if v.is_mps else v.double() for v in (slopes, result.gradient, x))
+        columns.append(read(losses[:, None], norm(slopes), norm(r), dot(slopes, r), norm(x)))
+        parts.append(result.x.to(samples.home))
+        limited |= result.status is SolveStatus.ITERATION_LIMIT
+    measures = Measures(*torch.from_numpy(np.hstack(columns)))
+    return torch.cat(parts).view(samples.shape), measures, limited
 
 
 def _faulty_constant(mu: float, lipschitz: float, penalty: float) -> str | None:
@@ -117,5 +134,7 @@ def _faulty_constant(mu: float, lipschitz: float, penalty: float) -> str | None:
     return None if math.isfinite(penalty) else "the penalty is not finite"
 
 
-def _unsolved(x: Tensor) -> SolveResult:
-    return SolveResult(x, x.new_full((len(x),), math.nan), SolveStatus.NON_FINITE, 0)
+def _unsolved(chunk: Chunk, x: Tensor, mu: float) -> SolveResult:
+    """With a bad constant there is nothing to solve."""
+    unknown = torch.full_like(x, math.nan)
+    return SolveResult(x, sample_norms(unknown), SolveStatus.NON_FINITE, 0, gradient=unknown)

@@ -11,18 +11,47 @@ from maid_torch.lower.energy import Energy, differentiate, sample_norms
 from maid_torch.lower.samples import Samples
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
 from maid_torch.solvers.progress import CURVATURE_MARGIN
-from maid_torch.solvers.rows import Operator, RowMap, every_row
+from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, send
 
 T = TypeVar("T")
 
+_WORTH_DROPPING = 3  # Preparing a Hessian costs a pass, so it must shed this many times the rows.
+_BESIDE = 1e-7  # relative to x
+_JUMP = 30
+
+
+class CurvatureError(ValueError):
+    """The lower level is less convex than ``mu`` says, at these hyperparameters."""
+
+    def __init__(self, curvature: float, mu: float) -> None:
+        super().__init__(curvature, mu)
+        self.fault = f"the lower level has curvature {curvature:.3g}, below `mu` = {mu:.3g}"
+
+    def __str__(self) -> str:
+        curvature, mu = self.args
+        if curvature < 0:
+            return (
+                f"The lower level has negative curvature ({curvature:.3g}): `lower` must be "
+                f"strongly convex in x, with constant `mu` = {mu:.3g}."
+            )
+        return (
+            f"T{self.fault[1:]}. The guarantee needs `mu` to be a true lower bound: give a smaller "
+            "one, or add a quadratic term to `lower`."
+        )
+
 
 class Chunk:
-    """Binds an energy to its data. Points are matrices, a row a sample, and all work is counted."""
+    """Binds an energy to its data. Points are matrices, a row a sample, and all work is counted.
 
-    def __init__(self, energy: Energy, samples: Samples, span: slice) -> None:
+    Attributes:
+        first: The index of its first sample, or ``None`` for a minibatch.
+    """
+
+    def __init__(self, energy: Energy, samples: Samples, span: slice | Tensor) -> None:
         self._energy = energy
-        self._samples = samples
-        self._span = span
+        self.samples = samples
+        self.first: int | None = span.start if isinstance(span, slice) else None
+        self._data = samples.data_of(span)
         self._shape = samples.shape[1:]
 
     def values(self, x: Tensor) -> Tensor:
@@ -36,28 +65,25 @@ class Chunk:
             values = self.values(x)
             return values.detach(), differentiate(values.sum(), x)
 
-    def gradient(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
-        if rows is None or len(rows) == len(x) or not self._samples.separable:
-            self._samples.charge(len(x))
+    def gradient(self, x: Tensor, rows: Array | None = None) -> Tensor:
+        if rows is None or len(rows) == len(x) or not self.samples.separable:
+            self.samples.charge(len(x))
             return self._call(self._energy.gradient, x).reshape(x.shape)
-        self._samples.charge(len(rows))
-        rows = rows.to(x.device, non_blocking=True)
-        return _scatter(self._call(self._energy.gradient, x[rows], rows=rows), rows, x)
+        self.samples.charge(len(rows))
+        index = send(rows, x)
+        return _scatter(self._call(self._energy.gradient, x[index], index=index), index, x)
 
     def hessian(self, x: Tensor) -> RowMap:
-        """Return multiplication by the Hessian at ``x``.
+        """Return multiplication by the Hessian at ``x``. It drops finished rows when that pays."""
 
-        Preparing a Hessian costs a pass, so finished rows are dropped only when that pays.
-        """
-
-        def prepare(rows: Tensor | None) -> Operator:
-            point = x if rows is None else x[rows]
-            self._samples.charge(len(point))
-            operator = self._matrix_form(self._call(self._energy.hessian, point, rows=rows))
+        def prepare(index: Tensor | None) -> Operator:
+            point = x if index is None else x[index]
+            self.samples.charge(len(point))
+            operator = self._matrix_form(self._call(self._energy.hessian, point, index=index))
 
             def multiply(v: Tensor) -> Tensor:
-                self._samples.charge(len(point))
-                return operator(v) if rows is None else _scatter(operator(v[rows]), rows, v)
+                self.samples.charge(len(point))
+                return operator(v) if index is None else _scatter(operator(v[index]), index, v)
 
             return multiply
 
@@ -65,17 +91,17 @@ class Chunk:
         part: Operator | None = None
         held = len(x)
 
-        def product(v: Tensor, rows: Tensor) -> Tensor:
+        def product(v: Tensor, rows: Array) -> Tensor:
             nonlocal part, held
-            if self._samples.separable and 0 < len(rows) <= held // 3:
-                part, held = prepare(rows.to(x.device, non_blocking=True)), len(rows)
+            if self.samples.separable and 0 < len(rows) <= held // _WORTH_DROPPING:
+                part, held = prepare(send(rows, x)), len(rows)
             return part(v) if part and len(rows) <= held else whole()(v)
 
         return product
 
     def slope(self, x: Tensor, v: Tensor) -> Tensor:
         """Return the scalar whose gradient in the hyperparameters is the mixed product with v."""
-        self._samples.charge(len(x))
+        self.samples.charge(len(x))
         with torch.enable_grad():
             return self._call(self._energy.slope, x, v)
 
@@ -91,47 +117,54 @@ class Chunk:
 
         return Deferred(build)
 
+    def at_floor(self, x: Tensor, margin: float = 4) -> bool:
+        """Whether the gradient is within ``margin`` times what rounding ``x`` does to it."""
+        signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 3 == 0).to(x.dtype)
+        gradient = self.gradient(x)
+        noise = self.gradient(x + torch.finfo(x.dtype).eps * signs * x) - gradient
+        return bool(sample_norms(gradient).max() <= margin * sample_norms(noise).max())
+
+    def kinked(self, x: Tensor) -> bool:
+        """Whether the gradient jumps right beside ``x``, by far more than the Hessian says."""
+        gradient = self.gradient(x)
+        size = sample_norms(gradient)
+        move = (
+            gradient
+            * (_BESIDE * sample_norms(x).where(x.any(1).cpu(), 1.0) / size)
+            .nan_to_num(0.0, 0.0)
+            .to(x)[:, None]
+        )
+        jump = sample_norms(self.gradient(x - move) - gradient)
+        bend = sample_norms(self.hessian(x)(move, every_row(x)))
+        return bool(((jump > _JUMP * bend) & (_JUMP * jump > size)).any())
+
     def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
         """Raise if Hessian products confirm a solver's suspicion of curvature below ``mu``."""
         if suspect is None:
             return
-        x, direction = (v.to(self._samples.widest) for v in (x, suspect))
+        x, direction = (v.to(self.samples.widest) for v in (x, suspect))
         lengths = sample_norms(direction).square()
         for fraction in (0.0, 0.25, 0.5, 0.75, 1.0):
             image = self.hessian(x + fraction * direction)(direction, every_row(x))
             curvatures = torch.linalg.vecdot(direction, image).cpu() / lengths
             lowest = curvatures.nan_to_num(mu).min().item()
-            if lowest < 0:
-                raise ValueError(
-                    f"The lower level has negative curvature ({lowest:.3g}): `lower` must be "
-                    f"strongly convex in x, with constant `mu` = {mu:.3g}."
-                )
             if lowest < CURVATURE_MARGIN * mu:
-                raise ValueError(
-                    f"The lower level has curvature {lowest:.3g}, below `mu` = {mu:.3g}. The "
-                    "guarantee needs `mu` to be a true lower bound: give a smaller one, or add a "
-                    "quadratic term to `lower`."
-                )
+                raise CurvatureError(lowest, mu)
 
-    def _call(self, method: Callable[..., T], *points: Tensor, rows: Tensor | None = None) -> T:
-        data = [item[self._span] for item in self._samples.data]
-        if rows is not None:
-            data = [item[rows.to(item.device)] for item in data]
-        with self._samples.arithmetic(points[0].dtype):
+    def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:
+        data = self._data
+        if index is not None:
+            data = [item[index.to(item.device)] for item in data]
+        with self.samples.arithmetic(points[0].dtype):
             return method(*(p.reshape(len(p), *self._shape) for p in points), *data)
 
     def _matrix_form(self, operator: Operator) -> Operator:
         def apply(v: Tensor) -> Tensor:
-            with self._samples.arithmetic(v.dtype):
+            with self.samples.arithmetic(v.dtype):
                 return operator(v.reshape(len(v), *self._shape)).reshape(v.shape)
 
         return apply
 
 
-def take(batch: Tensor, span: slice) -> Tensor:
-    """Return part of a batch as a matrix."""
-    return batch[span].reshape(span.stop - span.start, -1)
-
-
-def _scatter(part: Tensor, rows: Tensor, like: Tensor) -> Tensor:
-    return torch.zeros_like(like).index_copy_(0, rows, part.reshape(len(rows), -1))
+def _scatter(part: Tensor, index: Tensor, like: Tensor) -> Tensor:
+    return torch.zeros_like(like).index_copy_(0, index, part.reshape(len(index), -1))

@@ -1,12 +1,10 @@
 """The interval that holds the exact loss."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from maid_torch.lower.energy import sample_norms
-from maid_torch.runtime.precision import to_host
 
 
 def rounding_error(dtype: torch.dtype) -> float:
@@ -14,24 +12,34 @@ def rounding_error(dtype: torch.dtype) -> float:
     return 4 * torch.finfo(dtype).eps
 
 
-def distance_bound(x: Tensor, residual: Tensor, mu: float) -> Tensor:
-    """Bound each sample's distance to its minimiser. A residual can round to zero; this cannot."""
-    return to_host(residual) / mu + rounding_error(residual.dtype) * sample_norms(x)
+class Measures(NamedTuple):
+    """What is known of each sample at an inexact solution x̃, as float64 on the CPU."""
 
+    losses: Tensor  # g
+    slopes: Tensor  # ‖∇g‖
+    residuals: Tensor  # ‖r‖, for the lower level's gradient r
+    tilts: Tensor  # ⟨∇g, r⟩
+    sizes: Tensor  # ‖x̃‖
 
-def loss_interval(
-    loss: Tensor, slope: Tensor, error: Tensor, lipschitz: float, convex: bool, rounding: float
-) -> tuple[Tensor, Tensor]:
-    """Return the paper's U̲ and U̅: the range of a loss within ``error`` of a point.
+    def errors(self, mu: float, rounding: float) -> Tensor:
+        """Bound the distances to the minimisers. A residual can round to zero; this cannot."""
+        return self.residuals / mu + rounding * self.sizes
 
-    ``slope`` is the norm of the loss's gradient there, and ``lipschitz`` its Lipschitz constant.
-    """
-    linear = slope * error + rounding * loss.abs()
-    square = 0.5 * lipschitz * error.square()
-    return loss - linear - (0.0 if convex else square), loss + linear + square
+    def interval(
+        self, mu: float, lipschitz: float, convex: bool, rounding: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return the paper's U̲ and U̅, for a loss whose gradient has this Lipschitz constant.
+
+        Strong convexity puts the minimiser within ‖r‖/2μ of x̃ − r/2μ. That ball lies in the
+        paper's, of radius ‖r‖/μ around x̃, and gives half its linear term.
+        """
+        centre = self.losses - self.tilts / (2 * mu)
+        linear = self.slopes * self.errors(2 * mu, rounding) + rounding * self.losses.abs()
+        square = 0.5 * lipschitz * self.errors(mu, rounding).square()
+        return centre - linear - (0.0 if convex else square), centre + linear + square
 
 
 def accuracy_for(half_width: float, slope: float, lipschitz: float) -> float:
-    """Return the ε at which ``slope·ε + lipschitz·ε²/2`` equals ``half_width``."""
-    denominator = slope + math.hypot(slope, math.sqrt(2 * lipschitz) * math.sqrt(half_width))
-    return 2 * half_width / denominator if denominator else math.inf
+    """Return the ε at which ``(slope·ε + lipschitz·ε²)/2`` equals ``half_width``."""
+    denominator = slope + math.hypot(slope, math.sqrt(8 * lipschitz) * math.sqrt(half_width))
+    return 4 * half_width / denominator if denominator else math.inf

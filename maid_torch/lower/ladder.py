@@ -1,16 +1,17 @@
 """Solving the lower level on one chunk."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from maid_torch.lower.chunk import Chunk
 from maid_torch.lower.energy import sample_norms
-from maid_torch.lower.interval import distance_bound, rounding_error
+from maid_torch.lower.interval import rounding_error
 from maid_torch.lower.levels import Levels
+from maid_torch.lower.pacing import paced
 from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
+from maid_torch.solvers.rows import Operator
 
 _MARGIN = 0.9  # Aim this far under the tolerance in float32, for float64 to agree that it is met.
 
@@ -22,30 +23,54 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
     one gradient, which is the residual that the certificate rests on.
     """
     widest = torch.promote_types(levels.samples.widest, x.dtype)
+    rounding, iterations, far = rounding_error(widest), 0, False
+    sizes = sample_norms(x)
     for solver, dtype in ((levels.solver, x.dtype), (levels.solver, widest), ("fista", widest)):
-        start = x.to(dtype)
-        tolerance = mu * max(0.0, eps - rounding_error(widest) * sample_norms(x).max().item())
-        if solver == "fista":
-            run = partial(fista, lipschitz=levels.evaluate(levels.lower_lipschitz).item())
-        else:
-            run = partial(lbfgs, preconditioner=chunk.preconditioner(start))
-        result = run(
+        if solver != levels.solver and far and chunk.kinked(x.to(widest)):
+            break  # FISTA would crawl for its whole allowance, and end at the same kink.
+        tolerance = mu * max(0.0, eps - rounding * sizes.max().item())
+        tolerance *= 1.0 if dtype == widest else _MARGIN
+        result = descend(levels, chunk, x.to(dtype), mu, tolerance, solver)
+        if result.iterations:
+            x, sizes, iterations = result.x, sample_norms(result.x), iterations + result.iterations
+        errors = result.residual / mu + rounding * sizes
+        if result.status is SolveStatus.NON_FINITE or (dtype == widest and errors.max() <= eps):
+            break
+        far = bool((errors > rounding**0.5 * sizes).any())
+    return replace(result, x=x, iterations=iterations)
+
+
+def descend(
+    levels: Levels, chunk: Chunk, x: Tensor, mu: float, tolerance: float, solver: str
+) -> SolveResult:
+    """Run one solver, in the precision of ``x``, until the gradient is within ``tolerance``."""
+
+    def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
+        return lbfgs(
             chunk.gradient,
-            start,
+            x if start is None else start,
             mu=mu,
-            tolerance=tolerance if dtype == widest else _MARGIN * tolerance,
+            tolerance=tolerance,
+            preconditioner=preconditioner,
+            max_iterations=limit,
+        )
+
+    if solver == "fista":
+        result = fista(
+            chunk.gradient,
+            x,
+            mu=mu,
+            tolerance=tolerance,
+            lipschitz=levels.evaluate(levels.lower_lipschitz).item(),
             max_iterations=levels.max_iterations,
         )
-        chunk.check_curvature(result.x, result.suspect, mu)
-        x = result.x if result.iterations else x
-        if result.status is SolveStatus.NON_FINITE or (
-            dtype == widest and distance_bound(x, result.residual, mu).max() <= eps
-        ):
-            break
-    return replace(result, x=x)
+    else:
+        result = paced(run, chunk, levels.paces, x, mu, levels.max_iterations, moves=True)
+    chunk.check_curvature(result.x, result.suspect, mu)
+    return result
 
 
 def measure(levels: Levels, chunk: Chunk, x: Tensor, mu: float) -> SolveResult:
     """Find the residual of a point that was computed elsewhere."""
     gradient = chunk.gradient(x.to(torch.promote_types(levels.samples.widest, x.dtype)))
-    return SolveResult(x, torch.linalg.vector_norm(gradient, dim=1), SolveStatus.CONVERGED, 0)
+    return SolveResult(x, sample_norms(gradient), SolveStatus.CONVERGED, 0, gradient=gradient)

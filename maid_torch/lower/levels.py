@@ -1,13 +1,14 @@
 """The parts of a problem that the library's modules share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from maid_torch.lower.constants import Constant, ErrorConstants
 from maid_torch.lower.energy import Energy
+from maid_torch.lower.pacing import Pace
 from maid_torch.lower.samples import Samples
 
 
@@ -34,24 +35,10 @@ class Levels:
     max_iterations: int
     x: Tensor
     adjoint: Tensor | None = None
-    probed: bool = False
-
-    def probe(self) -> None:
-        """Try the user's functions once, to see how they may be called."""
-
-        def evaluate(span: slice, dtype: torch.dtype) -> None:
-            arguments = self.x[span].to(dtype), *(item[span] for item in self.samples.data)
-            self.plain_lower(*arguments)
-            self.lower.gradient(*arguments)
-            self.upper.gradient(*arguments)
-            for constant in (self.mu, self.upper_lipschitz, self.penalty):
-                if callable(constant):
-                    constant()
-
-        if not self.probed:
-            with torch.no_grad():
-                self.samples.probe(evaluate, self.use_float64)
-            self.probed = True
+    paces: dict[int, Pace] = field(default_factory=dict)
+    probed: bool = False  # whether the functions have been tried
+    solved: bool = False  # whether a first solution has been checked
+    checked: frozenset[int] = frozenset()  # the parameters in which their derivatives have been
 
     def evaluate(self, constant: Constant | None) -> Tensor:
         """Return a constant or the penalty at today's hyperparameters, and zero for ``None``."""

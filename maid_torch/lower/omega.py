@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.lower.adjoint import Hypergradient, Hyperparameters
+from maid_torch.lower.adjoint import Hypergradient
 from maid_torch.lower.certificate import Certificate
-from maid_torch.lower.chunk import Chunk, take
+from maid_torch.lower.chunk import Chunk
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
+from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.solvers.rows import every_row
 
 _FIRST_POWER_ITERATIONS = 3
@@ -39,6 +40,8 @@ def error_bound(
     """
     given = asdict(solution.levels.error_constants)
     constants = {name: value for name, value in given.items() if value is not None}
+    for name in constants.keys() - {"inverse_hessian_lipschitz"}:  # These are derivatives in θ.
+        constants[name] *= parameters.units.max().item()
     if "mixed_norm" not in constants:
         for _ in range(_FIRST_POWER_ITERATIONS if vector is None else 1):
             constants["mixed_norm"], vector = _power_step(solution, parameters, vector)
@@ -48,7 +51,7 @@ def error_bound(
     bound = _theorem(
         constants,
         solution.errors,
-        solution.slopes,
+        solution.measures.slopes,
         gradient.residuals,
         solution.mu,
         solution.upper_lipschitz,
@@ -95,12 +98,12 @@ def _power_step(
     if vector is None:
         generator = torch.Generator().manual_seed(0)
         vector = torch.randn(
-            parameters.size, generator=generator, dtype=torch.float64, device="cpu"
+            len(parameters.units), generator=generator, dtype=torch.float64, device="cpu"
         )
     image, squares = torch.zeros_like(vector), []
     with samples.phase("bound"), torch.enable_grad():
         for span in samples.spans(_GRAPH_DIVISOR):
-            x = take(solution.x, span).to(samples.dtype)
+            x = samples.take(solution.x, span).to(samples.dtype)
             # Jᵀw is linear in w, so the derivative of ⟨Jᵀw, v⟩ in w is Jv.
             w = torch.zeros_like(x, requires_grad=True)
             slope = Chunk(levels.plain_lower, samples, span).slope(x, w)
@@ -131,7 +134,7 @@ def _quotients(
     with samples.phase("bound"):
         for span in samples.spans():
             lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
-            x, q = take(solution.x, span).to(dtype), take(gradient.adjoint, span)
+            x, q = samples.take(solution.x, span).to(dtype), samples.take(gradient.adjoint, span)
             residual = lower.gradient(x)
             stretch = (lengths[span] / sample_norms(residual)).nan_to_num(0.0, 0.0).to(x)
             moved = x - per_sample(stretch, x) * residual
@@ -147,7 +150,7 @@ def _quotients(
     # H(x')⁻¹b − H(x)⁻¹b = −H(x')⁻¹(H(x') − H(x))q, and ‖H⁻¹‖ ≤ 1/μ.
     inverse_change, by_rhs, by_adjoint, length = samples.mean(
         torch.cat(changes) / solution.mu,
-        lengths * solution.slopes / gradient.scale,
+        lengths * solution.measures.slopes / gradient.scale,
         lengths * sample_norms(gradient.adjoint),
         lengths,
     )

@@ -1,15 +1,14 @@
 """A problem's samples: how they are cut into chunks, and what a pass over them costs."""
 
-import re
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
 from maid_torch.runtime import work
+from maid_torch.runtime.plainly import Thaw, plainly, thawed
 from maid_torch.runtime.precision import Float64, full_precision
 from maid_torch.runtime.ranks import Ranks
 
@@ -19,60 +18,62 @@ _ACCELERATOR_CHUNK = 2**22
 
 
 class Samples:
-    """This rank's share of the samples."""
+    """This rank's share of the samples.
+
+    Attributes:
+        home: Where x is kept between passes.
+        device: Where the work is done. Chunks of x and of the data travel there.
+        separable: Whether the functions take any part of the batch.
+        widest: The type that certificates are computed in.
+        widens: Whether the functions need help to compute in it.
+        thaws: Whether they use tensors that were made in inference mode.
+    """
 
     def __init__(
-        self, x0: Tensor, data: Sequence[Tensor], chunk_size: int | None, ranks: Ranks
+        self,
+        x0: Tensor,
+        data: Sequence[Tensor],
+        chunk_size: int | None,
+        ranks: Ranks,
+        device: torch.device | None = None,
     ) -> None:
         self.ranks = ranks
         with ranks.together():
             _check(x0, data, chunk_size)
         self.data = tuple(data)
-        self.dtype, self.device, self.shape, self.count = x0.dtype, x0.device, x0.shape, len(x0)
-        self.total = sum(ranks.exchange(self.count))
-        self.separable = bool(data)  # Without data, the functions close over the whole batch.
-        entries = _CPU_CHUNK if x0.is_cpu else _ACCELERATOR_CHUNK
-        self.chunk_size = chunk_size or max(1, entries // x0[0].numel())
+        self.dtype, self.home, self.shape, self.count = x0.dtype, x0.device, x0.shape, len(x0)
+        self.device = device or self.home
+        self._travels = device is not None
+        self.counts = ranks.exchange(self.count)
+        self.total = sum(self.counts)
+        entries = _CPU_CHUNK if self.device.type == "cpu" else _ACCELERATOR_CHUNK
+        self.chunk_size = int(chunk_size or max(1, entries // x0[0].numel()))
+        self.separable = self.widens = self.thaws = False
         self.widest = self.dtype
         self.work = 0.0
-        self._widens = False
         self._evaluated = 0
+        self._in_inference = False
 
     def spans(self, divisor: int = 1) -> list[slice]:
         """Return the chunks, cut ``divisor`` times finer for passes that need more memory."""
         size = max(1, self.chunk_size // divisor) if self.separable else self.count
         return [slice(i, min(i + size, self.count)) for i in range(0, self.count, size)]
 
+    def take(self, batch: Tensor, span: slice | Tensor) -> Tensor:
+        """Return some samples of a tensor like x, as a matrix on the device."""
+        part = batch[span]
+        return part.reshape(len(part), -1).to(self.device)
+
+    def data_of(self, span: slice | Tensor) -> list[Tensor]:
+        parts = (thawed(item[span]) for item in self.data)
+        return [part.to(self.device) for part in parts] if self._travels else list(parts)
+
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""
-        return Float64() if self._widens and dtype == torch.float64 else nullcontext()
-
-    def probe(self, evaluate: Callable[[slice, torch.dtype], object], use_float64: bool) -> None:
-        """Find out whether the user's functions take part of the batch, and run in float64."""
-        span = slice(0, 1)
-        if self.separable:
-            try:
-                evaluate(span, self.dtype)
-            except (RuntimeError, ValueError, IndexError):
-                self.separable = False  # They close over something with a value for each sample.
-        if not self.separable:
-            span = slice(0, self.count)
-            evaluate(span, self.dtype)
-        if not use_float64 or self.device.type == "mps":
-            return
-        try:
-            with Float64() as mode:
-                evaluate(span, torch.float64)
-        except RuntimeError as error:
-            if not re.search("double|float|dtype", str(error), re.IGNORECASE):
-                raise
-            warnings.warn(
-                f"The problem does not run in float64 ({error}), so it stays in {self.dtype}. "
-                "Pass use_float64=False to silence this.",
-                stacklevel=2,
-            )
-        else:
-            self.widest, self._widens = torch.float64, mode.widened
+        widen = self.widens and dtype == torch.float64
+        if self.thaws or self._in_inference:
+            return _thawing(widen)
+        return Float64() if widen else nullcontext()
 
     def charge(self, samples: int) -> None:
         """Count one evaluation on ``samples`` samples, or raise if no work is left for it."""
@@ -82,14 +83,13 @@ class Samples:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Run this rank's part of a computation, and record its work even if it fails."""
-        start = time.perf_counter()
+        start, self._in_inference = time.perf_counter(), torch.is_inference_mode_enabled()
         try:
-            with self.ranks.together(), full_precision(self.device), torch.no_grad():
+            with self.ranks.together(), plainly(), full_precision(self.device), torch.no_grad():
                 yield
         finally:
-            evaluated = torch.tensor(self._evaluated, device="cpu")
-            self._evaluated = 0
-            done = self.ranks.sum(evaluated).item() / self.total
+            evaluated, self._evaluated = self._evaluated, 0
+            done = self.ranks.count(evaluated) / self.total
             self.work += done
             work.record(name, done, time.perf_counter() - start)
 
@@ -97,6 +97,12 @@ class Samples:
         """Average each CPU vector of per-sample values over all samples of all ranks."""
         means: list[float] = (self.ranks.sum(torch.stack(values).sum(1)) / self.total).tolist()
         return means
+
+
+@contextmanager
+def _thawing(widen: bool) -> Iterator[None]:
+    with Thaw(), Float64() if widen else nullcontext():
+        yield
 
 
 def _check(x0: Tensor, data: Sequence[Tensor], chunk_size: int | None) -> None:

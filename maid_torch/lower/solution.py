@@ -1,13 +1,15 @@
 """An inexact solution: the one object through which the outer iteration sees the lower level."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from maid_torch.lower.adjoint import Hypergradient, Hyperparameters, hypergradient
+from maid_torch.lower import diagnosis
+from maid_torch.lower.adjoint import Hypergradient, hypergradient
 from maid_torch.lower.certificate import Certificate
+from maid_torch.lower.checks import check_solution
+from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.interval import accuracy_for
 from maid_torch.lower.omega import ErrorBound, error_bound
 from maid_torch.solvers import SolveStatus
@@ -65,13 +67,37 @@ class LowerSolution:
     @property
     def sample_losses(self) -> Tensor:
         """The upper loss of each of this rank's samples, as float64 on the CPU."""
-        return self._certificate.losses
+        return self._certificate.measures.losses
 
     def accuracy_for(self, half_width: float) -> float:
         """Return the ε that gives an interval of this half-width, here or nearby."""
         return accuracy_for(half_width, self._certificate.slope, self._certificate.upper_lipschitz)
 
-    # Its hypergradient. The parameters must hold the values at which it was found.
+    def void(self, fault: str) -> "LowerSolution":
+        """Return a solution that proves nothing, to stand for a solve that failed."""
+        return self.of(self._certificate.void(fault))
+
+    # What may be wrong with it. The parameters must hold the values at which it was found.
+
+    @property
+    def at_rounding_level(self) -> bool:
+        return diagnosis.at_rounding_level(self._certificate)
+
+    def shortfall(self) -> str | None:
+        """Say what keeps the solve from a finer accuracy, unless it is only float64's rounding."""
+        return diagnosis.shortfall(self._certificate)
+
+    def search_curvature(self) -> None:
+        """Raise :class:`CurvatureError` if a search finds less curvature than ``mu`` here."""
+        diagnosis.search_curvature(self._certificate)
+
+    def check(self) -> None:
+        """Raise if the gradient that the certificate rests on is not that of ``lower``."""
+        c = self._certificate
+        with c.levels.samples.phase("lower"):
+            check_solution(c.levels, c.x, c.mu, c.eps)
+
+    # Its hypergradient, with the parameters at those values too.
 
     def adjoint_accuracy(self, eps: float, loose: bool) -> float:
         """Return the δ that is as accurate as ``eps`` in relative terms, or ``loose``, its root.
@@ -112,12 +138,7 @@ class LowerSolution:
             start = start.lerp(other._certificate.x.to(start.dtype), fraction)
         levels.x = start
 
-    def rewinder(self) -> Callable[[], None]:
-        """Return a function that puts the warm starts back as they were before this solve."""
-        levels, x = self._certificate.levels, self._certificate.start
-        adjoint = levels.adjoint
-
-        def rewind() -> None:
-            levels.x, levels.adjoint = x, adjoint
-
-        return rewind
+    def rewind(self) -> None:
+        """Put the warm starts back as they were before this solve."""
+        levels = self._certificate.levels
+        levels.x, levels.adjoint, levels.paces = self._certificate.before

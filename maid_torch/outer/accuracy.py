@@ -24,7 +24,12 @@ class Accuracy:
 
     def gradient(self) -> Tensor:
         """Return z at the step's start."""
-        z = self._objective.gradient(self.delta)
+        self._objective.gradient(self.delta)
+        return self.latest_gradient()
+
+    def latest_gradient(self) -> Tensor:
+        """Return the z that was computed last, in today's units."""
+        z = self._objective.free_gradient()
         self.gradient_norm = z.norm().item()
         return z
 

@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.lower import LowerSolution
+from maid_torch.lower import CurvatureError, LowerSolution
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import Parameters, limits
 from maid_torch.outer.state import ANY_ACCURACY, Finished, State, Status, StepRecord, step_record
+from maid_torch.outer.stopping import blocked, check_reach
+from maid_torch.runtime.files import check_version, plain
 from maid_torch.runtime.work import BudgetSpent, Meter
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 _GROUP_KEYS = {"params", "param_names", "name", "bounds", "differentiable"}
 
 # The base class wraps these to hide them from torch.compile, whose import takes seconds.
@@ -33,9 +35,6 @@ class Stepper(Protocol):
 
     @property
     def delta(self) -> float: ...
-
-    @property
-    def gradient_norm(self) -> float: ...
 
     def step(self) -> Step: ...
 
@@ -56,13 +55,18 @@ class InexactOptimizer(torch.optim.Optimizer):
                 raise ValueError(f"`{name}` must be positive and finite, not {value}.")
         if budget is not None and not budget > 0:
             raise ValueError(f"`budget` must be positive, not {budget}.")
+        budget, eps, delta, step_size = (
+            None if value is None else float(value) for value in (budget, eps, delta, step_size)
+        )
         self.budget = budget
+        self.reason: str | None = None
         self.history: list[StepRecord] = []
         self._state = State(eps, delta or eps, step_size)
         self._status = Status.RUNNING
         self._spent_budget: float | None = None
         self._work = 0.0
         self._asked: float | None = None
+        self._stepper: Stepper | None = None  # only within a step
         super().__init__(params, {"bounds": None})
 
     @property
@@ -99,8 +103,19 @@ class InexactOptimizer(torch.optim.Optimizer):
         if not self.done:
             if self._status is Status.BUDGET_SPENT:
                 self._forget_unfinished_step()
-            self._step(closure)
+            with torch.inference_mode(False):
+                self._step(closure)
+            if self.done and not any(record["step_size"] for record in self.history):
+                warnings.warn(self._idle_run(), stacklevel=3)
         return torch.tensor(self.history[-1]["loss"], dtype=torch.float64, device="cpu")
+
+    def _idle_run(self) -> str:
+        reasons = {
+            Status.CONVERGED: "The parameters were at a stationary point already.",
+            Status.BUDGET_SPENT: "Raise `budget`.",
+        }
+        reason = reasons.get(self._status, self.reason)
+        return f"The run ended without a step ({self._status}). {reason}"
 
     def _method(self, objective: Objective) -> Stepper:
         """Return what takes one step from ``objective.current``."""
@@ -109,27 +124,54 @@ class InexactOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Callable[[], LowerSolution]) -> None:
         started = time.perf_counter()
         parameters = Parameters(self.param_groups)
-        theta = parameters.read()
-        parameters.check(theta)
+        parameters.check(parameters.read())
         state = self._state.continued(parameters.layout)
         objective = Objective(lambda eps: self._solve(closure, eps), parameters, state)
         meter = Meter(self.budget, self._work)
-        method = step = None
+        step = None
         try:
-            with meter.running():
-                objective.begin(theta, self.eps)
-                method = self._method(objective)
-                step = method.step()
-        except Finished as finished:
-            self._status = finished.status
-        except BudgetSpent:
-            self._status, self._spent_budget = Status.BUDGET_SPENT, self.budget
+            try:
+                with meter.running():
+                    step = self._search(objective)
+            except (Finished, BudgetSpent) as ending:
+                self._finish(objective, ending)
         finally:
             self._work = meter.spent
-            objective.end(theta, None if step is None else step.point)
+            objective.end(None if step is None else step.point)
+            method, self._stepper = self._stepper, None
         if step is not None:
             self._state = state
         self._record(objective, method, step, time.perf_counter() - started)
+
+    def _search(self, objective: Objective) -> Step:
+        state, start = objective.state, None
+        while True:
+            try:
+                objective.begin(self.eps, start)
+                self._stepper = self._method(objective)
+                return self._stepper.step()
+            except Finished as ending:
+                if ending.status is Status.CONVERGED:
+                    check_reach(objective)
+                raise
+            except CurvatureError as error:
+                if self._state.wary and objective.begun:  # This point was searched: it is the edge.
+                    raise blocked(error.fault) from error
+                if start is not None or state.previous is None:
+                    raise
+            # The last step went where the lower level is too flat, and its solve did not notice.
+            # Its proof is void, so it is taken again, with care.
+            start, state.previous, state.wary = state.previous[0], None, True
+            objective.retreat(start)
+
+    def _finish(self, objective: Objective, ending: Finished | BudgetSpent) -> None:
+        if isinstance(ending, BudgetSpent):
+            ending = Finished(Status.BUDGET_SPENT)
+        if objective.begun:
+            objective.parameters.write(objective.current.theta)
+            objective.current.solution.check()
+        self._status, self.reason = ending.status, ending.reason
+        self._spent_budget = self.budget if ending.status is Status.BUDGET_SPENT else None
 
     def _solve(self, closure: Callable[[], LowerSolution], eps: float) -> LowerSolution:
         self._asked = eps
@@ -156,7 +198,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         else:
             solution = (step.point if step else objective.current).solution
             record = step_record(number, self._work, seconds, solution, step.size if step else 0.0)
-            record["delta"], record["grad_norm"] = method.delta, method.gradient_norm
+            record["delta"], record["grad_norm"] = method.delta, objective.gradient_norm
             record["decrease"] = step.decrease if step else 0.0
         self.history.append(record)
 
@@ -179,7 +221,7 @@ class InexactOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
         if self._status is not Status.BUDGET_SPENT:
-            self._status = Status.RUNNING
+            self._status, self.reason = Status.RUNNING, None
         if ignored := sorted(param_group.keys() - _GROUP_KEYS):
             warnings.warn(
                 f"The optimizer ignores {ignored}: a group takes only `bounds`.", stacklevel=2
@@ -191,28 +233,26 @@ class InexactOptimizer(torch.optim.Optimizer):
         It stands beside the per-parameter ``state``, which loading would cast to each parameter's
         type. The constructor's arguments are not part of it.
         """
-        return _state_dict(self) | {
-            "maid": {
-                "version": _STATE_VERSION,
-                "state": dict(vars(self._state)),
-                "status": self._status.value,
-                "spent_budget": self._spent_budget,
-                "history": copy.deepcopy(self.history),
-            }
+        ours = {
+            "version": _STATE_VERSION,
+            "state": vars(self._state),
+            "status": self._status.value,
+            "reason": self.reason,
+            "spent_budget": self._spent_budget,
+            "history": self.history,
         }
+        state: dict[str, Any] = plain(_state_dict(self) | {"maid": ours})
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
         saved = state_dict.get("maid", {})
-        if saved.get("version") != _STATE_VERSION:
-            raise ValueError(
-                f"This release reads optimizer states of format {_STATE_VERSION}, "
-                f"not {saved.get('version')}."
-            )
+        check_version("optimizer", saved.get("version"), _STATE_VERSION)
         state = State.restored(saved["state"])
         _load_state_dict(self, state_dict)
         self._state = state
         self._status = Status(saved["status"])
+        self.reason = saved.get("reason")
         self._spent_budget = saved["spent_budget"]
         self.history = copy.deepcopy(saved["history"])
         self._rewind_work()

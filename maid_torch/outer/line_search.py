@@ -23,9 +23,11 @@ class Step:
     decrease: float
 
 
-def longest(direction: Tensor, settings: Settings) -> float:
-    """Return the size at which some coordinate moves by ``max_move``."""
-    return settings.max_move / (direction.abs().max().item() or 1.0)
+def longest(direction: Tensor, objective: Objective, settings: Settings) -> float:
+    """Return the size at which some coordinate moves by ``max_move``, or else by its unit."""
+    if settings.max_move is None:
+        return 1 / (direction.abs().max().item() or 1.0)
+    return settings.max_move / ((direction * objective.parameters.units).abs().max().item() or 1.0)
 
 
 def backtrack(
@@ -58,9 +60,10 @@ def backtrack(
             if adaptive:
                 trial = _resolve(objective, trial, required, predicted)
             decrease = _certain_decrease(objective.current, trial)
-            if decrease >= required and decrease > 0:  # The paper's ψ ≤ 0.
+            proved = decrease >= required and decrease > 0  # The paper's ψ ≤ 0.
+            if proved and objective.sound(trial):
                 return Step(trial, size, decrease)
-            if adaptive:
+            if adaptive and not proved:
                 shrink = _interpolate(objective.current, trial, predicted, shrink)
         size *= shrink
     return None

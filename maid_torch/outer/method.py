@@ -31,6 +31,11 @@ class Method(ABC):
         """Note the hypergradient that led to ``step``, and relax ε."""
         state = self.state
         state.previous = self.objective.current.theta, self.objective.last.z
+        state.steps += 1
+        sizes = self.objective.last.z.abs()
+        state.peaks = sizes if state.peaks is None else state.peaks.maximum(sizes)
+        if state.first_loss is None:
+            state.first_loss = self.objective.current.solution.loss
         state.steepest = max(state.steepest, self.gradient_norm)
         # Never ask for more than the new point has, so that the next step starts without a solve.
         state.eps = self.settings.accuracy_growth * max(self.accuracy.eps, step.point.solution.eps)

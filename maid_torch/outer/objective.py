@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from maid_torch.lower import Hypergradient, LowerSolution
+from maid_torch.lower import CurvatureError, Hypergradient, LowerSolution
 from maid_torch.outer.directions import Pair
 from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.state import State
 
-_NEAR_ROUNDING = 1e3  # An accuracy within this factor of the resolution is as good as any.
 # A user's solver reports no stall. It shows as no gain, however much is asked.
 _NO_GAIN, _MUCH = 0.99, 1e-3
 
@@ -31,15 +30,15 @@ class Point:
 
     @property
     def half_width(self) -> float:
-        return self.solution.loss_upper - self.solution.loss
-
-    @property
-    def at_rounding_level(self) -> bool:
-        return self.solution.eps <= _NEAR_ROUNDING * self.solution.resolution
+        return (self.solution.loss_upper - self.solution.loss_lower) / 2
 
 
 class Objective:
-    """Evaluates the loss for one step, and keeps the best point at the step's start."""
+    """Evaluates the loss for one step, and keeps the best point at the step's start.
+
+    Attributes:
+        obstacle: Why the latest trial point had no interval, if it had none.
+    """
 
     def __init__(
         self,
@@ -52,27 +51,59 @@ class Objective:
         self.state = state
         self.current: Point
         self.last: Hypergradient
-        self._rewind: Callable[[], None] = lambda: None
+        self.obstacle: str | None = None
+        self._origin = parameters.read()
+        if state.units is not None:
+            parameters.rescale(state.units)
+        self._first: LowerSolution | None = None
 
-    def begin(self, theta: Tensor, eps: float) -> None:
-        """Solve at the step's start."""
+    @property
+    def begun(self) -> bool:
+        return self._first is not None
+
+    def begin(self, eps: float, theta: Tensor | None = None) -> None:
+        """Solve at the step's start, which by default is where the parameters are."""
+        theta = self.parameters.read() if theta is None else theta
         self.current = self._checked(self._evaluate(theta, eps))
-        self._rewind = self.current.solution.rewinder()
+        self._first = self._first or self.current.solution
 
-    def end(self, theta: Tensor, accepted: Point | None) -> None:
+    def end(self, accepted: Point | None) -> None:
         """Leave the parameters and the warm starts at ``accepted``, or else as they were."""
-        self.parameters.write(theta if accepted is None else accepted.theta)
-        if accepted is None:
-            self._rewind()
-        else:
+        if accepted is not None:
+            self.parameters.write(accepted.theta)
             accepted.solution.start_here()
+            return
+        self.parameters.write(self._origin / self.parameters.units)
+        if self._first is not None:
+            self._first.rewind()
+
+    def retreat(self, theta: Tensor) -> None:
+        """Give up the step's start for ``theta``, even if no step from there is found."""
+        self._origin = theta * self.parameters.units
+
+    @property
+    def gradient_norm(self) -> float:
+        """‖z‖ for the parameters as the user has them."""
+        if not hasattr(self, "last"):
+            return math.nan
+        return float((self.free_gradient() / self.parameters.units).norm())
+
+    def rescale(self, factors: Tensor) -> None:
+        """Go on in units that are larger by ``factors``."""
+        self.parameters.rescale(factors)
+        self.state.rescale(factors)
+        self.current = replace(self.current, theta=self.current.theta / factors)
+        self.last = replace(self.last, z=self.last.z * factors)
 
     def refine(self, eps: float) -> None:
         """Bring the solution at the step's start to the accuracy ``eps``."""
-        self.current = self._checked(self.refined(self.current, eps))
+        self.current = self._checked(self._refined(self.current, eps))
 
-    def refined(self, point: Point, eps: float) -> Point:
-        """Return ``point`` with the accuracy ``eps``, or as near to it as can be had."""
+    def refined(self, trial: Point, eps: float) -> Point:
+        """Return ``trial`` with the accuracy ``eps``, or as near to it as can be had."""
+        return self._tolerantly(trial.theta, lambda: self._refined(trial, eps))
+
+    def _refined(self, point: Point, eps: float) -> Point:
         if point.exhausted or point.solution.eps <= eps:
             return point
         point.solution.start_here()
@@ -89,7 +120,27 @@ class Objective:
             here.start_nearby(beyond.solution, lengths[0] / lengths[1])
         else:
             here.start_nearby()
-        return self._evaluate(theta, max(eps, here.resolution))
+        return self._tolerantly(theta, lambda: self._evaluate(theta, max(eps, here.resolution)))
+
+    def sound(self, trial: Point) -> bool:
+        """Whether ``trial`` may be stepped to. Once low curvature was met, it is searched for."""
+
+        def searched() -> Point:
+            self.parameters.write(trial.theta)
+            trial.solution.search_curvature()
+            return trial
+
+        return not self.state.wary or self._tolerantly(trial.theta, searched).finite
+
+    def _tolerantly(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:
+        """Evaluate a trial point. Low curvature there only means that it is too far away."""
+        try:
+            point = evaluate()
+        except CurvatureError as error:
+            self.state.wary = True
+            point = Point(theta, self.current.solution.void(error.fault), True)
+        self.obstacle = point.solution.fault
+        return point
 
     def certain_slope(self, move: Tensor) -> float:
         """Return the least that the exact loss changes over ``move``, for each unit of length."""
@@ -107,6 +158,9 @@ class Objective:
         """Return z at the step's start, with zeros where a bound blocks descent."""
         self.parameters.write(self.current.theta)
         self.last = self.current.solution.hypergradient(self.parameters, delta)
+        return self.free_gradient()
+
+    def free_gradient(self) -> Tensor:
         return self.last.z * self.parameters.free(self.current.theta, self.last.z)
 
     def error_bound(self) -> float:

@@ -5,7 +5,7 @@ from torch import Tensor
 from maid_torch.outer.line_search import Step, backtrack, longest
 from maid_torch.outer.method import Method
 from maid_torch.outer.state import Finished, Status
-from maid_torch.outer.stopping import MAX_ROUNDS, last_search, nearby_slope, tolerance
+from maid_torch.outer.stopping import MAX_ROUNDS, last_search, limit, nearby_slope, tolerance
 
 # After this many failed searches, or rounds of Algorithm 2, ν̲ is raised to a growing power, so that
 # a hopeless case reaches the precision limit promptly.
@@ -28,7 +28,7 @@ class PaperMethod(Method):
         objective, settings, state = self.objective, self.settings, self.state
         for failures in range(MAX_ROUNDS):
             z, omega = self.inexact_gradient()
-            size = first_size or longest(z, settings)
+            size = first_size or longest(z, objective, settings)
             trials = settings.max_backtracks + failures
             step = backtrack(objective, settings, z, z, size, trials, self.accuracy.eps)
             if step is None and objective.current.exhausted:
@@ -38,7 +38,7 @@ class PaperMethod(Method):
                 return step
             state.steepest = state.steepest or nearby_slope(objective, settings, z)
             self.accuracy.tighten(settings.accuracy_shrink ** max(1, failures - _PLAIN_SEARCHES))
-        raise Finished(Status.PRECISION_LIMIT)
+        raise limit(objective)
 
     def inexact_gradient(self) -> tuple[Tensor, float]:
         """Algorithm 2: raise the accuracy until the error bound ω shows that −z leads downhill."""

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from maid_torch.runtime.precision import to_host
 
+_STALE_GRAPH = "through the graph a second time", "modified by an inplace", "modified inplace"
+
 
 class Parameters:
     """The trainable tensors of some parameter groups, seen as a float64 vector on the CPU.
 
     Groups may then mix shapes, types and devices, and the outer iteration never waits on a device.
+    Each coordinate is counted in its own unit, a power of two, so converting loses nothing.
     """
 
     def __init__(self, groups: Sequence[Mapping[str, Any]]) -> None:
@@ -25,12 +28,27 @@ class Parameters:
         ]
         if not entries:
             raise ValueError("No parameter reaches the loss: all are frozen (requires_grad=False).")
+        self.tensors: Sequence[Tensor]
         self.tensors, lows, highs = zip(*entries, strict=True)
         self.low, self.high = _join(lows), _join(highs)
-        self.size = len(self.low)
+        self.units = torch.ones_like(self.low)
+        self._reached = [False] * len(entries)
         self.layout = tuple(
             t.numel() * t.requires_grad for group in groups for t in group["params"]
         )
+
+    def rescale(self, factors: Tensor) -> None:
+        """Multiply the units by ``factors``."""
+        self.units, self.low, self.high = (
+            self.units * factors,
+            self.low / factors,
+            self.high / factors,
+        )
+
+    def unreached(self) -> Tensor:
+        """Mark the coordinates of the tensors that no graph has led to."""
+        pairs = zip(self.tensors, self._reached, strict=True)
+        return torch.cat([torch.full((t.numel(),), not seen, device="cpu") for t, seen in pairs])
 
     def check(self, theta: Tensor) -> None:
         if not theta.isfinite().all():
@@ -43,7 +61,7 @@ class Parameters:
             )
 
     def read(self) -> Tensor:
-        return _join(self.tensors)
+        return _join(self.tensors) / self.units
 
     def write(self, theta: Tensor) -> None:
         with torch.no_grad():
@@ -52,12 +70,12 @@ class Parameters:
 
     def split(self, theta: Tensor) -> list[Tensor]:
         """Cut a vector into pieces with the parameters' shapes and types."""
-        parts = theta.split([tensor.numel() for tensor in self.tensors])
+        parts = (theta * self.units).split([tensor.numel() for tensor in self.tensors])
         return [p.view(t.shape).to(t.dtype) for p, t in zip(parts, self.tensors, strict=True)]
 
     def project(self, theta: Tensor) -> Tensor:
         """Return the nearest point within the bounds that the tensors can hold exactly."""
-        return _join(self.split(theta.clamp(self.low, self.high)))
+        return _join(self.split(theta.clamp(self.low, self.high))) / self.units
 
     def free(self, theta: Tensor, gradient: Tensor) -> Tensor:
         """Mark the coordinates that descent does not press against a bound."""
@@ -67,10 +85,20 @@ class Parameters:
         """Differentiate ``scalar``. Return ``None`` if it depends on no parameter."""
         if not scalar.requires_grad:
             return None
-        parts = torch.autograd.grad(scalar, self.tensors, allow_unused=True)
+        try:
+            parts = torch.autograd.grad(scalar, self.tensors, allow_unused=True)
+        except RuntimeError as error:
+            if not any(text in str(error) for text in _STALE_GRAPH):
+                raise
+            raise ValueError(
+                "A value was derived from the parameters outside `lower`, `upper` and `penalty`, "
+                "and its graph is used up or out of date. Compute it inside the function that uses "
+                "it. (Changing a tensor in place inside a function can have the same effect.)"
+            ) from error
         if all(part is None for part in parts):
             return None
-        return _join(
+        self._reached = [r or p is not None for r, p in zip(self._reached, parts, strict=True)]
+        return self.units * _join(
             torch.zeros_like(tensor) if part is None else part.to_dense()
             for part, tensor in zip(parts, self.tensors, strict=True)
         )
@@ -90,6 +118,8 @@ def limits(tensor: Tensor, bounds: Any) -> tuple[Tensor, Tensor]:
     """Return a group's ``bounds`` in the shape and type of one of its tensors, on the CPU."""
     if not tensor.is_floating_point():
         raise TypeError(f"Parameters must be real floating-point tensors, not {tensor.dtype}.")
+    if tensor.is_inference():
+        raise ValueError("A parameter was made in inference mode, so it cannot be learned.")
     try:
         low, high = (
             torch.as_tensor(

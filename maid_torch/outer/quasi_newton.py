@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from maid_torch.outer import units
 from maid_torch.outer.accuracy import JUMP, Accuracy
 from maid_torch.outer.directions import Pair, has_curvature, quasi_newton
 from maid_torch.outer.line_search import WIDTH, Step, backtrack, longest
@@ -9,12 +10,14 @@ from maid_torch.outer.method import Method
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.paper import PaperMethod
 from maid_torch.outer.settings import Settings
+from maid_torch.outer.state import Finished
 from maid_torch.outer.stopping import MAX_ROUNDS, tolerance
 
 _TRIALS = 4
+_FIRST_TRIALS = 12  # The first size is a guess, and may be far too long.
 _LEAST_GAIN = 1e-12
 _ENOUGH = 30  # z is trusted if ε was within this factor of what the search needs.
-_SHORTEST = 1e-3  # A first guess along the gradient is at least this part of `max_move`.
+_SHORTEST = 1e-3  # A first guess along the gradient is at least this part of the longest.
 
 
 class AimedAccuracy(Accuracy):
@@ -40,10 +43,23 @@ class QuasiNewtonMethod(Method):
         self._fallback = PaperMethod(objective, settings, self.accuracy)
 
     def step(self) -> Step:
+        self.objective.refine(self.accuracy.eps)
+        self.accuracy.gradient()
+        units.adapt(self.objective)
+        if units.crawling(self.objective):
+            units.survey(self.objective, self.settings, self.delta)
+        try:
+            return self._step()
+        except Finished:
+            if not units.survey(self.objective, self.settings, self.delta):
+                raise
+        return self._step()
+
+    def _step(self) -> Step:
         objective, state = self.objective, self.state
-        objective.refine(self.accuracy.eps)
         z, direction, size = self._proposal()
-        if step := backtrack(objective, self.settings, z, direction, size, _TRIALS):
+        trials = _FIRST_TRIALS if state.previous is None else _TRIALS
+        if step := backtrack(objective, self.settings, z, direction, size, trials):
             state.pairs, state.stretch = self._memory()
             state.step_size = None
         else:
@@ -58,14 +74,15 @@ class QuasiNewtonMethod(Method):
     def _proposal(self) -> tuple[Tensor, Tensor, float]:
         """Return z, a direction and a size, at the accuracy that their decrease calls for."""
         objective, accuracy = self.objective, self.accuracy
+        z = accuracy.latest_gradient()
         for _ in range(MAX_ROUNDS):
-            z = accuracy.gradient()
             direction, size = self._direction(z)
             needed = objective.current.solution.accuracy_for(WIDTH * size * z.dot(direction).item())
             if accuracy.eps <= _ENOUGH * needed or objective.current.exhausted:
                 break
             accuracy.aim(max(needed, JUMP * accuracy.eps))
             objective.refine(accuracy.eps)
+            z = accuracy.gradient()
 
         accuracy.aim(min(accuracy.eps, needed))
         if self.gradient_norm <= tolerance(objective, self.settings):
@@ -80,10 +97,10 @@ class QuasiNewtonMethod(Method):
         free = objective.parameters.free(objective.current.theta, objective.last.z)
         direction = quasi_newton(z, pairs, free)
         # Convergence needs a direction that does not vanish faster than z.
-        least = _LEAST_GAIN * self.settings.max_move * self.gradient_norm
+        least = _LEAST_GAIN * self.gradient_norm
         if direction is not None and direction.norm() * self.state.steepest >= least:
-            return direction, min(stretch, longest(direction, self.settings))
-        most = longest(z, self.settings)
+            return direction, min(stretch, longest(direction, objective, self.settings))
+        most = longest(z, objective, self.settings)
         return z, min(most, max(self.state.step_size or most, _SHORTEST * most))
 
     def _memory(self) -> tuple[tuple[Pair, ...], float]:

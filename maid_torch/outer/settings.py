@@ -16,7 +16,7 @@ class Settings:
     accuracy_growth: float
     max_backtracks: int
     memory: int
-    max_move: float
+    max_move: float | None
 
     def __post_init__(self) -> None:
         rules = {
@@ -33,7 +33,10 @@ class Settings:
             "accuracy_growth": (1 <= self.accuracy_growth < math.inf, "at least 1"),
             "max_backtracks": (self.max_backtracks >= 1, "at least 1"),
             "memory": (self.memory >= 1, "at least 1"),
-            "max_move": (0 < self.max_move < math.inf, "positive and finite"),
+            "max_move": (
+                self.max_move is None or 0 < self.max_move < math.inf,
+                "positive and finite",
+            ),
         }
         for name, (valid, rule) in rules.items():
             if not valid:

@@ -26,8 +26,8 @@ class Status(StrEnum):
 class Finished(Exception):
     """No further step can be taken."""
 
-    def __init__(self, status: Status) -> None:
-        self.status = status
+    def __init__(self, status: Status, reason: str | None = None) -> None:
+        self.status, self.reason = status, reason
 
 
 class StepRecord(TypedDict):
@@ -79,6 +79,12 @@ class State:
     constants: dict[str, float] = field(default_factory=dict)  # those of ω
     power_vector: Tensor | None = None
     layout: tuple[int, ...] = ()  # which parameters the vectors above describe
+    units: Tensor | None = None  # each coordinate's, in which all the above are counted
+    peaks: Tensor | None = None  # each coordinate's largest |z| so far
+    first_loss: float | None = None
+    steps: int = 0
+    surveyed: int = 0  # the step at which a crawl was last looked into
+    wary: bool = False  # whether a trial point has had less curvature than `mu`
 
     def continued(self, layout: tuple[int, ...]) -> "State":
         """Return a copy for the next step, without what no longer fits the trainable parameters."""
@@ -86,9 +92,23 @@ class State:
             return replace(self)
         return State(self.eps, self.delta, self.step_size, layout=layout)
 
+    def rescale(self, factors: Tensor) -> None:
+        """Convert to units that are larger by ``factors``."""
+        self.units = factors if self.units is None else self.units * factors
+        self.pairs = tuple((s / factors, y * factors) for s, y in self.pairs)
+        if self.previous is not None:
+            self.previous = self.previous[0] / factors, self.previous[1] * factors
+        if self.peaks is not None:
+            self.peaks = self.peaks * factors
+            self.steepest = self.peaks.max().item()
+        self.constants, self.power_vector = {}, None
+
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "State":
-        """Rebuild a state from its fields, wherever loading has put their tensors."""
+        """Rebuild a state from its fields, wherever loading has put their tensors.
+
+        Those that format 1 lacks have defaults that mean what it did.
+        """
 
         def on_cpu(value: Any) -> Any:
             if isinstance(value, tuple | list):

@@ -12,6 +12,9 @@ MAX_ROUNDS = 100
 """The most times that one step raises the accuracy for the same reason."""
 
 _LAST_TRIALS = 60
+_STEEP = 1e-3  # A gradient above this part of the largest so far is far from vanishing.
+_SHARP = 1e-9  # An interval below this part of the gradient resolves any step worth taking.
+_NUDGE = 0.1
 
 
 def tolerance(objective: Objective, settings: Settings) -> float:
@@ -29,15 +32,64 @@ def tolerance(objective: Objective, settings: Settings) -> float:
 
 def last_search(objective: Objective, settings: Settings, z: Tensor, omega: float) -> Step:
     """With no more accuracy to be had, try every size. Failing that, say why the run ends."""
-    if step := backtrack(objective, settings, z, z, longest(z, settings), _LAST_TRIALS):
+    size = longest(z, objective, settings)
+    if step := backtrack(objective, settings, z, z, size, _LAST_TRIALS):
         return step
+    obstacle = objective.obstacle
     slope, norm = nearby_slope(objective, settings, z), z.norm().item()
     small = norm + omega <= settings.tolerance * slope
-    constant = slope == norm == 0 and objective.current.at_rounding_level
-    raise Finished(Status.CONVERGED if small or constant else Status.PRECISION_LIMIT)
+    if small or (slope == norm == 0 and objective.current.solution.at_rounding_level):
+        raise Finished(Status.CONVERGED)
+    objective.obstacle = obstacle
+    raise limit(objective)
 
 
 def nearby_slope(objective: Objective, settings: Settings, z: Tensor) -> float:
     """Measure the loss's scale directly: a run that starts at an optimum has seen no slope."""
-    move = settings.max_move * torch.ones_like(z).copysign(z)
+    signs = torch.ones_like(z).copysign(z)
+    move = longest(signs, objective, settings) * signs
     return max(objective.certain_slope(move), objective.certain_slope(-move))
+
+
+def limit(objective: Objective) -> Finished:
+    """Return the end of a run that can prove no further decrease, with its reason and a remedy."""
+    here, state = objective.current, objective.state
+    objective.parameters.write(here.theta)
+    z = objective.free_gradient()
+    if objective.obstacle or (state.wary and z.norm() > _STEEP * state.steepest):
+        return blocked(objective.obstacle or "the lower level has curvature below `mu`")
+    if shortfall := here.solution.shortfall():
+        reason = shortfall
+    elif z.norm() > _STEEP * state.steepest and here.half_width < _SHARP * z.norm():
+        reason = (
+            "The loss does not fall as its gradient says, so it has a kink or a jump here. This "
+            "may well be a minimum. To be sure, make the functions smooth in the parameters."
+        )
+    else:
+        reason = (
+            f"No decrease stands out from rounding: the loss is known to ±{here.half_width:.1e}. "
+            "If that is fine enough, accept the result, or raise `tolerance` to end sooner. If "
+            "not, use float64 parameters and bring the features to similar scales."
+        )
+    return Finished(Status.PRECISION_LIMIT, reason)
+
+
+def blocked(obstacle: str) -> Finished:
+    """Return the end of a run that has come to the edge of where its problem is valid."""
+    return Finished(
+        Status.PRECISION_LIMIT,
+        f"Just downhill of here, {obstacle}. Keep the parameters where the problem is valid, with "
+        "`bounds`, or learn their logarithms.",
+    )
+
+
+def check_reach(objective: Objective) -> None:
+    """Raise if a parameter has no gradient only because no graph leads to it."""
+    here = objective.current
+    if (unreached := objective.parameters.unreached()).any():
+        move = _NUDGE * unreached * here.theta.abs().clamp(min=1)
+        if objective.certain_slope(move) or objective.certain_slope(-move):
+            raise ValueError(
+                "The loss depends on a parameter that autograd does not reach. Compute with the "
+                "parameters inside `lower`, `upper` or `penalty`, and do not detach them."
+            )

@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 
@@ -26,10 +27,30 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
         partial.unlink(missing_ok=True)
 
 
+def plain(value: Any) -> Any:
+    """Return ``value`` with NumPy's types, which ``weights_only=True`` refuses, replaced."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value, device="cpu") if value.ndim else value.item()
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    return value
+
+
+def check_version(kind: str, found: object, newest: int) -> None:
+    """Raise unless this release reads a ``state_dict`` of the version ``found``."""
+    if found not in range(1, newest + 1):
+        known = " or ".join(f"format {version}" for version in range(newest, 0, -1))
+        raise ValueError(f"This release reads {kind} states of {known}, not {found}.")
+
+
 def save_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
     """Save tensors and plain values, marked with their kind and format version."""
     buffer = io.BytesIO()
-    torch.save({"format": f"maid-torch {kind}", "version": version, **content}, buffer)
+    torch.save({"format": f"maid-torch {kind}", "version": version, **plain(content)}, buffer)
     write_atomically(path, buffer.getbuffer())
 
 

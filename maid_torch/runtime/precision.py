@@ -40,12 +40,22 @@ class Float64(TorchFunctionMode):
         return self._widen(func(*map(self._widen, args), **kwargs))
 
     def _widen(self, value: Any) -> Any:
-        if isinstance(value, Tensor) and value.dtype in _WIDER:
-            self.widened = True
-            return value.to(_WIDER[value.dtype])
-        if type(value) in (list, tuple):
-            return type(value)(map(self._widen, value))
-        return value
+        return map_tensors(self._wider, value)
+
+    def _wider(self, tensor: Tensor) -> Tensor:
+        if tensor.dtype not in _WIDER:
+            return tensor
+        self.widened = True
+        return tensor.to(_WIDER[tensor.dtype])
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Apply ``function`` to an operator's argument: a tensor, or those in a list or tuple."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)(map_tensors(function, item) for item in value)
+    return value
 
 
 @contextmanager

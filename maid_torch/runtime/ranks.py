@@ -37,8 +37,14 @@ class Ranks:
         """Add a CPU tensor over the ranks."""
         return self._reduce(values, "SUM")
 
+    def count(self, number: int) -> int:
+        """Add a whole number over the ranks."""
+        return number if self.size == 1 else int(self.sum(torch.tensor(number, device="cpu")))
+
     def max(self, *values: float) -> list[float]:
         """Return the largest of each number over the ranks."""
+        if self.size == 1:
+            return list(map(float, values))
         return self._reduce(torch.tensor(values, dtype=torch.float64, device="cpu"), "MAX").tolist()
 
     def _reduce(self, values: Tensor, operation: str) -> Tensor:

@@ -1,7 +1,7 @@
 """Batched inner solvers: tensors in, a result with its residual and status out.
 
-Every solver takes a matrix with one sample a row and treats the rows as independent problems.
-It reads from the device once an iteration, to learn which rows are still at work.
+Every solver takes a matrix with one sample a row and treats the rows as independent problems. It
+reads a few numbers for each row from the device once an iteration, and keeps its books on the host.
 """
 
 from maid_torch.solvers.conjugate_gradient import conjugate_gradient

@@ -1,11 +1,14 @@
 """Batched, preconditioned conjugate gradients."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from maid_torch.solvers.progress import CURVATURE_MARGIN, outcome
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, indices, norm
+from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, norm, pick, read, send
+
+_MARGIN = 0.99  # The true residual differs a little from the updated one.
 
 
 def conjugate_gradient(
@@ -36,31 +39,35 @@ def conjugate_gradient(
         multiple = (dot(start, rhs) / dot(start, image)).nan_to_num(0.0, 0.0, 0.0)
         x, residual = multiple * start, rhs - multiple * image
 
-    # Below this the updated residual goes on falling, but the true one does not.
-    target = (torch.finfo(rhs.dtype).eps * norm(rhs)).clamp(min=0.99 * tolerance)
-    active = norm(residual) > target
-    flagged = torch.zeros_like(active)
-    direction = suspect = torch.zeros_like(rhs)
-    weight = torch.ones_like(target)
+    # Below the floor the updated residual goes on falling, but the true one does not.
+    size, reached = read(norm(rhs), norm(residual))
+    target = np.fmax(torch.finfo(rhs.dtype).eps * size, _MARGIN * tolerance)
+    active = reached > target
+    direction = weight = rhs  # until the first iteration
+    suspect: Tensor | None = None
     iterations = 0
-    while iterations < max_iterations and len(rows := indices(active)):
+    while iterations < max_iterations and active.any():
         iterations += 1
         preconditioned = precondition(residual)
         last_weight, weight = weight, dot(residual, preconditioned)
-        direction = torch.where(active, preconditioned + weight / last_weight * direction, 0.0)
-        image = product(direction, rows)
+        if iterations > 1:
+            preconditioned = preconditioned.addcmul(weight / last_weight, direction)
+        direction = preconditioned
+        if not active.all():
+            direction = direction.masked_fill(send(~active[:, None], rhs), 0.0)
+        image = product(direction, active.nonzero()[0])
         curvature = dot(direction, image)
-
-        flat = active & (curvature < CURVATURE_MARGIN * mu * dot(direction, direction))
-        flagged, suspect = flagged | flat, torch.where(flat, direction, suspect)
-        active = active & ~flat
-        length = torch.where(active, weight / curvature, 0.0)
-        x = x.addcmul(length, direction)
+        length = (weight / curvature).nan_to_num_(0.0, 0.0, 0.0)
+        last_x, x = x, x.addcmul(length, direction)
         residual = residual.addcmul(length, image, value=-1)
-        active = active & (norm(residual) > target)
 
-    reached = norm(rhs - product(x, every_row(rhs)) if iterations else residual)
+        reached, bend, span = read(norm(residual), curvature, norm(direction))
+        if (flat := active & (bend < CURVATURE_MARGIN * mu * span**2)).any():
+            suspect = pick(flat, direction, torch.zeros_like(x) if suspect is None else suspect)
+            x = pick(flat, last_x, x)
+        active = active & ~flat & (reached > target) & (span > 0) & np.isfinite(bend)
+
+    if iterations:
+        reached = read(norm(rhs - product(x, every_row(rhs))))[0]
     status = outcome(reached, tolerance, active)
-    return SolveResult(
-        x, reached.squeeze(1), status, iterations, suspect if flagged.any() else None
-    )
+    return SolveResult(x, torch.from_numpy(reached), status, iterations, suspect)

@@ -2,14 +2,16 @@
 
 import math
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from maid_torch.solvers.progress import Progress
+from maid_torch.solvers.progress import Progress, Trial
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import RowMap, dot, every_row
+from maid_torch.solvers.rows import Array, RowMap, dot, every_row, norm, pick, read, send
 
 _RELAXATION = 0.99  # An estimated smoothness constant shrinks by this after each step it survives.
+_GROWTH = 1.5, 10.0  # the least and the most that it grows after a step that refutes it
+_SLACK = 1.01  # for rounding
 
 
 def fista(
@@ -35,36 +37,41 @@ def fista(
             small, each row backtracks on its own.
         max_iterations: The most gradients to evaluate after the first.
     """
-    y, g = x, gradient(x, every_row(x))
-    progress = Progress(y, g, mu, tolerance, max_patience=math.inf)
-    least = max(lipschitz or 0.0, 1.01 * mu)
-    smoothness = x.new_full((len(x), 1), least)
-    t = torch.ones_like(smoothness)
+    progress = Progress(x, gradient(x, every_row(x)), mu, tolerance, max_patience=math.inf)
+    least = max(lipschitz or 0.0, _SLACK * mu)
+    smoothness, t = np.full(len(x), least), np.ones(len(x))
     for _ in range(max_iterations):
         if not len(progress.rows):
             break
-        next_x = y - g / smoothness
-        t = torch.where(dot(g, next_x - x) > 0, 1.0, t)
-        next_t, momentum = _momentum(t, mu / smoothness)
-        trial = torch.where(progress.active, next_x + momentum * (next_x - x), y)
-        trial_g = gradient(trial, progress.rows)
+        y, g = progress.x, progress.gradient
+        onward_t, momentum = _momentum(t, mu / smoothness)
+        rate, weight = send(np.stack([1 / smoothness, momentum], 1), x).split(1, 1)
+        next_x = y.addcmul(rate, g, value=-1)
+        uphill = dot(g, advance := next_x - x) > 0
+        point = pick(progress.active, next_x.addcmul(weight.masked_fill(uphill, 0.0), advance), y)
+        point_gradient = gradient(point, progress.rows)
 
-        # Co-coercivity: |change|² ≤ L step·change for any L that is large enough.
-        step, change = trial - y, trial_g - g
-        needed, curvature = dot(change, change), dot(step, change)
-        accepted = progress.active & needed.isfinite() & (needed <= 1.01 * smoothness * curvature)
-        progress.update(trial, trial_g, step, change, curvature, accepted)
-
-        growth = (needed / (smoothness * curvature)).nan_to_num(10.0).clamp(1.5, 10.0)
-        smoothness = (smoothness * torch.where(accepted, _RELAXATION, growth)).clamp(min=least)
-        t = torch.where(accepted, next_t, (t / growth).clamp(min=1.0))
-        x, y, g = progress.choose((next_x, trial, trial_g), (x, y, g))
+        step, change = point - y, point_gradient - g
+        norms = (norm(v) for v in (point_gradient, change, step, point))
+        *numbers, restarted = read(*norms, dot(step, change), dot(step, point_gradient), uphill)
+        trial = Trial(*numbers)
+        with np.errstate(all="ignore"):
+            # Co-coercivity: |change|² ≤ L step·change for any L that is large enough.
+            needed, allowed = trial.change**2, smoothness * trial.curvature
+            accepted = progress.active & np.isfinite(needed) & (needed <= _SLACK * allowed)
+            x = pick(accepted, next_x, x)
+            progress.update(point, point_gradient, trial, accepted)
+            growth = np.nan_to_num(needed / allowed, nan=_GROWTH[1]).clip(*_GROWTH)
+        fresh_t = _momentum(np.ones_like(t), mu / smoothness)[0]
+        t = np.where(accepted, np.where(restarted, fresh_t, onward_t), np.fmax(t / growth, 1.0))
+        factor = np.where(accepted, _RELAXATION, np.where(progress.active, growth, 1.0))
+        smoothness = np.fmax(smoothness * factor, least)
     return progress.result()
 
 
-def _momentum(t: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+def _momentum(t: Array, ratio: Array) -> tuple[Array, Array]:
     """Return the next ``t`` and the extrapolation weight, for ``ratio`` = μ/L below one."""
-    t = torch.minimum(t, ratio.rsqrt())
-    slack = 1 - ratio * t.square()
-    next_t = (slack + (slack.square() + 4 * t.square()).sqrt()) / 2
+    t = np.minimum(t, ratio**-0.5)
+    slack = 1 - ratio * t**2
+    next_t = (slack + np.sqrt(slack**2 + 4 * t**2)) / 2
     return next_t, (t - 1) / next_t * (1 - ratio * next_t) / (1 - ratio)

@@ -1,17 +1,21 @@
 """L-BFGS with a separate memory for each sample, driven by gradients alone."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from maid_torch.solvers.preconditioners import pairs_for
-from maid_torch.solvers.progress import Progress
+from maid_torch.solvers.progress import Progress, Trial
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Operator, RowMap, dot, every_row
+from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, pick, read, send
 
 # Both compare the slope at a trial point with the slope at the start, in size. On a quadratic,
 # the energy has fallen whenever that ratio is below one.
 _ACCEPTABLE_OVERSHOOT = 0.8
 _INFORMATIVE_OVERSHOOT = 1e3
+# The next step is damped a little if the rejected one taught the memory, and else a lot.
+_MILD_DAMPING, _STRONG_DAMPING = 0.8, 0.03
+_MAX_PATIENCE = 200
 
 
 def lbfgs(
@@ -37,80 +41,100 @@ def lbfgs(
         preconditioner: A positive definite approximation of the inverse Hessian.
         max_iterations: The most gradients to evaluate after the first.
     """
-    g = gradient(x, every_row(x))
-    progress = Progress(x, g, mu, tolerance, max_patience=200)
+    progress = Progress(x, gradient(x, every_row(x)), mu, tolerance, _MAX_PATIENCE)
     if not len(progress.rows):
         return progress.result()
 
-    precondition = preconditioner or (lambda v: v / mu)
-    pg = precondition(g)
-    inverse = _InverseHessian(x, pairs_for(preconditioner))
-    damping = x.new_ones(len(x), 1)
+    scale = 1 / mu if preconditioner is None else 1.0
+    memory = _Memory(progress.gradient, preconditioner, scale)
+    damping = np.ones(len(x))
     for _ in range(max_iterations):
-        move = inverse.apply(g, pg, damping)
-        trial = x - (move if len(progress.rows) == len(x) else move.where(progress.active, 0.0))
-        trial_g = gradient(trial, progress.rows)
-        step, change = trial - x, trial_g - g
-        descent, curvature = -dot(g, step), dot(change, step)
-        overshoot = curvature - descent
-        finite = progress.active & overshoot.isfinite()
-        accepted = finite & (overshoot <= _ACCEPTABLE_OVERSHOOT * descent)
-        progress.update(trial, trial_g, step, change, curvature, accepted)
-        if not len(progress.rows):
-            break
-
-        informative = finite & (overshoot <= _INFORMATIVE_OVERSHOOT * descent)
-        trial_pg = precondition(trial_g)
-        inverse.remember(step, change, trial_pg - pg, curvature, informative)
-        damping = torch.where(
-            accepted, 1.0, torch.where(informative, 0.8 * damping.sqrt(), 0.03 * damping)
-        )
-        x, g, pg = progress.choose((trial, trial_g, trial_pg), (x, g, pg))
+        with np.errstate(all="ignore"):
+            point = memory.step_from(progress.x, damping, progress.active)
+        point_gradient = gradient(point, progress.rows)
+        with np.errstate(all="ignore"):
+            trial = memory.measure(progress.x, progress.gradient, point, point_gradient)
+            descent = trial.curvature - trial.slope
+            finite = progress.active & np.isfinite(descent + trial.residual)
+            accepted = finite & (trial.slope <= _ACCEPTABLE_OVERSHOOT * descent)
+            informative = finite & (trial.slope <= _INFORMATIVE_OVERSHOOT * descent)
+            progress.update(point, point_gradient, trial, accepted)
+            if not len(progress.rows):
+                break
+            memory.remember(informative, accepted, progress.active)
+        lower = np.where(informative, _MILD_DAMPING * np.sqrt(damping), _STRONG_DAMPING * damping)
+        damping = np.where(accepted, 1.0, lower)
     return progress.result()
 
 
-class _InverseHessian:
+class _Memory:
     """The compact form of the L-BFGS matrix (Byrd, Nocedal and Schnabel, 1994), for each row.
 
-    It starts from ``scale * P`` for a preconditioner ``P``. Pairs ``(s, y)`` are scaled to
-    ``s·y = 1``, and an empty slot holds zeros. Two batched products replace the two-loop
-    recursion's many passes over memory.
+    It starts from ``scale * P`` for a preconditioner ``P``. The device holds the vectors s, Py and
+    Pg, and does two batched products an iteration. The host holds their inner products, with each
+    pair weighted so that ``s·y = 1``. An empty slot has the weight zero.
     """
 
-    def __init__(self, x: Tensor, memory: int) -> None:
-        batch, size = x.shape
-        self._pairs = x.new_zeros(batch, 2, memory, size)  # s and Py, in a ring
-        self._products = x.new_zeros(batch, 2, memory, memory)  # sᵢ·yⱼ and Pyᵢ·yⱼ, oldest first
-        self._scale = x.new_ones(batch, 1, 1)
-        self._oldest = 0
+    def __init__(self, gradient: Tensor, preconditioner: Operator | None, scale: float) -> None:
+        self._precondition = preconditioner or (lambda v: v)
+        (batch, size), pairs = gradient.shape, pairs_for(preconditioner)
+        self._vectors = gradient.new_zeros(batch, 2 * pairs + 1, size)
+        self._slots = self._vectors.unbind(1)  # a ring of s, a ring of Py, and Pg
+        self._slots[-1].copy_(self._precondition(gradient))
+        self._pairs, self._next = pairs, 0
+        self._weights = np.zeros((batch, 1, pairs))
+        self._with_gradient = np.zeros((batch, 2, pairs))  # sᵢ·g and Pyᵢ·g, not weighted
+        self._inverse = np.zeros((batch, pairs, pairs))  # of sᵢ·yⱼ, where i is no newer than j
+        self._gram = np.zeros((batch, pairs, pairs))  # Pyᵢ·yⱼ
+        self._scale = np.full((batch, 1, 1), scale)
 
-    def _dots(self, v: Tensor) -> Tensor:
-        """Return ``sᵢ·v`` and ``Pyᵢ·v``, oldest first, shape ``(B, 2, memory)``."""
-        dots = v.unsqueeze(1) @ self._pairs.flatten(1, 2).mT
-        return dots.view(len(v), 2, -1).roll(-self._oldest, 2)
+    def step_from(self, x: Tensor, damping: Array, active: Array) -> Tensor:
+        """Return ``x`` less the damped matrix times the gradient, in the ``active`` rows."""
+        dots = self._weights * self._with_gradient
+        first = dots[:, :1] @ self._inverse.swapaxes(1, 2)
+        second = (first + self._scale * (first @ self._gram - dots[:, 1:])) @ self._inverse
+        parts = second * self._weights, -self._scale * first * self._weights, self._scale
+        shares = np.where(active[:, None, None], damping[:, None, None] * np.dstack(parts), 0.0)
+        return torch.baddbmm(x.unsqueeze(1), send(shares, x), self._vectors, alpha=-1).squeeze(1)
 
-    def remember(self, s: Tensor, y: Tensor, py: Tensor, curvature: Tensor, usable: Tensor) -> None:
-        """Replace the oldest pair, given ``s·y``. Rows not ``usable`` get an empty slot."""
-        scale = curvature / dot(y, py)
-        usable = usable & (curvature > 0) & (scale > 0) & scale.isfinite()
-        weight = torch.where(usable, curvature.rsqrt(), 0.0)
-        for slot, v in zip(self._pairs[:, :, self._oldest].unbind(1), (s, py), strict=True):
-            torch.mul(weight, v, out=slot).nan_to_num_(0.0, 0.0, 0.0)
-        self._oldest = (self._oldest + 1) % self._pairs.shape[2]
+    def measure(self, x: Tensor, gradient: Tensor, point: Tensor, point_gradient: Tensor) -> Trial:
+        """Put the pair that leads to ``point`` in the oldest slot, and take all inner products."""
+        pairs, slot = self._pairs, self._next
+        self._preconditioned = self._precondition(point_gradient)
+        step = torch.sub(point, x, out=self._slots[slot])
+        torch.sub(self._preconditioned, self._slots[-1], out=self._slots[pairs + slot])
+        probes = torch.stack([point_gradient, point_gradient - gradient, step, point], 1)
+        dots = torch.bmm(probes[:, :2], self._vectors[:, :-1].mT)
+        numbers = read(torch.linalg.vector_norm(probes, dim=2), dots.flatten(1))
+        self._dots = numbers[4:].T.reshape(len(x), 2, 2, pairs)  # g or y, with s or Py
+        residual, change, length, size = numbers[:4]
+        slope, curvature = self._dots[:, :, 0, slot].T
+        return Trial(residual, change, length, size, curvature, slope)
 
-        dots = (weight.unsqueeze(2) * self._dots(y)).nan_to_num(0.0, 0.0, 0.0)
-        self._products = self._products.roll((-1, -1), (2, 3))
-        self._products[:, :, -1, :] = self._products[:, :, :, -1] = dots
-        self._scale = torch.where(usable, scale, self._scale.squeeze(2)).unsqueeze(2)
+    def remember(self, informative: Array, accepted: Array, active: Array) -> None:
+        """Keep the measured pair in the ``informative`` rows, and move in the ``accepted`` ones."""
+        slot, with_gradient, with_change = self._next, self._dots[:, 0], self._dots[:, 1]
+        curvature = with_change[:, 0, slot]
+        scale = curvature / with_change[:, 1, slot]
+        usable = informative & (curvature > 0) & (scale > 0) & np.isfinite(scale)
+        self._scale[usable, 0, 0] = scale[usable]
+        self._weights[:, 0, slot] = weight = np.where(usable, curvature**-0.5, 0.0)
+        products = weight[:, None, None] * self._weights * with_change
 
-    def apply(self, g: Tensor, pg: Tensor, factor: Tensor) -> Tensor:
-        """Multiply ``g`` by ``factor`` times the matrix, given ``pg = Pg``."""
-        s_g, py_g = self._dots(g).unsqueeze(3).unbind(1)
-        s_y, py_y = self._products.unbind(1)
-        solve = torch.linalg.solve_triangular
-        first = solve(s_y, s_g, upper=True, unitriangular=True)
-        middle = first + self._scale * (py_y @ first - py_g)
-        second = solve(s_y.mT, middle, upper=False, unitriangular=True)
-        weights = torch.cat([second.mT, -self._scale * first.mT], 1).roll(self._oldest, 2)
-        correction = (factor * weights.flatten(1)).unsqueeze(1) @ self._pairs.flatten(1, 2)
-        return correction.squeeze(1).addcmul_(factor * self._scale.squeeze(2), pg)
+        if (rejected := active & ~accepted).any():  # There, the gradient is still the old one.
+            self._with_gradient[:, :, slot] = (with_gradient - with_change)[:, :, slot]
+            with_gradient = np.where(rejected[:, None, None], self._with_gradient, with_gradient)
+        self._with_gradient = with_gradient
+        self._slots[-1].copy_(pick(~rejected, self._preconditioned, self._slots[-1]))
+        if (spoilt := active & ~usable).any():  # A weight of zero would not stop NaN.
+            products[spoilt] = self._with_gradient[spoilt, :, slot] = 0.0
+            mask = send(spoilt[:, None], self._vectors)
+            for index in (slot, self._pairs + slot):
+                self._slots[index].masked_fill_(mask, 0.0)
+
+        # The inverse of a triangular matrix loses its oldest pair, and gains one, in place.
+        self._inverse[:, slot] = self._inverse[:, :, slot] = 0.0
+        self._inverse[:, :, slot] = -(self._inverse @ products[:, 0, :, None])[:, :, 0]
+        self._inverse[:, slot, slot] = 1.0
+        self._gram[:, slot] = self._gram[:, :, slot] = products[:, 1]
+        self._next = (slot + 1) % self._pairs

@@ -1,113 +1,123 @@
 """The stopping rules that the minimisers share."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from maid_torch.solvers.result import SolveResult, SolveStatus
-from maid_torch.solvers.rows import indices, norm
+from maid_torch.solvers.rows import Array, dot, norm, pick, read
 
 CURVATURE_MARGIN = 0.99
 """Curvature counts as too low only below this fraction of ``mu``."""
 
 _GAIN = 0.9  # A residual counts as progress once it is below this fraction of the last such one.
+_FADING = 0.9  # The largest curvature seen is forgotten at this rate.
+_NOISE_MARGIN = 8
 _PATIENCE_AT_FLOOR = 6
+_WINDOW = 50  # The least patience above the floor, and the iterations between looks at the energy.
+_RIPPLES = 4  # An accelerated method's residual can ripple for this many times √κ iterations.
+_AGREEMENT = 0.25
 
 
-def outcome(residual: Tensor, tolerance: float, still_active: Tensor) -> SolveStatus:
+def outcome(residual: Array, tolerance: float, still_active: Array) -> SolveStatus:
     """Name the worst way in which a row ended."""
-    flags = torch.stack(
-        [residual.isfinite().all(), (residual <= tolerance).all(), still_active.any()]
-    )
-    finite, converged, unfinished = flags.tolist()
-    if not finite:
+    if not np.isfinite(residual).all():
         return SolveStatus.NON_FINITE
-    if converged:
+    if (residual <= tolerance).all():
         return SolveStatus.CONVERGED
-    return SolveStatus.ITERATION_LIMIT if unfinished else SolveStatus.STALLED
+    return SolveStatus.ITERATION_LIMIT if still_active.any() else SolveStatus.STALLED
+
+
+class Trial(NamedTuple):
+    """What a step s to a trial point showed, over which the gradient changed by y."""
+
+    residual: Array  # the norm of the gradient there
+    change: Array  # ‖y‖
+    length: Array  # ‖s‖
+    size: Array  # the norm of the point
+    curvature: Array  # s·y
+    slope: Array  # s times the gradient there
 
 
 class Progress:
-    """Keeps each row's best point, and retires rows that have converged or stalled.
+    """Keeps each row's latest and best point, and retires rows that have converged or stalled.
 
     Attributes:
+        x: The latest point that was accepted.
+        gradient: The gradient there.
         active: Which rows are still at work.
-        rows: The same as a CPU index.
+        rows: The same as an index.
     """
 
     def __init__(
         self, x: Tensor, gradient: Tensor, mu: float, tolerance: float, max_patience: float
     ) -> None:
-        self._mu = mu
-        self._tolerance = tolerance
-        self._max_patience = max_patience
-        self._best = x
-        self._residual = self._mark = norm(gradient)
-        self._idle = torch.zeros_like(self._residual)
-        self._stiffness = torch.full_like(self._residual, mu)
+        self._mu, self._tolerance, self._max_patience = mu, tolerance, max_patience
+        self._rounding = torch.finfo(x.dtype).eps
+        self.x, self.gradient = self._best = self._anchor = x, gradient
+        self._residual = self._mark = read(norm(gradient))[0]
+        self._idle, self._fallen = np.zeros((2, len(x)))
+        self._stiffness = np.full(len(x), mu)
         self._suspect: Tensor | None = None
         self._iterations = 0
-        self.active = self._residual.isfinite() & (self._residual > tolerance)
-        self.rows = indices(self.active)
-        self._rejected: Tensor | None = None
+        self.active = np.isfinite(self._residual) & (self._residual > tolerance)
+        self.rows = self.active.nonzero()[0]
 
-    def update(
-        self,
-        trial: Tensor,
-        gradient: Tensor,
-        step: Tensor,
-        change: Tensor,
-        curvature: Tensor,
-        accepted: Tensor,
-    ) -> None:
-        """Take in a trial point. Over the ``step`` to it, the gradient moved by ``change``.
-
-        ``curvature`` is their inner product.
-        """
+    def update(self, x: Tensor, gradient: Tensor, trial: Trial, accepted: Array) -> None:
+        """Take in a trial point, and move to it in the ``accepted`` rows."""
         self._iterations += 1
-        residual, length = norm(gradient), norm(step)
-        seen = (norm(change) / length).where(accepted, 0.0).nan_to_num(0.0, 0.0)
-        self._stiffness = torch.maximum(0.9 * self._stiffness, seen).clamp(min=self._mu)
+        stiffness = np.fmax(_FADING * self._stiffness, self._mu)
+        seen = np.where(accepted & (trial.length > 0), trial.change / trial.length, 0.0)
+        self._stiffness = np.fmax(stiffness, seen)
         # Rounding x alone moves the gradient by about this much.
-        noise = torch.finfo(trial.dtype).eps * self._stiffness * norm(trial)
+        noise = self._rounding * self._stiffness * trial.size
 
-        floor = length * (CURVATURE_MARGIN * self._mu * length - 8 * noise)
-        flat = self.active & residual.isfinite() & (curvature < floor)
-        rejected = self.active & ~accepted
-
+        least = trial.length * (CURVATURE_MARGIN * self._mu * trial.length - _NOISE_MARGIN * noise)
+        flat = self.active & (trial.curvature < least) & np.isfinite(trial.residual)
+        if flat.any():
+            others = torch.zeros_like(x) if self._suspect is None else self._suspect
+            self._suspect = pick(flat, self.x - x, others)
         # A flat row keeps its trial point, so that the suspect segment starts at the result.
-        keep = flat | (self.active & (residual < self._residual))
-        self._best = torch.where(keep, trial, self._best)
-        self._residual = torch.where(keep, residual, self._residual)
+        self._keep(flat | (self.active & (trial.residual < self._residual)), x, gradient, trial)
 
+        if (moved := accepted | ~self.active).any():
+            self.x, self.gradient = pick(moved, x, self.x), pick(moved, gradient, self.gradient)
+        self._fallen += np.where(accepted, trial.curvature / 2 - trial.slope, 0.0)
+        self.active = self.active & ~flat & (self._residual > self._tolerance) & self._gains(noise)
+        self.rows = self.active.nonzero()[0]
+
+    def _keep(self, better: Array, x: Tensor, gradient: Tensor, trial: Trial) -> None:
+        self._best = pick(better, x, self._best[0]), pick(better, gradient, self._best[1])
+        self._residual = np.where(better, trial.residual, self._residual)
+
+    def _gains(self, noise: Array) -> Array:
+        """Mark the rows whose residual or energy has fallen lately."""
         gained = self._residual < _GAIN * self._mark
-        self._mark = torch.where(gained, self._residual, self._mark)
-        self._idle = torch.where(gained, 0.0, self._idle + 1)
-        # An accelerated method's residual can ripple for a few times √κ iterations.
-        patience = (50 + 4 * (self._stiffness / self._mu).sqrt()).clamp(max=self._max_patience)
-        patience = torch.where(self._residual <= noise, _PATIENCE_AT_FLOOR, patience)
-        self.active = (
-            self.active & ~flat & (self._residual > self._tolerance) & (self._idle < patience)
-        )
+        self._mark = np.where(gained, self._residual, self._mark)
+        if self._iterations % _WINDOW == 0:
+            gained |= self._energy_fell()
+        self._idle = np.where(gained, 0.0, self._idle + 1)
+        if self._idle[self.active].max(initial=0) < _PATIENCE_AT_FLOOR:
+            return self.active
+        patience = _WINDOW + _RIPPLES * np.sqrt(self._stiffness / self._mu)
+        patience = np.minimum(patience, self._max_patience)
+        return self._idle < np.where(self._residual <= noise, _PATIENCE_AT_FLOOR, patience)
 
-        # This is an iteration's one wait on the device. What it learns saves passes over memory.
-        flags = torch.stack([self.active, rejected, flat]).cpu()
-        self.rows = indices(flags[0])
-        self._rejected = rejected if flags[1].any() else None
-        if flags[2].any():
-            self._suspect = torch.where(
-                flat, -step, 0.0 if self._suspect is None else self._suspect
-            )
+    def _energy_fell(self) -> Array:
+        """In a narrow valley the energy falls long before the residual does.
 
-    def choose(self, new: Sequence[Tensor], old: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Return ``new``, but ``old`` in the rows whose last trial was rejected."""
-        if self._rejected is None:
-            return new
-        return [torch.where(self._rejected, b, a) for a, b in zip(new, old, strict=True)]
+        Its fall is taken from the gradients, step by step and from the window's two ends. Where
+        those are only rounding noise, or jump at a kink, the two disagree.
+        """
+        (x, gradient), stepwise = self._anchor, self._fallen
+        direct = read(dot(gradient + self.gradient, x - self.x))[0] / 2
+        self._anchor, self._fallen = (self.x, self.gradient), np.zeros_like(stepwise)
+        fell: Array = np.abs(direct - stepwise) < _AGREEMENT * direct
+        return fell
 
     def result(self) -> SolveResult:
+        (x, gradient), residual = self._best, torch.from_numpy(self._residual)
         status = outcome(self._residual, self._tolerance, self.active)
-        return SolveResult(
-            self._best, self._residual.squeeze(1), status, self._iterations, self._suspect
-        )
+        return SolveResult(x, residual, status, self._iterations, self._suspect, gradient, self.x)

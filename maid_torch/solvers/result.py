@@ -21,11 +21,13 @@ class SolveResult:
 
     Attributes:
         x: The best point of each row, shape ``(B, n)``.
-        residual: The norm of the residual measured at ``x``, shape ``(B,)``.
+        residual: The norm of the residual measured at ``x``, as float64 on the CPU, shape ``(B,)``.
         status: ``CONVERGED`` only if every row met the tolerance.
         iterations: The number of iterations of the slowest row.
         suspect: Where a row seemed less curved than ``mu``, the direction from ``x`` in which it
             did; zero in other rows. Rounding can look the same, so the caller must confirm it.
+        gradient: A minimiser's gradient at ``x``.
+        latest: A minimiser's last point. Its energy may be far lower, though its residual is not.
     """
 
     x: Tensor
@@ -33,3 +35,5 @@ class SolveResult:
     status: SolveStatus
     iterations: int
     suspect: Tensor | None = None
+    gradient: Tensor | None = None
+    latest: Tensor | None = None

@@ -1,30 +1,57 @@
-"""Row-wise algebra. Scalars that belong to a row have shape ``(B, 1)``, so that they broadcast."""
+"""Row-wise algebra, and the traffic between the device and the host.
+
+On the device, a row's scalars have shape ``(B, 1)``, so that they broadcast. On the host they are
+NumPy arrays of shape ``(B,)``, whose arithmetic launches nothing and is far cheaper.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[Any]
 
 Operator = Callable[[Tensor], Tensor]
 """A linear map that acts on each sample by itself."""
 
-RowMap = Callable[[Tensor, Tensor], Tensor]
-"""``f(x, rows)``: a map that must be right in ``rows``, a CPU index, and finite elsewhere."""
+RowMap = Callable[[Tensor, Array], Tensor]
+"""``f(x, rows)``: a map that must be right in the indexed ``rows``, and finite elsewhere."""
+
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b).unsqueeze(1)
+    return (a * b).sum(1, keepdim=True)
 
 
 def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=1, keepdim=True)
 
 
-def every_row(x: Tensor) -> Tensor:
-    """Return the CPU index of all rows."""
-    return torch.arange(len(x), device="cpu")
+def every_row(x: Tensor) -> Array:
+    return np.arange(len(x))
 
 
-def indices(mask: Tensor) -> Tensor:
-    """Return the rows where ``mask`` holds as a CPU index. This waits on the device."""
-    return mask.cpu().squeeze(1).nonzero().squeeze(1)
+def read(*columns: Tensor) -> Array:
+    """Bring matrices with a row a sample to the host, a column a row. This waits on the device."""
+    joined = torch.cat(columns, 1) if len(columns) > 1 else columns[0]
+    values: Array = joined.cpu().numpy().T.astype(np.float64)
+    return values
+
+
+def send(values: Array, like: Tensor) -> Tensor:
+    """Put numbers, a mask or an index on the device of ``like``, without waiting."""
+    if values.dtype.kind == "f":
+        values = values.astype(_NUMPY[like.dtype])
+    return torch.from_numpy(values).to(like.device, non_blocking=True)
+
+
+def pick(mask: Array, chosen: Tensor, others: Tensor) -> Tensor:
+    """Take the masked rows from ``chosen`` and the rest from ``others``, if possible for free."""
+    count = np.count_nonzero(mask)
+    if count in (0, len(mask)):
+        return chosen if count else others
+    return torch.where(send(mask[:, None], chosen), chosen, others)

@@ -49,6 +49,7 @@ class Checkpoint:
         for key in _WARM_STARTS:
             if problem[key] is not None:
                 problem[key] = self._ranks.gather(problem[key])
+        problem["paces"] = self._ranks.exchange(problem["paces"])
         with self._ranks.together():
             if self._ranks.rank == 0:
                 content = {
@@ -71,6 +72,8 @@ class Checkpoint:
             problem, span = saved["problem"], self._ranks.share(self._count)
             for key in _WARM_STARTS:
                 problem[key] = None if problem[key] is None else problem[key][span]
+            paces = problem.get("paces", [])  # Each rank's own, and of no use to other shares.
+            problem["paces"] = paces[self._ranks.rank] if len(paces) == self._ranks.size else {}
             missing, unexpected = self._model.load_state_dict(saved["model"], strict=False)
             if missing or unexpected:
                 raise ValueError(f"Cannot resume from {self.path}: it is of another model.")

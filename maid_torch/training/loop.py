@@ -1,6 +1,7 @@
 """A training run, from its options to its run folder."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -96,6 +97,8 @@ class Run:
             with ExitStack() as stack:
                 stack.enter_context(closing(progress))
                 stack.enter_context(Meter(spent=optimizer.work, watch=watch).running())
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", "The run ended without")  # `finish` says so.
                 if self._board:
                     stack.enter_context(self._board)
                 while not optimizer.done:
@@ -130,6 +133,8 @@ class Run:
             if not summary["steps"]:
                 reached = "No step was taken in {work:.0f} work: the model is as it started."
             print(f"Stopped: {status}.", reached.format(**summary), flush=True)
+            if "reason" in summary:
+                print(summary["reason"])
             with suppress(Stop), Meter(watch=lambda _: self.stopper.check_signals()).running():
                 if status == INTERRUPTED:
                     print("Add --resume to the same command to go on.")
@@ -154,6 +159,7 @@ class Run:
         losses = {key: last.get(key, float("nan")) for key in ("loss", "loss_lower", "loss_upper")}
         return {
             "status": status,
+            **({"reason": reason} if (reason := self.optimizer.reason) else {}),
             **losses,
             "steps": len(self._steps()),
             "work": self.optimizer.work,

@@ -1,0 +1,105 @@
+"""Preconditioning on demand: a sketch of the Hessian is built once a solve has proved slow.
+
+A solve may run for about as many iterations as a sketch costs products, so neither can waste much
+more than the other. The lower solver and the adjoint share the sketch, until it too is slow.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.chunk import Chunk
+from maid_torch.solvers import SolveResult, SolveStatus
+from maid_torch.solvers.rows import Operator, every_row
+from maid_torch.solvers.sketches import Sketch, dense, low_rank
+
+_FIRST_RANK = 100
+_DENSE_RANKS = 3  # A sketch of some rank costs as many products as a Hessian this much larger.
+_MAX_ENTRIES = 2**24  # in all of a rank's sketches together
+_LEAST_FIRST_WAIT, _LEAST_WAIT = 30, 10
+
+Run = Callable[[Tensor | None, Operator | None, int], SolveResult]
+"""A solver, given where to go on from (or ``None``), a preconditioner and an iteration limit."""
+
+
+class Pace(NamedTuple):
+    """What a chunk's solves have learned about preconditioning."""
+
+    sketch: Sketch | None
+    rank: int  # of the next sketch
+    wait: int  # the iterations after which a solve is slow
+
+    def saved(self) -> list[Any]:
+        """Return it in types that ``weights_only=True`` loads."""
+        return [self.sketch and [v.cpu() for v in vars(self.sketch).values()], self.rank, self.wait]
+
+    @classmethod
+    def restored(cls, saved: list[Any], device: torch.device) -> "Pace":
+        parts, rank, wait = saved
+        return cls(parts and Sketch(*(part.to(device) for part in parts)), rank, wait)
+
+
+def paced(
+    run: Run,
+    chunk: Chunk,
+    paces: dict[int, Pace],
+    x: Tensor,
+    mu: float,
+    max_iterations: int,
+    *,
+    moves: bool,
+) -> SolveResult:
+    """Run a solver with the energy's own preconditioner, or else with sketches as it needs them.
+
+    Args:
+        run: The solver.
+        chunk: The lower level.
+        paces: Each chunk's pace, by its first sample. This chunk's is updated.
+        x: Where the Hessian is taken, at first.
+        mu: The strong convexity constant.
+        max_iterations: The most iterations in all.
+        moves: Whether the solver moves ``x``, as the adjoint's does not.
+    """
+    size = x.shape[1]
+    most = _MAX_ENTRIES // (chunk.samples.count * size)
+    own = chunk.preconditioner(x)
+    if own is not None or chunk.first is None or most < min(size, _FIRST_RANK):
+        return run(None, own, max_iterations)
+
+    first_wait = max(_LEAST_FIRST_WAIT, min(size, _FIRST_RANK))
+    pace = paces.get(chunk.first, Pace(None, _FIRST_RANK, first_wait))
+    start, done, builds = None, 0, 0
+    while True:
+        result = run(start, pace.sketch, min(pace.wait << builds // 2, max_iterations - done))
+        done += result.iterations
+        slow = result.status is SolveStatus.ITERATION_LIMIT
+        stuck = moves and result.status is SolveStatus.STALLED and not builds
+        if not (slow or stuck) or result.suspect is not None or done >= max_iterations:
+            return replace(result, iterations=done)
+        if moves and chunk.at_floor(result.x):
+            return replace(result, iterations=done, status=SolveStatus.STALLED)
+        start = result.x if result.latest is None else result.latest
+        x = start if moves else x
+        rank = min(most, 2 * pace.rank if builds else pace.rank)  # A fresh sketch was too small.
+        pace = paces[chunk.first] = _improved(pace, chunk, x, mu, rank, size <= most)
+        builds += 1
+
+
+def _improved(pace: Pace, chunk: Chunk, x: Tensor, mu: float, rank: int, fits: bool) -> Pace:
+    """Sketch the Hessian at ``x``. If that is no help, wait longer before the next attempt."""
+    x = x.to(chunk.samples.widest)
+    hessian, rows, size = chunk.hessian(x), every_row(x), x.shape[1]
+
+    def product(v: Tensor) -> Tensor:
+        return hessian(v, rows)
+
+    if fits and size <= _DENSE_RANKS * rank:
+        sketch, wait = dense(product, x), max(_LEAST_WAIT, size // 2)
+    else:
+        sketch, wait = low_rank(product, x, rank, mu, pace.sketch), rank
+    if sketch is None:
+        return Pace(pace.sketch, rank, max(2 * pace.wait, _DENSE_RANKS * wait))
+    return Pace(sketch, rank, wait)
