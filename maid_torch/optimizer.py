@@ -5,11 +5,11 @@ from typing import Literal
 from torch.optim.optimizer import ParamsT
 
 from maid_torch.outer.accuracy import Accuracy
-from maid_torch.outer.base import InexactOptimizer
-from maid_torch.outer.method import Method
+from maid_torch.outer.base import InexactOptimizer, Stepper
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.paper import PaperMethod
 from maid_torch.outer.quasi_newton import QuasiNewtonMethod
+from maid_torch.outer.rounds import RoundsMethod
 from maid_torch.outer.settings import Settings
 from maid_torch.runtime.files import plain
 
@@ -35,6 +35,8 @@ class MAIDOptimizer(InexactOptimizer):
         memory: The number of L-BFGS pairs.
         max_move: The most that the default method moves any coordinate in a step. By default each
             may move by its own scale, which is 1 for logarithms and weights of order one.
+        batch_size: The samples in a minibatch. By default it is chosen, and there are none unless
+            they pay. The number of samples or more means none.
 
     Attributes:
         history: A record for each call of :meth:`step`, until the optimizer is done.
@@ -61,6 +63,7 @@ class MAIDOptimizer(InexactOptimizer):
         max_backtracks: int = 10,
         memory: int = 30,
         max_move: float | None = None,
+        batch_size: int | None = None,
     ) -> None:
         constants = (
             direction,
@@ -74,11 +77,16 @@ class MAIDOptimizer(InexactOptimizer):
             max_backtracks,
             memory,
             max_move,
+            batch_size,
         )
         self._settings = Settings(*plain(constants))
         super().__init__(params, budget, eps, delta, step_size)
 
-    def _method(self, objective: Objective) -> Method:
+    def _method(self, objective: Objective) -> Stepper:
         if self._settings.direction == "gradient":
             return PaperMethod(objective, self._settings, Accuracy(objective))
+        if not objective.state.rounds_over and (
+            size := objective.current.solution.batch_size(self._settings.batch_size)
+        ):
+            return RoundsMethod(objective, self._settings, size)
         return QuasiNewtonMethod(objective, self._settings)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from maid_torch import Energy, imaging
-from maid_torch.imaging.cosine import diagonal_operator, periodic_operator, power_spectrum
+from maid_torch.imaging.cosine import diagonal_operator, periodic_operator, power_spectra
 
 MAKERS = {
     "isotropic": lambda **k: imaging.TotalVariation(**k),
@@ -142,7 +142,7 @@ def test_the_cosine_basis_is_scipys():
     power = abs(np.fft.fft2(kernel, (12, 18))) ** 2
     expected = (power + np.roll(power[:, ::-1], 1, 1))[:6, :9] / 2
     np.testing.assert_allclose(
-        power_spectrum(torch.tensor(kernel)[None, None], torch.ones(1, 1).double(), 6, 9)[0, 0],
+        power_spectra(torch.tensor(kernel)[None, None], 6, 9)(torch.ones(1, 1).double())[0, 0],
         expected,
     )
 

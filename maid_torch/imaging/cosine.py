@@ -1,10 +1,13 @@
 """The 2-D cosine basis, in which filters with a reflected border are nearly diagonal."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from maid_torch.runtime.prepared import once
 from maid_torch.solvers.rows import Operator
 
 
@@ -15,7 +18,10 @@ def frequencies(size: int, like: Tensor) -> Tensor:
 
 def diagonal_operator(diagonal: Tensor) -> Operator:
     """Return the symmetric map that scales each cosine coefficient of an image by ``diagonal``."""
-    rows, columns = (_basis(size, diagonal) for size in diagonal.shape[-2:])
+    rows, columns = (
+        once(("cosines", size, diagonal.dtype, diagonal.device), partial(_basis, size, diagonal))
+        for size in diagonal.shape[-2:]
+    )
     return lambda v: rows.mT @ (((rows @ (v @ columns.mT)).mul_(diagonal)) @ columns)
 
 
@@ -37,18 +43,22 @@ def fourier_filtered(x: Tensor, weights: Tensor) -> Tensor:
     return filtered
 
 
-def power_spectrum(kernels: Tensor, weights: Tensor, height: int, width: int) -> Tensor:
-    """Return ``Σₖ weightsₖ ‖kernelₖ ⋆ b‖²`` for each basis image ``b``.
+def power_spectra(kernels: Tensor, height: int, width: int) -> Callable[[Tensor], Tensor]:
+    """Return the map from weights to ``Σₖ weightsₖ ‖kernelₖ ⋆ b‖²``, for each basis image ``b``.
 
     The kernels have shape ``(K, C, k, k)``, the weights ``(B, K)`` and the result ``(B, C, H, W)``.
     """
     side = 2 * kernels.shape[-1] - 1
     power = torch.fft.rfft2(kernels, (side, side)).abs().square()
-    correlations = torch.tensordot(weights, torch.fft.irfft2(power, (side, side)), 1)
+    correlations = torch.fft.irfft2(power, (side, side))
     lags = side * torch.fft.fftfreq(side, dtype=kernels.dtype, device=kernels.device)
     down, across = ((frequencies(size, kernels)[:, None] * lags).cos() for size in (height, width))
-    spectrum: Tensor = down @ correlations @ across.mT
-    return spectrum.clamp(min=0)  # Rounding must not make it negative.
+
+    def spectrum(weights: Tensor) -> Tensor:
+        summed: Tensor = down @ torch.tensordot(weights, correlations, 1) @ across.mT
+        return summed.clamp_(min=0)  # Rounding must not make it negative.
+
+    return spectrum
 
 
 def _basis(size: int, like: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The adjoint solve, and the inexact hypergradient z."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ def hypergradient(
     """
     levels, samples = solution.levels, solution.levels.samples
     scale = solution.slope or 1.0
-    terms, adjoints, norms = [], [], []
+    terms, norms, adjoint = [], [], None
     with samples.phase("adjoint"):
         if not levels.checked.issuperset(tensors := frozenset(map(id, parameters.tensors))):
             check_second_derivatives(levels, parameters)
@@ -53,10 +54,11 @@ def hypergradient(
             chunks = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
             x = samples.take(solution.x, span).to(samples.widest)
             start = None if levels.adjoint is None else samples.take(levels.adjoint, span)
-            total, result = summed_loss(levels, *chunks, x, start, solution.mu, delta, scale)
-            terms.append(parameters.gradient(total))
-            adjoints.append(result.x.to(samples.home))
-            norms.append(result.residual)
+            limit = levels.max_iterations
+            part = chunk_part(levels, *chunks, x, start, solution.mu, delta, scale, limit)
+            terms.append(parameters.gradient(part.scalar))
+            adjoint = samples.put(adjoint, span, part.adjoint.x)
+            norms.append(part.adjoint.residual)
         with torch.enable_grad():
             penalty = parameters.gradient(levels.evaluate(levels.penalty) / scale)
         if penalty is None and all(term is None for term in terms):
@@ -74,12 +76,22 @@ def hypergradient(
             "The hypergradient is not finite, although the loss is. `lower` must be twice "
             "differentiable, and all functions differentiable in the parameters."
         )
-    levels.adjoint = torch.cat(adjoints).view(samples.shape)
+    assert adjoint is not None
+    levels.adjoint = adjoint
     (reached,) = samples.ranks.max(residuals.max().item())
     return Hypergradient(z, reached, residuals, levels.adjoint, scale)
 
 
-def summed_loss(
+class Part(NamedTuple):
+    """A chunk's part in a hypergradient. All but the loss are divided by the scale."""
+
+    scalar: Tensor  # Its gradient in θ is the sum of the samples' hypergradients.
+    adjoint: SolveResult
+    rhs: Tensor  # ∇g
+    loss: Tensor  # the sum of g
+
+
+def chunk_part(
     levels: Levels,
     lower: Chunk,
     upper: Chunk,
@@ -88,19 +100,24 @@ def summed_loss(
     mu: float,
     delta: float,
     scale: float,
-) -> tuple[Tensor, SolveResult]:
-    """Return a scalar whose gradient in θ is a chunk's part of z/``scale``, and the adjoint."""
+    max_iterations: int,
+) -> Part:
+    """Solve a chunk's adjoint to a residual of ``delta``."""
     with torch.enable_grad():
         loss = upper.values(leaf := x.detach().requires_grad_()).sum()
         rhs = differentiate(loss, leaf, retain_graph=True) / scale
     # The problem's own precision comes first, then if need be that of x.
     for dtype in dict.fromkeys((levels.samples.dtype, x.dtype)):
-        result = solve_adjoint(levels, lower, x.to(dtype), rhs.to(dtype), start, mu, delta / scale)
+        point, right = x.to(dtype), rhs.to(dtype)
+        result = solve_adjoint(
+            levels, lower, point, right, start, mu, delta / scale, max_iterations
+        )
         if result.status is SolveStatus.CONVERGED:
             break
         start = result.x
     with torch.enable_grad():
-        return loss / scale - lower.slope(x.to(result.x.dtype), result.x), result
+        scalar = loss / scale - lower.slope(x.to(result.x.dtype), result.x)
+    return Part(scalar, result, rhs, loss.detach())
 
 
 def solve_adjoint(
@@ -111,6 +128,7 @@ def solve_adjoint(
     guess: Tensor | None,
     mu: float,
     tolerance: float,
+    max_iterations: int,
 ) -> SolveResult:
     """Run conjugate gradients with the Hessian at ``x``."""
     product, guess = chunk.hessian(x), None if guess is None else guess.to(x.dtype)
@@ -126,7 +144,7 @@ def solve_adjoint(
             max_iterations=limit,
         )
 
-    result = paced(run, chunk, levels.paces, x, mu, levels.max_iterations, moves=False)
+    result = paced(run, chunk, levels.paces, x, mu, max_iterations, moves=False)
     chunk.check_curvature(x, result.suspect, mu)
     if result.status is SolveStatus.NON_FINITE:
         raise FloatingPointError(

@@ -112,7 +112,7 @@ def _sweep(
 ) -> tuple[Tensor, Measures, bool]:
     """Return the solution, its measures, and whether any solver ran out of iterations."""
     samples = levels.samples
-    parts, columns, limited = [], [], False
+    solution, columns, limited = None, [], False
     for span in samples.spans():
         result = solve(Chunk(levels.lower, samples, span), samples.take(start, span), mu)
         assert result.gradient is not None
@@ -120,10 +120,11 @@ def _sweep(
         losses, slopes = Chunk(levels.upper, samples, span).values_and_gradient(x)
         slopes, r, x = (v if v.is_mps else v.double() for v in (slopes, result.gradient, x))
         columns.append(read(losses[:, None], norm(slopes), norm(r), dot(slopes, r), norm(x)))
-        parts.append(result.x.to(samples.home))
+        solution = samples.put(solution, span, result.x)
         limited |= result.status is SolveStatus.ITERATION_LIMIT
     measures = Measures(*torch.from_numpy(np.hstack(columns)))
-    return torch.cat(parts).view(samples.shape), measures, limited
+    assert solution is not None
+    return solution, measures, limited
 
 
 def _faulty_constant(mu: float, lipschitz: float, penalty: float) -> str | None:

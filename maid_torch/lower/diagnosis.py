@@ -73,4 +73,6 @@ def search_curvature(solution: Certificate) -> None:
             rhs = torch.randn(x.shape, generator=generator, device="cpu").to(x)
             tolerance = _SEARCH_DEPTH * x.shape[1] ** 0.5
             chunk = Chunk(levels.lower, samples, span)
-            solve_adjoint(levels, chunk, x, rhs, None, solution.mu, tolerance)
+            solve_adjoint(
+                levels, chunk, x, rhs, None, solution.mu, tolerance, levels.max_iterations
+            )

@@ -30,7 +30,7 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
         tolerance = mu * max(0.0, eps - rounding * sizes.max().item())
         tolerance *= 1.0 if dtype == widest else _MARGIN
-        result = descend(levels, chunk, x.to(dtype), mu, tolerance, solver)
+        result = descend(levels, chunk, x.to(dtype), mu, tolerance, levels.max_iterations, solver)
         if result.iterations:
             x, sizes, iterations = result.x, sample_norms(result.x), iterations + result.iterations
         errors = result.residual / mu + rounding * sizes
@@ -41,7 +41,13 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
 
 
 def descend(
-    levels: Levels, chunk: Chunk, x: Tensor, mu: float, tolerance: float, solver: str
+    levels: Levels,
+    chunk: Chunk,
+    x: Tensor,
+    mu: float,
+    tolerance: float,
+    max_iterations: int,
+    solver: str | None = None,
 ) -> SolveResult:
     """Run one solver, in the precision of ``x``, until the gradient is within ``tolerance``."""
 
@@ -55,17 +61,17 @@ def descend(
             max_iterations=limit,
         )
 
-    if solver == "fista":
+    if (solver or levels.solver) == "fista":
         result = fista(
             chunk.gradient,
             x,
             mu=mu,
             tolerance=tolerance,
             lipschitz=levels.evaluate(levels.lower_lipschitz).item(),
-            max_iterations=levels.max_iterations,
+            max_iterations=max_iterations,
         )
     else:
-        result = paced(run, chunk, levels.paces, x, mu, levels.max_iterations, moves=True)
+        result = paced(run, chunk, levels.paces, x, mu, max_iterations, moves=True)
     chunk.check_curvature(result.x, result.suspect, mu)
     return result
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from maid_torch.runtime import work
 from maid_torch.runtime.plainly import Thaw, plainly, thawed
 from maid_torch.runtime.precision import Float64, full_precision
+from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.ranks import Ranks
 
 # Entries of x in a chunk. A CPU is saturated by little; an accelerator needs more at once.
@@ -64,6 +65,14 @@ class Samples:
         part = batch[span]
         return part.reshape(len(part), -1).to(self.device)
 
+    def put(self, batch: Tensor | None, span: slice, part: Tensor) -> Tensor:
+        """Store a chunk in a tensor like x, which is made at the first and widened if need be."""
+        if batch is None:
+            batch = torch.empty(self.shape, dtype=part.dtype, device=self.home)
+        batch = batch.to(torch.promote_types(batch.dtype, part.dtype))
+        batch[span] = part.reshape(-1, *self.shape[1:])
+        return batch
+
     def data_of(self, span: slice | Tensor) -> list[Tensor]:
         parts = (thawed(item[span]) for item in self.data)
         return [part.to(self.device) for part in parts] if self._travels else list(parts)
@@ -85,7 +94,13 @@ class Samples:
         """Run this rank's part of a computation, and record its work even if it fails."""
         start, self._in_inference = time.perf_counter(), torch.is_inference_mode_enabled()
         try:
-            with self.ranks.together(), plainly(), full_precision(self.device), torch.no_grad():
+            with (
+                self.ranks.together(),
+                plainly(),
+                full_precision(self.device),
+                torch.no_grad(),
+                steady(),
+            ):
                 yield
         finally:
             evaluated, self._evaluated = self._evaluated, 0

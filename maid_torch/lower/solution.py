@@ -11,6 +11,7 @@ from maid_torch.lower.certificate import Certificate
 from maid_torch.lower.checks import check_solution
 from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.interval import accuracy_for
+from maid_torch.lower.minibatches import Minibatches, batch_size
 from maid_torch.lower.omega import ErrorBound, error_bound
 from maid_torch.solvers import SolveStatus
 
@@ -123,6 +124,16 @@ class LowerSolution:
     ) -> ErrorBound:
         """Return ω for ``gradient``. The last two arguments come from the bound before."""
         return error_bound(self._certificate, gradient, parameters, known, vector)
+
+    # Solves on some of the samples.
+
+    def batch_size(self, wanted: int | None) -> int | None:
+        """Return the samples in a minibatch, or ``None`` if there are to be no minibatches."""
+        return batch_size(self._certificate, wanted)
+
+    def minibatches(self) -> Minibatches:
+        """Return a solver for minibatches, which starts from this solution and leaves it alone."""
+        return Minibatches(self._certificate)
 
     # Where the problem's next solve starts.
 

@@ -126,8 +126,8 @@ class InexactOptimizer(torch.optim.Optimizer):
         parameters = Parameters(self.param_groups)
         parameters.check(parameters.read())
         state = self._state.continued(parameters.layout)
-        objective = Objective(lambda eps: self._solve(closure, eps), parameters, state)
         meter = Meter(self.budget, self._work)
+        objective = Objective(lambda eps: self._solve(closure, eps), parameters, state, meter)
         step = None
         try:
             try:
@@ -235,7 +235,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         """
         ours = {
             "version": _STATE_VERSION,
-            "state": vars(self._state),
+            "state": self._state.saved(),
             "status": self._status.value,
             "reason": self.reason,
             "spent_budget": self._spent_budget,

@@ -30,9 +30,9 @@ class Method(ABC):
     def hand_on(self, step: Step) -> None:
         """Note the hypergradient that led to ``step``, and relax ε."""
         state = self.state
-        state.previous = self.objective.current.theta, self.objective.last.z
+        state.previous = self.objective.current.theta, self.objective.z
         state.steps += 1
-        sizes = self.objective.last.z.abs()
+        sizes = self.objective.z.abs()
         state.peaks = sizes if state.peaks is None else state.peaks.maximum(sizes)
         if state.first_loss is None:
             state.first_loss = self.objective.current.solution.loss

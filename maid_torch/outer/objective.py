@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower import CurvatureError, Hypergradient, LowerSolution
+from maid_torch.lower import CurvatureError, Hypergradient, LowerSolution, Minibatches
 from maid_torch.outer.directions import Pair
 from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.state import State
+from maid_torch.runtime.work import Meter
 
 # A user's solver reports no stall. It shows as no gain, however much is asked.
 _NO_GAIN, _MUCH = 0.99, 1e-3
@@ -37,6 +38,7 @@ class Objective:
     """Evaluates the loss for one step, and keeps the best point at the step's start.
 
     Attributes:
+        z: The latest hypergradient at the step's start, in today's units.
         obstacle: Why the latest trial point had no interval, if it had none.
     """
 
@@ -45,17 +47,24 @@ class Objective:
         solve: Callable[[float], LowerSolution],
         parameters: Parameters,
         state: State,
+        meter: Meter,
     ) -> None:
+        self._meter = meter
         self._solve = solve
         self.parameters = parameters
         self.state = state
         self.current: Point
         self.last: Hypergradient
+        self.z = torch.full_like(parameters.units, math.nan)
         self.obstacle: str | None = None
         self._origin = parameters.read()
         if state.units is not None:
             parameters.rescale(state.units)
         self._first: LowerSolution | None = None
+
+    @property
+    def work(self) -> float:
+        return self._meter.spent
 
     @property
     def begun(self) -> bool:
@@ -84,8 +93,6 @@ class Objective:
     @property
     def gradient_norm(self) -> float:
         """‖z‖ for the parameters as the user has them."""
-        if not hasattr(self, "last"):
-            return math.nan
         return float((self.free_gradient() / self.parameters.units).norm())
 
     def rescale(self, factors: Tensor) -> None:
@@ -93,7 +100,7 @@ class Objective:
         self.parameters.rescale(factors)
         self.state.rescale(factors)
         self.current = replace(self.current, theta=self.current.theta / factors)
-        self.last = replace(self.last, z=self.last.z * factors)
+        self.z = self.z * factors
 
     def refine(self, eps: float) -> None:
         """Bring the solution at the step's start to the accuracy ``eps``."""
@@ -121,6 +128,12 @@ class Objective:
         else:
             here.start_nearby()
         return self._tolerantly(theta, lambda: self._evaluate(theta, max(eps, here.resolution)))
+
+    def proposed(self, theta: Tensor, eps: float, batches: Minibatches) -> Point:
+        """Solve at the end of a round, from where its minibatches got to."""
+        batches.hand_over()
+        eps = max(eps, self.current.solution.resolution)
+        return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
 
     def sound(self, trial: Point) -> bool:
         """Whether ``trial`` may be stepped to. Once low curvature was met, it is searched for."""
@@ -158,10 +171,11 @@ class Objective:
         """Return z at the step's start, with zeros where a bound blocks descent."""
         self.parameters.write(self.current.theta)
         self.last = self.current.solution.hypergradient(self.parameters, delta)
+        self.z = self.last.z
         return self.free_gradient()
 
     def free_gradient(self) -> Tensor:
-        return self.last.z * self.parameters.free(self.current.theta, self.last.z)
+        return self.z * self.parameters.free(self.current.theta, self.z)
 
     def error_bound(self) -> float:
         """Return ω for the z that was computed last."""
@@ -176,7 +190,7 @@ class Objective:
         if self.state.previous is None:
             return None
         theta, z = self.state.previous
-        return self.current.theta - theta, self.last.z - z
+        return self.current.theta - theta, self.z - z
 
     def _evaluate(self, theta: Tensor, eps: float) -> Point:
         self.parameters.write(theta)

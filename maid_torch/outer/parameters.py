@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maid_torch.runtime import prepared
 from maid_torch.runtime.precision import to_host
 
 _STALE_GRAPH = "through the graph a second time", "modified by an inplace", "modified inplace"
@@ -64,6 +65,7 @@ class Parameters:
         return _join(self.tensors) / self.units
 
     def write(self, theta: Tensor) -> None:
+        prepared.forget()
         with torch.no_grad():
             for tensor, part in zip(self.tensors, self.split(theta), strict=True):
                 tensor.copy_(part)

@@ -94,7 +94,7 @@ class QuasiNewtonMethod(Method):
         """Return the direction, and the first size to try along it."""
         objective = self.objective
         pairs, stretch = self._memory()
-        free = objective.parameters.free(objective.current.theta, objective.last.z)
+        free = objective.parameters.free(objective.current.theta, objective.z)
         direction = quasi_newton(z, pairs, free)
         # Convergence needs a direction that does not vanish faster than z.
         least = _LEAST_GAIN * self.gradient_norm

@@ -17,6 +17,7 @@ class Settings:
     max_backtracks: int
     memory: int
     max_move: float | None
+    batch_size: int | None
 
     def __post_init__(self) -> None:
         rules = {
@@ -32,6 +33,11 @@ class Settings:
             "step_growth": (1 <= self.step_growth < math.inf, "at least 1"),
             "accuracy_growth": (1 <= self.accuracy_growth < math.inf, "at least 1"),
             "max_backtracks": (self.max_backtracks >= 1, "at least 1"),
+            "batch_size": (
+                self.batch_size is None
+                or (isinstance(self.batch_size, int) and self.batch_size > 0),
+                "a positive whole number",
+            ),
             "memory": (self.memory >= 1, "at least 1"),
             "max_move": (
                 self.max_move is None or 0 < self.max_move < math.inf,

@@ -65,6 +65,20 @@ def step_record(
     )
 
 
+@dataclass(frozen=True)
+class Adam:
+    """What one minibatch round hands to the next."""
+
+    rate: float
+    length: int  # the minibatches in a round
+    mean: Tensor | None = None  # of z
+    square: Tensor | None = None
+    steps: int = 0  # that those two averages hold
+    drawn: int = 0  # the minibatches so far, those of failed rounds too
+    strikes: int = 0  # the rounds in a row that did not pay
+    decrease: float = 0.0  # of the last round that was accepted
+
+
 @dataclass
 class State:
     """What one step hands to the next. Fields are replaced, never changed in place."""
@@ -84,6 +98,8 @@ class State:
     first_loss: float | None = None
     steps: int = 0
     surveyed: int = 0  # the step at which a crawl was last looked into
+    adam: Adam | None = None
+    rounds_over: bool = False
     wary: bool = False  # whether a trial point has had less curvature than `mu`
 
     def continued(self, layout: tuple[int, ...]) -> "State":
@@ -103,6 +119,9 @@ class State:
             self.steepest = self.peaks.max().item()
         self.constants, self.power_vector = {}, None
 
+    def saved(self) -> dict[str, Any]:
+        return vars(self) | {"adam": self.adam and vars(self.adam)}
+
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "State":
         """Rebuild a state from its fields, wherever loading has put their tensors.
@@ -115,4 +134,7 @@ class State:
                 return tuple(map(on_cpu, value))
             return value.cpu() if isinstance(value, Tensor) else value
 
-        return cls(**{name: on_cpu(value) for name, value in saved.items()})
+        values = {name: on_cpu(value) for name, value in saved.items()}
+        if adam := values.get("adam"):
+            values["adam"] = Adam(**{name: on_cpu(value) for name, value in adam.items()})
+        return cls(**values)

@@ -28,22 +28,24 @@ _PROBES, _PROBE_RATIO = 16, 8
 _BENT = 0.25  # A probe is long enough once the slope has changed by this part.
 
 
+def choose(objective: Objective, loss: float) -> None:
+    """Set the first units, from the parameters' sizes and the first hypergradient."""
+    sizes = objective.current.theta.abs()
+    # A small value may be an accident. It is a scale if a move of one would swamp the loss.
+    reach = sizes.maximum(abs(loss) / objective.z.abs())
+    small = reach.where((reach > 0) & (reach < _SMALL), 1.0)
+    objective.state.units = torch.ones_like(sizes)
+    _rescaled(objective, (sizes / 2).where(sizes > _LARGE, small))
+
+
 def adapt(objective: Objective) -> None:
-    """Rescale by what the latest hypergradient shows."""
-    state, here, z = objective.state, objective.current, objective.last.z
+    """Lengthen the unit of each coordinate whose gradient a full step has hardly changed."""
     if (pair := objective.last_pair()) is not None:
-        moves, change = pair[0].abs(), (pair[1] / z).abs()
+        moves, change = pair[0].abs(), (pair[1] / objective.z).abs()
         growth = (_BENT * moves / change).clamp(1, _MOST_GROWTH)
-        factors = growth.where((moves >= 0.5) & (change < _STRAIGHT), 1.0)
-    elif state.units is None:
-        sizes = here.theta.abs()
-        # A small value may be an accident. It is a scale if a move of one would swamp the loss.
-        reach = sizes.maximum(abs(here.solution.loss) / z.abs())
-        factors = (sizes / 2).where(sizes > _LARGE, reach.where((reach > 0) & (reach < _SMALL), 1))
-        state.units = torch.ones_like(z)
-    else:
-        return
-    _rescaled(objective, factors)
+        _rescaled(objective, growth.where((moves >= 0.5) & (change < _STRAIGHT), 1.0))
+    elif objective.state.units is None:
+        choose(objective, objective.current.solution.loss)
 
 
 def crawling(objective: Objective) -> bool:
@@ -134,7 +136,7 @@ def _probe(objective: Objective, z: Tensor, scale: float, delta: float) -> _Prob
 
 def _bend(objective: Objective, move: Tensor, delta: float) -> float:
     """Return the loss's second derivative along ``move``, or infinity if that goes too far."""
-    here, z = objective.current, objective.last.z
+    here, z = objective.current, objective.z
     there = objective.trial(here.theta + move, here.solution.eps).solution
     if there.fault:
         return math.inf

@@ -1,7 +1,7 @@
 """The options of any run. One dataclass gives the flags, the YAML keys and the help."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 INVOCATION = frozenset({"out", "resume", "overwrite", "download"})
@@ -37,6 +37,8 @@ class Config:
     """The working precision. float32 goes on in float64 where it must."""
     direction: Literal["lbfgs", "gradient"] = "lbfgs"
     """The default method, or the paper's."""
+    batch_size: int | None = field(default=None, kw_only=True)
+    """Samples in a minibatch. By default it is chosen; the number of samples or more means none."""
     resume: bool = False
     """Continue the run in the run folder, or start it if there is none."""
     overwrite: bool = False
@@ -48,11 +50,12 @@ class Config:
 
     def validate(self) -> None:
         """Check the options, once the file and the flags are merged. Extend it for your own."""
-        for field in fields(self):
-            if isinstance(value := getattr(self, field.name), float):
-                self.require(field.name, math.isfinite(value), "finite")
+        for option in fields(self):
+            if isinstance(value := getattr(self, option.name), float):
+                self.require(option.name, math.isfinite(value), "finite")
         self.require("budget", self.budget > 0, "positive")
         self.require("minutes", self.minutes is None or self.minutes > 0, "positive")
+        self.require("batch_size", self.batch_size is None or self.batch_size > 0, "positive")
         self.require("seed", 0 <= self.seed < 2**63, "from 0 to 2^63 - 1")
         self.require("checkpoint_seconds", self.checkpoint_seconds >= 0, "0 or more")
         self.require("overwrite", not (self.overwrite and self.resume), "off when resuming")

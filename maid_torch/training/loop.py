@@ -56,7 +56,10 @@ class Run:
         self.ranks, self.stopper = ranks, stopper
         self.problem = task.problem if ranks.group is None else task.problem.shard(ranks.group)
         self.optimizer = MAIDOptimizer(
-            task.parameter_groups(), direction=config.direction, budget=config.budget
+            task.parameter_groups(),
+            direction=config.direction,
+            budget=config.budget,
+            batch_size=config.batch_size,
         )
         self.checkpoint = Checkpoint(
             folder / run_folder.CHECKPOINT, config, task, self.problem, self.optimizer, ranks

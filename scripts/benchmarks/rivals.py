@@ -14,7 +14,7 @@ from torch.func import functional_call
 
 from benchmarks.tools import Bench, report, samples, train
 from maid_torch import BilevelProblem
-from maid_torch.imaging.cosine import power_spectrum
+from maid_torch.imaging.cosine import power_spectra
 
 GOAL = 7.60
 RATES = (0.01, 0.03, 0.1)
@@ -60,7 +60,7 @@ def unrolled(model: Any, noisy: Tensor, start: Tensor) -> Tensor:
     """Take Nesterov steps from the last solution, and keep the graph through them."""
     with torch.no_grad():
         kernels, gains = model.regularizer.ridges()
-        smoothness = 1 + power_spectrum(kernels, gains[None], 32, 32).max().item()
+        smoothness = 1 + power_spectra(kernels, 32, 32)(gains[None]).max().item()
     momentum = (math.sqrt(smoothness) - 1) / (math.sqrt(smoothness) + 1)
     x = y = start.clone().requires_grad_()
     for _ in range(UNROLLED_STEPS):

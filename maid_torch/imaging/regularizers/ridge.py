@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.cosine import power_spectrum
+from maid_torch.imaging.cosine import power_spectra
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import RidgeSum, curvature, inverse_root
 from maid_torch.imaging.ridges.filter_bank import correlate
+from maid_torch.runtime.prepared import once
 from maid_torch.solvers.rows import Operator
 
 _SPECTRUM_STRIDE = 4  # The mean curvature is taken from this grid of pixels.
@@ -81,14 +82,15 @@ class RidgeRegularizer(Regularizer):
 
     @torch.no_grad()
     def spectrum(self, x: Tensor) -> Tensor:
-        kernels, gains = self.ridges()
-        u = correlate(x, kernels, stride=_SPECTRUM_STRIDE)
-        curvatures = gains * curvature(inverse_root(u), self.bends()).mean((2, 3))
-        return power_spectrum(kernels, curvatures, *x.shape[2:])
+        ridges, size = self._sum(x), x.shape[2:]
+        u = correlate(x, ridges.kernels, stride=_SPECTRUM_STRIDE)
+        curvatures = ridges.gains * curvature(inverse_root(u), ridges.bends).mean((2, 3))
+        spectra = once((ridges, size), lambda: power_spectra(ridges.kernels, *size))
+        return spectra(curvatures)
 
     def _sum(self, x: Tensor) -> RidgeSum:
         self.check(x)
-        return ridge_sum(*self.ridges(), self.bends(), x)
+        return once((self, x.dtype), lambda: ridge_sum(*self.ridges(), self.bends(), x))
 
 
 def random_kernels(count: int, channels: int, size: int) -> nn.Parameter:

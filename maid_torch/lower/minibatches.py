@@ -1,0 +1,110 @@
+"""Rough hypergradients of some of the samples. They prove nothing, and are cheap."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.adjoint import chunk_part
+from maid_torch.lower.certificate import Certificate
+from maid_torch.lower.chunk import Chunk
+from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.hyperparameters import Hyperparameters
+from maid_torch.lower.ladder import descend
+
+# Entries of x in a minibatch: the fewest whose arithmetic outweighs the cost of launching it.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**18
+_LEAST_BATCH = 4
+_LEAST_BATCHES = 8  # With fewer in a pass over the samples, full-batch steps are as fast.
+_ROUGH = 0.1  # the error of a solve, relative to the distance over which the loss changes
+_ROUGH_ADJOINT = 0.25  # the residual of an adjoint, relative to its right-hand side
+_MAX_ITERATIONS = 60
+
+
+class Estimate(NamedTuple):
+    """The means over a minibatch."""
+
+    z: Tensor
+    loss: float
+    delta: float  # the adjoint accuracy that was asked for
+
+
+def batch_size(solution: Certificate, wanted: int | None) -> int | None:
+    """Return the samples in a minibatch, or ``None`` where there can be none or none would pay."""
+    levels, samples = solution.levels, solution.levels.samples
+    whole, slow = samples.ranks.max(not (samples.separable and solution.ours), bool(levels.paces))
+    if wanted is None:
+        entries = _CPU_ENTRIES if samples.device.type == "cpu" else _ACCELERATOR_ENTRIES
+        wanted = 2 ** math.ceil(math.log2(max(_LEAST_BATCH, entries / samples.shape[1:].numel())))
+        if slow or samples.total < _LEAST_BATCHES * wanted:  # A minibatch gets no sketch.
+            return None
+    return None if whole or wanted >= samples.total else wanted
+
+
+class Minibatches:
+    """Solves for a few samples at a time, from warm starts of its own."""
+
+    def __init__(self, solution: Certificate) -> None:
+        self._levels = levels = solution.levels
+        samples = levels.samples
+        self.total = samples.total
+        self._offset = sum(samples.counts[: samples.ranks.rank])
+        self._x = solution.x.to(samples.dtype, copy=True)
+        self._adjoint = torch.zeros_like(self._x)
+        if levels.adjoint is not None:
+            self._adjoint.copy_(levels.adjoint)
+        self._lipschitz = solution.upper_lipschitz
+        self._aim(solution.interval[0], solution.slope, solution.size, 1 / solution.mu)
+
+    def _aim(self, loss: float, slope: float, size: float, compliance: float) -> None:
+        """Set the tolerances. ``compliance`` is ‖H⁻¹∇g‖/‖∇g‖: how far a residual moves the loss.
+
+        The worst case, 1/μ, would make the solves far finer than a proposal needs.
+        """
+        self._slope = slope or 1.0
+        length = max(abs(loss) / self._slope, self._slope / (self._lipschitz or math.inf))
+        self._tolerance = _ROUGH * min(length, size or math.inf) / (compliance or math.inf)
+
+    def estimate(self, indices: Tensor, parameters: Hyperparameters) -> Estimate:
+        """Return the means over the samples with these indices among those of all ranks."""
+        levels, samples = self._levels, self._levels.samples
+        rows = indices - self._offset
+        rows = rows[(rows >= 0) & (rows < samples.count)]
+        scale, z = self._slope, torch.zeros_like(parameters.units)
+        sums = z.new_zeros(4)
+        with samples.phase("minibatch"):
+            mu = levels.evaluate(levels.mu).item()
+            if not 0 < mu < math.inf:
+                raise FloatingPointError(f"`mu` is {mu}.")
+            for part in rows.split(samples.chunk_size) if len(rows) else ():
+                total, numbers = self._solve(part, mu)
+                z += 0.0 if (term := parameters.gradient(total)) is None else term
+                sums += numbers
+            with torch.enable_grad():
+                penalty = parameters.gradient(levels.evaluate(levels.penalty))
+        means = samples.ranks.sum(torch.cat([scale * z, sums])) / len(indices)
+        if not means.isfinite().all():
+            raise FloatingPointError("A minibatch is not finite.")
+        loss, slope, size, adjoint = means[-4:].tolist()
+        self._aim(loss, slope, size, adjoint * scale / (slope or 1.0))
+        z = means[:-4] if penalty is None else means[:-4] + penalty
+        return Estimate(z, loss, _ROUGH_ADJOINT * scale)
+
+    def _solve(self, rows: Tensor, mu: float) -> tuple[Tensor, Tensor]:
+        """Return the scalar to differentiate, and the sums of g, ‖∇g‖, ‖x‖ and ‖q‖."""
+        levels, samples = self._levels, self._levels.samples
+        lower, upper = Chunk(levels.lower, samples, rows), Chunk(levels.upper, samples, rows)
+        limit = min(_MAX_ITERATIONS, levels.max_iterations)
+        x = descend(levels, lower, samples.take(self._x, rows), mu, self._tolerance, limit).x
+        start, delta = samples.take(self._adjoint, rows), _ROUGH_ADJOINT * self._slope
+        part = chunk_part(levels, lower, upper, x, start, mu, delta, self._slope, limit)
+        for store, new in ((self._x, x), (self._adjoint, part.adjoint.x)):
+            store[rows] = new.to(store.device).view(len(rows), *store.shape[1:])
+        norms = sample_norms(torch.cat([part.rhs, x, part.adjoint.x])).view(3, -1).sum(1)
+        norms[0] *= self._slope
+        return part.scalar, torch.cat([norms.new_tensor([part.loss.item()]), norms])
+
+    def hand_over(self) -> None:
+        """Let the problem's next solves start from the latest solutions here."""
+        self._levels.x, self._levels.adjoint = self._x, self._adjoint

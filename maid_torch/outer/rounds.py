@@ -1,0 +1,191 @@
+"""Minibatch rounds: Adam proposes on a few samples at a time, and the whole set certifies.
+
+The test that accepts a step does not care where it came from, so the guarantee is the same. When
+rounds stop paying, the quasi-Newton method takes over for good.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count, islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maid_torch.lower import CurvatureError, Minibatches
+from maid_torch.outer import units
+from maid_torch.outer.line_search import Step
+from maid_torch.outer.objective import Objective, Point
+from maid_torch.outer.quasi_newton import QuasiNewtonMethod
+from maid_torch.outer.settings import Settings
+from maid_torch.outer.state import Adam
+
+_FIRST_RATE = 0.03  # in each parameter's own units
+_MOMENTUM, _AVERAGING = 0.9, 0.95  # Adam's β₁ and β₂
+_FIRST_LENGTH = 256  # minibatches, but within these passes over the samples:
+_PASSES = 0.25, 4
+_PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work.
+_DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
+_FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.7, 0.25  # factors on the rate
+_PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
+_STRIKES = 3  # Rounds end after this many in a row that did not pay.
+_FIRST_GUESS = 0.1  # of the first round's decrease, as a part of the loss
+_WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
+_REFINEMENTS = 6
+
+
+class _Proposal(NamedTuple):
+    theta: Tensor
+    adam: Adam
+    drift: float
+    loss: float
+
+
+class RoundsMethod:
+    """Takes one certified round, or once they are over, a quasi-Newton step."""
+
+    def __init__(self, objective: Objective, settings: Settings, batch_size: int) -> None:
+        self.objective, self.settings, self.state = objective, settings, objective.state
+        self._batch_size = batch_size
+        self._finisher: QuasiNewtonMethod | None = None
+        self._delta = math.nan
+
+    @property
+    def delta(self) -> float:
+        return self._finisher.delta if self._finisher else self._delta
+
+    def step(self) -> Step:
+        while not self.state.rounds_over:
+            if step := self._round():
+                return step
+        self._finisher = QuasiNewtonMethod(self.objective, self.settings)
+        return self._finisher.step()
+
+    def _round(self) -> Step | None:
+        objective, state = self.objective, self.state
+        batches, began = objective.current.solution.minibatches(), objective.work
+        passes = batches.total / self._batch_size
+        adam = state.adam
+        if adam is None:
+            length = min(max(_FIRST_LENGTH, _PASSES[0] * passes), _PASSES[1] * passes)
+            adam = Adam(_FIRST_RATE, math.ceil(length))
+        try:
+            proposal = self._propose(batches, adam)
+        except (CurvatureError, FloatingPointError):
+            self._failed(adam)
+            return None
+        proposing = objective.work - began
+        guess = adam.decrease / 2 or _FIRST_GUESS * abs(proposal.loss)
+        if (trial := self._verdict(proposal.theta, batches, guess)) is None:
+            self._failed(adam)
+            return None
+
+        before, after = objective.current.solution, trial.solution
+        state.first_loss = before.loss if state.first_loss is None else state.first_loss
+        decrease = before.loss - after.loss
+        paid = decrease > _PAYING * (state.first_loss - after.loss)
+        factor = _SLOWER if proposal.drift < _DIFFUSING or not paid else 1.0
+        costly = proposing < (1 - _PROOF_SHARE) * (objective.work - began)
+        self._carry(
+            replace(
+                proposal.adam,
+                rate=adam.rate * (_FASTER if proposal.drift > _DRIFTING else factor),
+                length=2 * adam.length
+                if costly and adam.length < 2 * _PASSES[1] * passes
+                else adam.length,
+                strikes=0 if paid else adam.strikes + 1,
+                decrease=decrease,
+            )
+        )
+        state.steepest = max(state.steepest, objective.free_gradient().norm().item())
+        state.previous, state.pairs, state.delta = None, (), None
+        state.eps = self.settings.accuracy_growth * after.eps
+        return Step(trial, adam.rate, before.loss_lower - after.loss_upper)
+
+    def _failed(self, adam: Adam) -> None:
+        rate, drawn = _AFTER_FAILURE * adam.rate, adam.drawn + adam.length
+        self._carry(replace(adam, rate=rate, drawn=drawn, strikes=adam.strikes + 1))
+
+    def _carry(self, adam: Adam) -> None:
+        self.state.rounds_over = adam.strikes >= _STRIKES
+        self.state.adam = None if self.state.rounds_over else adam
+
+    def _propose(self, batches: Minibatches, adam: Adam) -> _Proposal:
+        """Run Adam from the step's start, and average θ over the second half of the way."""
+        objective, parameters = self.objective, self.objective.parameters
+        theta = halfway = objective.current.theta
+        mean, square, steps = adam.mean, adam.square, adam.steps
+        average, z_sum, travelled = torch.zeros(3, len(theta), dtype=theta.dtype, device="cpu")
+        loss, kept = 0.0, adam.length - adam.length // 2
+        stream = minibatch_indices(batches.total, self._batch_size, adam.drawn)
+        for index, indices in enumerate(islice(stream, adam.length)):
+            parameters.write(theta)
+            estimate = batches.estimate(indices, parameters)
+            objective.z, self._delta = estimate.z, estimate.delta
+            if self.state.units is None:
+                units.choose(objective, estimate.loss)
+                theta = halfway = objective.current.theta
+            z, steps = objective.z, steps + 1
+            mean = z + _MOMENTUM * ((0.0 if mean is None else mean) - z)
+            square = z * z + _AVERAGING * ((0.0 if square is None else square) - z * z)
+            move = mean / (1 - _MOMENTUM**steps) * (square / (1 - _AVERAGING**steps)).rsqrt()
+            last, theta = theta, self._allowed(theta - adam.rate * move.nan_to_num(0.0, 0.0, 0.0))
+            if index < adam.length - kept:
+                halfway = theta
+            else:
+                average += theta / kept
+                z_sum += z
+                travelled += (theta - last).abs()
+                loss += estimate.loss / kept
+        objective.z = z_sum / kept
+        drift = ((theta - halfway).abs().sum() / travelled.sum()).nan_to_num(0.0).item()
+        onward = replace(
+            adam, mean=mean, square=square, steps=steps, drawn=adam.drawn + adam.length
+        )
+        return _Proposal(self._allowed(average), onward, drift, loss)
+
+    def _allowed(self, theta: Tensor) -> Tensor:
+        parameters, start = self.objective.parameters, self.objective.current.theta
+        if self.settings.max_move is not None:
+            reach = self.settings.max_move / parameters.units
+            theta = theta.clamp(start - reach, start + reach)
+        return parameters.project(theta)
+
+    def _verdict(self, theta: Tensor, batches: Minibatches, decrease: float) -> Point | None:
+        """Narrow the two intervals just until they show which loss is lower."""
+        objective = self.objective
+        eps = objective.current.solution.accuracy_for(_WIDTH * decrease)
+        trial = objective.proposed(theta, eps, batches)
+        for _ in range(_REFINEMENTS):
+            here = objective.current
+            if not trial.finite or trial.solution.loss_lower >= here.solution.loss_upper:
+                return None
+            if trial.solution.loss_upper < here.solution.loss_lower:
+                return trial if objective.sound(trial) else None
+            wider = max(here, trial, key=lambda point: point.half_width)
+            seen = here.solution.loss - trial.solution.loss
+            if wider.exhausted or (seen <= 0 and wider.half_width <= 2 * _WIDTH * decrease):
+                return None
+            width = _WIDTH * (min(seen, decrease) if seen > 0 else decrease)
+            eps = wider.solution.accuracy_for(min(width, wider.half_width / 2))
+            if wider is here:
+                objective.refine(eps)
+            else:
+                trial = objective.refined(trial, eps)
+        return None
+
+
+def minibatch_indices(total: int, size: int, skip: int) -> Iterator[Tensor]:
+    """Yield minibatches without end, from number ``skip`` on. Each pass holds every sample.
+
+    A minibatch takes one sample from each of ``size`` runs of neighbours. That shares its work
+    evenly among any number of ranks, and mixes the files that the samples came from.
+    """
+    edges = np.arange(size + 1) * total // size
+    length = -(-total // size)
+    for epoch in count(skip // length):
+        rng = np.random.default_rng(epoch)
+        runs = [np.resize(rng.permutation(np.arange(*ends)), length) for ends in pairwise(edges)]
+        yield from torch.from_numpy(np.stack(runs, 1))[max(0, skip - epoch * length) :]

@@ -1,0 +1,35 @@
+"""What depends on the hyperparameters alone is prepared once, and not in every iteration."""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_store: ContextVar[dict[Hashable, Any] | None] = ContextVar("prepared", default=None)
+
+
+@contextmanager
+def steady() -> Iterator[None]:
+    """Promise that whoever changes a hyperparameter within this block calls :func:`forget`."""
+    token = _store.set({})
+    try:
+        yield
+    finally:
+        _store.reset(token)
+
+
+def forget() -> None:
+    if store := _store.get():
+        store.clear()
+
+
+def once(key: Hashable, build: Callable[[], T]) -> T:
+    """Return ``build()``, which within a :func:`steady` block runs once for each ``key``."""
+    if (store := _store.get()) is None:
+        return build()
+    if key not in store:
+        store[key] = build()
+    value: T = store[key]
+    return value
