@@ -41,6 +41,11 @@ class Prior(deepinv.optim.Prior):
             raise ValueError(f"`gamma` must be finite and not negative, not {weight}.")
         if weight == 0:
             return x
+        if weight * (concavity := self.regularizer.concavity) >= 1:
+            raise ValueError(
+                f"This prior has curvature down to −{concavity:g}, so its prox is strongly convex "
+                f"only for `gamma` below {1 / concavity:.4g}, not {weight:g}. Lower the step size."
+            )
         operator = _Scaling(weight**-0.5)
         energy = Reconstruction(self.regularizer, operator)
         return solve(energy, operator(self._planes(x.detach()))).view_as(x)

@@ -18,7 +18,7 @@ from maid_torch.training.task import load_problem
 @pytest.fixture(autouse=True)
 def portable(monkeypatch):
     """Run the code that CUDA would, and not the CPU's compiled loop."""
-    monkeypatch.setattr(compiled, "libraries", dict)
+    monkeypatch.setattr(compiled, "libraries", lambda *kind: {})
 
 
 @pytest.fixture

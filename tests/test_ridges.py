@@ -4,6 +4,7 @@ import functools
 import shutil
 import sys
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from maid_torch import Energy, imaging
 from maid_torch.imaging.ridges import compiled, ridge_sum
 from maid_torch.imaging.ridges.portable import PortableSum
+from maid_torch.imaging.ridges.potentials import Bent, Fading
 
 needs_compiler = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("c++"), reason="needs Linux and a C++ compiler"
@@ -29,22 +31,28 @@ def draw(batch, channels, height, width, count, size):
     return kernels, gains, (1.5 * bends - 1).view(-1, 1, 1), x, v
 
 
-def by_autograd(kernels, gains, bends, x, v):
+def by_autograd(kernels, gains, shapes, x, v, fading=False, mirrored=False):
     def respond(images, kernels):
-        return F.conv2d(F.pad(images, [kernels.shape[-1] // 2] * 4, "reflect"), kernels)
+        half = kernels.shape[-1] // 2
+        for axis in (2, 3):
+            index = np.pad(range(images.shape[axis]), half, "symmetric" if mirrored else "reflect")
+            images = images.index_select(axis, torch.from_numpy(index))
+        flips = [(), (2,), (3,), (2, 3)] if mirrored else [()]
+        return torch.stack([F.conv2d(images, kernels.flip(axes)) for axes in flips])
 
-    x, on_x, on_v, bends = (t.clone().requires_grad_() for t in (x, kernels, kernels, bends))
+    x, on_x, on_v, shapes = (t.clone().requires_grad_() for t in (x, kernels, kernels, shapes))
     u = respond(x, on_x)
-    potentials = (1 + u**2).sqrt() - bends / (1 + u**2).sqrt()
-    (gradient,) = torch.autograd.grad((potentials.sum((2, 3)) @ gains).sum(), x, create_graph=True)
+    potentials = Fading(shapes).value(u) if fading else (1 + u**2 - shapes) / (1 + u**2).sqrt()
+    total = (potentials.sum((3, 4)) @ gains).sum()
+    (gradient,) = torch.autograd.grad(total, x, create_graph=True)
     (product,) = torch.autograd.grad(gradient, x, v, retain_graph=True)
     (slopes,) = torch.autograd.grad(potentials.sum(), u, create_graph=True)
-    *through, bent = torch.autograd.grad((slopes * respond(v, on_v)).sum(), (on_x, on_v, bends))
+    *through, bent = torch.autograd.grad((slopes * respond(v, on_v)).sum(), (on_x, on_v, shapes))
     return gradient, product, *through, bent.flatten()
 
 
-def in_closed_form(kind, kernels, gains, bends, x, v):
-    ridges = kind(kernels, gains, bends)
+def in_closed_form(kind, kernels, gains, shapes, x, v, fading=False, mirrored=False):
+    ridges = kind(kernels, gains, (Fading if fading else Bent)(shapes), mirrored)
     return ridges.gradient(x), ridges.hessian(x)(v), *ridges.slope_derivatives(x, v)
 
 
@@ -56,7 +64,8 @@ def threads():
 
 @every_kind
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-4)])
-@settings(max_examples=40)
+@pytest.mark.parametrize("style", [(False, False), (True, True)], ids=str)
+@settings(max_examples=25)
 @given(
     batch=st.integers(1, 3),
     channels=st.integers(1, 3),
@@ -64,12 +73,13 @@ def threads():
     count=st.integers(1, 9),
     half=st.sampled_from([1, 2, 3, 9]),
 )
-@example(batch=9, channels=1, room=(93, 93), count=30, half=3)  # several blocks
+@example(batch=4, channels=1, room=(93, 93), count=30, half=1)  # several blocks
 @example(batch=1, channels=1, room=(30, 22), count=2, half=3)  # a last band of one row
-def test_agrees_with_autograd(kind, dtype, tolerance, batch, channels, room, count, half):
+@example(batch=1, channels=1, room=(130, 9), count=2, half=2)  # a border added in place
+def test_agrees_with_autograd(kind, style, dtype, tolerance, batch, channels, room, count, half):
     tensors = draw(batch, channels, half + room[0], half + room[1], count, 2 * half + 1)
-    results = in_closed_form(kind, *(tensor.to(dtype) for tensor in tensors))
-    for found, expected in zip(results, by_autograd(*tensors), strict=True):
+    results = in_closed_form(kind, *(tensor.to(dtype) for tensor in tensors), *style)
+    for found, expected in zip(results, by_autograd(*tensors, *style), strict=True):
         assert found.dtype == dtype
         assert (found - expected).norm() <= tolerance * (1 + expected.norm())
 
@@ -93,15 +103,17 @@ def test_takes_views_and_leaves_them_alone(kind):
 
 @every_kind
 def test_nan_reaches_its_own_image_and_no_other(kind):
-    *weights, x, _ = draw(3, 1, 9, 9, 2, 3)
+    kernels, gains, bends, x, _ = draw(3, 1, 9, 9, 2, 3)
+    weights = kernels, gains, Bent(bends)
     x[1, 0, -1, -1] = torch.nan
     assert kind(*weights).gradient(x).flatten(1).isnan().any(1).tolist() == [False, True, False]
 
 
 @needs_compiler
 @pytest.mark.parametrize("size", [3, 15, 17, 31])
-def test_threads_change_no_bit_of_an_image_and_results_repeat(threads, size):
-    tensors = draw(2, 1, 130, 30, 3, size)
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_threads_change_no_bit_of_an_image_and_results_repeat(threads, size, mirrored):
+    tensors = *draw(2, 1, 130, 30, 3, size), False, mirrored
     alone = in_closed_form(compiled.CompiledSum, *tensors)
     threads(5)
     first, *others = (in_closed_form(compiled.CompiledSum, *tensors) for _ in range(4))
@@ -112,8 +124,8 @@ def test_threads_change_no_bit_of_an_image_and_results_repeat(threads, size):
 
 @needs_compiler
 def test_wrong_shapes_never_reach_the_compiled_code():
-    *weights, x, v = draw(2, 2, 8, 8, 2, 7)
-    ridges = compiled.CompiledSum(*weights)
+    kernels, gains, bends, x, v = draw(2, 2, 8, 8, 2, 7)
+    ridges = compiled.CompiledSum(kernels, gains, Bent(bends))
     with pytest.raises(ValueError, match="too small"):
         ridges.gradient(x[..., :3])
     with pytest.raises(ValueError, match="2 channels"):
@@ -135,5 +147,5 @@ def test_the_compiled_code_is_used_if_and_only_if_it_builds(monkeypatch, compile
     monkeypatch.setenv("CXX", compiler)
     monkeypatch.setattr(compiled, "libraries", functools.cache(compiled.libraries.__wrapped__))
     model, x = imaging.FieldOfExperts(3, 3), torch.rand(2, 1, 8, 8)
-    assert type(ridge_sum(*model.ridges(), None, x)) is kind
+    assert type(ridge_sum(model.ridges(), x)) is kind
     torch.testing.assert_close(model.gradient(x), Energy.gradient(model, x))

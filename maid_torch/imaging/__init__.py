@@ -18,6 +18,7 @@ from maid_torch.imaging.regularizers import (
     InputConvexNetwork,
     Regularizer,
     TotalVariation,
+    WeaklyConvexRidge,
 )
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Reconstruction",
     "Regularizer",
     "TotalVariation",
+    "WeaklyConvexRidge",
     "load_mnist",
     "load_reconstruction",
     "read_image",

@@ -25,6 +25,17 @@ def diagonal_operator(diagonal: Tensor) -> Operator:
     return lambda v: rows.mT @ (((rows @ (v @ columns.mT)).mul_(diagonal)) @ columns)
 
 
+def high_pass(size: int) -> Tensor:
+    """Return the matrix that scales each frequency of a flattened kernel by about its size.
+
+    A photograph's amplitudes fall about as 1/frequency. This evens out the loss's curvature in a
+    kernel's frequencies, so training takes fewer steps.
+    """
+    impulses = torch.eye(size * size).view(-1, size, size)
+    laplacian = 1 - frequencies(size, impulses).cos()
+    return diagonal_operator(((laplacian[:, None] + laplacian) / 2).sqrt())(impulses).flatten(1)
+
+
 def periodic_operator(diagonal: Tensor) -> Operator:
     """Return the filter of :func:`diagonal_operator` with a periodic border, by FFT."""
     for axis in (-2, -1):

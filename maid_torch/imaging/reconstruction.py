@@ -21,7 +21,7 @@ class Reconstruction(nn.Module, Energy):
     """``½‖A x − y‖² + regularizer(x) + ½ damping ‖x − ½‖²``, with ``y`` the first of the data.
 
     Args:
-        regularizer: A convex regulariser.
+        regularizer: A convex regulariser, or for denoising a weakly convex one.
         operator: A, or a deepinv ``LinearPhysics``. By default the identity, for denoising.
         damping: The weight of the pull towards mid-grey. Where A has a null space, this alone
             makes the energy strongly convex.
@@ -37,6 +37,12 @@ class Reconstruction(nn.Module, Energy):
         self.regularizer = regularizer
         self.operator = as_operator(operator)
         self.damping = damping
+        if regularizer.concavity and damping >= 0 and not self.mu > 0:
+            raise ValueError(
+                f"{type(regularizer).__name__} has curvature down to −{regularizer.concavity:g}, "
+                f"and the rest of the energy only {self.operator.floor + damping:g}, so their sum "
+                "is not strongly convex. Use it to denoise, or choose a convex regulariser."
+            )
         if not (0 <= damping < math.inf and self.mu > 0):
             raise ValueError(
                 f"`damping` is {damping}. It must be positive where the operator has a null space, "
@@ -46,7 +52,7 @@ class Reconstruction(nn.Module, Energy):
     @property
     def mu(self) -> float:
         """The strong convexity constant, whatever the weights."""
-        return self.operator.floor + self.damping
+        return self.operator.floor + self.damping - self.regularizer.concavity
 
     def forward(self, x: Tensor, *data: Tensor) -> Tensor:
         energy = self.operator.misfit(x, data[0]) + self.regularizer(x)

@@ -78,3 +78,10 @@ def load_archive(path: Path, kind: str, version: int) -> dict[str, Any]:
             f"{version}. It needs a newer maid-torch."
         )
     return content
+
+
+def cache_folder() -> Path:
+    """Return the folder for downloads."""
+    if chosen := os.environ.get("MAID_TORCH_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "maid-torch"

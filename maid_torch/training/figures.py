@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.outer.state import StepRecord
 from maid_torch.runtime.files import write_atomically
 
 _MAX_ROWS = 4
+_RESPONSES = 6  # Potentials are drawn out to this many times the noise level.
 
 
 def save(figure: Figure, path: Path, dpi: int = 110) -> None:
@@ -52,21 +54,31 @@ def draw_history(history: Sequence[StepRecord], path: Path) -> None:
     save(figure, path)
 
 
-def draw_kernels(kernels: Tensor, gains: Tensor, path: Path) -> None:
-    """Draw the kernels, the weightiest first, each with its own contrast."""
-    weights = gains * kernels.flatten(1).norm(dim=1)
-    columns = min(10, len(kernels))
-    rows = math.ceil(len(kernels) / columns)
-    figure = Figure(figsize=(max(4, columns), 1.15 * rows + 0.4))
-    figure.suptitle("Learned kernels and their weights")
+def draw_ridges(regularizer: RidgeRegularizer, path: Path) -> None:
+    """Draw the kernels, the weightiest first and each with its own contrast, and the potentials."""
+    ridges, count = regularizer.ridges(), len(regularizer.kernels())  # Orientations count once.
+    kernels, norms = ridges.kernels[:count], ridges.kernels.flatten(1).norm(dim=1)
+    weights = (ridges.gains * norms)[:count]
+    columns = min(10, math.ceil(math.sqrt(1.5 * count)))
+    rows = math.ceil(count / columns)
+    width, height = columns + 4.6, max(3.4, 1.15 * rows + 0.4)
+    figure = Figure(figsize=(width, height))
     # One pair of axes for all: a pair for each takes seconds to lay out.
-    axes = figure.add_axes((0, 0, 1, 1 - 0.4 / figure.get_figheight()))
+    axes = figure.add_axes((0, 0, columns / width, 1 - 0.4 / height))
     for place, index in enumerate(weights.argsort(descending=True).tolist()):
         x, y = place % columns, 1.15 * (place // columns) + 0.2
         image = 0.5 + 0.5 * kernels[index] / kernels[index].abs().max()
         show(axes, image, extent=(x + 0.05, x + 0.95, y + 0.9, y))
         axes.text(x + 0.5, y - 0.04, f"{weights[index]:.1e}", ha="center", fontsize=9)
-    axes.set(xlim=(0, columns), ylim=(1.15 * rows, 0))
+    axes.set(xlim=(0, columns), ylim=(1.15 * rows, 0), title="Kernels and their weights")
+
+    responses = _RESPONSES * regularizer.sigma * torch.linspace(-1, 1, 401).to(norms)
+    values = ridges.potential.value(norms.view(-1, 1, 1) * responses)[:, 0]
+    values = ridges.gains[:, None] * (values - values[:, 200:201])
+    axes = figure.add_axes(((columns + 0.9) / width, 0.55 / height, 3.5 / width, 1 - 0.95 / height))
+    axes.plot(responses.cpu(), values[:count].T.cpu(), linewidth=1)
+    axes.set(title="Potentials", xlabel="response to a kernel of norm 1")
+    axes.grid(alpha=0.3)
     save(figure, path)
 
 

@@ -189,7 +189,7 @@ def _report(
     """Restore the held-out images, and draw them and what was learned."""
     operator, rows, results = model.operator, [], {}
     if isinstance(model.regularizer, RidgeRegularizer):
-        figures.draw_kernels(*model.regularizer.ridges(), folder / "kernels.png")
+        figures.draw_ridges(model.regularizer, folder / "kernels.png")
     if isinstance(operator, FourierSampling):
         pattern = operator.weights(*images.clean.shape[2:])
         figures.draw_pattern(pattern, folder / "pattern.png")

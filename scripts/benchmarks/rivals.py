@@ -59,7 +59,7 @@ def implicit(model: Any, noisy: Tensor, start: Tensor) -> Tensor:
 def unrolled(model: Any, noisy: Tensor, start: Tensor) -> Tensor:
     """Take Nesterov steps from the last solution, and keep the graph through them."""
     with torch.no_grad():
-        kernels, gains = model.regularizer.ridges()
+        kernels, gains, _ = model.regularizer.ridges().spelt_out
         smoothness = 1 + power_spectra(kernels, 32, 32)(gains[None]).max().item()
     momentum = (math.sqrt(smoothness) - 1) / (math.sqrt(smoothness) + 1)
     x = y = start.clone().requires_grad_()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.files.sources import cache_folder
+from maid_torch.runtime.files import cache_folder
 
 Labelled = tuple[Tensor, Tensor]
 

@@ -10,7 +10,7 @@ from urllib.request import urlopen
 from tqdm import tqdm
 
 from maid_torch.imaging.files.reading import list_images
-from maid_torch.runtime.files import write_atomically
+from maid_torch.runtime.files import cache_folder, write_atomically
 
 KODAK_URL = "https://r0k.us/graphics/kodak/kodak"
 KODAK_SHA256 = (
@@ -55,13 +55,6 @@ _PHOTOGRAPHS = (
     "coffee.png",
     "camera.png",
 )
-
-
-def cache_folder() -> Path:
-    """Return the folder for downloads."""
-    if chosen := os.environ.get("MAID_TORCH_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "maid-torch"
 
 
 def find_images(data: str | None, download: bool = False) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Convex regularisers."""
+"""Regularisers."""
 
 from collections.abc import Callable
 
@@ -7,11 +7,13 @@ from maid_torch.imaging.regularizers.convex_ridge import ConvexRidge
 from maid_torch.imaging.regularizers.field_of_experts import FieldOfExperts
 from maid_torch.imaging.regularizers.input_convex import InputConvexNetwork
 from maid_torch.imaging.regularizers.total_variation import TotalVariation
+from maid_torch.imaging.regularizers.weakly_convex import WeaklyConvexRidge
 
 REGULARIZERS: dict[str, Callable[..., Regularizer]] = {
     "tv": TotalVariation,
     "foe": FieldOfExperts,
     "crr": ConvexRidge,
+    "wcrr": WeaklyConvexRidge,
     "icnn": InputConvexNetwork,
 }
 """The built-in regularisers, by the names that options and model files give them."""
@@ -23,4 +25,5 @@ __all__ = [
     "InputConvexNetwork",
     "Regularizer",
     "TotalVariation",
+    "WeaklyConvexRidge",
 ]

@@ -11,13 +11,16 @@ REFERENCE_SIGMA = 0.1
 
 
 class Regularizer(nn.Module, Energy):
-    """A convex, twice differentiable map from ``(B, C, H, W)`` images to ``(B,)`` energies.
+    """A twice differentiable map from ``(B, C, H, W)`` images to ``(B,)`` energies.
 
     Attributes:
         channels: C.
         sigma: The noise level that the regulariser is meant for. With ``t = sigma / 0.1`` the
             energy is ``t² R(x / t)``, so the same weights suit other levels about as well.
+        concavity: The curvature is never below minus this. For a convex regulariser it is 0.
     """
+
+    concavity = 0.0
 
     def __init__(self, channels: int, sigma: float) -> None:
         super().__init__()

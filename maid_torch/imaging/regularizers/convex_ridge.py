@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from maid_torch.imaging.regularizers.ridge import (
-    RidgeRegularizer,
+    SmoothedRidges,
     centred,
     normalized,
     random_kernels,
@@ -17,7 +17,7 @@ from maid_torch.imaging.regularizers.ridge import (
 _COPIES = 4
 
 
-class ConvexRidge(RidgeRegularizer):
+class ConvexRidge(SmoothedRidges):
     """A bank of composed convolutions, each channel with a learned convex potential.
 
     The first layer has zero mean and each composed kernel unit norm. A channel's potential has a

@@ -5,20 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.cosine import diagonal_operator, frequencies
+from maid_torch.imaging.cosine import high_pass
 from maid_torch.imaging.regularizers.ridge import (
-    RidgeRegularizer,
+    SmoothedRidges,
     centred,
+    compact_kernels,
     normalized,
     random_kernels,
 )
 
-# A normalised kernel starts as noise under a Gaussian window.
-_START_WIDTH = 0.2  # of the window, as a part of the kernel's side
-_START_NORM = 0.4  # The smaller it is, the further a step turns the kernel.
+_START_WIDTH = 0.2  # of the window on the first kernels, as a part of their side
 
 
-class FieldOfExperts(RidgeRegularizer):
+class FieldOfExperts(SmoothedRidges):
     """``exp(log_scale) · Σₖ exp(log_weightsₖ) Σ √((kernelₖ ⋆ x)² + smoothingₖ²)``.
 
     Args:
@@ -42,13 +41,13 @@ class FieldOfExperts(RidgeRegularizer):
         sigma: float = 0.1,
     ) -> None:
         super().__init__(experts, min_smoothing, channels, sigma)
-        self.raw_kernels = random_kernels(experts, channels, kernel_size)
+        self.raw_kernels = (
+            torch.nn.Parameter(compact_kernels(experts, channels, kernel_size, _START_WIDTH))
+            if normalize
+            else random_kernels(experts, channels, kernel_size)
+        )
         self.emphasis: Tensor | None
-        self.register_buffer("emphasis", _high_pass(kernel_size) if normalize else None)
-        if normalize:
-            bell = (-0.5 * (torch.linspace(-0.5, 0.5, kernel_size) / _START_WIDTH) ** 2).exp()
-            windowed = self.raw_kernels.data * bell.outer(bell)
-            self.raw_kernels.data = _START_NORM * normalized(windowed)
+        self.register_buffer("emphasis", high_pass(kernel_size) if normalize else None)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {
@@ -69,14 +68,3 @@ class FieldOfExperts(RidgeRegularizer):
             identity = torch.eye(len(self.emphasis), dtype=raw.dtype, device=raw.device)
             state.setdefault(f"{prefix}emphasis", identity)
         super()._load_from_state_dict(state, prefix, *others)
-
-
-def _high_pass(size: int) -> Tensor:
-    """Return the matrix that scales each frequency of a flattened kernel by about its size.
-
-    A photograph's amplitudes fall about as 1/frequency. This evens out the loss's curvature in a
-    kernel's frequencies, so training takes fewer steps.
-    """
-    impulses = torch.eye(size * size).view(-1, size, size)
-    laplacian = 1 - frequencies(size, impulses).cos()
-    return diagonal_operator(((laplacian[:, None] + laplacian) / 2).sqrt())(impulses).flatten(1)

@@ -1,4 +1,4 @@
-"""Regularisers that add up a convex function of filter responses."""
+"""Regularisers that add up a function of filter responses."""
 
 import math
 from abc import abstractmethod
@@ -10,19 +10,71 @@ from torch import Tensor, nn
 from maid_torch.imaging.cosine import power_spectra
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.ridges import ridge_sum
-from maid_torch.imaging.ridges.base import RidgeSum, curvature, inverse_root
+from maid_torch.imaging.ridges.base import FLIPS, Ridges, RidgeSum
 from maid_torch.imaging.ridges.filter_bank import correlate
+from maid_torch.imaging.ridges.potentials import Bent
 from maid_torch.runtime.prepared import once
 from maid_torch.solvers.rows import Operator
 
-_SPECTRUM_STRIDE = 4  # The mean curvature is taken from this grid of pixels.
+_SPECTRUM_STRIDE = 4  # The mean curvature is taken from this grid of pixels, or a coarser one,
+_SPECTRUM_SIDE = 32  # with about this many points a side.
+_START_NORM = 0.4  # The smaller a raw kernel is, the further a step turns it.
 
 
 class RidgeRegularizer(Regularizer):
-    """``Σₖ weightₖ smoothingₖ Σ ψₖ(kernelₖ ⋆ x / smoothingₖ)``, with a reflected border.
+    """A regulariser that is a sum of :class:`Ridges`, with closed forms for its derivatives."""
 
-    The potential ``ψ(u)`` is ``√(1 + u²) − bend/√(1 + u²)``, which is convex for bends in [−1, ½].
-    """
+    @abstractmethod
+    def kernels(self) -> Tensor:
+        """Return the kernels, shape ``(K, C, k, k)``."""
+
+    @abstractmethod
+    def ridges(self) -> Ridges:
+        """Return the sum that the weights stand for."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.check(x)
+        ridges = self.ridges()
+        kernels, gains, potential = ridges.spelt_out
+        u = correlate(x, kernels, repeat_edge=ridges.mirrored)
+        return potential.value(u).sum((2, 3)) @ gains
+
+    @torch.no_grad()
+    def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
+        return self._sum(x).gradient(x)
+
+    @torch.no_grad()
+    def hessian(self, x: Tensor, *data: Tensor) -> Operator:
+        return self._sum(x).hessian(x)
+
+    def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
+        ridges = self.ridges()
+        kernels, shapes = ridges.kernels, ridges.potential.shapes
+        # These are its derivatives in the kernels and the shapes. Autograd takes them from there.
+        with torch.no_grad():
+            through_u, through_w, through_shapes = self._sum(x).slope_derivatives(x, v)
+        slopes = (kernels * through_w + (kernels - kernels.detach()) * through_u).sum((1, 2, 3))
+        if shapes is not None:
+            slopes = slopes + (shapes - shapes.detach()).flatten() * through_shapes
+        return slopes @ ridges.gains
+
+    @torch.no_grad()
+    def spectrum(self, x: Tensor) -> Tensor:
+        ridges, size = self._sum(x), x.shape[2:]
+        stride = max(_SPECTRUM_STRIDE, min(size) // _SPECTRUM_SIDE)
+        u = correlate(x, ridges.kernels, stride, ridges.mirrored)
+        curvatures = ridges.gains * ridges.potential.curvature(u).mean((2, 3))
+        if ridges.mirrored:  # Its flips see about the same, and add the same to the diagonal.
+            curvatures = len(FLIPS) * curvatures.clamp_(min=0)
+        return once((ridges, size), lambda: power_spectra(ridges.kernels, *size))(curvatures)
+
+    def _sum(self, x: Tensor) -> RidgeSum:
+        self.check(x)
+        return once((self, x.dtype), lambda: ridge_sum(self.ridges(), x))
+
+
+class SmoothedRidges(RidgeRegularizer):
+    """``Σₖ weightₖ smoothingₖ Σ ψₖ(kernelₖ ⋆ x / smoothingₖ)``, for a convex ψ."""
 
     def __init__(self, experts: int, min_smoothing: float, channels: int, sigma: float) -> None:
         super().__init__(channels, sigma)
@@ -40,57 +92,15 @@ class RidgeRegularizer(Regularizer):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"min_smoothing": self.min_smoothing}
 
-    @abstractmethod
-    def kernels(self) -> Tensor:
-        """Return the kernels, shape ``(K, C, k, k)``."""
-
     def bends(self) -> Tensor | None:
         """Return the potentials' bends, shape ``(K, 1, 1)``, or ``None`` if all are zero."""
         return None
 
-    def ridges(self) -> tuple[Tensor, Tensor]:
-        """Return the kernels that give ``u``, and the gains on ``ψ``."""
+    def ridges(self) -> Ridges:
         smoothing = self.scale * (self.min_smoothing + self.log_smoothing.exp())
         weights = self.scale * (self.log_scale + self.log_weights).exp()
-        return self.kernels() / smoothing.view(-1, 1, 1, 1), weights * smoothing
-
-    def forward(self, x: Tensor) -> Tensor:
-        self.check(x)
-        (kernels, gains), bends = self.ridges(), self.bends()
-        roots = (correlate(x, kernels).square() + 1).sqrt()
-        return (roots if bends is None else roots - bends / roots).sum((2, 3)) @ gains
-
-    @torch.no_grad()
-    def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._sum(x).gradient(x)
-
-    @torch.no_grad()
-    def hessian(self, x: Tensor, *data: Tensor) -> Operator:
-        return self._sum(x).hessian(x)
-
-    def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
-        self.check(x)
-        (kernels, gains), bends = self.ridges(), self.bends()
-        # These are its derivatives in the kernels and the bends. Autograd takes them from there.
-        with torch.no_grad():
-            ridges = ridge_sum(kernels, gains, bends, x)
-            through_u, through_w, through_bends = ridges.slope_derivatives(x, v)
-        slopes = (kernels * through_w + (kernels - kernels.detach()) * through_u).sum((1, 2, 3))
-        if bends is not None:
-            slopes = slopes + (bends - bends.detach()).flatten() * through_bends
-        return slopes @ gains
-
-    @torch.no_grad()
-    def spectrum(self, x: Tensor) -> Tensor:
-        ridges, size = self._sum(x), x.shape[2:]
-        u = correlate(x, ridges.kernels, stride=_SPECTRUM_STRIDE)
-        curvatures = ridges.gains * curvature(inverse_root(u), ridges.bends).mean((2, 3))
-        spectra = once((ridges, size), lambda: power_spectra(ridges.kernels, *size))
-        return spectra(curvatures)
-
-    def _sum(self, x: Tensor) -> RidgeSum:
-        self.check(x)
-        return once((self, x.dtype), lambda: ridge_sum(*self.ridges(), self.bends(), x))
+        kernels = self.kernels() / smoothing.view(-1, 1, 1, 1)
+        return Ridges(kernels, weights * smoothing, Bent(self.bends()))
 
 
 def random_kernels(count: int, channels: int, size: int) -> nn.Parameter:
@@ -98,6 +108,12 @@ def random_kernels(count: int, channels: int, size: int) -> nn.Parameter:
     if not (3 <= size <= 31 and size % 2):
         raise ValueError(f"`kernel_size` must be odd and from 3 to 31, not {size}.")
     return nn.Parameter(torch.randn(count, channels, size, size) * (1.4 / size / channels**0.5))
+
+
+def compact_kernels(count: int, channels: int, size: int, width: float) -> Tensor:
+    """Return noise under a Gaussian window, whose ``width`` is a part of the kernel's side."""
+    bell = (-0.5 * (torch.linspace(-0.5, 0.5, max(size, 1)) / width) ** 2).exp()
+    return _START_NORM * normalized(random_kernels(count, channels, size).data * bell.outer(bell))
 
 
 def centred(kernels: Tensor) -> Tensor:

@@ -1,14 +1,16 @@
-"""The hot loop: closed-form derivatives of a sum of convex functions of filter responses."""
+"""The hot loop: closed-form derivatives of a sum of functions of filter responses."""
 
 from torch import Tensor
 
 from maid_torch.imaging.ridges import compiled
-from maid_torch.imaging.ridges.base import RidgeSum
+from maid_torch.imaging.ridges.base import Ridges, RidgeSum
 from maid_torch.imaging.ridges.portable import PortableSum
 
 
-def ridge_sum(kernels: Tensor, gains: Tensor, bends: Tensor | None, x: Tensor) -> RidgeSum:
+def ridge_sum(ridges: Ridges, x: Tensor) -> RidgeSum:
     """Return the fastest implementation for images like ``x``."""
+    kernels, gains = ridges.kernels.detach(), ridges.gains.detach()
     alike = x.is_cpu and kernels.is_cpu and x.dtype == kernels.dtype
-    kind = compiled.CompiledSum if alike and x.dtype in compiled.libraries() else PortableSum
-    return kind(kernels.detach(), gains.detach(), None if bends is None else bends.detach())
+    built = alike and x.dtype in compiled.libraries(type(ridges.potential).__name__, ridges.mirrored)
+    kind = compiled.CompiledSum if built else PortableSum
+    return kind(kernels, gains, ridges.potential.detached(), ridges.mirrored)

@@ -2,29 +2,44 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from maid_torch.imaging.ridges.potentials import Potential
 from maid_torch.solvers.rows import Operator
+
+FLIPS: tuple[tuple[int, ...], ...] = ((), (2,), (3,), (2, 3))
 
 
 @dataclass(frozen=True, eq=False)
-class RidgeSum(ABC):
-    """The derivatives of ``Σₖ gainₖ Σ ψₖ(kernelₖ ⋆ x)``, in closed form.
-
-    With ``r = 1/√(1 + u²)``, the potential is ``ψ(u) = 1/r − bend·r``. Its derivatives are
-    ``u r (1 + bend·r²)`` and ``r³ (1 − 2 bend + 3 bend·r²)``: it is convex for bends in [−1, ½].
+class Ridges:
+    """``Σₖ gainₖ Σ ψₖ(kernelₖ ⋆ x)``, summed over the pixels of images with a reflected border.
 
     Attributes:
-        kernels: Shape ``(K, C, k, k)``, with ``k`` odd. Images get a reflected border.
+        kernels: Shape ``(K, C, k, k)``, with ``k`` odd.
         gains: Shape ``(K,)``.
-        bends: Shape ``(K, 1, 1)``, or ``None`` if all are zero.
+        potential: ψ.
+        mirrored: Each kernel counts in its four flips, and the border repeats the edge's pixel.
     """
 
     kernels: Tensor
     gains: Tensor
-    bends: Tensor | None
+    potential: Potential
+    mirrored: bool = False
+
+    @cached_property
+    def spelt_out(self) -> tuple[Tensor, Tensor, Potential]:
+        """The kernels, gains and potential with an entry for every flip."""
+        if not self.mirrored:
+            return self.kernels, self.gains, self.potential
+        kernels = torch.cat([self.kernels.flip(axes) for axes in FLIPS])
+        return kernels, self.gains.repeat(len(FLIPS)), self.potential.repeated(len(FLIPS))
+
+
+class RidgeSum(Ridges, ABC):
+    """The derivatives of ridges, in closed form."""
 
     @abstractmethod
     def gradient(self, x: Tensor) -> Tensor:
@@ -38,23 +53,5 @@ class RidgeSum(ABC):
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Differentiate each kernel's ``Σ ψ'(u)·w``, where u and w are its responses to x and v.
 
-        Return the derivatives in the kernel through u and through w, and that in the bend.
+        Return the derivatives in the kernel through u and through w, and that in the shape.
         """
-
-
-def inverse_root(u: Tensor) -> Tensor:
-    """Return r."""
-    return torch.addcmul(u.new_ones(()), u, u).rsqrt_()
-
-
-def slope(u: Tensor, r: Tensor, bends: Tensor | None) -> Tensor:
-    """Return ψ'(u), using up both tensors."""
-    u.mul_(r)
-    return u if bends is None else u.addcmul_(r.square_().mul_(u), bends)
-
-
-def curvature(r: Tensor, bends: Tensor | None) -> Tensor:
-    """Return ψ''(u), using up ``r``."""
-    if bends is None:
-        return r.pow_(3)
-    return (r * r).mul_(3 * bends).add_(1 - 2 * bends).mul_(r.pow_(3))

@@ -2,31 +2,39 @@
 //
 // An image is cut into bands of rows, and a row into strips. A strip's responses are computed, put
 // through the potential and filtered back while they are in the fastest cache, so they never reach
-// memory. Both filterings are one small matrix product, `multiply`.
+// memory. Both filterings are small matrix products, `multiply`.
+//
+// A mirrored bank uses each kernel in four flips. Their responses are sums and differences of four
+// parts, even or odd along each axis, and each part needs a quarter of the taps.
 
 #include <new>
 
+// Each build serves one type, one potential and one kind of bank, which keeps it short.
 using real = REAL;
+constexpr bool mirrored = MIRRORED;
 
+// Blocks of BLOCK × 3 vectors fill the registers.
 #if defined(__AVX512F__)
-constexpr int VECTOR_BYTES = 64;
+constexpr int VECTOR_BYTES = 64, BLOCK = 8;
 #elif defined(__AVX__)
-constexpr int VECTOR_BYTES = 32;
+constexpr int VECTOR_BYTES = 32, BLOCK = 4;
 #else
-constexpr int VECTOR_BYTES = 16;
+constexpr int VECTOR_BYTES = 16, BLOCK = 4;
 #endif
 typedef real Vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real)), may_alias));
 
-// Blocks of 4 × 3 vectors fill the 16 registers of AVX2.
 constexpr int LANES = VECTOR_BYTES / sizeof(real), STRIP = 3 * LANES;
 
 // Images are (batch, channels, height, width), and there are `count` kernels of side `size`.
+// The weights of a mirrored bank come part by part.
 struct Job {
   long batch, channels, height, width, count, size, threads, shares;
   const real *analysis;   // the kernels, (taps, count), with taps by channel, column and row
   const real *synthesis;  // the kernels times their gains, (count, taps)
-  const real *bends;      // (count)
+  const real *shapes;     // (count)
 };
+
+#define SHARED __attribute__((noinline))  // One copy compiles faster than several.
 
 namespace {
 
@@ -40,136 +48,249 @@ template <class T> struct Array {
   ~Array() { operator delete[](data, std::align_val_t(64)); }
   T &operator[](long i) const { return data[i]; }
 };
-using Offsets = Array<long>;
 using Buffer = Array<real>;
+
+struct Offsets {
+  const long *at;
+  long size;
+};
 
 long least(long a, long b) { return a < b ? a : b; }
 long round_up(long n, long multiple) { return (n + multiple - 1) / multiple * multiple; }
+Vector &vector(const real *at) { return *(Vector *)at; }
 
-// The potential's derivatives, as base.py states them.
-real inverse_root(real u) {
-  if constexpr (sizeof(real) == sizeof(float)) return 1 / __builtin_sqrtf(1 + u * u);
-  return 1 / __builtin_sqrt(1 + u * u);
+Vector inverse_root(Vector u) {
+  Vector square = 1 + u * u, r;
+#if defined(__AVX512F__) && defined(SINGLE)
+  // A 14-bit guess and a Newton step are right to rounding, and much faster than a division.
+  r = __builtin_ia32_rsqrt14ps512_mask(square, square, -1);
+  return r + r * (real(0.5) - real(0.5) * square * r * r);
+#elif defined(SINGLE)
+  for (int i = 0; i < LANES; i++) r[i] = __builtin_sqrtf(square[i]);
+#else
+  for (int i = 0; i < LANES; i++) r[i] = __builtin_sqrt(square[i]);
+#endif
+  return 1 / r;
 }
-real slope(real u, real r, real bend) { return u * r * (1 + bend * r * r); }
-real curvature(real r, real bend) { return r * r * r * (1 - 2 * bend + 3 * bend * r * r); }
+
+// The potentials' derivatives, as potentials.py states them.
+struct Derivatives {
+  Vector slope, curvature, by_shape;
+};
+
+struct Bent {
+  static Derivatives at(Vector u, real bend) {
+    Vector r = inverse_root(u), square = r * r, cube = square * r;
+    return {u * r * (1 + bend * square), cube * (1 - 2 * bend + 3 * bend * square), u * cube};
+  }
+};
+
+struct Fading {
+  static Derivatives at(Vector u, real fade) {
+    Vector r = inverse_root(u), w = real(0.8) * fade * u, one = Vector{} + 1;
+    w = w > one ? one : w;
+    w = w < -one ? -one : w;
+    Vector fourth = (w * w) * (w * w), open = 1 - fourth;
+    return {u * r - w * (real(1.25) - real(0.25) * fourth), r * r * r - fade * open, -u * open};
+  }
+};
 
 template <int ROWS, bool ADD>
 void multiply_rows(real *out, const long *rows, const real *weights, long step, const real *in,
-                   const Offsets &terms) {
+                   Offsets terms) {
   Vector sums[ROWS][3] = {};
 #pragma GCC unroll 2
   for (long t = 0; t < terms.size; t++, weights += step) {
-    const Vector *strip = (const Vector *)(in + terms[t]);
+    const Vector *strip = (const Vector *)(in + terms.at[t]);
     for (int r = 0; r < ROWS; r++)
       for (int i = 0; i < 3; i++) sums[r][i] += weights[r] * strip[i];
   }
   for (int r = 0; r < ROWS; r++)
     for (int i = 0; i < 3; i++) {
-      Vector &target = ((Vector *)(out + rows[r]))[i];
+      Vector &target = vector(out + rows[r] + i * LANES);
       target = ADD ? target + sums[r][i] : sums[r][i];
     }
 }
 
 // For each r, write or add Σₜ weights[t][r] · (the strip at in + terms[t]) at out + rows[r].
 template <bool ADD>
-__attribute__((noinline)) void multiply(real *out, const Offsets &rows, const real *weights,
-                                        const real *in, const Offsets &terms) {
+SHARED void multiply(real *out, Offsets rows, const real *weights,
+                                        const real *in, Offsets terms) {
   long r = 0, n = rows.size;
-  for (; r + 4 <= n; r += 4) multiply_rows<4, ADD>(out, &rows[r], weights + r, n, in, terms);
-  for (; r + 2 <= n; r += 2) multiply_rows<2, ADD>(out, &rows[r], weights + r, n, in, terms);
-  for (; r < n; r++) multiply_rows<1, ADD>(out, &rows[r], weights + r, n, in, terms);
+  for (; r + BLOCK <= n; r += BLOCK)
+    multiply_rows<BLOCK, ADD>(out, rows.at + r, weights + r, n, in, terms);
+  for (; r + 3 <= n; r += 3) multiply_rows<3, ADD>(out, rows.at + r, weights + r, n, in, terms);
+  for (; r < n; r++) multiply_rows<1, ADD>(out, rows.at + r, weights + r, n, in, terms);
+}
+
+// Add to out, (rows, terms), the inner products of responses and taps over several strips.
+SHARED void correlate(real *out, long strips, const real *const *responses,
+                                         Offsets rows, const real *const *taps, Offsets terms) {
+  for (long k = 0; k < rows.size; k += 4)
+    for (long t = 0; t < terms.size; t += 3) {
+      long a[4], b[3];  // A block at the end repeats its last row and column.
+      for (int r = 0; r < 4; r++) a[r] = rows.at[least(k + r, rows.size - 1)];
+      for (int i = 0; i < 3; i++) b[i] = terms.at[least(t + i, terms.size - 1)];
+      Vector sums[4][3] = {};
+      for (long s = 0; s < strips; s++)
+        for (int p = 0; p < STRIP; p += LANES)
+          for (int r = 0; r < 4; r++)
+            for (int i = 0; i < 3; i++)
+              sums[r][i] += vector(responses[s] + a[r] + p) * vector(taps[s] + b[i] + p);
+      for (int r = 0; r < 4; r++)
+        for (int i = 0; i < 3; i++)
+          if (k + r < rows.size && t + i < terms.size)
+            vector(out + ((k + r) * terms.size + t + i) * LANES) += sums[r][i];
+    }
+}
+
+// The sums and differences of four values. The map is its own adjoint.
+void butterfly(Vector (&v)[4]) {
+  Vector a = v[0] + v[1], b = v[0] - v[1], c = v[2] + v[3], d = v[2] - v[3];
+  v[0] = a + c, v[1] = b + d, v[2] = a - c, v[3] = b - d;
 }
 
 // Some rows of one image, with a reflected border. Each channel is a plane of a buffer.
 struct Band {
   const Job &job;
   long image, top, height;
-  long border = job.size / 2;
+  long border = job.size / 2, parts = mirrored ? 4 : 1;
   long stride = round_up(job.width, STRIP) + 2 * border;
-  long plane = (height + 2 * border) * stride + LANES;  // `correlate` reads up to a vector too far
-  Offsets taps{job.channels * job.size * job.size};  // where a kernel's taps are in a buffer
-  Offsets filters{job.count};                        // where its responses are in a strip
+  long plane = (height + 2 * border) * stride;
+  long responses = parts * job.count * STRIP;  // of a strip, by part, kernel and pixel
+  long folds = mirrored * job.channels * (border + 1) * (border + 1) * 4 * STRIP;
+  long first_tap[5] = {};                                // of each part
+  Array<long> taps{job.channels * job.size * job.size};  // where they are in a buffer, or in folds
+  Array<long> filters{parts * job.count};                // where the responses are
 
-  Band(const Job &job, long image, long top, long height)
+  SHARED Band(const Job &job, long image, long top, long height)
       : job(job), image(image), top(top), height(height) {
-    for (long c = 0, t = 0; c < job.channels; c++)
-      for (long x = 0; x < job.size; x++)
-        for (long y = 0; y < job.size; y++) taps[t++] = c * plane + y * stride + x;
-    for (long k = 0; k < job.count; k++) filters[k] = k * STRIP;
+    long side = mirrored ? border + 1 : job.size, t = 0;
+    for (long part = 0; part < parts; first_tap[++part] = t)
+      for (long c = 0; c < job.channels; c++)
+        for (long x = part / 2; x < side; x++)  // An odd part has nothing on its axis.
+          for (long y = part % 2; y < side; y++)
+            taps[t++] = mirrored ? (((c * side + x) * side + y) * 4 + part) * STRIP
+                                     : c * plane + y * stride + x;
+    for (long k = 0; k < filters.size; k++) filters[k] = k * STRIP;
   }
 
+  Offsets taps_of(long part) const {
+    return {&taps[first_tap[part]], first_tap[part + 1] - first_tap[part]};
+  }
+  Offsets filters_of(long part) const { return {&filters[part * job.count], job.count}; }
+
   // Call visit(place in a buffer, place in the images) for every pixel, those of the border too.
+  // A mirrored bank repeats the edge's pixel in its border.
   template <class Visit> void pixels(Visit visit) const {
+    long shift = mirrored, last = job.width - 1;
     for (long c = 0; c < job.channels; c++)
       for (long y = 0; y < height + 2 * border; y++) {
-        long row = top + y - border, last = job.width - 1;
-        row = row < 0 ? -row : least(row, 2 * (job.height - 1) - row);
+        long row = top + y - border;
+        row = row < 0 ? -row - shift : least(row, 2 * (job.height - 1) + shift - row);
         long here = c * plane + y * stride + border;
         long there = ((image * job.channels + c) * job.height + row) * job.width;
 #pragma omp simd
         for (long x = 0; x <= last; x++) visit(here + x, there + x);
         for (long x = 1; x <= border; x++) {
-          visit(here - x, there + x);
-          visit(here + last + x, there + last - x);
+          visit(here - x, there + x - shift);
+          visit(here + last + x, there + last - x + shift);
         }
       }
   }
 
-  void read(Buffer &buffer, const real *images) const {
+  SHARED void read(Buffer &buffer, const real *images) const {
     pixels([&](long here, long there) { buffer[here] = images[there]; });
   }
 
-  // Call visit(y, x, number of pixels) for every strip.
+  // Call visit(place in a buffer, place among kept responses, number of pixels) for every strip.
   template <class Visit> void strips(Visit visit) const {
+    long each = round_up(job.width, STRIP) / STRIP;
     for (long y = 0; y < height; y++)
-      for (long x = 0; x < job.width; x += STRIP) visit(y, x, least(STRIP, job.width - x));
+      for (long s = 0; s < each; s++)
+        visit(y * stride + s * STRIP, ((image * job.height + top + y) * each + s) * responses,
+              least(STRIP, job.width - s * STRIP));
   }
 
-  // Fill u, (count, STRIP), with a strip's responses. They are zero beyond the image's edge.
-  void analyse(real *u, const Buffer &buffer, long y, long x, long width) const {
-    multiply<false>(u, filters, job.analysis, &buffer[y * stride + x], taps);
-    for (long i = width; i < STRIP; i++)
-      for (long k = 0; k < job.count; k++) u[k * STRIP + i] = 0;
-  }
-
-  // Filter the images, let change(u, y, x) act on each strip's responses, and add them back to out.
-  template <class Change> void filter(const real *images, real *out, Change change) const {
-    Buffer in(job.channels * plane), sum(in.size), u(job.count * STRIP);
-    read(in, images);
-    strips([&](long y, long x, long width) {
-      analyse(u.data, in, y, x, width);
-      change(u.data, y, x);
-      multiply<true>(&sum[y * stride + x], taps, job.synthesis, u.data, filters);
-    });
-    pixels([&](long here, long there) { out[there] += sum[here]; });
-  }
-
-  // Where a strip starts among responses of shape (batch, height, strips, count, STRIP).
-  long place(long y, long x) const {
-    return ((image * job.height + top + y) * round_up(job.width, STRIP) + x) * job.count;
-  }
-
-  // Add to out, (count, taps), the products of each plane of responses with each shift of a buffer.
-  void correlate(real *out, const Buffer &responses, const Buffer &buffer) const {
-    long n = taps.size;
-    for (long k = 0; k < job.count; k += 4)
-      for (long t = 0; t < n; t += 3) {
-        const Vector *a[4], *b[3];  // A block at the end repeats its last row and column.
-        for (int r = 0; r < 4; r++)
-          a[r] = (Vector *)&responses[least(k + r, job.count - 1) * plane];
-        for (int i = 0; i < 3; i++) b[i] = (Vector *)&buffer[taps[least(t + i, n - 1)]];
-        Vector sums[4][3] = {};
-        for (long p = 0; p * LANES < height * stride - 2 * border; p++)
-          for (int r = 0; r < 4; r++)
-            for (int i = 0; i < 3; i++) sums[r][i] += a[r][p] * b[i][p];
-        for (int r = 0; r < 4; r++)
-          for (int i = 0; i < 3; i++) {
-            Vector sum = sums[r][i];
-            if (k + r < job.count && t + i < n)
-              for (int lane = 0; lane < LANES; lane++) out[(k + r) * n + t + i] += sum[lane];
+  // Call visit(places of four taps that are each other's mirror images, place in the folds).
+  template <class Visit> void quartets(Visit visit) const {
+    for (long c = 0, fold = 0; c < job.channels; c++)
+      for (long x = 0; x <= border; x++)
+        for (long y = 0; y <= border; y++, fold += 4 * STRIP)
+          for (long p = 0; p < STRIP; p += LANES) {
+            long centre = c * plane + border * stride + border + p, down = y * stride;
+            long places[] = {centre + x + down, centre + x - down, centre - x + down,
+                             centre - x - down};
+            visit(places, fold + p);
           }
+  }
+
+  // Fill u with the parts of a strip's responses. Return where the taps were found.
+  SHARED const real *analyse(real *u, const real *strip, real *folded) const {
+    if (mirrored) {
+      quartets([&](const long *places, long fold) {
+        Vector v[4];
+        for (int i = 0; i < 4; i++) v[i] = vector(strip + places[i]);
+        butterfly(v);
+        for (int i = 0; i < 4; i++) vector(folded + fold + i * STRIP) = v[i];
+      });
+      strip = folded;
+    }
+    for (long part = 0; part < parts; part++)
+      multiply<false>(u, filters_of(part), job.analysis + first_tap[part] * job.count, strip,
+                      taps_of(part));
+    return strip;
+  }
+
+  // The adjoint of `analyse`, added to a strip. The places in `folded` of no tap must be zero.
+  void synthesise(real *strip, const real *u, real *folded) const {
+    if (!mirrored) return multiply<true>(strip, taps_of(0), job.synthesis, u, filters_of(0));
+    for (long part = 0; part < parts; part++)
+      multiply<false>(folded, taps_of(part), job.synthesis + first_tap[part] * job.count, u,
+                      filters_of(part));
+    quartets([&](const long *places, long fold) {
+      Vector v[4];
+      for (int i = 0; i < 4; i++) v[i] = vector(folded + fold + i * STRIP);
+      butterfly(v);
+      for (int i = 0; i < 4; i++) vector(strip + places[i]) += v[i];
+    });
+  }
+
+  // Call change(u, w, kernel, place) on each vector of responses, given in parts in u and, if BOTH,
+  // in w. Responses beyond the image's edge count as zero. What it leaves goes back into parts.
+  template <bool BOTH, class Change>
+  void respond(real *u, real *w, long width, Change change) const {
+    for (long i = width; i < STRIP; i++)
+      for (long k = 0; k < filters.size; k++) u[k * STRIP + i] = w[k * STRIP + i] = 0;
+    long part = job.count * STRIP;
+    for (long k = 0; k < job.count; k++)
+      for (long at = k * STRIP; at < (k + 1) * STRIP; at += LANES) {
+        if (!mirrored) {
+          change(vector(u + at), vector(w + at), k, at);
+          continue;
+        }
+        Vector a[4], b[4];
+        for (int i = 0; i < 4; i++) a[i] = vector(u + at + i * part);
+        for (int i = 0; i < 4; i++) b[i] = vector(w + at + i * part);
+        butterfly(a), butterfly(b);
+        for (int i = 0; i < 4; i++) change(a[i], b[i], k, at + i * part);
+        butterfly(a), butterfly(b);
+        for (int i = 0; i < 4; i++) vector(u + at + i * part) = a[i];
+        for (int i = 0; i < 4 * BOTH; i++) vector(w + at + i * part) = b[i];
       }
+  }
+
+  // Filter the images, let change(u, kernel, place) act on the responses, and add them to any out.
+  template <class Change> void filter(const real *images, real *out, Change change) const {
+    Buffer in(job.channels * plane), sum(in.size), u(responses), folded(folds), unfolded(folds);
+    read(in, images);
+    strips([&](long strip, long kept, long width) {
+      analyse(u.data, &in[strip], folded.data);
+      respond<false>(u.data, u.data, width,
+                     [&](Vector &u, Vector &, long k, long at) { change(u, k, kept + at); });
+      if (out) synthesise(&sum[strip], u.data, unfolded.data);
+    });
+    if (out) pixels([&](long here, long there) { out[there] += sum[here]; });
   }
 };
 
@@ -188,6 +309,51 @@ template <class Visit> void bands(const Job &job, Visit visit) {
   }
 }
 
+// Add one band's terms to the three sums that `RidgeSum.slope_derivatives` describes.
+void add_slope_derivatives(const Band &band, const real *x, const real *v, real *through_u,
+                           real *through_w, real *through_shapes) {
+  constexpr long HELD = 6;  // strips at a time: they should stay in the second cache
+  const Job &job = band.job;
+  long weights = job.count * band.taps.size, held = 0;
+  Buffer image(job.channels * band.plane), direction(image.size), by_shape(job.count * LANES);
+  Buffer responses(2 * HELD * band.responses), folded(2 * HELD * band.folds);
+  Buffer sums(2 * weights * LANES);
+  const real *factors[2][HELD], *taps[2][HELD];
+  auto flush = [&] {
+    for (long i = 0; i < 2; i++)
+      for (long part = 0; part < band.parts; part++)
+        correlate(&sums[(i * weights + band.first_tap[part] * job.count) * LANES], held, factors[i],
+                  band.filters_of(part), taps[i], band.taps_of(part));
+    held = 0;
+  };
+  band.read(image, x);
+  band.read(direction, v);
+  band.strips([&](long strip, long, long width) {
+    real *u = &responses[2 * held * band.responses], *w = u + band.responses;
+    taps[0][held] = band.analyse(u, &image[strip], folded.data + 2 * held * band.folds);
+    taps[1][held] = band.analyse(w, &direction[strip], folded.data + (2 * held + 1) * band.folds);
+    band.respond<true>(u, w, width, [&](Vector &u, Vector &w, long k, long) {
+      Derivatives d = POTENTIAL::at(u, job.shapes[k]);
+      vector(&by_shape[k * LANES]) += d.by_shape * w;
+      u = d.curvature * w, w = d.slope;
+    });
+    factors[0][held] = u, factors[1][held] = w;
+    if (++held == HELD) flush();
+  });
+  if (held) flush();
+  auto reduce = [](real *out, const real *lanes, long count) {
+    for (long i = 0; i < count; i++) {
+      real sum = 0;
+#pragma omp simd reduction(+ : sum)
+      for (int lane = 0; lane < LANES; lane++) sum += lanes[i * LANES + lane];
+      out[i] += sum;
+    }
+  };
+  reduce(through_u, sums.data, weights);
+  reduce(through_w, &sums[weights * LANES], weights);
+  reduce(through_shapes, by_shape.data, job.count);
+}
+
 }  // namespace
 
 extern "C" {
@@ -196,69 +362,33 @@ int padded_width(int width) { return round_up(width, STRIP); }
 
 void gradient(const Job &job, const real *x, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, out, [&](real *u, long, long) {
-      for (long k = 0; k < job.count; k++, u += STRIP) {
-        real bend = job.bends[k];
-#pragma omp simd
-        for (int i = 0; i < STRIP; i++) u[i] = slope(u[i], inverse_root(u[i]), bend);
-      }
+    band.filter(x, out, [&](Vector &u, long k, long) {
+      u = POTENTIAL::at(u, job.shapes[k]).slope;
     });
   });
 }
 
 void curvatures(const Job &job, const real *x, real *out) {
   bands(job, [&](const Band &band, long) {
-    Buffer in(job.channels * band.plane);
-    band.read(in, x);
-    band.strips([&](long y, long x, long width) {
-      real *u = out + band.place(y, x);
-      band.analyse(u, in, y, x, width);
-      for (long k = 0; k < job.count; k++, u += STRIP) {
-        real bend = job.bends[k];
-#pragma omp simd
-        for (int i = 0; i < STRIP; i++) u[i] = curvature(inverse_root(u[i]), bend);
-      }
+    band.filter(x, nullptr, [&](Vector &u, long k, long at) {
+      vector(out + at) = POTENTIAL::at(u, job.shapes[k]).curvature;
     });
   });
 }
 
 void hessian_product(const Job &job, const real *v, const real *curvatures, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(v, out, [&](real *w, long y, long x) {
-      const real *factors = curvatures + band.place(y, x);
-#pragma omp simd
-      for (long i = 0; i < job.count * STRIP; i++) w[i] *= factors[i];
-    });
+    band.filter(v, out, [&](Vector &w, long, long at) { w *= vector(curvatures + at); });
   });
 }
 
-// Each share adds to its own slice of the three sums that `RidgeSum.slope_derivatives` describes.
+// Each share adds to its own slice of the results.
 void slope_derivatives(const Job &job, const real *x, const real *v, real *through_u,
-                       real *through_w, real *through_bends) {
+                       real *through_w, real *through_shapes) {
   bands(job, [&](const Band &band, long share) {
-    Buffer image(job.channels * band.plane), direction(image.size), u(job.count * STRIP), w(u.size);
-    Buffer by_u(job.count * band.plane), by_w(by_u.size), by_bend(u.size);
-    band.read(image, x);
-    band.read(direction, v);
-    band.strips([&](long y, long x, long width) {
-      band.analyse(u.data, image, y, x, width);
-      band.analyse(w.data, direction, y, x, width);
-      for (long k = 0; k < job.count; k++) {
-        long from = k * STRIP, to = k * band.plane + y * band.stride + x;
-        real bend = job.bends[k];
-#pragma omp simd
-        for (int i = 0; i < STRIP; i++) {
-          real r = inverse_root(u[from + i]);
-          by_u[to + i] = curvature(r, bend) * w[from + i];
-          by_w[to + i] = slope(u[from + i], r, bend);
-          by_bend[from + i] += r * r * r * u[from + i] * w[from + i];
-        }
-      }
-    });
-    long slice = share * job.count;
-    band.correlate(through_u + slice * band.taps.size, by_u, image);
-    band.correlate(through_w + slice * band.taps.size, by_w, direction);
-    for (long i = 0; i < job.count * STRIP; i++) through_bends[slice + i / STRIP] += by_bend[i];
+    long slice = share * job.count * band.taps.size;
+    add_slope_derivatives(band, x, v, through_u + slice, through_w + slice,
+                          through_shapes + share * job.count);
   });
 }
 }

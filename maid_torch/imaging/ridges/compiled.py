@@ -1,51 +1,19 @@
 """A ridge sum's derivatives by compiled.cpp, for Linux CPUs with a C++ compiler."""
 
 import ctypes
-import os
-import shlex
-import subprocess
-import sys
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.ridges.base import RidgeSum
+from maid_torch.imaging.ridges.base import FLIPS, RidgeSum
+from maid_torch.imaging.ridges.build import build_libraries
 from maid_torch.imaging.ridges.filter_bank import check_size
 from maid_torch.solvers.rows import Operator
 
-_TYPES = {torch.float32: "float", torch.float64: "double"}
-# No -ffast-math: the certificates need IEEE arithmetic, and NaN must spread.
-_FLAGS = "-std=c++17 -O2 -fpeel-loops -march=native -fno-math-errno -fopenmp -shared -fPIC"
 _TWO_BANDS = 32  # An image has work for one thread in about this many rows.
 
-
-@cache
-def libraries() -> dict[torch.dtype, ctypes.CDLL]:
-    """Compile and load the code for each type. The result is empty if that cannot be done here.
-
-    Each process builds its own. A stored one could meet another processor on a cluster's next node.
-    """
-    if sys.platform != "linux":  # On macOS a second OpenMP runtime beside PyTorch's aborts.
-        return {}
-    try:
-        with ThreadPoolExecutor() as pool:
-            return dict(zip(_TYPES, pool.map(_build, _TYPES.values()), strict=True))
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return {}
-
-
-def _build(real: str) -> ctypes.CDLL:
-    command = shlex.split(f"{os.environ.get('CXX', 'c++')} {_FLAGS} -DREAL={real}")
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        source, target = Path(__file__).with_suffix(".cpp"), f"{folder}/{real}.so"
-        subprocess.run(
-            [*command, source, "-o", target], check=True, capture_output=True, timeout=120
-        )
-        return ctypes.CDLL(target)
+libraries = cache(build_libraries)
 
 
 class _Job(ctypes.Structure):
@@ -64,7 +32,8 @@ class CompiledSum(RidgeSum):
 
     def hessian(self, x: Tensor) -> Operator:
         shape = batch, _, height, width = x.shape
-        curvatures = x.new_empty(batch, height, self._code.padded_width(width), len(self.kernels))
+        count = len(self.kernels) * (len(FLIPS) if self.mirrored else 1)
+        curvatures = x.new_empty(batch, height, self._code.padded_width(width), count)
         self._run("curvatures", x, curvatures)
 
         def product(v: Tensor) -> Tensor:
@@ -75,21 +44,47 @@ class CompiledSum(RidgeSum):
         return product
 
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        through_u, through_w = x.new_zeros(2, _shares(x), *self.kernels.shape)
-        through_bends = x.new_zeros(_shares(x), len(self.kernels))
-        self._run("slope_derivatives", x, v.expand_as(x), through_u, through_w, through_bends)
-        return through_u.sum(0).mT, through_w.sum(0).mT, through_bends.sum(0)
+        through_u, through_w = x.new_zeros(2, _shares(x), self.kernels.numel())
+        through_shapes = x.new_zeros(_shares(x), len(self.kernels))
+        self._run("slope_derivatives", x, v.expand_as(x), through_u, through_w, through_shapes)
+        by_u, by_w = (self._joined(through.sum(0)) for through in (through_u, through_w))
+        return by_u, by_w, through_shapes.sum(0)
 
     @property
     def _code(self) -> ctypes.CDLL:
-        return libraries()[self.kernels.dtype]
+        return libraries(type(self.potential).__name__, self.mirrored)[self.kernels.dtype]
+
+    @cached_property
+    def _folds(self) -> list[tuple[Tensor, Tensor]]:
+        """For each part of a kernel, the matrices that take it out along the columns and rows."""
+        identity = torch.eye(self.kernels.shape[-1], dtype=self.kernels.dtype, device="cpu")
+        if not self.mirrored:
+            return [(identity, identity)]
+        ahead, behind = (v[len(identity) // 2 :] for v in (identity, identity.flip(0)))
+        even, odd = (ahead + behind) / 2, (ahead - behind)[1:] / 2
+        even[0] /= 2  # The loop adds the tap on the axis to itself.
+        return [(columns, rows) for columns in (even, odd) for rows in (even, odd)]
 
     @cached_property
     def _weights(self) -> list[Tensor]:
-        """The arrays of ``Job``, which all products with one Hessian share."""
-        taps, count = self.kernels.mT.flatten(1), len(self.kernels)
-        bends = taps.new_zeros(count) if self.bends is None else self.bends.expand(count, 1, 1)
-        return self._packed(taps.T, taps * self.gains.view(count, 1), bends)
+        """The arrays of ``Job``, which all calls share."""
+        count, shapes = len(self.kernels), self.potential.shapes
+        parts = [(columns @ self.kernels.mT @ rows.T).flatten(1) for columns, rows in self._folds]
+        return self._packed(
+            torch.cat([part.T.flatten() for part in parts]),
+            torch.cat([(part * self.gains.view(count, 1)).flatten() for part in parts]),
+            self.gains.new_zeros(count) if shapes is None else shapes.expand(count, 1, 1),
+        )
+
+    def _joined(self, parts: Tensor) -> Tensor:
+        """Turn the derivatives in a kernel's parts into that in the kernel."""
+        shapes = [
+            (*self.kernels.shape[:2], len(columns), len(rows)) for columns, rows in self._folds
+        ]
+        pieces = parts.split([torch.Size(shape).numel() for shape in shapes])
+        triples = zip(pieces, shapes, self._folds, strict=True)
+        terms = [columns.T @ piece.view(shape) @ rows for piece, shape, (columns, rows) in triples]
+        return torch.stack(terms).sum(0).mT
 
     def _packed(self, *tensors: Tensor) -> list[Tensor]:
         return [tensor.to(self.kernels).contiguous() for tensor in tensors]

@@ -1,6 +1,6 @@
 """Correlation of images with a bank of small kernels, its adjoint, and its kernel gradient."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -8,88 +8,73 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
-_LANES = 8  # A convolution is fastest when its output channels are a multiple of this.
+from maid_torch.imaging.borders import extend, extend_plainly, fold
+
+_LANES = 8  # A CPU's convolution is fastest when its output channels are a multiple of this.
 
 # glibc hands freed blocks back to the system, to fault them in again at the next gradient, until it
 # has seen one this large freed. Elsewhere this does nothing.
 torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def filter_bank(kernels: Tensor) -> "FilterBank":
+def filter_bank(kernels: Tensor, repeat_edge: bool) -> "FilterBank":
     """Return the fastest bank for these ``(K, C, k, k)`` kernels of odd size."""
     untuned = kernels.is_cpu and kernels.dtype == torch.float64
-    return _MatrixBank(kernels) if untuned else _ConvolutionBank(kernels)
+    return (_MatrixBank if untuned else FilterBank)(kernels, repeat_edge)
 
 
-class FilterBank(ABC):
-    """Applies kernels to images with a reflected border."""
+class FilterBank:
+    """Applies kernels to images with a reflected border.
 
-    _cpu_block: int  # responses at a time: what stays in a CPU's cache between passes
-
-    def __init__(self, kernels: Tensor) -> None:
-        self._count, self._channels, self._size, _ = kernels.shape
-
-    def blocks(self, x: Tensor) -> list[slice]:
-        """Cut a batch evenly into parts that are best filtered at once."""
-        parts = -(-self._count * x[:, 0].numel() // self._cpu_block) if x.is_cpu else 1
-        step = -(-len(x) // parts)
-        return [slice(i, i + step) for i in range(0, len(x), step)]
-
-    def extend(self, x: Tensor) -> Tensor:
-        """Add the border that :meth:`analyse` expects."""
-        return _reflect(x, self._size // 2)
-
-    def fold(self, extended: Tensor) -> Tensor:
-        """The adjoint of :meth:`extend`."""
-        return _reflect_adjoint(extended, self._size // 2)
-
-    @abstractmethod
-    def analyse(self, extended: Tensor) -> Tensor:
-        """Return the responses, shape ``(B, K, H, W)``."""
-
-    @abstractmethod
-    def synthesise(self, responses: Tensor) -> Tensor:
-        """The adjoint of :meth:`analyse`."""
-
-    @abstractmethod
-    def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
-        """Return the gradient of ``⟨analyse(extended), responses⟩`` in the kernels."""
-
-
-class _ConvolutionBank(FilterBank):
-    """A convolution with one input or output channel is slow, so kernel columns become channels.
-
-    The image is laid out as its ``k`` horizontal shifts, and convolved with ``k × 1`` kernels.
+    A convolution with one input or output channel is slow, so kernel columns become channels: the
+    image is laid out as its ``k`` horizontal shifts, and convolved with ``k × 1`` kernels.
     """
 
-    _cpu_block = 2**21
+    _cpu_block = 2**21  # responses at a time: what stays in a CPU's cache between passes
 
-    def __init__(self, kernels: Tensor) -> None:
-        super().__init__(kernels)
-        self._columns = kernels.transpose(2, 3).reshape(self._count, -1, self._size, 1)
+    def __init__(self, kernels: Tensor, repeat_edge: bool) -> None:
+        self._kernels, self._repeat_edge = kernels, repeat_edge
+        self._count, self._channels, self._size, _ = kernels.shape
+
+    def blocks(self, x: Tensor) -> Sequence[Tensor]:
+        """Cut a batch evenly into parts that are best filtered at once."""
+        check_size(x, self._size)
+        responses = self._count * x.numel() // self._channels
+        return x.chunk(-(-responses // self._cpu_block)) if x.is_cpu else [x]
+
+    def analyse(self, x: Tensor) -> Tensor:
+        """Return the responses, shape ``(B, K, H, W)``."""
+        return F.conv2d(self._shifts(x), self._weight)
+
+    def synthesise(self, responses: Tensor) -> Tensor:
+        """The adjoint of :meth:`analyse`."""
+        shifts = F.conv_transpose2d(responses, self._padded_weight)[:, : self._weight.shape[1]]
+        windows = shifts.unflatten(1, (self._channels, self._size)).permute(0, 1, 3, 4, 2)
+        return self._folded(_overlap(windows, 3))
+
+    def kernel_gradient(self, x: Tensor, responses: Tensor) -> Tensor:
+        """Return the gradient of ``⟨analyse(x), responses⟩`` in the kernels."""
+        columns = conv2d_weight(self._shifts(x), self._weight.shape, responses)
+        return columns.reshape(self._kernels.shape).transpose(2, 3)
 
     @cached_property
     def _weight(self) -> Tensor:
-        return self._columns.contiguous(memory_format=torch.channels_last)
+        columns = self._kernels.transpose(2, 3).reshape(self._count, -1, self._size, 1)
+        return columns.contiguous(memory_format=torch.channels_last)
 
     @cached_property
     def _padded_weight(self) -> Tensor:
-        padded = F.pad(self._columns, (0, 0, 0, 0, 0, -self._columns.shape[1] % _LANES))
+        padded = F.pad(self._weight, (0, 0, 0, 0, 0, -self._weight.shape[1] % _LANES))
         return padded.contiguous(memory_format=torch.channels_last)
 
-    def analyse(self, extended: Tensor) -> Tensor:
-        return F.conv2d(self._shifts(extended), self._weight)
+    def _extended(self, x: Tensor) -> Tensor:
+        return extend(x, self._size // 2, self._repeat_edge)
 
-    def synthesise(self, responses: Tensor) -> Tensor:
-        shifts = F.conv_transpose2d(responses, self._padded_weight)[:, : self._columns.shape[1]]
-        return _overlap(shifts.unflatten(1, (self._channels, self._size)), 3)
+    def _folded(self, extended: Tensor) -> Tensor:
+        return fold(extended, self._size // 2, self._repeat_edge)
 
-    def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
-        columns = conv2d_weight(self._shifts(extended), self._columns.shape, responses)
-        return columns.reshape(self._count, self._channels, self._size, self._size).transpose(2, 3)
-
-    def _shifts(self, extended: Tensor) -> Tensor:
-        shifts = extended.unfold(3, self._size, 1).permute(0, 2, 3, 1, 4)  # (B, H, W, C, k)
+    def _shifts(self, x: Tensor) -> Tensor:
+        shifts = self._extended(x).unfold(3, self._size, 1).permute(0, 2, 3, 1, 4)
         return shifts.contiguous().flatten(3).permute(0, 3, 1, 2)
 
 
@@ -98,43 +83,35 @@ class _MatrixBank(FilterBank):
 
     _cpu_block = 2**20
 
-    def __init__(self, kernels: Tensor) -> None:
-        super().__init__(kernels)
-        self._matrix = kernels.flatten(1)
-
-    def analyse(self, extended: Tensor) -> Tensor:
-        patches = self._patches(extended)
-        return (self._matrix @ patches.flatten(2)).unflatten(2, patches.shape[2:])
+    def analyse(self, x: Tensor) -> Tensor:
+        return (self._kernels.flatten(1) @ self._patches(x)).unflatten(2, x.shape[2:])
 
     def synthesise(self, responses: Tensor) -> Tensor:
-        patches = self._matrix.T @ responses.flatten(2)
-        patches = patches.view(len(responses), -1, self._size, self._size, *responses.shape[2:])
-        return _overlap(_overlap(patches, 3), 3)
+        patches = self._kernels.flatten(1).T @ responses.flatten(2)
+        size = tuple(side + self._size - 1 for side in responses.shape[2:])
+        return self._folded(F.fold(patches, size, self._size))
 
-    def kernel_gradient(self, extended: Tensor, responses: Tensor) -> Tensor:
-        products = responses.flatten(2) @ self._patches(extended).flatten(2).mT
-        return products.sum(0).view(self._count, self._channels, self._size, self._size)
+    def kernel_gradient(self, x: Tensor, responses: Tensor) -> Tensor:
+        return (responses.flatten(2) @ self._patches(x).mT).sum(0).view(self._kernels.shape)
 
-    def _patches(self, extended: Tensor) -> Tensor:
-        """Return every shift of the images, shape ``(B, C·k·k, H, W)``."""
-        height, width = (size - self._size + 1 for size in extended.shape[2:])
-        return extended.unfold(2, height, 1).unfold(3, width, 1).contiguous().flatten(1, 3)
+    def _patches(self, x: Tensor) -> Tensor:
+        """Return every shift of the images, shape ``(B, C·k·k, H·W)``."""
+        shifts = self._extended(x).unfold(2, x.shape[2], 1).unfold(3, x.shape[3], 1)
+        return shifts.contiguous().flatten(1, 3).flatten(2)
 
 
-def _overlap(shifts: Tensor, axis: int) -> Tensor:
-    """Add up the slices of axis 2, with slice ``i`` moved by ``i`` along the result's ``axis``."""
-    slices = shifts.unbind(2)
-    shape, length = list(slices[0].shape), slices[0].shape[axis]
-    shape[axis] += len(slices) - 1
-    total = shifts.new_zeros(shape)
-    for offset, part in enumerate(slices):
-        total.narrow(axis, offset, length).add_(part)
+def _overlap(windows: Tensor, axis: int) -> Tensor:
+    """The adjoint of ``unfold(axis, k, 1)``, in one operation."""
+    *shape, size = windows.shape
+    shape[axis] += size - 1
+    total: Tensor = torch.ops.aten.unfold_backward(windows, shape, axis, size, 1)
     return total
 
 
-def correlate(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
+def correlate(x: Tensor, kernels: Tensor, stride: int = 1, repeat_edge: bool = False) -> Tensor:
     """Return the responses that a bank gives, in the plain form that autograd can differentiate."""
-    return F.conv2d(_reflect(x, kernels.shape[-1] // 2), kernels, stride=stride)
+    check_size(x, kernels.shape[-1])
+    return F.conv2d(extend_plainly(x, kernels.shape[-1] // 2, repeat_edge), kernels, stride=stride)
 
 
 def check_size(x: Tensor, size: int) -> None:
@@ -144,22 +121,3 @@ def check_size(x: Tensor, size: int) -> None:
             f"An image of {x.shape[2]}×{x.shape[3]} pixels is too small for kernels of size "
             f"{size}: it needs at least {size // 2 + 1} a side."
         )
-
-
-def _reflect(x: Tensor, width: int) -> Tensor:
-    """Pad by reflection. Unlike ``F.pad``, this has a deterministic backward pass on CUDA."""
-    check_size(x, 2 * width + 1)
-    for axis in (2, 3):
-        head, tail = x.narrow(axis, 1, width), x.narrow(axis, x.shape[axis] - 1 - width, width)
-        x = torch.cat([head.flip(axis), x, tail.flip(axis)], axis)
-    return x
-
-
-def _reflect_adjoint(x: Tensor, width: int) -> Tensor:
-    for axis in (2, 3):
-        size = x.shape[axis] - 2 * width
-        head, x, tail = x.split([width, size, width], axis)
-        x = x.clone()
-        x.narrow(axis, 1, width).add_(head.flip(axis))
-        x.narrow(axis, size - 1 - width, width).add_(tail.flip(axis))
-    return x

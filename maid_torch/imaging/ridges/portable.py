@@ -1,54 +1,60 @@
 """A ridge sum's derivatives by PyTorch's own operations, for any device."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.ridges.base import RidgeSum, curvature, inverse_root, slope
+from maid_torch.imaging.ridges.base import FLIPS, RidgeSum
 from maid_torch.imaging.ridges.filter_bank import FilterBank, filter_bank
 from maid_torch.solvers.rows import Operator
 
 
 class PortableSum(RidgeSum):
-    """Two convolutions, and three passes over the responses between them."""
+    """Two convolutions, and a few passes over the responses between them."""
 
     def gradient(self, x: Tensor) -> Tensor:
-        analysis, synthesis = self._banks()
-        extended = analysis.extend(x)
-        for block in analysis.blocks(x):
-            u = analysis.analyse(extended[block])
-            extended[block] = synthesis.synthesise(slope(u, inverse_root(u), self.bends))
-        return synthesis.fold(extended)
+        return self._filtered(x, lambda u, _: self.spelt_out[2].slope(u))
 
     def hessian(self, x: Tensor) -> Operator:
-        analysis, synthesis = self._banks()
-        extended, blocks = analysis.extend(x), analysis.blocks(x)
-        curvatures = [
-            curvature(inverse_root(analysis.analyse(extended[b])), self.bends) for b in blocks
-        ]
-
-        def product(v: Tensor) -> Tensor:
-            extended = analysis.extend(v)
-            for block, factors in zip(blocks, curvatures, strict=True):
-                responses = analysis.analyse(extended[block])
-                extended[block] = synthesis.synthesise(responses.mul_(factors))
-            return synthesis.fold(extended)
-
-        return product
+        bank, potential = self._analysis, self.spelt_out[2]
+        curvatures = [potential.curvature(bank.analyse(part)) for part in bank.blocks(x)]
+        return lambda v: self._filtered(v, lambda w, index: w.mul_(curvatures[index]))
 
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        bank, bends = filter_bank(self.kernels), self.bends
-        through_u, through_w = torch.zeros_like(self.kernels), torch.zeros_like(self.kernels)
-        through_bends = torch.zeros_like(self.gains)
-        for block in bank.blocks(x):
-            image, direction = bank.extend(x[block]), bank.extend(v[block])
+        bank, (kernels, gains, potential) = self._analysis, self.spelt_out
+        through_u, through_w = torch.zeros_like(kernels), torch.zeros_like(kernels)
+        through_shapes = torch.zeros_like(gains)
+        for image, direction in zip(bank.blocks(x), bank.blocks(v), strict=True):
             u, w = bank.analyse(image), bank.analyse(direction)
-            r = inverse_root(u)
-            if bends is not None:
-                through_bends += r.pow(3).mul_(u).mul_(w).sum((0, 2, 3))
-            through_u += bank.kernel_gradient(image, w.mul_(curvature(r.clone(), bends)))
-            through_w += bank.kernel_gradient(direction, slope(u, r, bends))
-        return through_u, through_w, through_bends
+            if potential.shapes is not None:
+                through_shapes += potential.slope_by_shape(u.clone()).mul_(w).sum((0, 2, 3))
+            through_u += bank.kernel_gradient(image, w.mul_(potential.curvature(u.clone())))
+            through_w += bank.kernel_gradient(direction, potential.slope(u))
+        if self.mirrored:
+            through_u, through_w = _unflipped(through_u), _unflipped(through_w)
+        return through_u, through_w, through_shapes.view(-1, len(self.kernels)).sum(0)
 
-    def _banks(self) -> tuple[FilterBank, FilterBank]:
-        """Return the filters, and the same with the gains in them, which saves a pass."""
-        return filter_bank(self.kernels), filter_bank(self.kernels * self.gains.view(-1, 1, 1, 1))
+    @cached_property
+    def _analysis(self) -> FilterBank:
+        return filter_bank(self.spelt_out[0], self.mirrored)
+
+    @cached_property
+    def _synthesis(self) -> FilterBank:
+        """The filters with the gains in them, which saves a pass."""
+        kernels, gains, _ = self.spelt_out
+        return filter_bank(kernels * gains.view(-1, 1, 1, 1), self.mirrored)
+
+    def _filtered(self, x: Tensor, change: Callable[[Tensor, int], Tensor]) -> Tensor:
+        """Filter each block, ``change`` its responses, and filter them back."""
+        parts = [
+            self._synthesis.synthesise(change(self._analysis.analyse(part), index))
+            for index, part in enumerate(self._analysis.blocks(x))
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _unflipped(derivatives: Tensor) -> Tensor:
+    pairs = zip(derivatives.chunk(len(FLIPS)), FLIPS, strict=True)
+    return torch.stack([part.flip(axes) for part, axes in pairs]).sum(0)

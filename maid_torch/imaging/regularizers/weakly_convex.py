@@ -1,0 +1,141 @@
+"""A weakly convex ridge regulariser (after Goujon, Neumayer and Unser, arXiv:2308.10542)."""
+
+import bisect
+import copy
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from maid_torch.imaging.cosine import high_pass
+from maid_torch.imaging.regularizers.base import REFERENCE_SIGMA, Regularizer
+from maid_torch.imaging.regularizers.frame_bound import frame_bound
+from maid_torch.imaging.regularizers.ridge import (
+    RidgeRegularizer,
+    centred,
+    compact_kernels,
+    normalized,
+)
+from maid_torch.imaging.ridges.base import Ridges
+from maid_torch.imaging.ridges.potentials import Fading
+
+ORIENTATIONS = 8
+
+# The stiffest curvature is about 1/fade, so the least fade bounds the condition number.
+_LEAST_FADE = 0.004
+_FIRST_EXTRA_FADE = 0.01
+_FIRST_REACH = 0.3
+_START_WIDTH = 0.12  # of the window on the first kernels, as a part of their side
+
+
+class WeaklyConvexRidge(RidgeRegularizer):
+    """Ridges whose slope returns to zero at large responses, which spares edges.
+
+    Whatever the weights, the image and its size, the curvature is never below ``-concavity``. So
+    denoising with it is strongly convex, with ``mu = 1 - concavity``.
+
+    Args:
+        experts: The number of filters. Each learned kernel serves in eight orientations.
+        kernel_size: Their side, which must be odd.
+        concavity: ρ, below 1.
+        levels: Rising noise levels that each have their own weights. Between them the weights
+            are interpolated. By default one set serves all.
+        channels: 1 for grey images, 3 for colour.
+        sigma: The noise level that the regulariser is meant for.
+    """
+
+    def __init__(
+        self,
+        experts: int = 96,
+        kernel_size: int = 11,
+        *,
+        concavity: float = 0.99,
+        levels: Sequence[float] = (),
+        channels: int = 1,
+        sigma: float = 0.1,
+    ) -> None:
+        super().__init__(channels, sigma)
+        if not 1 <= experts <= 4096 or experts % ORIENTATIONS:
+            raise ValueError(f"`experts` must be a multiple of 8 from 8 to 4096, not {experts}.")
+        if not 0 < concavity < 1:
+            raise ValueError(f"`concavity` must be above 0 and below 1, not {concavity}.")
+        if not all(a < b for a, b in pairwise([0, *levels, math.inf])):
+            raise ValueError(f"`levels` must be positive and rising, not {levels}.")
+        self.concavity, self.levels = concavity, list(levels)
+        count, sets = experts // ORIENTATIONS, max(1, len(levels))
+        kernels = compact_kernels(count, channels, kernel_size, _START_WIDTH)
+        if channels == 3:  # Photographs call for filters of brightness and of each colour contrast.
+            kernels = 3**0.5 * kernels[:, :1] * _opponents(count).view(count, 3, 1, 1)
+        self.raw_kernels = nn.Parameter(kernels.repeat(sets, 1, 1, 1, 1))
+        self.log_shares = nn.Parameter(torch.zeros(sets, count))
+        # A potential's reach is the response, at the reference noise level, where it has faded.
+        self.log_reaches = nn.Parameter(torch.full((sets, count), math.log(_FIRST_REACH)))
+        self.log_fades = nn.Parameter(torch.full((sets, count), math.log(_FIRST_EXTRA_FADE)))
+        self.emphasis: Tensor
+        self.register_buffer("emphasis", high_pass(kernel_size))
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {
+            "experts": ORIENTATIONS * self.raw_kernels.shape[1],
+            "kernel_size": self.raw_kernels.shape[-1],
+            "concavity": self.concavity,
+            "levels": self.levels,
+        }
+
+    @torch.no_grad()
+    def start_from(self, other: Regularizer) -> None:
+        """Take the weights that another model of the same shape has at our noise level."""
+        shape = {key: self.arguments()[key] for key in ("experts", "kernel_size", "channels")}
+        if not isinstance(other, WeaklyConvexRidge):
+            raise ValueError(f"The model to start from is a {type(other).__name__}, not a wcrr.")
+        for key, ours in shape.items():
+            if (theirs := other.arguments()[key]) != ours:
+                raise ValueError(f"The model to start from has {key} = {theirs}, not {ours}.")
+        other = copy.copy(other)
+        other.sigma = self.sigma
+        for name, weights in self.named_parameters():
+            weights.copy_(other._at_level(other.get_parameter(name)))
+
+    def kernels(self) -> Tensor:
+        """Return the learned kernels, each in one of its eight orientations."""
+        raw = self._at_level(self.raw_kernels)
+        return normalized(centred((raw.flatten(2) @ self.emphasis).view_as(raw)))
+
+    def ridges(self) -> Ridges:
+        kernels = self.kernels()
+        kernels = torch.cat([kernels, kernels.mT])
+        shares, reaches, fades = (
+            weights.repeat(2)
+            for weights in (
+                self._at_level(self.log_shares).softmax(0),
+                self._at_level(self.log_reaches).exp() * self.scale,
+                self._at_level(self.log_fades).exp() + _LEAST_FADE,
+            )
+        )
+        # Each ridge's curvature in its response is at least −concavitiesₖ.
+        concavities = shares * (self.concavity / frame_bound(kernels, shares))
+        widths = fades * reaches
+        return Ridges(
+            kernels / widths.view(-1, 1, 1, 1),
+            concavities * widths * reaches,
+            Fading(fades.view(-1, 1, 1)),
+            mirrored=True,
+        )
+
+    def _at_level(self, weights: Tensor) -> Tensor:
+        levels = self.levels or [REFERENCE_SIGMA]
+        above = bisect.bisect(levels, self.sigma)
+        if above in (0, len(levels)):
+            return weights[max(0, above - 1)]
+        low, high = levels[above - 1 : above + 1]
+        part = math.log(self.sigma / low) / math.log(high / low)
+        return weights[above - 1].lerp(weights[above], part)
+
+
+def _opponents(count: int) -> Tensor:
+    """Return a unit colour for each kernel: grey for half of them, and two contrasts in turn."""
+    colours = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, 1, 1], [1, -2, 1]])
+    return nn.functional.normalize(colours).repeat(count, 1)[:count]

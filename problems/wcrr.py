@@ -1,0 +1,47 @@
+"""Denoising with a weakly convex ridge regulariser: the best denoiser here."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from maid_torch import load_model
+from maid_torch.imaging import Reconstruction, WeaklyConvexRidge
+from maid_torch.training import ImageConfig, Task, image_task, load_images
+
+
+@dataclass
+class Config(ImageConfig):
+    """Learn a weakly convex ridge denoiser. --config FILE reads these options from YAML."""
+
+    default_patches: ClassVar[int] = 512
+
+    patches: int | None = None
+    """How many patches to train on. By default 512."""
+    patch_size: int = 48
+    experts: int = 96
+    """The number of filters, a multiple of 8: each kernel serves in eight orientations."""
+    kernel_size: int = 11
+    """Their side, an odd number."""
+    concavity: float = 0.99
+    """The most negative curvature, below 1. Less solves faster, and denoises a little worse."""
+    start: str | None = None
+    """A model to start from, such as photo-grey. It must have the same shape."""
+
+    def validate(self) -> None:
+        super().validate()
+        if self.start and Path(self.start).exists():
+            self.start = str(Path(self.start).absolute())
+
+
+def build(config: Config) -> Task:
+    images = load_images(config)
+    regularizer = WeaklyConvexRidge(
+        config.experts,
+        config.kernel_size,
+        concavity=config.concavity,
+        channels=images.channels,
+        sigma=images.sigma,
+    )
+    if config.start:
+        regularizer.start_from(load_model(config.start))
+    return image_task(config, images, Reconstruction(regularizer))
