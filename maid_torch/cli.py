@@ -4,11 +4,13 @@ import io
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.metadata import version
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED
+from maid_torch.runtime.memory import is_out_of_memory
 from maid_torch.runtime.ranks import reported_elsewhere
 
 _USAGE = """\
@@ -16,7 +18,16 @@ usage: maid-torch COMMAND [--help] ...
 
   train PROBLEM                        learn a model; try: maid-torch train foe
   restore MODEL IMAGE... --out DIR     apply it to images
-  evaluate MODEL --data FOLDER         measure its PSNR and SSIM on clean images"""
+  evaluate MODEL --data FOLDER         measure its PSNR and SSIM on clean images
+  check [--device D]                   test this installation, and say what it runs on
+
+MODEL is photo-grey, photo-color, or a run folder of your own."""
+
+_LESS_MEMORY = {
+    "train": "Lower --patches, --patch-size or --chunk-size.",
+    "restore": "Use --device cpu, or cut the image into parts.",
+    "evaluate": "Use --device cpu, or smaller images as --data.",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,25 +36,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(version("maid-torch") if command == "--version" else _USAGE)
         return 0
-    if command not in ("train", "restore", "evaluate"):
+    if command not in ("train", "restore", "evaluate", "check"):
         print(_USAGE, file=sys.stderr)
         return EXIT_BAD_INPUT
-    return guarded(lambda: import_module(f"maid_torch.commands.{command}").run(rest))
+    return guarded(lambda: import_module(f"maid_torch.commands.{command}").run(rest), command)
 
 
-def guarded(action: Callable[[], int]) -> int:
+def guarded(action: Callable[[], int], command: str = "") -> int:
     """Run ``action``, and turn an error that its user can mend into one message."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Logs are not always UTF-8.
     try:
-        return action()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print("warning:", text, file=sys.stderr)
+            return action()
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
-    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
-        if os.environ.get("MAID_TORCH_TRACEBACK"):
+    except (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError) as error:
+        full = is_out_of_memory(error)
+        if os.environ.get("MAID_TORCH_TRACEBACK") or (isinstance(error, RuntimeError) and not full):
             raise
+        text = re.sub(r"^\[Errno \d+\] ", "", str(error)) or type(error).__name__
+        if full:
+            detail = f" ({text})" if type(error) is MemoryError and str(error) else ""
+            text = f"Out of memory{detail}. {_LESS_MEMORY.get(command, '')}".strip()
         if not reported_elsewhere(error):
-            text = re.sub(r"^\[Errno \d+\] ", "", str(error)) or type(error).__name__
             print("error:", text, *getattr(error, "__notes__", ()), file=sys.stderr)
         bad_input = isinstance(error, ValueError | FileNotFoundError | FileExistsError)
         return EXIT_BAD_INPUT if bad_input else EXIT_FAILED

@@ -9,9 +9,12 @@ from torch import Tensor
 
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import Model, as_reconstruction, restore, solve
+from maid_torch.imaging.restoration import Model, as_reconstruction, restore
+from maid_torch.imaging.solving import solve
 
 __all__ = ["Denoiser", "Prior"]
+
+_PROX_ACCURACY = 4e-5  # of a pixel, as a root mean square
 
 
 class Prior(deepinv.optim.Prior):
@@ -48,7 +51,7 @@ class Prior(deepinv.optim.Prior):
             )
         operator = _Scaling(weight**-0.5)
         energy = Reconstruction(self.regularizer, operator)
-        return solve(energy, operator(self._planes(x.detach()))).view_as(x)
+        return solve(energy, operator(self._planes(x.detach())), _PROX_ACCURACY).view_as(x)
 
     def _planes(self, x: Tensor) -> Tensor:
         return x.reshape(-1, 1, *x.shape[2:]) if self.regularizer.channels == 1 else x

@@ -51,6 +51,8 @@ class BilevelProblem:
         max_iterations: The most iterations of any one call of an inner solver.
         chunk_size: How many samples to solve at once. By default it follows from their size.
         process_group: The ranks that share the problem. Each passes its own samples.
+        device: Where to compute, if not where ``x0`` is. ``x0``, the data and the warm starts then
+            stay where they are, and travel a chunk at a time.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class BilevelProblem:
         max_iterations: int = 10_000,
         chunk_size: int | None = None,
         process_group: "dist.ProcessGroup | None" = None,
+        device: torch.device | str | None = None,
     ) -> None:
         if solver not in ("lbfgs", "fista"):
             raise ValueError(f"`solver` must be 'lbfgs' or 'fista', not {solver!r}.")
@@ -87,7 +90,7 @@ class BilevelProblem:
         data = (data,) if isinstance(data, Tensor) else data
         plain_lower = AutogradEnergy(lower, "lower")
         self._levels = Levels(
-            samples=Samples(x0, data, chunk_size, Ranks(process_group)),
+            samples=Samples(x0, data, chunk_size, Ranks(process_group), device),
             lower=lower if closed_form and isinstance(lower, Energy) else plain_lower,
             plain_lower=plain_lower,
             upper=AutogradEnergy(upper, "upper"),
@@ -139,9 +142,9 @@ class BilevelProblem:
                     "The problem cannot be shared among ranks: its functions must take all that "
                     "differs between samples through `data`."
                 )
-        x, data = levels.x[span].clone(), [item[span] for item in levels.samples.data]
+        x, data = levels.x[span].clone(), [item[span].clone() for item in levels.samples.data]
         part = copy.copy(self)
-        samples = Samples(x, data, levels.samples.chunk_size, ranks)
+        samples = Samples(x, data, levels.samples.chunk_size, ranks, levels.samples.elsewhere)
         part._levels = replace(levels, samples=samples, x=x, adjoint=None, paces={}, probed=False)
         return part
 

@@ -13,8 +13,6 @@ class Config(ImageConfig):
 
     default_patches: ClassVar[int] = 64
 
-    patches: int | None = None
-    """How many patches to train on. By default 64."""
     patch_size: int = 48
     experts: int = 32
     """The channels of the last convolution, each with its own potential."""

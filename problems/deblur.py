@@ -1,4 +1,4 @@
-"""Deblurring."""
+"""Deblurring, of a Gaussian or a measured kernel."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,13 @@ class Config(InverseConfig):
 
     blur: float = 1.5
     """The standard deviation of the Gaussian blur, in pixels."""
+    kernel: str | None = None
+    """An image or .npy file with a measured blur kernel, in place of the Gaussian."""
 
 
 def build(config: Config) -> Task:
-    return inverse_task(config, Blur(config.blur))
+    if not config.kernel:
+        return inverse_task(config, Blur(config.blur))
+    task = inverse_task(config, blur := Blur.from_file(config.kernel))
+    task.data = [kernel[None] for kernel in blur.buffers()]
+    return task

@@ -1,7 +1,7 @@
 """Denoising with a convex Field of Experts."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 
@@ -13,6 +13,9 @@ from maid_torch.training import ImageConfig, Task, image_task, load_images
 class Config(ImageConfig):
     """Learn a Field of Experts that denoises. --config FILE reads these options from YAML."""
 
+    default_patches: ClassVar[int] = 160
+
+    budget: float = 400
     experts: int = 30
     """The number of kernels."""
     kernel_size: int = 7

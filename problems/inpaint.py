@@ -1,4 +1,4 @@
-"""Inpainting of pixels lost at random."""
+"""Inpainting of pixels lost at random, or by a mask."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,11 @@ class Config(InverseConfig):
 
     kept: float = 0.5
     """The share of the pixels that is known."""
+    mask: str | None = None
+    """An image or .npy file that is 0 where pixels are missing, in place of a random mask."""
 
 
 def build(config: Config) -> Task:
     config.require("noisy", not config.noisy, "unset, as the lost pixels are simulated")
-    return inverse_task(config, Inpainting(config.kept))
+    operator = Inpainting.from_file(config.mask) if config.mask else Inpainting(config.kept)
+    return inverse_task(config, operator)

@@ -17,16 +17,27 @@ class Config(InverseConfig):
     """lowpass, random, or the run folder of a pattern from `maid-torch train sampling`."""
     density: float = 0.25
     """The share of the frequencies to sample: of a learned pattern, the weightiest, up to this."""
+    mask: str | None = None
+    """An image or .npy file that is 0 where a frequency is not sampled, in place of --pattern."""
 
     def validate(self) -> None:
         super().validate()
         self.require("density", 0 < self.density <= 1, "above 0 and at most 1")
         if self.pattern not in ("lowpass", "random"):
-            self.require("pattern", Path(self.pattern).exists(), "lowpass, random or a run folder")
+            saved = Path(self.pattern).is_dir() or self.pattern.endswith(".pt")
+            rule = "lowpass, random or a run folder (a file of a mask goes in --mask)"
+            self.require("pattern", saved and Path(self.pattern).exists(), rule)
             self.pattern = str(Path(self.pattern).absolute())
 
 
 def build(config: Config) -> Task:
+    operator = FourierSampling.from_file(config.mask) if config.mask else sampling(config)
+    task = inverse_task(config, operator)
+    task.data = [operator.pattern]
+    return task
+
+
+def sampling(config: Config) -> FourierSampling:
     size = config.patch_size
     waves = torch.fft.fftfreq(size)
     cost = waves[:, None].hypot(waves)
@@ -41,6 +52,4 @@ def build(config: Config) -> Task:
     threshold = cost.quantile(config.density, interpolation="lower")
     operator = FourierSampling(size)
     operator.pattern.copy_((cost <= threshold) & cost.isfinite())
-    task = inverse_task(config, operator)
-    task.data = [operator.pattern]
-    return task
+    return operator

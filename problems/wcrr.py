@@ -15,8 +15,6 @@ class Config(ImageConfig):
 
     default_patches: ClassVar[int] = 512
 
-    patches: int | None = None
-    """How many patches to train on. By default 512."""
     patch_size: int = 48
     experts: int = 96
     """The number of filters, a multiple of 8: each kernel serves in eight orientations."""

@@ -42,7 +42,7 @@ class Options:
 
 def main() -> int:
     options = tyro.cli(Options)
-    count = len(find_images(options.data, options.download))
+    count = len(find_images(options.data, options.download).paths)
     bench = Bench(options.data, str(resolve_device(options.device)))
     print(f"{count} images, {bench.device}, {torch.get_num_threads()} threads,", torch.__version__)
     for name in options.only:

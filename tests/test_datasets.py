@@ -92,10 +92,10 @@ def mirror(photos, tmp_path, monkeypatch):
 def test_kodak_is_fetched_only_on_request_and_only_once(mirror, tmp_path):
     with pytest.raises(FileNotFoundError, match=f"--download, or put .* into {tmp_path}"):
         sources.find_images("kodak")
-    paths = sources.find_images("kodak", download=True)
+    paths = sources.find_images("kodak", download=True).paths
     assert [path.read_bytes() for path in paths] == [(mirror / p.name).read_bytes() for p in paths]
     shutil.rmtree(mirror)
-    assert sources.find_images("kodak", download=True) == paths
+    assert sources.find_images("kodak", download=True).paths == paths
 
 
 @pytest.mark.parametrize("fault", ["wrong checksum", "Cannot download"])

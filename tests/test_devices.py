@@ -126,7 +126,6 @@ def arithmetic():
     return (
         torch.is_autocast_enabled("cpu"),
         torch.get_float32_matmul_precision(),
-        backends.cudnn.allow_tf32,
         backends.cuda.matmul.fp32_precision,
         backends.cudnn.conv.fp32_precision,
     )
@@ -148,10 +147,10 @@ def test_autocast_and_tf32_are_off_inside_solves_and_restored_after():
         with torch.autocast("cpu"):
             before = arithmetic()
             optimizer.step(lambda: problem.solve(optimizer.eps))
-            assert arithmetic() == before == (True, "medium", True, "tf32", "tf32")
+            assert arithmetic() == before == (True, "medium", "tf32", "tf32")
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert inside == {(False, "highest", False, "ieee", "ieee")}
+    assert inside == {(False, "highest", "ieee", "ieee")}
 
 
 def test_chunks_bound_the_batch_and_change_nothing():

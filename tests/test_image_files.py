@@ -9,8 +9,10 @@ import torch
 from PIL import Image, ImageOps
 
 from maid_torch.imaging import read_image
-from maid_torch.imaging.files.reading import list_images, read_picture
-from maid_torch.imaging.files.writing import write_picture
+from maid_torch.imaging.files.listing import list_images
+from maid_torch.imaging.files.picture import Scale
+from maid_torch.imaging.files.reading import open_image, pages
+from maid_torch.imaging.files.writing import write_like
 
 RGB = np.random.default_rng(0).integers(0, 256, (10, 14, 3), dtype=np.uint8)
 GREY = RGB[..., 0].copy()
@@ -18,6 +20,11 @@ RGB16 = np.random.default_rng(1).integers(0, 65536, (10, 14, 3), dtype=np.uint16
 GREY16 = RGB16[..., 0].copy()
 FLOAT = (RGB16 / 65535).astype(np.float32)
 FLAT = np.broadcast_to(np.uint8([200, 90, 30]), RGB.shape)
+
+
+def read_picture(path):
+    (picture,) = pages(path)
+    return picture
 
 
 def with_alpha(samples):
@@ -41,6 +48,10 @@ def tiff(samples, **options):
 
 def png(samples):
     return lambda path: path.write_bytes(imagecodecs.png_encode(samples))
+
+
+def netpbm(content):
+    return lambda path: path.write_bytes(content)
 
 
 FILES = {
@@ -78,10 +89,32 @@ FILES = {
         RGB16 / 65535,
     ),
     "float.tif": (tiff(FLOAT, photometric="rgb"), FLOAT),
+    "plain.pgm": (pillow(GREY), GREY / 255),
+    "plain.ppm": (pillow(RGB), RGB / 255),
+    "16.ppm": (
+        netpbm(b"P6 14 10\n# a comment\n65535\n" + RGB16.astype(">u2").tobytes()),
+        RGB16 / 65535,
+    ),
+    "text.pgm": (
+        netpbm(b"P2 14 10 4095\n" + b" ".join(b"%d" % v for v in (GREY16 >> 4).flat)),
+        (GREY16 >> 4) / 4095,
+    ),
+    "grey.gif": (pillow(GREY), GREY / 255),
+    "colour.gif": (pillow(FLAT), FLAT / 255),
     "double.npy": (lambda path: np.save(path, GREY / 255), GREY / 255),
     "last.npy": (lambda path: np.save(path, RGB16), RGB16 / 65535),
     "first.npy": (lambda path: np.save(path, FLOAT.transpose(2, 0, 1)), FLOAT),
 }
+
+
+def layout(path):
+    """Return what a file says of its axes and inks, by another reader than ours."""
+    if path.suffix == ".npy":
+        return np.load(path).shape
+    if path.suffix.startswith(".tif"):
+        page = tifffile.TiffFile(path).pages.first
+        return page.photometric == tifffile.PHOTOMETRIC.SEPARATED, page.bitspersample
+    return Image.open(path).mode == "CMYK"
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -94,13 +127,11 @@ def test_each_form_reads_as_its_picture_and_is_written_back_as_it_came(tmp_path,
     np.testing.assert_allclose(image.permute(1, 2, 0), np.atleast_3d(expected), atol=tolerance)
 
     picture = read_picture(path)
-    write_picture(copy := tmp_path / f"copy {name}", picture.with_pixels(image))
+    changed = picture.with_images([image], Scale(0, picture.white))
+    write_like(copy := tmp_path / f"copy {name}", open_image(path), [changed])
     again = read_picture(copy)
-    assert (again.samples.dtype.name, again.layout, again.cmyk) == (
-        picture.samples.dtype.name,
-        picture.layout,
-        picture.cmyk,
-    )
+    assert again.samples.dtype.name == picture.samples.dtype.name
+    assert layout(copy) == layout(path)
     np.testing.assert_allclose(
         again.samples / again.white, picture.samples / picture.white, atol=tolerance
     )
@@ -125,7 +156,9 @@ def test_orientation_is_applied_once(tmp_path, name, orientation):
 def test_floats_may_overshoot_as_noise_does(tmp_path):
     np.save(tmp_path / "a.npy", np.float32([[-0.25, 0.5, 1.25]]))
     assert read_image(tmp_path / "a.npy").tolist() == [[[0, 0.5, 1]]]
-    assert read_picture(tmp_path / "a.npy").pixels().tolist() == [[[-0.25, 0.5, 1.25]]]
+    assert read_picture(tmp_path / "a.npy").images(Scale(0, 1))[0].tolist() == [
+        [[-0.25, 0.5, 1.25]]
+    ]
 
 
 def cut_short(save):
@@ -179,4 +212,4 @@ def test_stray_files_are_skipped(tmp_path):
         list_images(tmp_path)
     for name in ("b.PNG", "a.png"):
         pillow(GREY)(tmp_path / name)
-    assert [path.name for path in list_images(tmp_path)] == ["a.png", "b.PNG"]
+    assert [path.name for path in list_images(tmp_path).paths] == ["a.png", "b.PNG"]

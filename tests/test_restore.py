@@ -10,11 +10,10 @@ import skimage.metrics
 import torch
 from PIL import Image
 from runs import ROOT
-from test_image_files import FILES
+from test_image_files import FILES, read_picture
 
 from maid_torch import Energy, imaging, load_model, restore
 from maid_torch.imaging import restoration
-from maid_torch.imaging.files.reading import read_picture
 from maid_torch.imaging.model_file import load_reconstruction
 
 
@@ -83,7 +82,7 @@ def test_the_command_keeps_size_colour_and_depth(command, model):
     Path("in").mkdir()
     for name, (save, _) in FILES.items():
         save(Path("in", name))
-    command("restore", "model.pt", "in", "--out", "out")
+    command("restore", "model.pt", "in", "--out", "out", "--sigma", 0.1)
     for name in FILES:
         before, after = read_picture(Path("in", name)), read_picture(Path("out", name))
         assert (after.samples.shape, after.samples.dtype.name) == (
@@ -91,7 +90,7 @@ def test_the_command_keeps_size_colour_and_depth(command, model):
             before.samples.dtype.name,
         )
         np.testing.assert_array_equal(
-            after.samples[..., after.channels :], before.samples[..., after.channels :]
+            after.samples[..., list(before.alpha)], before.samples[..., list(before.alpha)]
         )
     expected = restore(model, imaging.read_image("in/16 colour.png")).clamp(0, 1)
     torch.testing.assert_close(imaging.read_image("out/16 colour.png"), expected, atol=1e-5, rtol=0)

@@ -2,40 +2,49 @@
 
 import csv
 import io
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
+from statistics import fmean
+from typing import Annotated
 
 import torch
 import tyro
+from torch import Tensor
 
-from maid_torch.commands.shared import check_sigma, naming
-from maid_torch.imaging.files.picture import with_channels
-from maid_torch.imaging.files.reading import read_image
+from maid_torch.commands.shared import ModelPath, check_sigma, check_white, naming, parse
+from maid_torch.imaging.datasets import Catalogue, catalogue, partners, read_planes
+from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.model_file import load_reconstruction
 from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.imaging.operators import Inpainting
+from maid_torch.imaging.pairs import matched
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import restore
-from maid_torch.runtime.files import write_atomically
+from maid_torch.imaging.restoration import noise_level, restored
+from maid_torch.runtime.files import check_writable, write_atomically
+from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.devices import resolve_device
+from maid_torch.training.image_report import NO_GAIN
 
 _COLUMNS = ("psnr_noisy", "psnr", "ssim_noisy", "ssim")
 
 
 @dataclass
 class Options:
-    """Add noise to clean images, restore them, and print PSNR and SSIM before and after."""
+    """Restore noisy versions of clean images, and print PSNR and SSIM before and after."""
 
-    model: tyro.conf.Positional[Path]
-    """A model.pt, or its run folder."""
-    data: str
+    model: ModelPath
+    """photo-grey, photo-color, a model.pt, or its run folder."""
+    data: Annotated[str, tyro.conf.arg(metavar="FOLDER")]
     """A folder of clean images, or kodak. A grey model is judged on their grey versions."""
     download: bool = False
     """Fetch the Kodak images if they are not in the cache."""
     sigma: float | None = None
-    """The noise level, with 1 for white. By default, the one that the model was trained for."""
+    """The noise level, with 1 for white. By default the model's, or with --noisy an estimate."""
     seed: int = 0
     """Seeds the noise."""
     csv: Path | None = None
@@ -44,48 +53,84 @@ class Options:
     """Replace that file if it exists."""
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
+    noisy: Path | None = None
+    """A folder of real noisy images, named like the clean ones, in place of simulated noise."""
+    white: float | None = None
+    """The value of white in the files, such as 4095. By default it is found from them."""
 
 
 def run(arguments: Sequence[str]) -> int:
-    options = tyro.cli(Options, args=arguments, prog="maid-torch evaluate")
+    options = parse(Options, arguments, "maid-torch evaluate")
     check_sigma(options.sigma)
+    check_white(options.white)
     if options.seed < 0:
         raise ValueError(f"`seed` must not be negative, not {options.seed}.")
-    if options.csv and options.csv.exists() and not options.overwrite:
-        raise FileExistsError(f"{options.csv} exists. Add --overwrite, or choose another --csv.")
-    model = load_reconstruction(options.model).to(resolve_device(options.device))
-    paths = find_images(options.data, options.download)
-    for path in paths:  # Find every faulty file before the first long solve.
-        read_image(path)
-    sigma = options.sigma or model.regularizer.sigma
+    if options.csv:
+        if options.csv.exists() and not options.overwrite:
+            raise FileExistsError(
+                f"{options.csv} exists. Add --overwrite, or choose another --csv."
+            )
+        check_writable(options.csv.parent)
+    model, device = load_reconstruction(options.model), resolve_device(options.device)
+    model = (model.float() if device.type == "mps" else model).to(device)
+    clean = catalogue(find_images(options.data, options.download), Ranks(), options.white)
+    noisy = catalogue(list_images(options.noisy), Ranks(), options.white) if options.noisy else None
+    for note in [*clean.notes, *(noisy.notes if noisy else ())]:
+        print(note)
+    scores = zip(clean.planes, _scores(model, clean, noisy, options), strict=True)
 
-    width = max(len("image"), *(len(path.name) for path in paths))
-    print(f"{'image':{width}}  PSNR noisy  restored  SSIM noisy  restored  (sigma {sigma:.3g})")
+    width = max(len("image"), *(len(plane.name) for plane in clean.planes))
+    sigma = options.sigma or (None if noisy else model.regularizer.sigma)
+    level = f"sigma {sigma:.3g}" if sigma else "sigma estimated"
+    print(f"{'image':{width}}  PSNR noisy  restored  SSIM noisy  restored  ({level})")
 
-    def show(name: str, row: Sequence[float]) -> None:
+    def show(name: str, rows: Sequence[Sequence[float]]) -> list[float]:
+        row = list(map(fmean, zip(*rows, strict=True)))
         print("{:{}}  {:10.2f}  {:8.2f}  {:10.4f}  {:8.4f}".format(name, width, *row), flush=True)
+        return row
 
-    rows = []
-    for index, path in enumerate(paths):
-        with naming(path):
-            rows.append(score(model, read_image(path), sigma, [options.seed, index]))
-        show(path.name, rows[-1])
-    show("mean", [sum(column) / len(rows) for column in zip(*rows, strict=True)])
+    files = groupby(scores, lambda item: item[0].name)
+    rows = {name: show(name, [row for _, row in planes]) for name, planes in files}
+    before, after, *_ = show("mean", list(rows.values()))
+    if not after > before:
+        print(NO_GAIN, file=sys.stderr)
     if options.csv:
         options.csv.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(options.csv, _table(paths, rows))
+        write_atomically(options.csv, _table(rows))
     return 0
 
 
-@torch.no_grad()
-def score(
-    model: Reconstruction, image: torch.Tensor, sigma: float, seed: Sequence[int]
-) -> list[float]:
+def _scores(
+    model: Reconstruction, clean: Catalogue, noisy: Catalogue | None, options: Options
+) -> Iterator[list[float]]:
+    channels, like = model.regularizer.channels, next(model.parameters())
+    others = partners(clean, noisy) if noisy else []
+    if noisy and (model.operator.factor > 1 or isinstance(model.operator, Inpainting)):
+        raise ValueError("--noisy needs a model whose measurements are whole images of their size.")
+    unlike = bool(noisy and not options.white and not (clean.usual and noisy.usual))
+    real = read_planes(others, channels)
+    for index, image in enumerate(read_planes(clean.planes, channels)):
+        with naming(clean.planes[index].path), torch.no_grad():
+            if noisy:
+                observed, gain = matched(next(real), image, others[index].path, unlike)
+                if gain != 1:
+                    print(f"{others[index].name} is matched from {gain:.3g} times the contrast.")
+                sigma = options.sigma or noise_level(model, observed)[0]
+                x, y = image[None].to(like), observed[None].to(like)
+            else:
+                sigma = options.sigma or model.regularizer.sigma
+                x = model.operator.crop(image[None].to(like))
+                y = model.operator.simulate(x, gaussian_noise(sigma, [options.seed, index]))
+            row = score(model, x, y, sigma)
+        yield row
+
+
+def score(model: Reconstruction, clean: Tensor, observed: Tensor, sigma: float) -> list[float]:
     """Return the PSNR and the SSIM of a clean image's noisy and restored versions, unclipped."""
-    operator, like = model.operator, next(model.parameters())
-    clean = operator.crop(with_channels(image, model.regularizer.channels)[None].to(like))
-    observed = operator.simulate(clean, gaussian_noise(sigma, seed))
-    versions = operator.first_guess(observed), restore(model, observed[0], sigma=sigma)[None]
+    operator, image = model.operator, observed[0]
+    if isinstance(operator, Inpainting):
+        image = operator.marked(image, operator.mask(observed))
+    versions = operator.first_guess(observed), restored(model, image, sigma)[None]
     return [
         metric(version.cpu().double(), clean.cpu().double()).item()
         for metric in (psnr, ssim)
@@ -93,12 +138,12 @@ def score(
     ]
 
 
-def _table(paths: Sequence[Path], rows: Sequence[Sequence[float]]) -> str:
+def _table(rows: dict[str, list[float]]) -> str:
     """Return CSV that a spreadsheet opens as it should: marked as UTF-8, and with no formulas."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["image", *_COLUMNS])
-    for path, row in zip(paths, rows, strict=True):
-        formula = path.name.lstrip().startswith(("=", "+", "-", "@")) or path.name[0] in "\t\r"
-        writer.writerow(["'" * formula + path.name, *(f"{value:.6f}" for value in row)])
+    for name, row in rows.items():
+        formula = name.lstrip().startswith(("=", "+", "-", "@")) or name[0] in "\t\r"
+        writer.writerow(["'" * formula + name, *(f"{value:.6f}" for value in row)])
     return "\ufeff" + text.getvalue()

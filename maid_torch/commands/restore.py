@@ -1,56 +1,92 @@
 """``maid-torch restore``."""
 
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import Annotated, Literal, NoReturn
 
 import tyro
+from torch import Tensor
 from tqdm import tqdm
 
-from maid_torch.commands.shared import check_sigma, naming
-from maid_torch.imaging.files.reading import list_images, plain_name, read_picture
-from maid_torch.imaging.files.writing import check_writable, write_picture
+from maid_torch.commands.shared import ModelPath, check_sigma, check_white, naming, parse
+from maid_torch.imaging.file_restoration import FileRestoration
+from maid_torch.imaging.files.listing import list_images, plain_name
 from maid_torch.imaging.model_file import load_reconstruction
-from maid_torch.imaging.restoration import restore
+from maid_torch.imaging.operators import Blur, Convolution, FourierSampling, Inpainting
+from maid_torch.imaging.operators.inpainting import read_mask
+from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.runtime.files import check_writable
 from maid_torch.training.devices import resolve_device
 
 
 @dataclass
 class Options:
-    """Apply a learned model to images. Each keeps its name, format, colours and bit depth."""
+    """Apply a learned model to images. Each keeps its name, format, type, units and metadata."""
 
-    model: tyro.conf.Positional[Path]
-    """A model.pt, or its run folder."""
-    images: tyro.conf.Positional[list[Path]]
-    """Image files, or folders of them."""
-    out: Path
+    model: ModelPath
+    """photo-grey, photo-color, a model.pt, or its run folder."""
+    images: Annotated[tyro.conf.Positional[list[Path]], tyro.conf.arg(metavar="IMAGE [IMAGE ...]")]
+    """Image files, or folders of them. Subfolders are searched."""
+    out: Annotated[Path, tyro.conf.arg(metavar="FOLDER")]
     """The folder for the results."""
-    sigma: float | None = None
-    """The images' noise level, with 1 for white, if not the one that the model was trained for."""
+    sigma: Annotated[float | Literal["auto"] | None, tyro.conf.arg(metavar="LEVEL|auto")] = "auto"
+    """The images' noise level, with 1 for white, or in the file's units where it has no white."""
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
+    white: float | None = None
+    """The value of white in the files, such as 4095. By default it is found from each."""
+    kernel: Path | None = None
+    """For a deblurring model, a file with the blur kernel, in place of the model's."""
+    mask: Path | None = None
+    """For an inpainting or MRI model, a file that is 0 where a pixel or frequency is missing."""
 
 
 def run(arguments: Sequence[str]) -> int:
-    options = tyro.cli(Options, args=arguments, prog="maid-torch restore")
-    check_sigma(options.sigma)
-    model = load_reconstruction(options.model).to(resolve_device(options.device))
-    sources = [file for p in options.images for file in (list_images(p) if p.is_dir() else [p])]
-    targets = _targets(sources, options)
-    for source, target in targets.items():  # Find every fault before the first long solve.
-        check_writable(target, read_picture(source))
-    options.out.mkdir(parents=True, exist_ok=True)
-    for source, target in targets.items():
-        picture = read_picture(source)
-        with naming(source), _bar(source) as bar:
-            restored = restore(model, picture.pixels(), sigma=options.sigma, progress=bar.update)
-        write_picture(target, picture.with_pixels(restored))
-        print(f"{source} -> {target}", flush=True)
+    options = parse(Options, arguments, "maid-torch restore")
+    sigma = None if isinstance(options.sigma, str) else options.sigma
+    if sigma is not None and not 0 < sigma < math.inf:
+        check_sigma(sigma)
+    check_white(options.white)
+    model, mask = _model(options)
+    jobs = {}
+    for source, target in _targets(options).items():  # Find every fault before the first solve.
+        jobs[target] = job = FileRestoration(model, source, sigma, options.white, mask)
+        if job.contents.dtype == "uint8":
+            check_sigma(sigma)
+        job.check(target)
+    for folder in {target.parent for target in jobs}:
+        check_writable(folder)
+    for target, job in jobs.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with naming(job.source), _bar(job.source) as bar:
+            level = job.write(target, bar.update)
+        print(f"{job.source} -> {target} ({level})", flush=True)
     return 0
+
+
+def _model(options: Options) -> tuple[Reconstruction, Tensor | None]:
+    """Return the model with any operator from a file, and the mask for inpainting."""
+    model, mask = load_reconstruction(options.model), None
+    if options.kernel:
+        if not isinstance(model.operator, Blur | Convolution):
+            raise ValueError(f"--kernel needs a model from `train deblur`, unlike {options.model}.")
+        model = model.with_operator(Blur.from_file(options.kernel))
+    if options.mask and isinstance(model.operator, FourierSampling):
+        model = model.with_operator(FourierSampling.from_file(options.mask))
+    elif options.mask and isinstance(model.operator, Inpainting):
+        mask = read_mask(options.mask)
+    elif options.mask:
+        raise ValueError(
+            f"--mask needs a model from `train inpaint` or `train mri`, unlike {options.model}."
+        )
+    device = resolve_device(options.device)
+    # MPS has no float64, and a model that was trained in it restores as well without.
+    return (model.float() if device.type == "mps" else model).to(device), mask
 
 
 def _bar(source: Path) -> "tqdm[NoReturn]":
@@ -67,18 +103,25 @@ def _bar(source: Path) -> "tqdm[NoReturn]":
     )
 
 
-def _targets(sources: Sequence[Path], options: Options) -> dict[Path, Path]:
+def _targets(options: Options) -> dict[Path, Path]:
     """Return where each result goes, or raise if one would replace an input or another result."""
-    if not sources:
-        raise ValueError("Name at least one image to restore.")
     if options.out.exists() and not options.out.is_dir():
         raise FileExistsError(f"{options.out} is a file, but --out must be a folder.")
-    claimed: dict[str, Path] = {}
-    inputs = {source.resolve() for source in sources}
-    for source in sources:
-        target = options.out / source.name
+    pairs = []
+    for path in options.images:
+        if path.is_dir():
+            listing = list_images(path, without=options.out)
+            print(*listing.notes(), end="\n" * bool(listing.skipped))
+            pairs += [(source, options.out / source.relative_to(path)) for source in listing.paths]
+        else:
+            pairs.append((path, options.out / path.name))
+    if not pairs:
+        raise ValueError("Name at least one image to restore.")
+    claimed: dict[str, tuple[Path, Path]] = {}
+    inputs = {source.resolve() for source, _ in pairs}
+    for source, target in pairs:
         # Some file systems ignore case.
-        first = claimed.setdefault(plain_name(source.name).casefold(), source)
+        first, _ = claimed.setdefault(plain_name(str(target)).casefold(), (source, target))
         if first.resolve() != source.resolve():
             raise ValueError(f"{first} and {source} would both be written to {target}. Rename one.")
         if target.resolve() in inputs or (
@@ -89,4 +132,4 @@ def _targets(sources: Sequence[Path], options: Options) -> dict[Path, Path]:
             )
         if target.exists() and not options.overwrite:
             raise FileExistsError(f"{target} exists. Add --overwrite, or choose another --out.")
-    return {source: options.out / source.name for source in claimed.values()}
+    return dict(claimed.values())

@@ -1,8 +1,34 @@
-"""What ``restore`` and ``evaluate`` have in common."""
+"""What the commands have in common."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import contextlib
+import io
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import tyro
+
+T = TypeVar("T")
+
+ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
+
+_NO_DEFAULT = re.compile(r"\(default:[\s│|]*None\)")
+
+
+def parse(kind: type[T], arguments: Sequence[str], prog: str, default: T | None = None) -> T:
+    """Read the flags of a dataclass. In the help, an option that may be left out shows no None."""
+    options: dict[str, Any] = {"args": arguments, "prog": prog}
+    if default is not None:
+        options["default"] = default
+    if not {"-h", "--help"} & set(arguments):
+        parsed: T = tyro.cli(kind, **options)
+        return parsed
+    text = io.StringIO()
+    with contextlib.suppress(SystemExit), contextlib.redirect_stdout(text):
+        tyro.cli(kind, config=(tyro.conf.DisallowNone,), **options)
+    print(_NO_DEFAULT.sub(lambda match: re.sub(r"[^\s│|]", " ", match[0]), text.getvalue()), end="")
+    raise SystemExit(0)
 
 
 def check_sigma(sigma: float | None) -> None:
@@ -13,7 +39,12 @@ def check_sigma(sigma: float | None) -> None:
         )
 
 
-@contextmanager
+def check_white(white: float | None) -> None:
+    if white is not None and not 0 < white < float("inf"):
+        raise ValueError(f"`white` must be positive and finite, not {white:g}.")
+
+
+@contextlib.contextmanager
 def naming(path: Path) -> Iterator[None]:
     """Put the file's name into any complaint about its image."""
     try:

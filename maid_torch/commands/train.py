@@ -1,12 +1,13 @@
 """``maid-torch train``."""
 
 import argparse
+import ast
 import sys
 from collections.abc import Sequence
-
-import tyro
+from contextlib import suppress
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_INTERRUPTED
+from maid_torch.commands.shared import parse
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import read_config
 from maid_torch.training.loop import train
@@ -17,11 +18,16 @@ from maid_torch.training.task import ProblemFile, bundled, load_problem, locate
 def run(arguments: Sequence[str]) -> int:
     if not arguments or arguments[0].startswith("-"):
         asked = bool({"-h", "--help"} & set(arguments))
-        names = ", ".join(bundled("problems", ".py"))
+        lines = [
+            f"  {name:10} {(ast.get_docstring(ast.parse(path.read_bytes())) or '').splitlines()[0]}"
+            for name, path in bundled("problems", ".py").items()
+        ]
         print(
-            "usage: maid-torch train PROBLEM [--config FILE] [OPTIONS]\n\n"
-            f"PROBLEM is a Python file of your own, or one of: {names}\n"
-            "maid-torch train PROBLEM --help lists its options.",
+            "usage: maid-torch train PROBLEM [--config FILE] [OPTIONS]\n",
+            "PROBLEM is a Python file of your own, or one of these:\n",
+            *lines,
+            "\nmaid-torch train PROBLEM --help lists its options.",
+            sep="\n",
             file=sys.stdout if asked else sys.stderr,
         )
         return 0 if asked else EXIT_BAD_INPUT
@@ -40,8 +46,10 @@ def configure(problem: ProblemFile, arguments: Sequence[str]) -> Config:
     options = {}
     if chosen.config is not None:
         options = read_config(locate(chosen.config, "configs", ".yaml"), problem.config)
-    config = tyro.cli(
-        problem.config, args=flags, default=problem.config(**options), prog=parser.prog
-    )
+    default = problem.config(**options)
+    if {"-h", "--help"} & set(flags):
+        with suppress(ValueError):
+            default.validate()  # It fills in the defaults that depend on other options.
+    config = parse(problem.config, flags, parser.prog, default)
     config.validate()
     return config

@@ -14,6 +14,7 @@ from typing import Any, Literal
 import tyro
 
 from maid_torch.commands import EXIT_BAD_INPUT
+from maid_torch.commands.shared import parse
 from maid_torch.experiments import plots
 from maid_torch.experiments.catalogue import EXPERIMENTS, Experiment, own_experiment
 from maid_torch.experiments.runs import run_method
@@ -51,7 +52,7 @@ class Options:
 
 
 def run(arguments: Sequence[str]) -> int:
-    options = tyro.cli(Options, args=arguments, prog="reproduce.py")
+    options = parse(Options, arguments, "reproduce.py")
     if options.name.endswith(".py"):
         chosen = {Path(options.name).stem: own_experiment(options.name)}
     elif options.name == "all":

@@ -1,8 +1,9 @@
-"""Training patches and held-out images, cut from files."""
+"""The images to train on or to judge by: which there are, in what units, and patches of them."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from maid_torch.imaging.files.picture import Picture, with_channels
-from maid_torch.imaging.files.reading import list_images, plain_name, read_picture
+from maid_torch.imaging.files.formats import suffix_of
+from maid_torch.imaging.files.listing import Listing, plain_name
+from maid_torch.imaging.files.picture import Picture, Scale, with_channels
+from maid_torch.imaging.files.reading import Contents, naming, pages, survey
+from maid_torch.runtime.ranks import Ranks
 
 HELD_OUT_SIDE = 256
 """Held-out images are cut to a central square of this side, or of the patches' if larger."""
@@ -20,102 +24,163 @@ MAX_HELD_OUT = 8
 
 
 @dataclass(frozen=True)
-class Source:
-    """A clean file, and the noisy file that goes with it if the noise is real."""
+class Plane:
+    """One grey or RGB image: the one at ``index`` among those of a file."""
 
-    clean: Path
-    noisy: Path | None = None
-
-    def read(self, channels: int, resize: int | None = None) -> Tensor:
-        """Return the clean image and then any noisy one, shape ``(1 or 2, C, H, W)``."""
-        pictures = [read_picture(path) for path in (self.clean, self.noisy) if path]
-        first, last = (picture.samples.shape[:2] for picture in (pictures[0], pictures[-1]))
-        if first != last:
-            raise ValueError(
-                f"{self.noisy} has {last[1]}×{last[0]} pixels, but its clean image {self.clean} "
-                f"has {first[1]}×{first[0]}."
-            )
-        if resize:
-            return torch.stack([_resized(picture, resize, channels) for picture in pictures])
-        return torch.stack([with_channels(picture.pixels(), channels) for picture in pictures])
+    path: Path
+    name: str  # of the file, within its folder
+    index: int
+    size: tuple[int, int]
+    scale: Scale
 
 
-def pair(clean: Sequence[Path], noisy_folder: Path) -> list[Source]:
-    """Match each clean file with the noisy file of the same name, whatever their extensions."""
-    ours, theirs = _by_stem(clean), _by_stem(list_images(noisy_folder))
-    for stem in sorted(ours.keys() ^ theirs.keys()):
-        path, other = (
-            (ours[stem], noisy_folder) if stem in ours else (theirs[stem], clean[0].parent)
-        )
-        raise ValueError(f"{path} has no partner of the same name in {other}.")
-    return [Source(path, theirs[stem]) for stem, path in ours.items()]
+@dataclass(frozen=True)
+class Catalogue:
+    """Every image of a folder. ``usual`` is whether all have the white of their type."""
+
+    root: Path
+    planes: list[Plane]
+    notes: list[str]
+    usual: bool
 
 
-def split(sources: Sequence[Source], held_out: float) -> tuple[list[Source], list[Source]]:
-    """Hold out the last part of the files, and at least one unless there is only one."""
-    count = min(max(int(held_out * len(sources) + 1e-9), held_out > 0), len(sources) - 1)
-    return list(sources[: len(sources) - count]), list(sources[len(sources) - count :])
+def catalogue(
+    listing: Listing, ranks: Ranks, white: float | None = None, *, as_typed: bool = False
+) -> Catalogue:
+    """Read and check every file, each rank a share of them, and find the white of each type.
 
-
-def cut_patches(
-    sources: Sequence[Source], count: int, side: int, channels: int, seed: int
-) -> Tensor:
-    """Cut patches at random places, as evenly from the files as can be.
-
-    Every file is read, so that a faulty one is found now. The shape is ``(1 or 2, count, C, side,
-    side)``, with the clean patches first.
+    ``as_typed`` reads as runs of format 1 did: one image a file, and the white of its type.
     """
+    mine = []
+    with ranks.together():
+        for path in listing.paths[ranks.rank :: ranks.size]:
+            mine.append(contents := survey(path))
+            with naming(path):
+                contents.check_finite()
+    shares = ranks.exchange(mine)
+    files = [shares[i % ranks.size][i // ranks.size] for i in range(len(listing.paths))]
+
+    scales, notes, usual = {}, listing.notes(), True
+    for kind in dict.fromkeys((file.dtype, file.white) for file in files):
+        whole = Contents.joined(file for file in files if (file.dtype, file.white) == kind)
+        scale = scales[kind] = (as_typed and whole.nominal) or whole.scale(white)
+        usual &= scale == whole.nominal
+        if scale != whole.nominal and not white:
+            notes.append(
+                f"The {whole.dtype} values in {listing.root} run from {whole.low:.5g} to "
+                f"{whole.high:.5g}, so white is taken to be {scale}. --white sets it."
+            )
+    planes = [
+        Plane(
+            path, str(path.relative_to(listing.root)), i, shape[1:], scales[file.dtype, file.white]
+        )
+        for path, file in zip(listing.paths, files, strict=True)
+        for i, shape in enumerate(file.shapes[: 1 if as_typed else None])
+    ]
+    return Catalogue(listing.root, planes, notes, usual)
+
+
+def partners(clean: Catalogue, noisy: Catalogue) -> list[Plane]:
+    """Return the noisy image for each clean one: by name, whatever the extension, and by place."""
+    ours, theirs = _by_stem(clean), _by_stem(noisy)
+    for stem in sorted(ours.keys() ^ theirs.keys()):
+        plane, other = (ours[stem][0], noisy) if stem in ours else (theirs[stem][0], clean)
+        raise ValueError(f"{plane.path} has no partner of the same name in {other.root}.")
+    for stem, planes in ours.items():
+        one, other_one = planes[0], theirs[stem][0]
+        if len(planes) != len(theirs[stem]):
+            raise ValueError(
+                f"{other_one.path} has {len(theirs[stem])} planes, but its clean image {one.path} "
+                f"has {len(planes)}."
+            )
+        for one, partner in zip(planes, theirs[stem], strict=True):
+            if one.size != partner.size:
+                raise ValueError(
+                    f"{partner.path} has {partner.size[1]}×{partner.size[0]} pixels, but its clean "
+                    f"image {one.path} has {one.size[1]}×{one.size[0]}."
+                )
+    return [plane for stem in ours for plane in theirs[stem]]
+
+
+def _by_stem(images: Catalogue) -> dict[str, list[Plane]]:
+    stems: dict[str, list[Plane]] = {}
+    for plane in images.planes:
+        stem = plain_name(plane.name[: -len(suffix_of(plane.path))])
+        if (planes := stems.setdefault(stem, [])) and planes[0].path != plane.path:
+            raise ValueError(
+                f"{planes[0].path} and {plane.path} have the same name, so their pair is ambiguous."
+            )
+        planes.append(plane)
+    return stems
+
+
+def training_count(planes: Sequence[Plane], held_out: float) -> int:
+    """Count the images before those held out, which are the last files, or planes of one."""
+    counts = list(Counter(plane.path for plane in planes).values())
+    counts = counts if len(counts) > 1 else [1] * len(planes)
+    left_out = min(max(int(held_out * len(counts) + 1e-9), held_out > 0), len(counts) - 1)
+    return sum(counts[: len(counts) - left_out])
+
+
+def read_planes(
+    planes: Sequence[Plane], channels: int, resize: int | None = None
+) -> Iterator[Tensor]:
+    """Yield images of shape ``(channels, H, W)``. Those of a file must come in its order."""
+    for path, group in groupby(planes, lambda plane: plane.path):
+        stream = enumerate(
+            _separate(picture, part) for picture in pages(path) for part in picture.groups
+        )
+        for plane in group:
+            picture = next(picture for index, picture in stream if index == plane.index)
+            if resize:
+                yield _resized(picture, plane.scale, resize, channels)
+            else:
+                yield with_channels(picture.images(plane.scale)[0], channels)
+
+
+def _separate(picture: Picture, part: slice) -> Picture:
+    samples = picture.samples[..., part]
+    return replace(picture, samples=samples, rgb=samples.shape[2] == 3, alpha=())
+
+
+def patch_corners(
+    planes: Sequence[Plane], count: int, side: int, seed: int
+) -> list[tuple[int, int, int]]:
+    """Place patches at random, as evenly over the images as can be: an image, a top and a left."""
     rng = np.random.default_rng([seed, 1])
-    shares = Counter(np.resize(rng.permutation(len(sources)), count).tolist())
-    patches = []
-    for index, source in enumerate(sources):
-        images = source.read(channels)
-        height, width = _check_fits(source, images, side)
-        for _ in range(shares[index]):
-            top, left = rng.integers(height - side + 1), rng.integers(width - side + 1)
-            patches.append(images[..., top : top + side, left : left + side].clone())
-    return torch.stack(patches, 1)
+    shares = Counter(np.resize(rng.permutation(len(planes)), count).tolist())
+    return [
+        (index, *(int(rng.integers(size - side + 1)) for size in plane.size))  # type: ignore[misc]
+        for index, plane in enumerate(planes)
+        for _ in range(shares[index])
+    ]
 
 
-def cut_centres(sources: Sequence[Source], side: int, channels: int) -> list[Tensor]:
-    """Return the middle of the first few files. Every file is read, and must hold a patch."""
-    centres: list[Tensor] = []
-    for source in sources:
-        images = source.read(channels)
-        for axis, size in zip((2, 3), _check_fits(source, images, side), strict=True):
-            kept = min(size, max(side, HELD_OUT_SIDE))
-            images = images.narrow(axis, (size - kept) // 2, kept)
-        if len(centres) < MAX_HELD_OUT:
-            centres.append(images.clone())
-    return centres
+def centre(images: Tensor, side: int) -> Tensor:
+    """Return the middle of held-out images, for patches of this side."""
+    for axis in (-2, -1):
+        kept = min(size := images.shape[axis], max(side, HELD_OUT_SIDE))
+        images = images.narrow(axis, (size - kept) // 2, kept)
+    return images.clone()
 
 
-def _resized(picture: Picture, side: int, channels: int) -> Tensor:
+def check_fit(planes: Sequence[Plane], side: int) -> None:
+    for plane in planes:
+        if min(plane.size) < side:
+            raise ValueError(
+                f"{plane.path} has {plane.size[1]}×{plane.size[0]} pixels, smaller than a patch of "
+                f"{side}×{side}. Remove it, or lower --patch-size."
+            )
+
+
+def _resized(picture: Picture, scale: Scale, side: int, channels: int) -> Tensor:
     """Resize and then make grey, in 8 bits where the file has them, as the paper does."""
     size, bilinear = (side, side), Image.Resampling.BILINEAR
     if picture.samples.dtype == np.uint8:
-        colours = picture.samples[..., :3] if picture.channels == 3 else picture.samples[..., 0]
-        image = (
-            Image.fromarray(colours).resize(size, bilinear).convert("L" if channels == 1 else "RGB")
-        )
-        return Picture(np.atleast_3d(np.asarray(image))).pixels()
-    planes = [Image.fromarray(plane.numpy()).resize(size, bilinear) for plane in picture.pixels()]
-    return with_channels(torch.from_numpy(np.stack(list(map(np.asarray, planes)))), channels)
-
-
-def _check_fits(source: Source, images: Tensor, side: int) -> tuple[int, int]:
-    height, width = images.shape[2:]
-    if min(height, width) < side:
-        raise ValueError(
-            f"{source.clean} has {width}×{height} pixels, smaller than a patch of {side}×{side}. "
-            "Remove it, or lower --patch-size."
-        )
-    return height, width
-
-
-def _by_stem(paths: Sequence[Path]) -> dict[str, Path]:
-    stems: dict[str, Path] = {}
-    for path in paths:
-        if (other := stems.setdefault(plain_name(path.stem), path)) != path:
-            raise ValueError(f"{other} and {path} have the same name, so their pair is ambiguous.")
-    return stems
+        image = Image.fromarray(picture.samples if picture.rgb else picture.samples[..., 0])
+        image = image.resize(size, bilinear).convert("L" if channels == 1 else "RGB")
+        small = replace(picture, samples=np.atleast_3d(np.asarray(image)), rgb=channels == 3)
+        return small.images(scale)[0]
+    planes = (Image.fromarray(plane.numpy()) for plane in picture.images(scale)[0])
+    resized = np.stack([np.asarray(plane.resize(size, bilinear)) for plane in planes])
+    return with_channels(torch.from_numpy(resized), channels)

@@ -21,7 +21,11 @@ OPERATORS: dict[str, type[operators.ForwardOperator]] = {
     "downsampling": operators.Downsampling,
     "inpainting": operators.Inpainting,
     "fourier": operators.FourierSampling,
+    "convolution": operators.Convolution,
+    "masking": operators.Masking,
+    "measured-fourier": operators.MeasuredSampling,
 }
+PACKAGED = ("photo-grey", "photo-color")
 
 
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -33,11 +37,15 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
         content["regularizer"] = _describe(model.regularizer, REGULARIZERS)
         content["operator"] = _describe(model.operator, OPERATORS)
         content["damping"] = model.damping
+        content["calibration"] = model.calibration
     save_archive(Path(path), "model", VERSION, content)
 
 
 def load_model(path: str | os.PathLike[str]) -> Regularizer:
-    """Return the regulariser in a ``model.pt``, on the CPU. No code from the file is run."""
+    """Return the regulariser in a ``model.pt``, on the CPU. No code from the file is run.
+
+    ``"photo-grey"`` and ``"photo-color"`` name the trained denoisers in the package.
+    """
     path = Path(path)
     regularizer: Regularizer = _rebuild(path, _read(path), "regularizer", REGULARIZERS)
     return regularizer
@@ -47,14 +55,18 @@ def load_reconstruction(path: str | os.PathLike[str]) -> Reconstruction:
     """Return the regulariser in a ``model.pt`` together with the operator it was trained for."""
     path = Path(path)
     content = _read(path)
-    return Reconstruction(
+    model = Reconstruction(
         _rebuild(path, content, "regularizer", REGULARIZERS),
         _rebuild(path, content, "operator", OPERATORS),
         content.get("damping", 0.0),
     )
+    model.calibration = content.get("calibration", 1.0)
+    return model
 
 
 def _read(path: Path) -> dict[str, Any]:
+    if str(path) in PACKAGED and not path.exists():
+        path = Path(__file__).with_name("weights") / f"{path}.pt"
     return load_archive(path / "model.pt" if path.is_dir() else path, "model", VERSION)
 
 

@@ -37,6 +37,7 @@ class Reconstruction(nn.Module, Energy):
         self.regularizer = regularizer
         self.operator = as_operator(operator)
         self.damping = damping
+        self.calibration = 1.0  # what the noise estimator reads of the training noise, as a factor
         if regularizer.concavity and damping >= 0 and not self.mu > 0:
             raise ValueError(
                 f"{type(regularizer).__name__} has curvature down to −{regularizer.concavity:g}, "
@@ -48,6 +49,12 @@ class Reconstruction(nn.Module, Energy):
                 f"`damping` is {damping}. It must be positive where the operator has a null space, "
                 "and is never negative: try 1e-3."
             )
+
+    def with_operator(self, operator: ForwardOperator) -> "Reconstruction":
+        """Return a reconstruction that shares our regulariser."""
+        other = Reconstruction(self.regularizer, operator, self.damping)
+        other.calibration = self.calibration
+        return other
 
     @property
     def mu(self) -> float:

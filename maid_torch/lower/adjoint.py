@@ -45,11 +45,9 @@ def hypergradient(
     """
     levels, samples = solution.levels, solution.levels.samples
     scale = solution.slope or 1.0
-    terms, norms, adjoint = [], [], None
-    with samples.phase("adjoint"):
-        if not levels.checked.issuperset(tensors := frozenset(map(id, parameters.tensors))):
-            check_second_derivatives(levels, parameters)
-            levels.checked = tensors
+
+    def sweep() -> tuple[list[Tensor | None], list[Tensor], Tensor | None]:
+        terms, norms, adjoint = [], [], None
         for span in samples.spans():
             chunks = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
             x = samples.take(solution.x, span).to(samples.widest)
@@ -59,6 +57,13 @@ def hypergradient(
             terms.append(parameters.gradient(part.scalar))
             adjoint = samples.put(adjoint, span, part.adjoint.x)
             norms.append(part.adjoint.residual)
+        return terms, norms, adjoint
+
+    with samples.phase("adjoint"):
+        if not levels.checked.issuperset(tensors := frozenset(map(id, parameters.tensors))):
+            check_second_derivatives(levels, parameters)
+            levels.checked = tensors
+        terms, norms, adjoint = levels.within_memory(sweep)
         with torch.enable_grad():
             penalty = parameters.gradient(levels.evaluate(levels.penalty) / scale)
         if penalty is None and all(term is None for term in terms):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ class Certificate:
     """A solution with what it rests on. Vectors are on the CPU, with this rank's samples."""
 
     levels: Levels
-    before: tuple[Tensor, Tensor | None, dict[int, Pace]]  # the warm starts before this solve
+    before: tuple[Tensor, Tensor | None, tuple[int, dict[int, Pace]]]  # the warm starts before
     x: Tensor
     eps: float
     status: SolveStatus
@@ -54,7 +55,7 @@ def certified(levels: Levels, start: Tensor, solve: Solver, eps: float | None) -
     ``eps`` is the accuracy asked for, or ``None`` where ``start`` is from the user's own solver.
     """
     samples = levels.samples
-    before = levels.x, levels.adjoint, dict(levels.paces)
+    before = levels.x, levels.adjoint, (samples.chunk_size, dict(levels.paces))
     with samples.phase("lower"):
         probe(levels)
         mu, lipschitz, penalty = (
@@ -62,7 +63,8 @@ def certified(levels: Levels, start: Tensor, solve: Solver, eps: float | None) -
             for constant in (levels.mu, levels.upper_lipschitz, levels.penalty)
         )
         fault = _faulty_constant(mu, lipschitz, penalty)
-        x, measures, limited = _sweep(levels, start, _unsolved if fault else solve, mu)
+        sweep = partial(_sweep, levels, start, _unsolved if fault else solve, mu)
+        x, measures, limited = levels.within_memory(sweep)
         rounding = rounding_error(samples.widest)
         errors = measures.errors(mu, rounding)
         worst = errors.max().nan_to_num(math.inf, math.inf).item()

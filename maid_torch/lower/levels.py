@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,9 @@ from maid_torch.lower.constants import Constant, ErrorConstants
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.pacing import Pace
 from maid_torch.lower.samples import Samples
+from maid_torch.runtime.memory import is_out_of_memory
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -39,6 +43,18 @@ class Levels:
     probed: bool = False  # whether the functions have been tried
     solved: bool = False  # whether a first solution has been checked
     checked: frozenset[int] = frozenset()  # the parameters in which their derivatives have been
+
+    def within_memory(self, sweep: Callable[[], T]) -> T:
+        """Run a pass over this rank's chunks, and halve them for as long as memory runs out."""
+        samples = self.samples
+        while True:
+            try:
+                return sweep()
+            except (RuntimeError, MemoryError) as error:
+                size = min(samples.chunk_size, samples.count)
+                if not (is_out_of_memory(error) and samples.separable and size > 1):
+                    raise
+            samples.chunk_size, self.paces = size // 2, {}
 
     def evaluate(self, constant: Constant | None) -> Tensor:
         """Return a constant or the penalty at today's hyperparameters, and zero for ``None``."""

@@ -71,16 +71,21 @@ class Minibatches:
         levels, samples = self._levels, self._levels.samples
         rows = indices - self._offset
         rows = rows[(rows >= 0) & (rows < samples.count)]
-        scale, z = self._slope, torch.zeros_like(parameters.units)
-        sums = z.new_zeros(4)
-        with samples.phase("minibatch"):
-            mu = levels.evaluate(levels.mu).item()
-            if not 0 < mu < math.inf:
-                raise FloatingPointError(f"`mu` is {mu}.")
+        scale = self._slope
+
+        def sweep() -> tuple[Tensor, Tensor]:
+            z, sums = torch.zeros_like(parameters.units), parameters.units.new_zeros(4)
             for part in rows.split(samples.chunk_size) if len(rows) else ():
                 total, numbers = self._solve(part, mu)
                 z += 0.0 if (term := parameters.gradient(total)) is None else term
                 sums += numbers
+            return z, sums
+
+        with samples.phase("minibatch"):
+            mu = levels.evaluate(levels.mu).item()
+            if not 0 < mu < math.inf:
+                raise FloatingPointError(f"`mu` is {mu}.")
+            z, sums = levels.within_memory(sweep)
             with torch.enable_grad():
                 penalty = parameters.gradient(levels.evaluate(levels.penalty))
         means = samples.ranks.sum(torch.cat([scale * z, sums])) / len(indices)

@@ -17,6 +17,7 @@ from maid_torch.solvers.rows import every_row
 
 _FIRST_POWER_ITERATIONS = 3
 _GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
+_NUDGE = 2**-8  # in the parameters' units: about the cube root of float32's rounding
 
 
 class ErrorBound(NamedTuple):
@@ -93,32 +94,58 @@ def _power_step(
     solution: Certificate, parameters: Hyperparameters, vector: Tensor | None
 ) -> tuple[float, Tensor | None]:
     """Multiply by JᵀJ, and return the estimate of ‖J‖ and the next vector."""
-    levels = solution.levels
-    samples = levels.samples
+    levels, samples = solution.levels, solution.levels.samples
     if vector is None:
-        generator = torch.Generator().manual_seed(0)
-        vector = torch.randn(
-            len(parameters.units), generator=generator, dtype=torch.float64, device="cpu"
-        )
-    image, squares = torch.zeros_like(vector), []
-    with samples.phase("bound"), torch.enable_grad():
-        for span in samples.spans(_GRAPH_DIVISOR):
+        generator, size = torch.Generator().manual_seed(0), len(parameters.units)
+        vector = torch.randn(size, generator=generator, dtype=torch.float64, device="cpu")
+    direction = vector / vector.norm()
+    plain = levels.lower is levels.plain_lower
+    forward = _forward_by_autograd if plain else _forward_by_difference
+
+    def sweep() -> tuple[Tensor, list[Tensor]]:
+        image, squares = torch.zeros_like(direction), []
+        for span in samples.spans(_GRAPH_DIVISOR if plain else 1):
+            chunk = Chunk(levels.lower, samples, span)
             x = samples.take(solution.x, span).to(samples.dtype)
-            # Jᵀw is linear in w, so the derivative of ⟨Jᵀw, v⟩ in w is Jv.
-            w = torch.zeros_like(x, requires_grad=True)
-            slope = Chunk(levels.plain_lower, samples, span).slope(x, w)
-            samples.charge(len(x))
-            forward = differentiate(parameters.derivative(slope, vector), w)
-            squares.append(sample_norms(forward).square())
+            change = forward(chunk, x, parameters, direction)
+            squares.append(sample_norms(change).square())
             size = squares[-1].sum().sqrt().item() or 1.0
-            slope = Chunk(levels.lower, samples, span).slope(x, forward / size)
-            image += size * _gradient(parameters, slope)
+            image += size * _gradient(parameters, chunk.slope(x, change / size))
+        return image, squares
+
+    with samples.phase("bound"), torch.enable_grad():
+        image, squares = levels.within_memory(sweep)
     image = samples.ranks.sum(image) / samples.total
     (mean_square,) = samples.mean(torch.cat(squares))
     length = image.norm().item()
     if not 0 < length < math.inf:
         return 0.0 if length == 0 else math.inf, None
     return length / math.sqrt(mean_square), image / length
+
+
+def _forward_by_autograd(
+    chunk: Chunk, x: Tensor, parameters: Hyperparameters, direction: Tensor
+) -> Tensor:
+    """Return J times ``direction``. Jᵀw is linear in w, so that is the derivative of ⟨Jᵀw, v⟩."""
+    w = torch.zeros_like(x, requires_grad=True)
+    chunk.samples.charge(len(x))
+    return differentiate(parameters.derivative(chunk.slope(x, w), direction), w)
+
+
+@torch.no_grad()
+def _forward_by_difference(
+    chunk: Chunk, x: Tensor, parameters: Hyperparameters, direction: Tensor
+) -> Tensor:
+    """The same from two closed-form gradients. ‖Jᵀw‖/‖w‖ is hardly the worse for an inexact w."""
+    theta = parameters.read()
+    gradients = []
+    try:
+        for sign in (1, -1):
+            parameters.write(parameters.project(theta + sign * _NUDGE * direction))
+            gradients.append(chunk.gradient(x))
+    finally:
+        parameters.write(theta)
+    return ((gradients[0] - gradients[1]) / (2 * _NUDGE)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _quotients(
@@ -129,9 +156,9 @@ def _quotients(
     dtype = gradient.adjoint.dtype
     # A move must stand clear of rounding.
     lengths = solution.errors.maximum(torch.finfo(dtype).eps ** 0.5 * sample_norms(solution.x))
-    mixed, direct = torch.zeros_like(gradient.z), torch.zeros_like(gradient.z)
-    changes = []
-    with samples.phase("bound"):
+
+    def sweep() -> tuple[Tensor, Tensor, list[Tensor]]:
+        mixed, direct, changes = torch.zeros_like(gradient.z), torch.zeros_like(gradient.z), []
         for span in samples.spans():
             lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
             x, q = samples.take(solution.x, span).to(dtype), samples.take(gradient.adjoint, span)
@@ -145,7 +172,10 @@ def _quotients(
                     mixed += sign * _gradient(parameters, lower.slope(point, q))
                     losses = upper.values(point.to(samples.widest)) / gradient.scale
                     direct += sign * _gradient(parameters, losses.sum())
+        return mixed, direct, changes
 
+    with samples.phase("bound"):
+        mixed, direct, changes = levels.within_memory(sweep)
     mixed, direct = samples.ranks.sum(torch.stack([mixed, direct])) / samples.total
     # H(x')⁻¹b − H(x)⁻¹b = −H(x')⁻¹(H(x') − H(x))q, and ‖H⁻¹‖ ≤ 1/μ.
     inverse_change, by_rhs, by_adjoint, length = samples.mean(

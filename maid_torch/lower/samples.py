@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.runtime import work
+from maid_torch.runtime.memory import free_memory
 from maid_torch.runtime.plainly import Thaw, plainly, thawed
 from maid_torch.runtime.precision import Float64, full_precision
 from maid_torch.runtime.prepared import steady
@@ -16,6 +17,7 @@ from maid_torch.runtime.ranks import Ranks
 # Entries of x in a chunk. A CPU is saturated by little; an accelerator needs more at once.
 _CPU_CHUNK = 2**18
 _ACCELERATOR_CHUNK = 2**22
+_BYTES_AN_ENTRY = 4096  # what a bank of filters may need at its peak, in float64
 
 
 class Samples:
@@ -36,19 +38,18 @@ class Samples:
         data: Sequence[Tensor],
         chunk_size: int | None,
         ranks: Ranks,
-        device: torch.device | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         self.ranks = ranks
         with ranks.together():
             _check(x0, data, chunk_size)
         self.data = tuple(data)
         self.dtype, self.home, self.shape, self.count = x0.dtype, x0.device, x0.shape, len(x0)
-        self.device = device or self.home
-        self._travels = device is not None
+        self.elsewhere = device
+        self.device = self.home if device is None else torch.device(device)
         self.counts = ranks.exchange(self.count)
         self.total = sum(self.counts)
-        entries = _CPU_CHUNK if self.device.type == "cpu" else _ACCELERATOR_CHUNK
-        self.chunk_size = int(chunk_size or max(1, entries // x0[0].numel()))
+        self.chunk_size = int(chunk_size or max(1, _chunk_entries(self.device) // x0[0].numel()))
         self.separable = self.widens = self.thaws = False
         self.widest = self.dtype
         self.work = 0.0
@@ -75,7 +76,7 @@ class Samples:
 
     def data_of(self, span: slice | Tensor) -> list[Tensor]:
         parts = (thawed(item[span]) for item in self.data)
-        return [part.to(self.device) for part in parts] if self._travels else list(parts)
+        return [part.to(self.device) for part in parts] if self.elsewhere else list(parts)
 
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""
@@ -112,6 +113,15 @@ class Samples:
         """Average each CPU vector of per-sample values over all samples of all ranks."""
         means: list[float] = (self.ranks.sum(torch.stack(values).sum(1)) / self.total).tolist()
         return means
+
+
+def _chunk_entries(device: torch.device) -> int:
+    if device.type == "cpu":
+        return _CPU_CHUNK
+    if (free := free_memory(device)) is None:
+        return _ACCELERATOR_CHUNK
+    # A power of two, so that a little more or less free memory seldom changes a run.
+    return 1 << max(0, int(free / _BYTES_AN_ENTRY).bit_length() - 1)
 
 
 @contextmanager

@@ -152,4 +152,5 @@ class LowerSolution:
     def rewind(self) -> None:
         """Put the warm starts back as they were before this solve."""
         levels = self._certificate.levels
-        levels.x, levels.adjoint, levels.paces = self._certificate.before
+        levels.x, levels.adjoint, (chunk_size, paces) = self._certificate.before
+        levels.paces = paces if chunk_size == levels.samples.chunk_size else {}

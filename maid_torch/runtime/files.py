@@ -2,7 +2,11 @@
 
 import io
 import os
+import tempfile
+import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +14,37 @@ import numpy as np
 import torch
 
 
-def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
-    """Replace ``path`` by ``content``, or else leave it as it was."""
-    partial = path.with_name(f".{path.name}.partial")
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a file to write, which then replaces ``path``. On any error that stays as it was."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")  # Another process may be writing too.
     try:
-        with partial.open("wb") as file:
-            file.write(
-                content.encode(errors="backslashreplace") if isinstance(content, str) else content
-            )
-            file.flush()
+        yield partial
+        with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from error
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(
+            content.encode(errors="backslashreplace") if isinstance(content, str) else content
+        )
+
+
+def check_writable(folder: Path) -> None:
+    """Raise now if files could not be made in ``folder`` later. It need not exist yet."""
+    nearest = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write to {folder}: {error.strerror}") from error
 
 
 def plain(value: Any) -> Any:
@@ -54,14 +74,14 @@ def save_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -
     write_atomically(path, buffer.getbuffer())
 
 
-def load_archive(path: Path, kind: str, version: int) -> dict[str, Any]:
+def load_archive(path: Path, kind: str, version: int, mapped: bool = False) -> dict[str, Any]:
     """Load what :func:`save_archive` wrote onto the CPU, without running code from the file."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no {kind} file {path}.")
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums.
             damaged = archive.testzip()
-        content = None if damaged else torch.load(path, map_location="cpu", weights_only=True)
+        content = None if damaged else torch.load(path, "cpu", weights_only=True, mmap=mapped)
     except PermissionError:
         raise
     except Exception as error:  # Damage can surface as nearly any exception.

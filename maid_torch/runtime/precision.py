@@ -60,25 +60,32 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast, TF32 and bfloat16 products, then restore the caller's settings."""
+    """Switch off autocast, TF32 and bfloat16 products, then restore the caller's settings.
+
+    A switch that was never set inherits from the one above it, and cannot be made to again. So they
+    are taken from the top down, and one is written only if it does not follow.
+    """
     backends: Any = torch.backends
-    switches = [backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv]
-    switches += [backends.cudnn.conv, backends.cudnn.rnn]
+    cuda = backends.cudnn, backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul
     with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        for switch in switches:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-        # PyTorch has two sets of switches, and refuses to read the older set when they disagree.
-        with suppress(RuntimeError):
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
-        with suppress(RuntimeError):
-            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-            backends.cudnn.allow_tf32 = False
-        for switch in switches:
+        for switch in (backends, *cuda, backends.mkldnn.conv, backends.mkldnn.matmul):
+            if (before := switch.fp32_precision) == "ieee":
+                continue
+            stack.callback(setattr, switch, "fp32_precision", before)
+            if switch is backends.cuda.matmul:
+                _match_older_switch(stack)
             switch.fp32_precision = "ieee"
         yield
+
+
+def _match_older_switch(stack: ExitStack) -> None:
+    """PyTorch refuses to read its older switch for products while that disagrees with the new."""
+    with suppress(RuntimeError):
+        if (older := torch.get_float32_matmul_precision()) != "highest":
+            stack.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
 
 
 def to_host(values: Tensor) -> Tensor:

@@ -5,6 +5,9 @@ import pickle
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import timedelta
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +17,10 @@ from torch import Tensor
 T = TypeVar("T")
 
 _SHARED = "Raised on rank"
+# Ranks wait while one downloads, decodes or draws. NCCL would give up after ten minutes, but
+# torchrun ends a job whose rank has died in any case.
+_PATIENCE = timedelta(days=1)
+_sharing: ContextVar["Ranks | None"] = ContextVar("sharing", default=None)
 
 
 class Ranks:
@@ -50,10 +57,16 @@ class Ranks:
     def _reduce(self, values: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return values
-        device = "cuda" if dist.get_backend(self.group) == "nccl" else "cpu"
-        buffer = values.to(device, copy=True)
+        buffer = values.to(self._device, copy=True)
         dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), group=self.group)
         return buffer.cpu()
+
+    @cached_property
+    def _device(self) -> str:
+        """The type of device that the group reduces on. The backend's name may be "undefined"."""
+        pairs = dist.get_backend_config(self.group).split(",")
+        kinds = [pair.partition(":")[0] for pair in pairs]
+        return "cpu" if "cpu" in kinds else kinds[0]
 
     def exchange(self, item: T) -> list[T]:
         """Return every rank's ``item``, in order of rank."""
@@ -73,7 +86,10 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Raise on every rank if the block raises on any. It must hold no collective call."""
+        """Raise on every rank if the block raises on any.
+
+        A collective call within it must come straight after an inner such block.
+        """
         if self.size == 1:
             yield
             return
@@ -81,6 +97,8 @@ class Ranks:
         try:
             yield
         except BaseException as caught:
+            if _is_shared(caught):  # An inner block has raised it on every rank.
+                raise
             error = caught
         if self.max(error is not None)[0]:
             errors = self.exchange(_portable(error))
@@ -91,6 +109,20 @@ class Ranks:
 
 
 @contextmanager
+def sharing(ranks: Ranks) -> Iterator[None]:
+    """Tell what is built in this block that each rank needs only its share of the data."""
+    token = _sharing.set(ranks)
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
+def sharing_ranks() -> Ranks:
+    return _sharing.get() or Ranks()
+
+
+@contextmanager
 def launched_ranks(device: torch.device) -> Iterator[Ranks]:
     """Join the processes that ``torchrun`` started, if it started several."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
@@ -98,7 +130,7 @@ def launched_ranks(device: torch.device) -> Iterator[Ranks]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
     try:
         yield Ranks(dist.group.WORLD)
     finally:
@@ -109,8 +141,11 @@ def launched_ranks(device: torch.device) -> Iterator[Ranks]:
 
 def reported_elsewhere(error: BaseException) -> bool:
     """Whether the ranks raised ``error`` together, and it is rank 0's to report and not ours."""
-    shared = any(note.startswith(_SHARED) for note in getattr(error, "__notes__", ()))
-    return shared and os.environ.get("RANK", "0") != "0"
+    return _is_shared(error) and os.environ.get("RANK", "0") != "0"
+
+
+def _is_shared(error: BaseException) -> bool:
+    return any(note.startswith(_SHARED) for note in getattr(error, "__notes__", ()))
 
 
 def _portable(error: BaseException | None) -> BaseException | None:

@@ -1,5 +1,6 @@
 """``checkpoint.pt``: all that a run needs to go on, whatever the number of ranks."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,39 +9,40 @@ from torch import Tensor
 
 from maid_torch.imaging.noise import white_noise
 from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.files import load_archive, save_archive
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.config import FREE_ON_RESUME, Config, settings
+from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.task import Task
 
 VERSION = 1
 
+_FIRST_PATCHES = 25
 _WARM_STARTS = ("x", "adjoint")
 _ROUNDING = 1e-6  # Data made on another device may differ by this part of a sample's norm.
 
 
 class Checkpoint:
-    """Saves and restores one run. ``problem`` is this rank's share of ``task.problem``."""
+    """Saves and restores one run. ``task.problem`` is this rank's share."""
 
     def __init__(
         self,
         path: Path,
         config: Config,
         task: Task,
-        problem: BilevelProblem,
         optimizer: MAIDOptimizer,
         ranks: Ranks,
     ) -> None:
         self.path = path
-        self._model, self._problem, self._optimizer = task.model, problem, optimizer
+        self._model, self._problem, self._optimizer = task.model, task.problem, optimizer
         self._ranks = ranks
         samples = task.problem.samples
-        self._count = samples.count
+        self._span = slice(first := sum(samples.counts[: ranks.rank]), first + samples.count)
+        shared = [torch.cat(ranks.exchange(_fingerprint(item))) for item in samples.data]
         self._identity = {
             "options": _plain(settings(config, FREE_ON_RESUME)),
             "shapes": {name: list(w.shape) for name, w in task.model.state_dict().items()},
-            "data": [_fingerprint(item) for item in (*samples.data, *task.data)],
+            "data": [*shared, *map(_fingerprint, task.data)],
         }
 
     def save(self) -> None:
@@ -62,14 +64,14 @@ class Checkpoint:
 
     def load(self) -> None:
         """Restore the run, or raise if the checkpoint belongs to another."""
-        saved = load_archive(self.path, "checkpoint", VERSION)
+        saved = load_archive(self.path, "checkpoint", VERSION, mapped=self._ranks.size > 1)
         try:
             if difference := self._difference(saved["identity"]):
                 raise ValueError(
                     f"Cannot resume from {self.path}: {difference}. Repeat the run's options with "
                     f"--config {self.path.with_name('config.yaml')}, or choose another --out."
                 )
-            problem, span = saved["problem"], self._ranks.share(self._count)
+            problem, span = saved["problem"], self._span
             for key in _WARM_STARTS:
                 problem[key] = None if problem[key] is None else problem[key][span]
             paces = problem.get("paces", [])  # Each rank's own, and of no use to other shares.
@@ -96,6 +98,22 @@ class Checkpoint:
         ):
             return "it was trained on other data"
         return None
+
+
+def as_stored(config: Config, path: Path) -> Config:
+    """Return ``config`` as it was meant when the run at ``path`` began.
+
+    Runs of format 1 found and read their files in another way, and ``foe`` had other defaults.
+    """
+    options = (
+        load_archive(path, "checkpoint", VERSION, mapped=True).get("identity", {}).get("options")
+    )
+    if not (options and isinstance(config, ImageConfig) and options.get("format_1", True)):
+        return config
+    if config.patches == config.default_patches and options.get("patches") == _FIRST_PATCHES:
+        budget = Config.budget if config.budget == type(config).budget < Config.budget else None
+        config = replace(config, patches=_FIRST_PATCHES, budget=budget or config.budget)
+    return replace(config, format_1=True)
 
 
 def _plain(options: dict[str, Any]) -> dict[str, Any]:

@@ -11,11 +11,15 @@ FREE_ON_RESUME = INVOCATION | {
     "budget",
     "minutes",
     "device",
+    "chunk_size",
     "checkpoint_seconds",
     "tensorboard",
     "closed_form",
     "data",  # Folders may move: their content is compared.
     "noisy",
+    "kernel",
+    "mask",
+    "start",
 }
 
 
@@ -39,6 +43,8 @@ class Config:
     """The default method, or the paper's."""
     batch_size: int | None = field(default=None, kw_only=True)
     """Samples in a minibatch. By default it is chosen; the number of samples or more means none."""
+    chunk_size: int | None = field(default=None, kw_only=True)
+    """Samples to solve at once. By default it follows from their size and the device's memory."""
     resume: bool = False
     """Continue the run in the run folder, or start it if there is none."""
     overwrite: bool = False
@@ -56,6 +62,9 @@ class Config:
         self.require("budget", self.budget > 0, "positive")
         self.require("minutes", self.minutes is None or self.minutes > 0, "positive")
         self.require("batch_size", self.batch_size is None or self.batch_size > 0, "positive")
+        self.require("chunk_size", self.chunk_size is None or self.chunk_size > 0, "positive")
+        wide_on_mps = self.device == "mps" and self.dtype == "float64"
+        self.require("dtype", not wide_on_mps, "float32 on mps (or use --device cpu)")
         self.require("seed", 0 <= self.seed < 2**63, "from 0 to 2^63 - 1")
         self.require("checkpoint_seconds", self.checkpoint_seconds >= 0, "0 or more")
         self.require("overwrite", not (self.overwrite and self.resume), "off when resuming")

@@ -10,6 +10,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import yaml
 
+from maid_torch.runtime.files import plain
 from maid_torch.training.config import INVOCATION, Config, settings
 
 MAX_BYTES = 65_536
@@ -49,7 +50,10 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
 def config_text(problem: str, config: Config) -> str:
     """Return a file that repeats the run."""
     header = f"# To repeat this run: maid-torch train {problem} --config THIS_FILE\n"
-    return header + yaml.safe_dump(settings(config, INVOCATION), sort_keys=False)
+    options = plain(settings(config, INVOCATION))
+    if not options.get("format_1"):
+        options.pop("format_1", None)
+    return header + yaml.safe_dump(options, sort_keys=False)
 
 
 def _text(path: Path) -> str:

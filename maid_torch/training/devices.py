@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -26,3 +28,17 @@ def resolve_device(name: str) -> torch.device:
             "Use --device cpu, or --device auto."
         )
     return torch.device("cuda", index)
+
+
+@contextmanager
+def repeatable(device: torch.device) -> Iterator[None]:
+    """Choose CUDA's deterministic kernels where it has them, so that a resumed run is the same."""
+    if device.type != "cuda" or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # Read at cuBLAS's first use.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -90,18 +90,15 @@ def draw_pattern(weights: Tensor, path: Path) -> None:
     save(figure, path)
 
 
-def draw_images(
-    rows: Sequence[tuple[Tensor, Tensor, Tensor]], scores: Sequence[Sequence[float]], path: Path
-) -> None:
-    """Draw clean, noisy and restored images side by side, with the PSNR of the last two."""
+def draw_images(rows: Sequence[Mapping[str, Tensor]], path: Path) -> None:
+    """Draw rows of three images under their titles."""
     count = min(_MAX_ROWS, len(rows))
     figure = Figure(figsize=(9, 3.15 * count))
     margins = {"left": 0.01, "right": 0.99, "bottom": 0.01 / count, "top": 1 - 0.09 / count}
     grid = figure.subplots(
         count, 3, squeeze=False, gridspec_kw=margins | {"wspace": 0.03, "hspace": 0.11}
     )
-    for line, images, (before, after) in zip(grid, rows, scores, strict=False):
-        titles = "clean", f"noisy, {before:.2f} dB", f"restored, {after:.2f} dB"
-        for axes, image, title in zip(line, images, titles, strict=True):
-            show(axes, image[0], title)
+    for line, images in zip(grid, rows, strict=False):
+        for axes, (title, image) in zip(line, images.items(), strict=True):
+            show(axes, image, title)
     save(figure, path)

@@ -6,7 +6,9 @@ from typing import ClassVar, Literal
 from maid_torch.imaging.operators import ForwardOperator, Physics
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import REGULARIZERS
-from maid_torch.training.image_task import ImageConfig, image_task, load_images
+from maid_torch.training.image_config import ImageConfig
+from maid_torch.training.image_data import load_images
+from maid_torch.training.image_task import image_task
 from maid_torch.training.task import Task
 
 
@@ -18,10 +20,10 @@ class InverseConfig(ImageConfig):
 
     budget: float = 3000
     sigma: float | None = None
-    """The level of the simulated noise, with 1 for white. By default 0.03."""
+    """The level of the simulated noise, with 1 for white."""
     patch_size: int = 48
-    regularizer: Literal["tv", "foe", "crr", "icnn"] = "foe"
-    """The regulariser to learn, at its default size."""
+    regularizer: Literal["tv", "foe", "crr", "icnn", "wcrr"] = "foe"
+    """The regulariser to learn, at its default size. wcrr is not convex, and is refused here."""
     damping: float = 1e-3
     """The pull towards mid-grey that makes the problem strongly convex: it is mu."""
 

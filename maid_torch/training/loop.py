@@ -11,13 +11,13 @@ from typing import Any
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.runtime.files import write_atomically
-from maid_torch.runtime.ranks import Ranks, launched_ranks
+from maid_torch.runtime.ranks import Ranks, launched_ranks, sharing
 from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
-from maid_torch.training.checkpoint import Checkpoint
+from maid_torch.training.checkpoint import Checkpoint, as_stored
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import config_text
-from maid_torch.training.devices import resolve_device
+from maid_torch.training.devices import repeatable, resolve_device
 from maid_torch.training.progress import Progress, tensorboard_writer
 from maid_torch.training.stopping import INTERRUPTED, Stop, Stopper
 from maid_torch.training.task import ProblemFile, Task
@@ -27,22 +27,40 @@ def train(problem: ProblemFile, config: Config) -> str:
     """Train until the optimizer is done or something stops it, and return the run's status."""
     device = resolve_device(config.device)
     stopper = Stopper(config.minutes)
-    with launched_ranks(device) as ranks:
+    with ExitStack() as stack:
+        stack.enter_context(repeatable(device))
+        ranks = stack.enter_context(launched_ranks(device))
         with ranks.together():
-            folder = run_folder.choose_folder(problem.name, config)
+            folder = run_folder.intended_folder(problem.name, config)
+            fresh = not (config.out or folder.exists())
+            if config.resume and (folder / run_folder.CHECKPOINT).exists():
+                config = as_stored(config, folder / run_folder.CHECKPOINT)
         task = _build(problem, replace(config, device=str(device)), ranks)
-        with stopper.listening():
-            run = Run(task, config, folder, ranks, stopper)
-            run.start(problem.name)
-            return run.finish(run.train())
+        with ranks.together():
+            if ranks.rank == 0:
+                folder = stack.enter_context(
+                    run_folder.claimed(problem.name, config, folder, fresh)
+                )
+        stack.enter_context(stopper.listening())
+        run = Run(task, config, ranks.exchange(folder)[0], ranks, stopper)
+        run.start(problem.name)
+        return run.finish(run.train())
 
 
 def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
-    """Build the task on rank 0 first, so that only it downloads, and then on the others."""
-    for turn in (ranks.rank == 0, ranks.rank != 0):
-        with ranks.together():
-            if turn:
-                task = problem.build(config)
+    """Return the task with this rank's share of the samples."""
+    if problem.shares_data:
+        with ranks.together(), sharing(ranks):
+            task = problem.build(config)
+    else:  # Rank 0 goes first, so that only it downloads.
+        for turn in (ranks.rank == 0, ranks.rank != 0):
+            with ranks.together():
+                if turn:
+                    task = problem.build(config)
+    if config.chunk_size:
+        task.problem.samples.chunk_size = config.chunk_size
+    if ranks.group is not None and task.problem.samples.ranks.group is None:
+        task.problem = task.problem.shard(ranks.group)
     return task
 
 
@@ -54,7 +72,7 @@ class Run:
     ) -> None:
         self.task, self.config, self.folder = task, config, folder
         self.ranks, self.stopper = ranks, stopper
-        self.problem = task.problem if ranks.group is None else task.problem.shard(ranks.group)
+        self.problem = task.problem
         self.optimizer = MAIDOptimizer(
             task.parameter_groups(),
             direction=config.direction,
@@ -62,7 +80,7 @@ class Run:
             batch_size=config.batch_size,
         )
         self.checkpoint = Checkpoint(
-            folder / run_folder.CHECKPOINT, config, task, self.problem, self.optimizer, ranks
+            folder / run_folder.CHECKPOINT, config, task, self.optimizer, ranks
         )
         self._board: Any = None
 

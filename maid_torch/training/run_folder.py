@@ -5,23 +5,70 @@ import io
 import json
 import math
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, SoftFileLock, Timeout
+
 from maid_torch.outer.state import StepRecord
-from maid_torch.runtime.files import write_atomically
+from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.training.config import Config
 
 CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
+_LOCK = ".lock"
 _RESULTS = (MODEL, HISTORY, SUMMARY)
 _FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png")
 
 
-def choose_folder(problem: str, config: Config) -> Path:
-    """Return the run folder, or raise if training there would destroy a run unasked."""
+def intended_folder(problem: str, config: Config) -> Path:
+    """Return the folder that a run would take, or raise if it cannot. This changes nothing."""
     folder = Path(config.out).expanduser() if config.out else _numbered(Path(problem).stem, config)
+    _check_free(folder, config)
+    check_writable(folder)
+    return folder
+
+
+@contextmanager
+def claimed(problem: str, config: Config, folder: Path, fresh: bool) -> Iterator[Path]:
+    """Make the run folder and hold its lock. A ``fresh`` one that another run took is passed over.
+
+    The lock is the system's, so it ends with the process, however that ends.
+    """
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    while fresh:
+        try:
+            folder.mkdir()
+            break
+        except FileExistsError:
+            folder = _numbered(Path(problem).stem, replace(config, resume=False, overwrite=False))
+    folder.mkdir(exist_ok=True)
+    lock = FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise FileExistsError(
+            f"{folder} is in use by a run that is still going. Choose another --out."
+        ) from None
+    except (NotImplementedError, OSError):
+        warnings.warn(f"{folder} cannot be locked, so let no other run use it.", stacklevel=2)
+    try:
+        if not isinstance(lock, SoftFileLock) and lock.is_locked and not (folder / _LOCK).exists():
+            raise FileExistsError(f"Another run has just ended in {folder}. Try again.")
+        _check_free(folder, config)
+        yield folder
+    finally:
+        with suppress(OSError):  # Windows removes it on release.
+            (folder / _LOCK).unlink()
+        lock.release()
+
+
+def _check_free(folder: Path, config: Config) -> None:
+    """Raise if training in ``folder`` would destroy a run unasked."""
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file, and cannot be the run folder.")
     found = [name for name in (CHECKPOINT, *_RESULTS, CONFIG) if (folder / name).exists()]
@@ -35,13 +82,11 @@ def choose_folder(problem: str, config: Config) -> Path:
             f"{folder} holds {found[0]} but no {CHECKPOINT} to resume from. Use --overwrite to "
             "replace it, or choose another --out."
         )
-    return folder
 
 
 def prepare_folder(folder: Path, overwrite: bool) -> None:
-    """Make the folder, and remove what will no longer describe the run in it."""
-    folder.mkdir(parents=True, exist_ok=True)
-    stale = [folder / SUMMARY]
+    """Remove what will no longer describe the run in the folder."""
+    stale = [folder / SUMMARY, *folder.glob(".*.partial")]
     if overwrite:
         stale += [folder / name for name in (*_RESULTS, *_FIGURES, CHECKPOINT)]
         stale += folder.glob("tensorboard/events.out.tfevents.*")

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from maid_torch.problem import BilevelProblem
 from maid_torch.training.config import Config
+from maid_torch.training.image_config import ImageConfig
 
 
 @dataclass
@@ -48,11 +49,16 @@ class Task:
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """A loaded problem file: its ``Config`` and its ``build``."""
+    """A loaded problem file: its ``Config`` and its ``build``.
+
+    ``shares_data`` says that each rank may build it from its own share of the images. A user's file
+    may compute with all of them, so it is built whole, and then shared.
+    """
 
     name: str
     config: type[Config]
     builder: Callable[[Any], Task]
+    shares_data: bool = False
 
     def build(self, config: Config) -> Task:
         """Seed the random numbers and build the task."""
@@ -83,7 +89,8 @@ def load_problem(name: str) -> ProblemFile:
             f"{path} must define `build(config)`, and its `Config` must extend "
             "maid_torch.training.Config."
         )
-    return ProblemFile(name, config, module.build)
+    ours = path.resolve() in bundled("problems", ".py").values()
+    return ProblemFile(name, config, module.build, ours and issubclass(config, ImageConfig))
 
 
 def bundled(folder: str, suffix: str) -> dict[str, Path]:

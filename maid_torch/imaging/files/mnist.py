@@ -3,6 +3,7 @@
 import gzip
 import math
 import struct
+import tempfile
 import zlib
 from pathlib import Path
 
@@ -27,15 +28,32 @@ def load_mnist(folder: str | None = None, download: bool = False) -> tuple[str, 
         download: Fetch MNIST through torchvision, unless the files are there.
     """
     root = Path(folder).expanduser() if folder else cache_folder()
-    if download and not _find(root, "train-images-idx3-ubyte"):
-        from torchvision.datasets import MNIST
-
-        try:
-            MNIST(root, download=True)
-        except RuntimeError as error:
-            raise OSError(f"Cannot download MNIST. Put its four idx files into {root}.") from error
+    if download and not _complete(root):
+        _download(root)
     training, test = _labelled(root, "train"), _labelled(root, "t10k")
     return _FIRST_LABELS.get(tuple(training[1][:8].tolist()), str(root)), training, test
+
+
+def _complete(root: Path) -> bool:
+    try:
+        _labelled(root, "train"), _labelled(root, "t10k")
+    except (FileNotFoundError, ValueError):
+        return False
+    return True
+
+
+def _download(root: Path) -> None:
+    """Fetch into a folder apart, so that an interruption leaves no part of a file behind."""
+    from torchvision.datasets import MNIST
+
+    (target := root / "MNIST" / "raw").mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=root, prefix=".") as folder:
+        try:
+            MNIST(folder, download=True)
+        except RuntimeError as error:
+            raise OSError(f"Cannot download MNIST. Put its four idx files into {root}.") from error
+        for path in Path(folder, "MNIST", "raw").iterdir():
+            path.replace(target / path.name)
 
 
 def _labelled(root: Path, part: str) -> Labelled:

@@ -1,7 +1,10 @@
-"""An image in memory, with what is needed to store it as it came."""
+"""One page of an image file in memory, and the files that pages come from."""
 
-from dataclasses import dataclass
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,68 +13,119 @@ from torch import Tensor
 
 MAX_PIXELS = 500_000_000
 FLOAT_RANGE = (-1.0, 2.0)
-"""Floats run from 0 (black) to 1 (white). Noise may carry them this far outside."""
+"""Floats that run from 0 (black) to 1 (white) may be carried this far outside by noise."""
 
 _LUMA = (0.299, 0.587, 0.114)
+_RAMP_STEP, _RAMP_COLOURS = 32, 128  # A palette of quantised colours jumps further, or has fewer.
+
+
+class Scale(NamedTuple):
+    """The values of a file that stand for 0 and for 1."""
+
+    black: float
+    white: float
+
+    @property
+    def span(self) -> float:
+        return self.white - self.black
+
+    def __str__(self) -> str:
+        return f"{self.white:.5g}" + (f" (black {self.black:.5g})" if self.black else "")
 
 
 @dataclass(frozen=True)
 class Picture:
     """Upright samples as the file has them, shape ``(H, W, channels)``.
 
-    The channels are grey or RGB, and then alpha if there is any.
+    Attributes:
+        samples: The values.
+        rgb: Whether the first three channels are colours. Other channels are images of their own.
+        alpha: The channels that the file calls alpha. They are left as they are.
+        top: The largest value that the file can hold, if that is not its type's.
+        inverted: Whether zero is white.
     """
 
     samples: NDArray[Any]
-    cmyk: bool = False  # The file has CMYK, here converted to RGB.
-    layout: str = "HWC"  # A NumPy file's axes.
-    icc_profile: bytes | None = None
+    rgb: bool = False
+    alpha: tuple[int, ...] = ()
+    top: int | None = None
+    inverted: bool = False
 
     def __post_init__(self) -> None:
-        dtype = self.samples.dtype
-        if dtype.kind not in "bf" and (dtype.kind, dtype.itemsize) not in (("u", 1), ("u", 2)):
-            raise ValueError(
-                f"its pixels are {dtype.name}, which has no agreed white. Save it with unsigned "
-                "8 or 16 bits, or as floats from 0 to 1"
-            )
-        if not self.samples.size or self.samples.shape[2] > 4:
-            raise ValueError(f"its shape, {self.samples.shape}, is not that of a grey or RGB image")
-        if dtype.kind == "f":
-            low, high = self.samples.min(), self.samples.max()
-            if not np.isfinite([low, high]).all():
-                raise ValueError("it has NaN or infinite pixels")
-            if low < FLOAT_RANGE[0] or high > FLOAT_RANGE[1]:
-                raise ValueError(
-                    f"its values run from {low:.4g} to {high:.4g}, but floats must have 0 for "
-                    "black and 1 for white. Rescale it"
-                )
+        if self.samples.dtype.kind not in "buif":
+            raise ValueError(f"its pixels are {self.samples.dtype.name}, and not real numbers")
+        if not self.samples.size:
+            raise ValueError("it has no pixels")
+
+    @classmethod
+    def ordinary(cls, samples: NDArray[Any], top: int | None = None) -> "Picture":
+        """Return the picture of a format that has grey or RGB, and then perhaps alpha."""
+        samples = np.atleast_3d(samples)
+        count = samples.shape[2]
+        return cls(samples, count >= 3, (count - 1,) * (count in (2, 4)), top)
 
     @property
-    def channels(self) -> int:
-        return 3 if self.samples.shape[2] >= 3 else 1
+    def groups(self) -> list[slice]:
+        """The channels of each image in the picture."""
+        others = range(3 if self.rgb else 0, self.samples.shape[2])
+        return [slice(0, 3)] * self.rgb + [slice(i, i + 1) for i in others if i not in self.alpha]
 
     @property
-    def white(self) -> int:
-        return np.iinfo(self.samples.dtype).max if self.samples.dtype.kind == "u" else 1
-
-    def pixels(self) -> Tensor:
-        """Return the colours as float32, shape ``(C, H, W)``, with 1 for white."""
-        colours = self.samples[..., : self.channels].transpose(2, 0, 1)
-        return torch.from_numpy(colours.astype(np.float32, order="C")).div_(self.white)
-
-    def with_pixels(self, pixels: Tensor) -> "Picture":
-        """Return this picture with other colours, in the same type and with the same alpha."""
+    def white(self) -> int | None:
+        """The white that goes with the type by convention, if one does."""
         dtype = self.samples.dtype
-        if dtype.kind == "f":
-            pixels = pixels.clamp(*FLOAT_RANGE)
-        else:
-            pixels = pixels.clamp(0, 1).mul_(self.white).round_()
-        colours = pixels.permute(1, 2, 0).cpu().numpy().astype(dtype)
-        alpha = self.samples[..., self.channels :]
-        for axis in (0, 1):  # Super-resolution enlarges the image.
-            alpha = alpha.repeat(colours.shape[axis] // alpha.shape[axis], axis)
-        samples = np.concatenate([colours, alpha], 2)
-        return Picture(samples, self.cmyk, self.layout, self.icc_profile)
+        if dtype.kind in "bf":
+            return 1
+        return self.top or (
+            np.iinfo(dtype).max if dtype.kind == "u" and dtype.itemsize <= 2 else None
+        )
+
+    def images(self, scale: Scale) -> list[Tensor]:
+        """Return each image as float32, shape ``(1 or 3, H, W)``, from 0 for black to 1."""
+        exact = np.promote_types(self.samples.dtype, np.float32)
+        images = []
+        for group in self.groups:
+            values = self.samples[..., group].transpose(2, 0, 1).astype(exact, order="C")
+            image = torch.from_numpy(values).sub_(scale.black).div_(scale.span).float()
+            images.append(image.neg_().add_(1) if self.inverted else image)
+        return images
+
+    def with_images(self, images: Iterable[Tensor], scale: Scale) -> "Picture":
+        """The inverse of :meth:`images`, to the nearest values that the type holds."""
+        dtype, samples = self.samples.dtype, None
+        for group, image in zip(self.groups, images, strict=True):
+            if samples is None:  # Super-resolution enlarges the image, and so its alpha.
+                factor = image.shape[1] // len(self.samples)
+                samples = self.samples.repeat(factor, 0).repeat(factor, 1)
+            for channel, plane in enumerate(image.cpu().numpy(), group.start):
+                values = (1 - plane if self.inverted else plane).astype(np.float64)
+                values = values * scale.span + scale.black
+                if dtype.kind != "f":
+                    low, high = (
+                        (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+                    )
+                    values = values.round().clip(low, self.top or np.nextafter(high + 1.0, 0))
+                samples[..., channel] = values
+        assert samples is not None
+        return replace(self, samples=samples)
+
+
+class ImageFile(ABC):
+    """A file of one or many pages. It is read and written page by page, and keeps its metadata."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @abstractmethod
+    def pages(self) -> Iterator[Picture]: ...
+
+    @abstractmethod
+    def write(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
+        """Write a file like this one with other pages, in the format that ``suffix`` names."""
+
+    @abstractmethod
+    def formats(self) -> list[str]:
+        """Return the formats that can hold this file."""
 
 
 def with_channels(pixels: Tensor, channels: int) -> Tensor:
@@ -86,3 +140,20 @@ def with_channels(pixels: Tensor, channels: int) -> Tensor:
 def check_size(height: int, width: int) -> None:
     if height * width > MAX_PIXELS:
         raise ValueError(f"it has {width}×{height} pixels, above the limit of {MAX_PIXELS:,}")
+
+
+def upright(samples: NDArray[Any], orientation: int | None) -> NDArray[Any]:
+    """Undo an EXIF orientation."""
+    if orientation in (5, 6, 7, 8):
+        samples = samples.swapaxes(0, 1)
+    if orientation in (3, 4, 7, 8):
+        samples = samples[::-1]
+    return samples[:, ::-1] if orientation in (2, 3, 6, 7) else samples
+
+
+def is_lookup_table(colours: NDArray[Any]) -> bool:
+    """Whether 8-bit ``(N, 3)`` colours are a false-colour ramp, whose index is an intensity."""
+    colours = colours.astype(int)
+    grey = (colours == colours[:, :1]).all()
+    smooth = np.abs(np.diff(colours, axis=0)).max(initial=0) <= _RAMP_STEP
+    return bool(smooth and not grey and len(np.unique(colours, axis=0)) >= _RAMP_COLOURS)

@@ -1,188 +1,197 @@
-"""Finding and decoding image files.
+"""Opening an image file by its content, and finding the range of its values."""
 
-Pillow decodes whatever has 8 bits or fewer. It would cut 16-bit colour to 8 bits, so deeper PNG
-files go to imagecodecs and deeper TIFF files to tifffile.
-"""
-
+import math
 import os
-import unicodedata
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import imagecodecs
 import numpy as np
-import tifffile
-from numpy.typing import NDArray
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import UnidentifiedImageError
 from torch import Tensor
 
-from maid_torch.imaging.files.picture import Picture, check_size
+from maid_torch.imaging.files.arrays import ArrayFile
+from maid_torch.imaging.files.formats import FOREIGN, READ, suffix_of
+from maid_torch.imaging.files.netpbm import NetpbmFile
+from maid_torch.imaging.files.nifti import NiftiFile
+from maid_torch.imaging.files.photos import PhotoFile
+from maid_torch.imaging.files.picture import FLOAT_RANGE, ImageFile, Picture, Scale
+from maid_torch.imaging.files.tiff import open_tiff
 
-FORMATS = {
-    ".png": "PNG",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
-    ".tif": "TIFF",
-    ".tiff": "TIFF",
-    ".bmp": "BMP",
-    ".webp": "WEBP",
-    ".npy": "NPY",
-}
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PNG_DEPTH_AT = 24  # the byte of a PNG file that holds its bit depth
+_HEADER = 348  # bytes, which is NIfTI's
+_FILLED = 1 / 4  # Values that span less of their type get a white of their own,
+_FILLED_8_BIT = 1 / 8  # but an 8-bit photograph may well be dark.
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:
-    """Return an image file as a float32 ``(C, H, W)`` tensor in [0, 1], with C = 1 or 3.
+    """Return a file of one image as a float32 ``(C, H, W)`` tensor in [0, 1], with C = 1 or 3.
 
-    The image is turned upright and its alpha is left out.
+    The image is turned upright and its alpha is left out. White is that of the file's type.
     """
-    return read_picture(Path(path)).pixels().clamp_(0, 1)
+    path = Path(path)
+    contents, picture = survey(path), next(pages(path))
+    with naming(path):
+        contents.check_finite()
+        if len(contents.shapes) > 1:
+            raise ValueError(
+                f"it has {len(contents.shapes)} pages or planes of shape {contents.shapes[0][1:]}, "
+                "and read_image takes one image. The commands take stacks"
+            )
+        if (scale := contents.nominal) is None:
+            raise ValueError(
+                f"its {contents.dtype} values run from {contents.low:.4g} to {contents.high:.4g}, "
+                "but read_image needs 8 or 16 bits, or floats with 0 for black and 1 for white. "
+                "The commands take any range"
+            )
+    return picture.images(scale)[0].clamp_(0, 1)
 
 
-def list_images(folder: Path) -> list[Path]:
-    """Return the image files directly in ``folder`` in name order, without hidden ones."""
-    if not folder.is_dir():
-        raise FileNotFoundError(f"There is no folder {folder}.")
-    paths = [
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in FORMATS and not path.name.startswith(".") and not path.is_dir()
-    ]
-    if not paths:
-        raise ValueError(f"{folder} holds no images. The types read are {', '.join(FORMATS)}.")
-    return sorted(paths, key=lambda path: plain_name(path.name))
+def read_plane(path: str | os.PathLike[str]) -> Tensor:
+    """Return a kernel or a mask as ``(H, W)``, over its type's white if it has one."""
+    path = Path(path)
+    contents, picture = survey(path), next(pages(path))
+    with naming(path):
+        contents.check_finite()
+        if len(contents.shapes) > 1:
+            raise ValueError(f"it has {len(contents.shapes)} planes, but must have one")
+    return picture.images(Scale(0, picture.white or 1))[0].mean(0)
 
 
-def plain_name(name: str) -> str:
-    """Return a name as it compares on any file system: macOS stores accents apart."""
-    return unicodedata.normalize("NFC", name)
-
-
-def read_picture(path: Path) -> Picture:
-    """Decode a file by its content. Any fault raises an error that names the file."""
+def open_image(path: Path) -> ImageFile:
+    """Open a file by its content. Any fault raises an error that names the file."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no image file {path}.")
     with path.open("rb") as file:
-        header = file.read(32)
-    try:
+        header = file.read(_HEADER)
+    with naming(path):
+        if foreign := _foreign(header, suffix_of(path)):
+            raise ValueError(f"it is {FOREIGN[foreign]}. The formats read are {READ}")
         if header.startswith(b"\x93NUMPY"):
-            return _read_numpy(path)
+            return ArrayFile(path)
         if header.startswith(_TIFF_MAGIC):
-            return _read_tiff(path)
-        with _opened(path) as image:
-            if image.format != "MPO":  # A camera's JPEG with previews: the first is the picture.
-                _check_pages(getattr(image, "n_frames", 1))
-            if image.format == "PNG" and header[_PNG_DEPTH_AT] == 16:
-                samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
-                samples = _upright(samples, image.getexif().get(ExifTags.Base.Orientation))
-                return Picture(samples, icc_profile=image.info.get("icc_profile"))
-            return _from_pillow(image)
+            return open_tiff(path)
+        if header.startswith((b"P2", b"P3", b"P5", b"P6")):
+            return NetpbmFile(path)
+        return NiftiFile(path) if suffix_of(path).startswith(".nii") else PhotoFile(path)
+
+
+def pages(file: ImageFile | Path) -> Iterator[Picture]:
+    """Decode a file page by page."""
+    file = open_image(file) if isinstance(file, Path) else file
+    decoded = file.pages()
+    while True:
+        with naming(file.path):
+            picture = next(decoded, None)
+        if picture is None:
+            return
+        yield picture
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except UnidentifiedImageError as error:
-        raise ValueError(f"Cannot read {path}: it is empty, damaged or not an image.") from error
+        raise ValueError(
+            f"Cannot read {path}: it is empty, damaged or not an image. "
+            f"The formats read are {READ}."
+        ) from error
+    except MemoryError:
+        raise
     except Exception as error:  # Decoders report damage in many ways.
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
-    """Open a file with our pixel limit in place of Pillow's, which large sensors exceed."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Flaws in the metadata do not concern the pixels.
-            with Image.open(path, formats=["PNG", "JPEG", "TIFF", "BMP", "WEBP"]) as image:
-                check_size(image.height, image.width)
-                yield image
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
+def _foreign(header: bytes, suffix: str) -> str | None:
+    if header[128:132] == b"DICM" or suffix in (".dcm", ".dicom", ".ima"):
+        return ".dcm"
+    if header.startswith(b"MATLAB") or suffix == ".mat":
+        return ".mat"
+    return ".npz" if header.startswith(b"PK") and suffix in (".npz", ".npy") else None
 
 
-def _from_pillow(image: Image.Image) -> Picture:
-    cmyk, palette = image.mode == "CMYK", image.mode in ("P", "PA")
-    profile = None if cmyk else image.info.get("icc_profile")
-    ImageOps.exif_transpose(image, in_place=True)
-    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-    if image.has_transparency_data:
-        mode += "A"
-    elif image.mode == "1":
-        mode = "1"
-    samples = np.atleast_3d(np.asarray(image.convert(mode)))
-    if palette and (samples[..., :2] == samples[..., 2:3]).all():
-        samples = samples[..., 2:]
-    return Picture(samples != 0 if mode == "1" else samples, cmyk, icc_profile=profile)
+@dataclass(frozen=True)
+class Contents:
+    """What a pass over one file, or several, found.
+
+    Attributes:
+        shapes: ``(C, H, W)`` of each image.
+        dtype: The name of the values' type.
+        white: That of the type, if it has one.
+        low: The least value, and ``high`` the largest. Alpha and NaN do not count.
+        holes: Whether any value is NaN.
+    """
+
+    shapes: tuple[tuple[int, int, int], ...]
+    dtype: str
+    white: int | None
+    low: float
+    high: float
+    holes: bool
+
+    @classmethod
+    def joined(cls, parts: Iterable["Contents"]) -> "Contents":
+        """Return what files or pages of one type hold together."""
+        parts = list(parts)
+        return cls(
+            tuple(shape for part in parts for shape in part.shapes),
+            parts[0].dtype,
+            parts[0].white,
+            min(part.low for part in parts),
+            max(part.high for part in parts),
+            any(part.holes for part in parts),
+        )
+
+    @property
+    def whole(self) -> bool:
+        """Whether the values are whole numbers."""
+        return np.dtype(self.dtype).kind != "f"
+
+    @property
+    def nominal(self) -> Scale | None:
+        """The scale that the type has by convention, unless the values contradict it."""
+        fits = self.whole or FLOAT_RANGE[0] <= self.low <= self.high <= FLOAT_RANGE[1]
+        return Scale(0, self.white) if self.white and fits else None
+
+    def scale(self, white: float | None = None) -> Scale:
+        """Return the nominal scale if the values fill it, and else one that they do fill."""
+        if white:
+            return Scale(0, white)
+        share, spread = _FILLED_8_BIT if self.dtype == "uint8" else _FILLED, self.high - self.low
+        if (nominal := self.nominal) and (spread > share * nominal.span or not spread):
+            return nominal
+        return range_scale(self.low, self.high, self.whole)
+
+    def check_finite(self) -> None:
+        if self.holes:
+            raise ValueError("it has NaN pixels, which only an inpainting model can fill")
 
 
-def _read_tiff(path: Path) -> Picture:
-    with tifffile.TiffFile(path) as tiff:
-        if not tiff.pages:
-            raise ValueError("it is truncated or has no pages")
-        page = tiff.pages.first
-        check_size(page.imagelength, page.imagewidth)
-        pages = sum(not other.aspage().is_reduced for other in tiff.pages)
-        _check_pages(max(pages, page.imagedepth, (tiff.imagej_metadata or {}).get("images", 1)))
-        if page.samplesperpixel > 5:
-            raise ValueError(f"it has {page.samplesperpixel} channels")
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        if max(ends) > tiff.filehandle.size:
-            raise ValueError("it is truncated")
-        kind = tifffile.PHOTOMETRIC
-        plain = page.photometric in (kind.MINISBLACK, kind.MINISWHITE, kind.RGB)
-        if page.dtype in (bool, np.uint8) and not (plain and page.bitspersample == 8):
-            with _opened(path) as image:
-                return _from_pillow(image)
-        if not plain and page.photometric != kind.SEPARATED:
-            raise ValueError(
-                f"{page.bitspersample}-bit {kind(page.photometric).name} is not supported"
-            )
-        return _tiff_samples(page)
+def range_scale(low: float, high: float, whole: bool = False) -> Scale:
+    """Return a scale for values in this range: from zero if that is near, and in whole bits."""
+    if low == high:
+        return Scale(low, low + (abs(low) or 1))
+    if not abs(low) < high / 2:
+        return Scale(low, high)
+    return Scale(0, 2 ** math.ceil(math.log2(high + 1)) - 1 if whole else high)
 
 
-def _tiff_samples(page: tifffile.TiffPage) -> Picture:
-    kind = tifffile.PHOTOMETRIC
-    samples = page.asarray()
-    samples = np.atleast_3d(np.moveaxis(samples, 0, 2) if page.axes == "SYX" else samples)
-    white = Picture(samples[:1, :1, :1]).white
-    if samples.dtype.kind == "u" and (top := 2**page.bitspersample - 1) != white:
-        samples = np.rint(samples * (white / top)).astype(samples.dtype)
-    if page.photometric == kind.MINISWHITE:
-        samples[..., 0] = white - samples[..., 0]
-    if cmyk := page.photometric == kind.SEPARATED:
-        light = (white - samples[..., :3]) * ((white - samples[..., 3:4]) / white)
-        samples = (light + 0.5 * (samples.dtype.kind == "u")).astype(samples.dtype)
-    if page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,):  # Colours times alpha.
-        colours = samples[..., :-1] * (white / np.maximum(samples[..., -1:], 1e-6))
-        samples[..., :-1] = np.minimum(colours + 0.5 * (samples.dtype.kind == "u"), white)
-    profile = None if cmyk else page.iccprofile
-    return Picture(_upright(samples, page.tags.valueof("Orientation")), cmyk, icc_profile=profile)
-
-
-def _read_numpy(path: Path) -> Picture:
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
-    if array.ndim == 2:
-        layout, array = "HW", array[..., None]
-    elif array.ndim == 3 and array.shape[2] <= 4:
-        layout = "HWC"
-    elif array.ndim == 3 and array.shape[0] in (1, 3):
-        layout, array = "CHW", array.transpose(1, 2, 0)
-    else:
-        raise ValueError(f"its shape is {array.shape}, not (H, W), (H, W, C) or (C, H, W)")
-    check_size(*array.shape[:2])
-    return Picture(np.array(array), layout=layout)
-
-
-def _check_pages(count: int) -> None:
-    if count > 1:
-        raise ValueError(f"it has {count} pages or frames. Save each as a file of its own")
-
-
-def _upright(samples: NDArray[Any], orientation: int | None) -> NDArray[Any]:
-    """Undo an EXIF orientation."""
-    if orientation in (5, 6, 7, 8):
-        samples = samples.swapaxes(0, 1)
-    if orientation in (3, 4, 7, 8):
-        samples = samples[::-1]
-    return samples[:, ::-1] if orientation in (2, 3, 6, 7) else samples
+def survey(file: ImageFile | Path) -> Contents:
+    """Decode a whole file, so that any fault in it is found."""
+    file = open_image(file) if isinstance(file, Path) else file
+    parts = []
+    for picture in pages(file):
+        for group in picture.groups:
+            values = picture.samples[..., group]
+            low, high = (float(limit.reduce(values, None)) for limit in (np.fmin, np.fmax))
+            if math.isinf(low) or math.isinf(high):
+                raise ValueError(f"Cannot read {file.path}: it has infinite pixels.")
+            low, high = (math.inf, -math.inf) if math.isnan(low) else (low, high)
+            holes = values.dtype.kind == "f" and bool(np.isnan(values).any())
+            shape = values.shape[2], values.shape[0], values.shape[1]
+            parts.append(Contents((shape,), values.dtype.name, picture.white, low, high, holes))
+    if (contents := Contents.joined(parts)).low > contents.high:
+        raise ValueError(f"Cannot read {file.path}: all its pixels are NaN.")
+    return contents

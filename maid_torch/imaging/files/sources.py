@@ -9,7 +9,7 @@ from urllib.request import urlopen
 
 from tqdm import tqdm
 
-from maid_torch.imaging.files.reading import list_images
+from maid_torch.imaging.files.listing import Listing, list_images
 from maid_torch.runtime.files import cache_folder, write_atomically
 
 KODAK_URL = "https://r0k.us/graphics/kodak/kodak"
@@ -57,13 +57,14 @@ _PHOTOGRAPHS = (
 )
 
 
-def find_images(data: str | None, download: bool = False) -> list[Path]:
+def find_images(data: str | None, download: bool = False, shallow: bool = False) -> Listing:
     """Return the files of a folder, of ``"kodak"``, or for ``None`` the photographs."""
     if data is None:
-        return [Path(str(files("skimage.data") / name)) for name in _PHOTOGRAPHS]
+        folder = Path(str(files("skimage.data")))
+        return Listing(folder, [folder / name for name in _PHOTOGRAPHS])
     if data == "kodak":
-        return _kodak(download)
-    return list_images(Path(data).expanduser())
+        return Listing(cache_folder() / "kodak", _kodak(download))
+    return list_images(Path(data).expanduser(), shallow=shallow)
 
 
 def _kodak(download: bool) -> list[Path]:

@@ -22,12 +22,16 @@ class ForwardOperator(nn.Module, ABC):
         local: Whether a part of the measurement depends only on that part of the image, so that
             a large image may be restored in tiles.
         any_size: Whether it takes images of other sizes than those it was trained on.
+        reach: How many pixels wider than usual the tiles' margin must be.
+        shows_noise: Whether the noise level can be read off a measurement.
     """
 
     floor = 0.0
     factor = 1
     local = False
     any_size = False
+    reach = 0
+    shows_noise = False
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -65,9 +69,17 @@ class ForwardOperator(nn.Module, ABC):
         height, width = (size - size % self.factor for size in x.shape[2:])
         return x[..., :height, :width]
 
-    def matching(self, observed: Tensor) -> "ForwardOperator":
-        """Return the operator for one observed image, where that tells something about it."""
-        return self
+    def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """Check a whole observed ``(C, H, W)`` image, and ready it for :meth:`matching`."""
+        if mask is not None:
+            raise ValueError("A mask is for an inpainting model, and this is none.")
+        if not image.isfinite().all():
+            raise ValueError("The image has NaN or infinite pixels.")
+        return image
+
+    def matching(self, observed: Tensor) -> tuple["ForwardOperator", Tensor]:
+        """Return the operator and the measurement for a tile of an image that was marked."""
+        return self, observed
 
     def arguments(self) -> dict[str, Any]:
         """Return the constructor's arguments, for the model file."""
@@ -78,7 +90,7 @@ class Identity(ForwardOperator):
     """Denoising."""
 
     floor = 1.0
-    local = any_size = True
+    local = any_size = shows_noise = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
 from maid_torch.runtime.precision import Float64
@@ -19,6 +19,14 @@ class LinearOperator(ForwardOperator):
     ) -> None:
         super().__init__()
         self._pair = forward, adjoint
+        # The modules that own the functions, such as a deepinv physics, must move when we do.
+        owners = (getattr(function, "__self__", function) for function in self._pair)
+        self._owners = tuple({id(o): o for o in owners if isinstance(o, nn.Module)}.values())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for owner in self._owners:  # They are no submodules, which would be trained and saved.
+            owner._apply(fn)
+        return super()._apply(fn, recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         return _Linear.apply(x, *self._pair)

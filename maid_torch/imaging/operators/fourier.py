@@ -1,6 +1,7 @@
 """Sampling in the Fourier domain."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor, nn
 
 from maid_torch.imaging.cosine import fourier_filtered
 from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.imaging.operators.inpainting import read_mask
+
+_CENTRE = 10  # How fast a frequency stops counting as low, in cycles a pixel.
 
 
 class FourierSampling(ForwardOperator):
@@ -32,6 +36,23 @@ class FourierSampling(ForwardOperator):
         self.learn = learn
         self.pattern = nn.Parameter(torch.ones(size, size), requires_grad=learn)
 
+    @staticmethod
+    def from_file(path: str | os.PathLike[str]) -> "FourierSampling":
+        """Return sampling by the mask in an image or ``.npy`` file, where 0 is not sampled.
+
+        The zero frequency may be in the middle or in the corner: it is where the mask is denser.
+        """
+        mask = read_mask(path).float()
+        layouts = torch.fft.ifftshift(mask), mask
+        waves = [torch.fft.fftfreq(size).abs() for size in mask.shape]
+        closeness = (-_CENTRE * waves[0][:, None].hypot(waves[1])).exp()
+        pattern = max(layouts, key=lambda layout: (layout * closeness).sum().item())
+        if not pattern.any():
+            raise ValueError(f"{path} marks no frequency as sampled.")
+        operator = MeasuredSampling(mask.shape)
+        operator.pattern.copy_(pattern)
+        return operator
+
     def arguments(self) -> dict[str, Any]:
         return {"size": len(self.pattern), "learn": self.learn}
 
@@ -39,10 +60,10 @@ class FourierSampling(ForwardOperator):
         """Return the weight of each frequency of an image of this size."""
         weights: Tensor = self.pattern
         for axis, size in enumerate((height, width)):
-            if size != len(self.pattern):
-                waves = torch.fft.fftfreq(size, device=weights.device) * len(self.pattern)
+            if size != (own := self.pattern.shape[axis]):
+                waves = torch.fft.fftfreq(size, device=weights.device) * own
                 nearest = (waves.abs() + 0.499).floor() * waves.sign()  # Ties go towards zero.
-                weights = weights.index_select(axis, nearest.long() % len(self.pattern))
+                weights = weights.index_select(axis, nearest.long() % own)
         return (weights + weights.flip(0, 1).roll((1, 1), (0, 1))) / 2
 
     def forward(self, x: Tensor) -> Tensor:
@@ -74,3 +95,19 @@ class FourierSampling(ForwardOperator):
         height, width = x.shape[2:]
         weights = self.weights(2 * height, 2 * width)[:height]
         return (weights + weights.flip(1).roll(1, 1))[:, :width] / 2
+
+
+class MeasuredSampling(FourierSampling):
+    """A scanner's mask, of any shape, which need not be symmetric."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(1)
+        self.pattern = nn.Parameter(torch.ones(tuple(shape)), requires_grad=False)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"shape": list(self.pattern.shape)}
+
+    def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """The real part of a zero-filled image has half of a frequency sampled on one side only."""
+        weights = self.weights(*image.shape[1:]).to(image)
+        return fourier_filtered(super().marked(image, mask), (weights > 0) / weights.clamp(min=0.5))

@@ -1,0 +1,215 @@
+"""TIFF files of any depth, and stacks of them: ImageJ's, OME's, or plain pages."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from maid_torch.imaging.files.photos import PhotoFile
+from maid_torch.imaging.files.picture import (
+    ImageFile,
+    Picture,
+    check_size,
+    is_lookup_table,
+    upright,
+)
+
+_KIND, _EXTRA = tifffile.PHOTOMETRIC, tifffile.EXTRASAMPLE
+_PLAIN = _KIND.MINISBLACK, _KIND.MINISWHITE, _KIND.RGB
+_CLASSIC_BYTES = 2**32 - 2**25  # Beyond this a TIFF's offsets need 64 bits.
+_COPIED = (
+    *("DocumentName", "Make", "Model", "PageName", "XPosition", "YPosition", "DateTime", "Artist"),
+    *("Copyright", "XMP", "IJMetadataByteCounts", "IJMetadata", "GDAL_METADATA", "GDAL_NODATA"),
+    *("ModelPixelScaleTag", "ModelTiepointTag", "ModelTransformationTag", "GeoKeyDirectoryTag"),
+    *("GeoDoubleParamsTag", "GeoAsciiParamsTag"),
+)
+
+
+def open_tiff(path: Path) -> ImageFile:
+    """Return a TIFF as a stack, or as a photograph where Pillow must decode or describe it."""
+    with tifffile.TiffFile(path) as tiff:
+        if not tiff.pages:
+            raise ValueError("it is truncated or has no pages")
+        page = tiff.pages.first
+        _check(page)
+        shallow = page.dtype in (bool, np.uint8)
+        if page.photometric == _KIND.PALETTE:
+            described = tiff.is_imagej or tiff.is_ome or not shallow
+            ours = described or (
+                page.colormap is not None and is_lookup_table(page.colormap.T >> 8)
+            )
+        elif shallow:
+            camera = (
+                page.photometric == _KIND.RGB and "ExifTag" in page.tags and len(tiff.pages) == 1
+            )
+            bilevel = page.bitspersample == 1 and page.compression == 1
+            ours = (
+                page.photometric in _PLAIN and (page.bitspersample == 8 or bilevel) and not camera
+            )
+        elif not (ours := page.photometric in (*_PLAIN, _KIND.SEPARATED)):
+            raise ValueError(f"{page.bitspersample}-bit {_KIND(page.photometric).name} is not read")
+    return TiffStack(path) if ours else PhotoFile(path)
+
+
+class TiffStack(ImageFile):
+    """Each page is written with the tags that it had, so a stack keeps its axes and calibration."""
+
+    def pages(self) -> Iterator[Picture]:
+        with tifffile.TiffFile(self.path) as tiff:
+            for page, offset in (sources := _sources(tiff)):
+                if offset is None:
+                    samples = page.asarray()
+                else:
+                    dtype = np.dtype(page.dtype).newbyteorder(tiff.byteorder)
+                    samples = np.fromfile(self.path, dtype, page.size, offset=offset)
+                    samples = samples.astype(page.dtype).reshape(page.shape)
+                yield _picture(page, samples, _turn(tiff, sources))
+
+    def formats(self) -> list[str]:
+        return ["TIFF"]
+
+    def write(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
+        with tifffile.TiffFile(self.path) as tiff:
+            sources, pictures = _sources(tiff), iter(pages)
+            first, turn = next(pictures), _turn(tiff, sources)
+            pixels = math.prod(first.samples.shape[:2])
+            factor = math.isqrt(
+                pixels // (tiff.pages.first.imagelength * tiff.pages.first.imagewidth)
+            )
+            size = factor**2 * sum(page.nbytes for page, _ in sources)
+            big = size > _CLASSIC_BYTES and not tiff.is_imagej
+            pairs = zip(sources, chain([first], pictures), strict=True)
+            with tifffile.TiffWriter(
+                target, bigtiff=big, byteorder=tiff.byteorder, ome=False
+            ) as out:
+                if tiff.is_imagej:  # ImageJ wants one uncompressed block, which it may not page.
+                    page = sources[0][0]
+                    out.write(
+                        (_stored(page, picture) for _, picture in pairs),
+                        shape=(len(sources), *_stored(page, first).shape),
+                        dtype=page.dtype,
+                        truncate=size > _CLASSIC_BYTES,
+                        **_tags(page, factor, turn),
+                    )
+                    return
+                for (page, _), picture in pairs:
+                    packed = page.bitspersample % 8 != 0
+                    out.write(
+                        _stored(page, picture),
+                        compression=None if packed else "zlib",
+                        compressionargs=None if packed else {"level": 1},
+                        bitspersample=page.bitspersample if packed else None,
+                        **_tags(page, factor, turn),
+                    )
+
+
+def _sources(tiff: tifffile.TiffFile) -> list[tuple[Any, int | None]]:
+    """Return each plane's page, and where it lies if it has no page of its own."""
+    pages = [page for other in tiff.pages if not (page := other.aspage()).is_reduced]
+    for page in pages:
+        _check(page)
+    first = pages[0]
+    promised = (tiff.imagej_metadata or {}).get("images", 1)
+    if tiff.is_stk or (tiff.is_shaped and len(pages) == 1):
+        promised = tiff.series[0].size // first.size
+    if promised <= len(pages):
+        return [(page, None) for page in pages]
+    start = first.dataoffsets[0]
+    if not first.is_final or start + promised * first.nbytes > tiff.filehandle.size:
+        raise ValueError(f"it is truncated: it has {len(pages)} of its {promised} planes")
+    if not tiff.is_imagej:
+        raise ValueError(f"its {promised} planes share one page. Save it as an ImageJ or OME TIFF")
+    return [(first, start + index * first.nbytes) for index in range(promised)]
+
+
+def _check(page: Any) -> None:
+    check_size(page.imagelength, page.imagewidth)
+    if page.imagedepth > 1:
+        raise ValueError("it is tiled in three dimensions. Save it as an ImageJ or OME TIFF")
+    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+    if max(ends) > page.parent.filehandle.size:
+        raise ValueError("it is truncated")
+
+
+def _turn(tiff: tifffile.TiffFile, sources: list[tuple[Any, int | None]]) -> int | None:
+    """Return the orientation to undo. Where a description counts on the axes, they stay."""
+
+    orientation: int | None = tiff.pages.first.tags.valueof("Orientation")
+    return None if len(sources) > 1 or tiff.is_ome else orientation
+
+
+def _picture(page: Any, samples: NDArray[Any], orientation: int | None) -> Picture:
+    samples = np.atleast_3d(np.moveaxis(samples, 0, 2) if page.axes == "SYX" else samples)
+    packed = samples.dtype.kind == "u" and page.bitspersample % 8
+    picture = Picture(
+        upright(samples, orientation), top=2**page.bitspersample - 1 if packed else None
+    )
+    samples, white, half = picture.samples, picture.white or 1, 0.5 * (samples.dtype.kind == "u")
+    if page.photometric == _KIND.SEPARATED:
+        light = (white - samples[..., :3]) * ((white - samples[..., 3:4]) / white)
+        samples = np.dstack([(light + half).astype(samples.dtype), samples[..., 4:]])
+    extras = enumerate(page.extrasamples, samples.shape[2] - len(page.extrasamples))
+    alpha = tuple(index for index, kind in extras if kind != _EXTRA.UNSPECIFIED)
+    if page.extrasamples[:1] == (_EXTRA.ASSOCALPHA,):  # The colours are stored times alpha.
+        colours = samples[..., : alpha[0]] * (white / np.maximum(samples[..., alpha[:1]], 1e-6))
+        samples[..., : alpha[0]] = np.minimum(colours + half, white)
+    rgb = page.photometric in (_KIND.RGB, _KIND.SEPARATED, _KIND.YCBCR)
+    inverted = page.photometric == _KIND.MINISWHITE
+    return replace(picture, samples=samples, rgb=rgb, alpha=alpha, inverted=inverted)
+
+
+def _stored(page: Any, picture: Picture) -> NDArray[Any]:
+    """The inverse of :func:`_picture`, but for the orientation and for alpha, which stays apart."""
+    samples = picture.samples
+    if page.photometric == _KIND.SEPARATED:
+        inks = (picture.white or 1) - samples[..., :3], np.zeros_like(samples[..., 0])
+        samples = np.dstack([*inks, samples[..., 3:]])
+    if samples.shape[2] == 1:
+        return np.ascontiguousarray(samples[..., 0])
+    return np.ascontiguousarray(np.moveaxis(samples, 2, 0) if page.axes == "SYX" else samples)
+
+
+def _tags(page: Any, factor: int, undone: int | None) -> dict[str, Any]:
+    """Return the arguments that write a page like ``page``, with ``factor`` times its pixels."""
+    copied = [*_COPIED, *["Orientation"] * (undone is None)]
+    tags = [page.tags[name] for name in copied if name in page.tags]
+    handle = page.parent.filehandle
+    extratags = []
+    for tag in tags:
+        handle.seek(tag.valueoffset)
+        extratags.append((tag.code, tag.dtype, tag.count, handle.read(tag.valuebytecount), True))
+    options = {
+        "photometric": _KIND.RGB if page.photometric == _KIND.YCBCR else page.photometric,
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "extrasamples": [_EXTRA.UNASSALPHA if kind else kind for kind in page.extrasamples],
+        "colormap": page.colormap,
+        "iccprofile": None if page.photometric == _KIND.SEPARATED else page.iccprofile,
+        "description": _description(page, factor, undone in (5, 6, 7, 8)),
+        "metadata": None,
+        "extratags": extratags,
+    }
+    sizes = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
+    if all(isinstance(size, tuple) and all(size) for size in sizes):
+        scaled = [size if factor == 1 else factor * size[0] / size[1] for size in sizes]
+        options["resolution"] = tuple(scaled[:: -1 if undone in (5, 6, 7, 8) else 1])
+        options["resolutionunit"] = page.resolutionunit
+    return options
+
+
+def _description(page: Any, factor: int, turned: bool) -> bytes | None:
+    text: str = page.description
+    if page.is_shaped and (factor > 1 or turned):
+        return None  # It holds the old shape.
+    if factor > 1:
+        text = re.sub(r'\b(Size[XY]=")(\d+)', lambda m: f"{m[1]}{factor * int(m[2])}", text)
+        text = re.sub(
+            r'(PhysicalSize[XY]=")([^"]+)', lambda m: f"{m[1]}{float(m[2]) / factor}", text
+        )
+    return text.encode() or None

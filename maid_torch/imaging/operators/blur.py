@@ -1,0 +1,114 @@
+"""Blurs: Gaussian, or by a measured kernel."""
+
+import math
+import os
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from maid_torch.imaging.borders import extend_plainly, fold
+from maid_torch.imaging.cosine import frequencies, power_spectra
+from maid_torch.imaging.files.reading import read_plane
+from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.imaging.ridges.filter_bank import check_size
+
+_LARGEST_KERNEL = 129
+
+
+class Blur(ForwardOperator):
+    """A Gaussian blur of standard deviation ``width`` pixels, with a mirrored border."""
+
+    local = any_size = shows_noise = True
+
+    def __init__(self, width: float = 1.5) -> None:
+        super().__init__()
+        if not 0 < width <= 8:
+            raise ValueError(f"The blur's width must be above 0 and at most 8 pixels, not {width}.")
+        self.width = width
+        radius = math.ceil(3 * width)
+        taps = [math.exp(-0.5 * (i / width) ** 2) for i in range(-radius, radius + 1)]
+        self._taps = [tap / sum(taps) for tap in taps]
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str]) -> "ForwardOperator":
+        """Return the blur by the kernel in an image or ``.npy`` file, scaled to a sum of one."""
+        kernel = read_plane(path)
+        if max(kernel.shape) > _LARGEST_KERNEL or not kernel.sum() > 0:
+            raise ValueError(
+                f"{path} has {kernel.shape[1]}×{kernel.shape[0]} pixels that add up to "
+                f"{kernel.sum():.3g}. A blur kernel has at most {_LARGEST_KERNEL} a side, and a "
+                "positive sum."
+            )
+        side = max(kernel.shape) | 1
+        # The pixel at size // 2 is the centre, as in SciPy.
+        top, left = (side // 2 - size // 2 for size in kernel.shape)
+        blur = Convolution(side)
+        blur.kernel[top : top + kernel.shape[0], left : left + kernel.shape[1]] = (
+            kernel / kernel.sum()
+        )
+        return blur
+
+    def arguments(self) -> dict[str, Any]:
+        return {"width": self.width}
+
+    def forward(self, x: Tensor) -> Tensor:
+        radius = len(self._taps) // 2
+        for axis in (2, 3):
+            size = x.shape[axis]
+            index = torch.arange(-radius, size + radius, device=x.device) % (2 * size)
+            wide = x.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+            x = self._taps[0] * wide.narrow(axis, 0, size)
+            for shift, tap in enumerate(self._taps[1:], 1):
+                x.add_(wide.narrow(axis, shift, size), alpha=tap)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)  # Mirroring between pixels makes a symmetric kernel self-adjoint.
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return observed
+
+    def spectrum(self, x: Tensor) -> Tensor:
+        down, across = (frequencies(size, x) for size in x.shape[2:])
+        return (-(self.width**2) * (down[:, None].square() + across.square())).exp()
+
+
+class Convolution(ForwardOperator):
+    """Convolution with a ``kernel`` of odd side, with a mirrored border."""
+
+    local = any_size = shows_noise = True
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        self.reach = side // 2
+        self.kernel: Tensor
+        self.register_buffer("kernel", torch.zeros(side, side))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"side": len(self.kernel)}
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_size(x, len(self.kernel))
+        wide = extend_plainly(x, self.reach, repeat_edge=True)
+        return self._convolved(wide, self.kernel)[..., 2 * self.reach :, 2 * self.reach :]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        wide = self._convolved(F.pad(y, [0, 2 * self.reach] * 2), self.kernel.flip(0, 1))
+        return fold(wide, self.reach, repeat_edge=True)
+
+    @staticmethod
+    def _convolved(x: Tensor, kernel: Tensor) -> Tensor:
+        """Convolve periodically, with the kernel's corner as its origin."""
+        size = x.shape[2:]
+        result: Tensor = torch.fft.irfft2(
+            torch.fft.rfft2(x) * torch.fft.rfft2(kernel.to(x), size), size
+        )
+        return result
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return observed
+
+    def spectrum(self, x: Tensor) -> Tensor:
+        return power_spectra(self.kernel.to(x)[None, None], *x.shape[2:])(x.new_ones(1, 1))

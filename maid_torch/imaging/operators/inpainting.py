@@ -1,0 +1,130 @@
+"""Inpainting: some pixels are missing."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from maid_torch.imaging.files.reading import read_plane
+from maid_torch.imaging.noise import white_noise
+from maid_torch.imaging.operators.base import ForwardOperator
+
+_LEAST_MISSING = 0.25  # A patch's part of a mask should have this many holes to learn from.
+_SOLID = 9  # A black square of this side is no accident of a random mask.
+
+
+class Inpainting(ForwardOperator):
+    """Keeps a seeded random share ``kept`` of the pixels, and makes the others exactly zero."""
+
+    local = any_size = shows_noise = True
+
+    def __init__(self, kept: float = 0.5) -> None:
+        super().__init__()
+        if not 0 < kept < 1:
+            raise ValueError(f"The share of pixels kept must be between 0 and 1, not {kept}.")
+        self.kept = kept
+        self._mask: Tensor | None = None
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str]) -> "Inpainting":
+        """Return inpainting with the mask in an image or ``.npy`` file, where 0 is missing."""
+        known = read_mask(path)
+        if known.all() or not known.any():
+            raise ValueError(f"{path} must mark some pixels as missing (0), and some as known.")
+        operator = Masking(known.shape, known.float().mean().item())
+        operator.known.copy_(known)
+        return operator
+
+    def arguments(self) -> dict[str, Any]:
+        return {"kept": self.kept}
+
+    def mask(self, x: Tensor) -> Tensor:
+        """Return which pixels of an image of this size are known."""
+        if self._mask is None or self._mask.shape != x.shape[2:] or self._mask.device != x.device:
+            self._mask = self._mask_for(*x.shape[2:]).to(x.device)
+        return self._mask
+
+    def _mask_for(self, height: int, width: int) -> Tensor:
+        return torch.special.ndtr(white_noise((height, width), 7)).lt(self.kept).bool()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.mask(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+    def simulate(self, x: Tensor, noise: Callable[[Tensor], Tensor]) -> Tensor:
+        return self.forward(noise(x))
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        known = self.mask(observed)
+        total, count = (F.avg_pool2d(v, 5, 1, 2) for v in (observed, known[None].to(observed)))
+        return torch.where(known, observed, torch.where(count > 0, total / count, 0.5))
+
+    def spectrum(self, x: Tensor) -> float:
+        return self.kept
+
+    def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """Make the missing pixels NaN. With no mask and no NaN, they are the black ones."""
+        if image.isinf().any():
+            raise ValueError("The image has infinite pixels.")
+        if mask is None and not image.isnan().any():
+            mask = self._guessed_mask(image)
+        if mask is not None and mask.shape != image.shape[1:]:
+            raise ValueError(
+                f"The mask has shape {tuple(mask.shape)}, but the image has "
+                f"{tuple(image.shape[1:])}."
+            )
+        missing = image.isnan().any(0) | (False if mask is None else mask.to(image.device) == 0)
+        if missing.all():
+            raise ValueError("No pixel of the image is known.")
+        return image.masked_fill(missing, torch.nan)
+
+    def _guessed_mask(self, image: Tensor) -> Tensor:
+        known = (image != 0).any(0)
+        if min(known.shape) >= _SOLID and not F.max_pool2d(known[None].float(), _SOLID, 1).all():
+            warnings.warn(
+                "With no mask, every black pixel counts as missing. Here that is whole areas, and "
+                f"{1 - known.float().mean():.0%} in all. If some are truly black, give a mask.",
+                stacklevel=3,
+            )
+        return known
+
+    def matching(self, observed: Tensor) -> tuple["Inpainting", Tensor]:
+        operator = Inpainting(self.kept)
+        operator._mask = ~observed[0].isnan().any(0)
+        return operator, observed.nan_to_num(0.0)
+
+
+class Masking(Inpainting):
+    """Inpainting with a given mask, ``known``. It is repeated or cut for images of other sizes."""
+
+    def __init__(self, shape: Sequence[int], kept: float) -> None:
+        super().__init__(kept)
+        self.known: Tensor
+        self.register_buffer("known", torch.ones(tuple(shape), dtype=torch.bool))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"shape": list(self.known.shape), "kept": self.kept}
+
+    def _mask_for(self, height: int, width: int) -> Tensor:
+        """Return the window of the mask whose share of holes is nearest to the one wanted."""
+        repeats = -(-height // self.known.shape[0]), -(-width // self.known.shape[1])
+        known, strides = self.known.cpu().repeat(repeats), (max(1, height // 4), max(1, width // 4))
+        shares = F.avg_pool2d(known[None].float(), (height, width), strides)[0]
+        wanted = min(self.kept, 1 - _LEAST_MISSING)
+        row, column = divmod(int((shares - wanted).abs().argmin()), shares.shape[1])
+        return known[row * strides[0] :, column * strides[1] :][:height, :width]
+
+    def _guessed_mask(self, image: Tensor) -> Tensor:
+        return self.known if self.known.shape == image.shape[1:] else super()._guessed_mask(image)
+
+
+def read_mask(path: str | os.PathLike[str]) -> Tensor:
+    """Return where a file's values are above half of their largest."""
+    values = read_plane(path)
+    return values > values.max() / 2

@@ -1,0 +1,82 @@
+"""The options of the imaging problems."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
+
+import tyro
+
+from maid_torch.imaging.losses import LossName
+from maid_torch.training.config import Config
+
+
+@dataclass
+class ImageConfig(Config):
+    """Options of the imaging problems."""
+
+    default_sigma: ClassVar[float] = 0.1
+    default_patches: ClassVar[int] = 25
+
+    data: str | None = None
+    """A folder of clean images, or kodak. By default, the photographs inside scikit-image."""
+    download: bool = False
+    """Fetch the Kodak images if they are not in the cache."""
+    noisy: str | None = None
+    """A folder of real noisy images: named like the clean ones, or without --data, on their own."""
+    sigma: float | None = None
+    """The level of the simulated noise, with 1 for white. With --noisy alone, that of the images,
+    which is otherwise estimated."""
+    color: bool = False
+    """Learn a model of RGB images and not of grey ones."""
+    patches: int | None = None
+    """How many patches to train on."""
+    patch_size: int = 96
+    """Their side in pixels."""
+    resize: bool = False
+    """Shrink each whole image to one patch, as the paper does. The model then fits that scale."""
+    held_out: float = 0.2
+    """The share of the files, the last in name order, that is kept out of training."""
+    loss: LossName = "squared"
+    """The upper loss."""
+    closed_form: bool = True
+    """Use the regulariser's tuned derivatives and not autograd's."""
+    white: float | None = field(default=None, kw_only=True)
+    """The value of white in the files, such as 4095. By default it is found from them."""
+    format_1: tyro.conf.Suppress[bool] = field(default=False, kw_only=True)
+    """Find and read the files as a run of format 1 did. Resuming such a run sets it."""
+
+    def validate(self) -> None:
+        super().validate()
+        self.require("sigma", self.sigma is None or 0 < self.sigma <= 1, "above 0 and at most 1")
+        self.require(
+            "patches", self.patches is None or 1 <= self.patches <= 10**6, "from 1 to 10^6"
+        )
+        self.require("patch_size", 8 <= self.patch_size <= 4096, "from 8 to 4096")
+        self.require("held_out", 0 <= self.held_out < 1, "at least 0 and below 1")
+        self.require("white", self.white is None or self.white > 0, "positive")
+        self.require("data", self.data != "", "a folder or kodak")
+        self.require(
+            "download", self.data == "kodak" or not self.download, "off without data kodak"
+        )
+        self.require("patches", not (self.patches and self.resize), "unset with `resize`")
+        if self.noisy and self.data:
+            self.require("sigma", not self.sigma, "unset with `noisy` and `data`")
+        elif self.noisy:
+            self.require("loss", self.loss == "squared", "squared without clean images")
+            self.require("resize", not self.resize, "off without clean images")
+        if self.data not in (None, "kodak"):
+            self.data = str(Path(self.data).expanduser().absolute())
+        if self.noisy:
+            self.noisy = str(Path(self.noisy).expanduser().absolute())
+        else:
+            self.sigma = self._noise_level
+        if not self.resize:
+            self.patches = self._patch_count
+
+    @property
+    def _noise_level(self) -> float:
+        return self.sigma or self.default_sigma
+
+    @property
+    def _patch_count(self) -> int:
+        return self.patches or self.default_patches

@@ -1,0 +1,59 @@
+"""Judging a learned image model, and drawing it."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from maid_torch.imaging.metrics import psnr
+from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.imaging.operators import FourierSampling
+from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
+from maid_torch.imaging.restoration import restore
+from maid_torch.imaging.solving import solve
+from maid_torch.training import figures
+from maid_torch.training.image_data import Images
+
+NO_GAIN = "Warning: the result is no better than the input, so the model harms these images."
+
+
+@torch.no_grad()
+def report(
+    model: Reconstruction, images: Images, seed: int, folder: Path
+) -> tuple[dict[str, Any], str]:
+    """Restore the held-out images, and draw them and what was learned."""
+    operator, rows, results = model.operator, [], {}
+    if isinstance(model.regularizer, RidgeRegularizer):
+        figures.draw_ridges(model.regularizer, folder / "kernels.png")
+    if isinstance(operator, FourierSampling):
+        pattern = operator.weights(*images.clean.shape[2:])
+        figures.draw_pattern(pattern, folder / "pattern.png")
+        results["density"] = (pattern > 0).float().mean().item()
+    if images.unpaired:
+        shown = [(y[0], restore(model, y[0], sigma="auto")) for y in images.unpaired]
+        titled = [{"noisy": y, "restored": x, "removed": 0.5 + y - x} for y, x in shown]
+        figures.draw_images(titled, folder / "images.png")
+        return results, "Without clean images there is no PSNR to report: see images.png."
+
+    for index, pair in enumerate(images.held_out):
+        # Operators of the user's own may take only the size that they were trained on.
+        side = None if operator.any_size else images.clean.shape[-1]
+        pair = operator.crop(pair[..., :side, :side])
+        clean, observed = pair[:1], pair[1:]
+        if not len(observed):
+            observed = operator.simulate(clean, gaussian_noise(images.sigma, [seed, 2, index]))
+        rows.append((clean, operator.first_guess(observed), solve(model, observed)))
+    if not rows:
+        return results, "No image was held out, so there is no PSNR to report."
+    scores = [[psnr(x, clean).item() for x in (noisy, restored)] for clean, noisy, restored in rows]
+    titled = [
+        {"clean": clean[0], f"noisy, {before:.2f} dB": noisy[0], f"restored, {after:.2f} dB": x[0]}
+        for (clean, noisy, x), (before, after) in zip(rows, scores, strict=True)
+    ]
+    figures.draw_images(titled, folder / "images.png")
+    before, after = (sum(column) / len(scores) for column in zip(*scores, strict=True))
+    line = f"Held-out PSNR: noisy {before:.2f} dB, restored {after:.2f} dB ({len(rows)} images)."
+    if not after > before:
+        line += f"\n{NO_GAIN} Raise --budget or --patches, and check --sigma and --white."
+    return results | {"psnr_noisy": before, "psnr_restored": after}, line
