@@ -6,9 +6,9 @@ from torch.optim.optimizer import ParamsT
 
 from maid_torch.outer.accuracy import Accuracy
 from maid_torch.outer.base import InexactOptimizer, Stepper
+from maid_torch.outer.kinks import full_batch_method
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.paper import PaperMethod
-from maid_torch.outer.quasi_newton import QuasiNewtonMethod
 from maid_torch.outer.rounds import RoundsMethod
 from maid_torch.outer.settings import Settings
 from maid_torch.runtime.files import plain
@@ -89,4 +89,4 @@ class MAIDOptimizer(InexactOptimizer):
             size := objective.current.solution.batch_size(self._settings.batch_size)
         ):
             return RoundsMethod(objective, self._settings, size)
-        return QuasiNewtonMethod(objective, self._settings)
+        return full_batch_method(objective, self._settings)

@@ -14,12 +14,14 @@ from torch import Tensor
 from maid_torch.lower.certificate import certified
 from maid_torch.lower.constants import Constant, ErrorConstants
 from maid_torch.lower.energy import AutogradEnergy, Energy
+from maid_torch.lower.faces import make_term
 from maid_torch.lower.ladder import measure, minimise
-from maid_torch.lower.levels import Levels
+from maid_torch.lower.levels import Levels, Weakest
 from maid_torch.lower.pacing import Pace
 from maid_torch.lower.probe import probe
 from maid_torch.lower.samples import Samples
 from maid_torch.lower.solution import LowerSolution
+from maid_torch.lower.structure import Layout, layouts, takes_one_sample
 from maid_torch.runtime.files import check_version
 from maid_torch.runtime.plainly import plainly
 from maid_torch.runtime.ranks import Ranks
@@ -36,13 +38,20 @@ class BilevelProblem:
     Args:
         lower: One energy a sample, shape ``(B,)``, twice differentiable and strongly convex in x.
         upper: One loss a sample, shape ``(B,)``.
-        x0: The first guess, float32 or float64. Its first axis counts independent samples.
-        data: Tensors with the same first axis, passed on to ``lower`` and ``upper``.
+        x0: The first guess: a tensor, or a dict or tuple of them, real or complex. Their first axis
+            counts independent samples. Without such an axis, the functions take one sample at a
+            time and return one number.
+        data: Tensors with the same first axis, or lists with an entry for each sample. They are
+            passed on to ``lower`` and ``upper``.
         mu: The strong convexity constant of ``lower``. Like the other constants, it may be a
             function of no arguments where it depends on the hyperparameters.
-        upper_lipschitz: The Lipschitz constant of the gradient of ``upper`` in x.
+        upper_lipschitz: The Lipschitz constant of the gradient of ``upper`` in x. If it or ``mu``
+            is left out, it is estimated at each solution, and the intervals are not proved.
         upper_convex: Whether ``upper`` is convex in x, which tightens the interval's lower end.
         penalty: A differentiable scalar function r(θ) of the hyperparameters alone.
+        l1: The weights of a term ``Σ l1·|x|`` that is added to ``lower``: a number, a tensor, a
+            structure of them like ``x0``, or a function of no arguments that returns one.
+        x_bounds: ``(low, high)``, each ``None`` or like ``l1``, but constant.
         lower_lipschitz: The Lipschitz constant of the gradient of ``lower``, for FISTA.
         error_constants: Known constants of the hypergradient's error bound ω.
         solver: ``"lbfgs"``, which falls back on FISTA, or ``"fista"`` alone.
@@ -59,13 +68,15 @@ class BilevelProblem:
         self,
         lower: Callable[..., Tensor],
         upper: Callable[..., Tensor],
-        x0: Tensor,
-        data: Tensor | Sequence[Tensor] = (),
+        x0: Any,
+        data: Tensor | Sequence[Tensor | Sequence[Any]] = (),
         *,
-        mu: Constant,
-        upper_lipschitz: Constant,
+        mu: Constant | None = None,
+        upper_lipschitz: Constant | None = None,
         upper_convex: bool = False,
         penalty: Callable[[], Tensor] | None = None,
+        l1: Any = None,
+        x_bounds: tuple[Any, Any] | None = None,
         lower_lipschitz: Constant | None = None,
         error_constants: ErrorConstants | None = None,
         solver: Literal["lbfgs", "fista"] = "lbfgs",
@@ -81,30 +92,55 @@ class BilevelProblem:
         for name, value in (("mu", mu), ("lower_lipschitz", lower_lipschitz)):
             if not (value is None or callable(value) or 0 < value < math.inf):
                 raise ValueError(f"`{name}` must be positive and finite, not {value}.")
-        if not (callable(upper_lipschitz) or 0 <= upper_lipschitz < math.inf):
-            raise ValueError(
-                f"`upper_lipschitz` must be finite and not negative, not {upper_lipschitz}."
-            )
+        value = upper_lipschitz
+        if not (value is None or callable(value) or 0 <= value < math.inf):
+            raise ValueError(f"`upper_lipschitz` must be finite and not negative, not {value}.")
         if max_iterations < 1:
             raise ValueError(f"`max_iterations` must be at least 1, not {max_iterations}.")
-        data = (data,) if isinstance(data, Tensor) else data
-        plain_lower = AutogradEnergy(lower, "lower")
-        self._levels = Levels(
-            samples=Samples(x0, data, chunk_size, Ranks(process_group), device),
-            lower=lower if closed_form and isinstance(lower, Energy) else plain_lower,
-            plain_lower=plain_lower,
-            upper=AutogradEnergy(upper, "upper"),
-            penalty=penalty,
-            mu=mu,
-            upper_lipschitz=upper_lipschitz,
-            lower_lipschitz=lower_lipschitz,
-            upper_convex=upper_convex,
-            error_constants=error_constants or ErrorConstants(),
-            solver=solver,
-            use_float64=use_float64,
-            max_iterations=int(max_iterations),
-            x=_copy(x0, x0.device),
-        )
+        ranks = Ranks(process_group)
+        with ranks.together():
+            self._layouts = layouts(
+                x0, items := (data,) if isinstance(data, Tensor) else tuple(data)
+            )
+
+        def build(layout: Layout) -> Levels:
+            start = layout.start()
+            samples = Samples(start, layout.data(), chunk_size, ranks, device)
+            energy, loss = layout.wrap(lower, "lower"), layout.wrap(upper, "upper")
+            plain = AutogradEnergy(layout.pinned(energy, loss) if mu is None else energy, "lower")
+            return Levels(
+                samples=samples,
+                lower=energy if closed_form and isinstance(energy, Energy) else plain,
+                plain_lower=plain,
+                upper=AutogradEnergy(loss, "upper"),
+                penalty=penalty,
+                mu=mu,
+                upper_lipschitz=upper_lipschitz,
+                term=make_term(l1, x_bounds, layout, start),
+                present=layout.present,
+                lower_lipschitz=lower_lipschitz,
+                upper_convex=upper_convex,
+                error_constants=error_constants or ErrorConstants(),
+                solver=solver,
+                use_float64=use_float64,
+                max_iterations=int(max_iterations),
+                x=_copy(start, start.device),
+            )
+
+        def settle() -> None:
+            self._layouts = [self._layouts[takes_one_sample(lower, x0, items)]]
+            self._built = build(self._layouts[0])
+
+        # Shapes alone may not say whether x0 has a batch axis. The first call of `lower` will.
+        self._built = build(self._layouts[0])
+        self._settle = settle if len(self._layouts) > 1 else None
+
+    @property
+    def _levels(self) -> Levels:
+        if (settle := self._settle) is not None:
+            self._settle = None
+            settle()
+        return self._built
 
     @property
     def work(self) -> float:
@@ -120,12 +156,10 @@ class BilevelProblem:
             certified(levels, levels.x, partial(minimise, levels, eps=eps), eps)
         )
 
-    def certify(self, x: Tensor) -> LowerSolution:
+    def certify(self, x: Any) -> LowerSolution:
         """Make a solution from the output of your own solver, by measuring its residual."""
         levels = self._levels
-        if not isinstance(x, Tensor):
-            raise TypeError(f"`x` must be a tensor, not {type(x).__name__}.")
-        self._check_shape(x, "`x`")
+        self._check_shape(x := self._layouts[0].pack(x), "`x`")
         dtype = torch.promote_types(x.dtype, levels.samples.dtype)
         x = x.detach().to(levels.samples.home, dtype)
         return LowerSolution.of(certified(levels, x, partial(measure, levels), None))
@@ -145,7 +179,17 @@ class BilevelProblem:
         x, data = levels.x[span].clone(), [item[span].clone() for item in levels.samples.data]
         part = copy.copy(self)
         samples = Samples(x, data, levels.samples.chunk_size, ranks, levels.samples.elsewhere)
-        part._levels = replace(levels, samples=samples, x=x, adjoint=None, paces={}, probed=False)
+        term = levels.term and levels.term.part(span)
+        part._built = replace(
+            levels,
+            samples=samples,
+            x=x,
+            term=term,
+            adjoint=None,
+            weakest=None,
+            paces={},
+            probed=False,
+        )
         return part
 
     def state_dict(self) -> dict[str, Any]:
@@ -156,6 +200,7 @@ class BilevelProblem:
             "x": levels.x,
             "adjoint": levels.adjoint,
             "work": self.work,
+            "weakest": levels.weakest and list(levels.weakest),
             "paces": {first: pace.saved() for first, pace in levels.paces.items()},
             "chunk_size": levels.samples.chunk_size,
         }
@@ -171,7 +216,9 @@ class BilevelProblem:
         samples.work = state["work"]
         # Format 1 has no preconditioners, and other chunks cannot use these. They are built anew.
         paces = state["paces"] if state.get("chunk_size") == samples.chunk_size else {}
-        levels.paces = {first: Pace.restored(pace, samples.device) for first, pace in paces.items()}
+        levels.paces = {i: Pace.restored(pace, samples.device) for i, pace in (paces or {}).items()}
+        weakest = state.get("weakest")
+        levels.weakest = Weakest(weakest[0], _copy(weakest[1], samples.home)) if weakest else None
 
     # Internal, for the runner, the experiments and the benchmarks.
 
@@ -183,6 +230,14 @@ class BilevelProblem:
     def energy(self) -> Energy:
         """The lower level, with the derivatives that are in use."""
         return self._levels.lower
+
+    @property
+    def proved(self) -> bool:
+        return self._levels.proved
+
+    def distrust_constants(self) -> None:
+        """Note that a constant which was given is itself an estimate."""
+        self._levels.trusted = False
 
     def use_solver(self, solver: str) -> None:
         self._levels.solver = solver

@@ -12,9 +12,8 @@ from maid_torch.lower.chunk import Chunk
 from maid_torch.lower.energy import differentiate
 from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.levels import Levels
-from maid_torch.lower.pacing import paced
-from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
-from maid_torch.solvers.rows import Operator
+from maid_torch.lower.linear import solve_hessian
+from maid_torch.solvers import SolveResult, SolveStatus
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def hypergradient(
     def sweep() -> tuple[list[Tensor | None], list[Tensor], Tensor | None]:
         terms, norms, adjoint = [], [], None
         for span in samples.spans():
-            chunks = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
+            chunks = levels.chunk(span), Chunk(levels.upper, samples, span)
             x = samples.take(solution.x, span).to(samples.widest)
             start = None if levels.adjoint is None else samples.take(levels.adjoint, span)
             limit = levels.max_iterations
@@ -114,8 +113,15 @@ def chunk_part(
     # The problem's own precision comes first, then if need be that of x.
     for dtype in dict.fromkeys((levels.samples.dtype, x.dtype)):
         point, right = x.to(dtype), rhs.to(dtype)
-        result = solve_adjoint(
-            levels, lower, point, right, start, mu, delta / scale, max_iterations
+        result = solve_hessian(
+            lower,
+            levels.paces,
+            point,
+            right,
+            start,
+            levels.floor(mu),
+            delta / scale,
+            max_iterations,
         )
         if result.status is SolveStatus.CONVERGED:
             break
@@ -123,37 +129,3 @@ def chunk_part(
     with torch.enable_grad():
         scalar = loss / scale - lower.slope(x.to(result.x.dtype), result.x)
     return Part(scalar, result, rhs, loss.detach())
-
-
-def solve_adjoint(
-    levels: Levels,
-    chunk: Chunk,
-    x: Tensor,
-    rhs: Tensor,
-    guess: Tensor | None,
-    mu: float,
-    tolerance: float,
-    max_iterations: int,
-) -> SolveResult:
-    """Run conjugate gradients with the Hessian at ``x``."""
-    product, guess = chunk.hessian(x), None if guess is None else guess.to(x.dtype)
-
-    def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
-        return conjugate_gradient(
-            product,
-            rhs,
-            guess if start is None else start,
-            mu=mu,
-            tolerance=tolerance,
-            preconditioner=preconditioner,
-            max_iterations=limit,
-        )
-
-    result = paced(run, chunk, levels.paces, x, mu, max_iterations, moves=False)
-    chunk.check_curvature(x, result.suspect, mu)
-    if result.status is SolveStatus.NON_FINITE:
-        raise FloatingPointError(
-            "The lower level's Hessian is not finite at its solution: `lower` must be twice "
-            "differentiable in x. Smooth any square root or absolute value."
-        )
-    return result

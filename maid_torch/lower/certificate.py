@@ -12,8 +12,9 @@ from torch import Tensor
 from maid_torch.lower.checks import check_solution
 from maid_torch.lower.chunk import Chunk
 from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.estimates import MARGIN, upper_curvature, weakest
 from maid_torch.lower.interval import Measures, rounding_error
-from maid_torch.lower.levels import Levels
+from maid_torch.lower.levels import Levels, Weakest
 from maid_torch.lower.pacing import Pace
 from maid_torch.lower.probe import probe
 from maid_torch.solvers import SolveResult, SolveStatus
@@ -21,13 +22,16 @@ from maid_torch.solvers.rows import dot, norm, read
 
 Solver = Callable[[Chunk, Tensor, float], SolveResult]
 
+_ESTIMATES = 6
+_SLACK = 0.5  # A solve aims this much finer, so that a slightly lower estimate does not undo it.
+
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """A solution with what it rests on. Vectors are on the CPU, with this rank's samples."""
 
     levels: Levels
-    before: tuple[Tensor, Tensor | None, tuple[int, dict[int, Pace]]]  # the warm starts before
+    before: tuple[Tensor, Tensor | None, Weakest | None, tuple[int, dict[int, Pace]]]  # warm starts
     x: Tensor
     eps: float
     status: SolveStatus
@@ -55,16 +59,25 @@ def certified(levels: Levels, start: Tensor, solve: Solver, eps: float | None) -
     ``eps`` is the accuracy asked for, or ``None`` where ``start`` is from the user's own solver.
     """
     samples = levels.samples
-    before = levels.x, levels.adjoint, (samples.chunk_size, dict(levels.paces))
+    before = levels.x, levels.adjoint, levels.weakest, (samples.chunk_size, dict(levels.paces))
     with samples.phase("lower"):
         probe(levels)
         mu, lipschitz, penalty = (
             levels.evaluate(constant).item()
             for constant in (levels.mu, levels.upper_lipschitz, levels.penalty)
         )
+        mu = mu if levels.mu is not None else 1.0  # until it is estimated
         fault = _faulty_constant(mu, lipschitz, penalty)
-        sweep = partial(_sweep, levels, start, _unsolved if fault else solve, mu)
-        x, measures, limited = levels.within_memory(sweep)
+        if levels.term is not None:
+            with samples.arithmetic(samples.widest):
+                fault = fault or levels.term.fault()
+        if levels.mu is None and not fault:
+            x, measures, limited, mu = _sweep_estimating(levels, start, solve, eps)
+        else:
+            sweep = partial(_sweep, levels, start, _unsolved if fault else solve, mu)
+            x, measures, limited = levels.within_memory(sweep)
+        if levels.upper_lipschitz is None:
+            lipschitz = MARGIN * levels.within_memory(partial(upper_curvature, levels, x))
         rounding = rounding_error(samples.widest)
         errors = measures.errors(mu, rounding)
         worst = errors.max().nan_to_num(math.inf, math.inf).item()
@@ -79,6 +92,9 @@ def certified(levels: Levels, start: Tensor, solve: Solver, eps: float | None) -
     reached, largest, any_limited, widened = samples.ranks.max(
         worst, measures.sizes.max().nan_to_num().item(), limited, x.dtype == torch.float64
     )
+    if not levels.proved:  # Each rank has its own estimates, but all must decide alike.
+        negated, lipschitz = samples.ranks.max(-mu, lipschitz)
+        mu = -negated
     x = x.double() if widened else x  # on all ranks alike, as a checkpoint will hold it
     if not fault and not math.isfinite(error_mean):
         fault = "the lower level's energy or gradient is not finite"
@@ -109,6 +125,25 @@ def certified(levels: Levels, start: Tensor, solve: Solver, eps: float | None) -
     return certificate
 
 
+def _sweep_estimating(
+    levels: Levels, x: Tensor, solve: Solver, eps: float | None
+) -> tuple[Tensor, Measures, bool, float]:
+    """Solve with the last estimate of μ, and again if the one at the solution is too much lower."""
+    rounding = rounding_error(levels.samples.widest)
+    for _ in range(_ESTIMATES):
+        mu = levels.weakest.curvature / MARGIN if levels.weakest else 1.0
+        sweep = partial(_sweep, levels, x, solve, _SLACK * mu)
+        x, measures, limited = levels.within_memory(sweep)
+        if not measures.residuals.isfinite().all():
+            break
+        met = eps is not None and measures.errors(mu, rounding).max() <= eps
+        levels.weakest = levels.within_memory(partial(weakest, levels, x))
+        mu = levels.weakest.curvature / MARGIN
+        if not met or measures.errors(mu, rounding).max() <= (eps or 0.0):
+            break
+    return x, measures, limited, mu
+
+
 def _sweep(
     levels: Levels, start: Tensor, solve: Solver, mu: float
 ) -> tuple[Tensor, Measures, bool]:
@@ -116,7 +151,7 @@ def _sweep(
     samples = levels.samples
     solution, columns, limited = None, [], False
     for span in samples.spans():
-        result = solve(Chunk(levels.lower, samples, span), samples.take(start, span), mu)
+        result = solve(levels.chunk(span), samples.take(start, span), mu)
         assert result.gradient is not None
         x = result.x.to(result.gradient.dtype)
         losses, slopes = Chunk(levels.upper, samples, span).values_and_gradient(x)

@@ -84,6 +84,8 @@ def check_second_derivatives(levels: Levels, parameters: Hyperparameters) -> Non
     scalars = {"upper": lambda: specimen.call(levels.upper, x).sum()}
     if levels.penalty is not None:
         scalars["penalty"] = lambda: levels.evaluate(levels.penalty)
+    if (term := levels.term) is not None:
+        scalars["l1"] = lambda: specimen.call(lambda *_: term.weights()[specimen.span] * w).sum()
     for name, scalar in scalars.items():
         if _wrong_in_theta(specimen, parameters, scalar):
             raise ValueError(

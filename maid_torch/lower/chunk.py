@@ -26,9 +26,16 @@ class CurvatureError(ValueError):
     def __init__(self, curvature: float, mu: float) -> None:
         super().__init__(curvature, mu)
         self.fault = f"the lower level has curvature {curvature:.3g}, below `mu` = {mu:.3g}"
+        if not mu:
+            self.fault = "the lower level is not strongly convex"
 
     def __str__(self) -> str:
         curvature, mu = self.args
+        if not mu:  # It was left to be estimated.
+            return (
+                f"`lower` is not strongly convex in x: in some direction its curvature is "
+                f"{curvature:.1g}. Add a small multiple of the squared norm of x to it."
+            )
         if curvature < 0:
             return (
                 f"The lower level has negative curvature ({curvature:.3g}): `lower` must be "
@@ -72,6 +79,23 @@ class Chunk:
         self.samples.charge(len(rows))
         index = send(rows, x)
         return _scatter(self._call(self._energy.gradient, x[index], index=index), index, x)
+
+    # With a smooth energy these four do nothing.
+
+    def feasible(self, x: Tensor) -> Tensor:
+        return x
+
+    def residual(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return the shortest subgradient of the whole energy, given that of its smooth part."""
+        return gradient
+
+    def restricted(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return the part of ``v`` along which the energy is smooth at ``x``."""
+        return v
+
+    def confined(self, x: Tensor, preconditioner: Operator | None) -> Operator | None:
+        """Return a preconditioner whose results stay in that part."""
+        return preconditioner
 
     def hessian(self, x: Tensor) -> RowMap:
         """Return multiplication by the Hessian at ``x``. It drops finished rows when that pays."""
@@ -122,20 +146,21 @@ class Chunk:
         signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 3 == 0).to(x.dtype)
         gradient = self.gradient(x)
         noise = self.gradient(x + torch.finfo(x.dtype).eps * signs * x) - gradient
-        return bool(sample_norms(gradient).max() <= margin * sample_norms(noise).max())
+        size = sample_norms(self.residual(x, gradient))
+        return bool(size.max() <= margin * sample_norms(noise).max())
 
     def kinked(self, x: Tensor) -> bool:
         """Whether the gradient jumps right beside ``x``, by far more than the Hessian says."""
         gradient = self.gradient(x)
-        size = sample_norms(gradient)
+        size = sample_norms(residual := self.residual(x, gradient))
         move = (
-            gradient
+            residual
             * (_BESIDE * sample_norms(x).where(x.any(1).cpu(), 1.0) / size)
             .nan_to_num(0.0, 0.0)
             .to(x)[:, None]
         )
         jump = sample_norms(self.gradient(x - move) - gradient)
-        bend = sample_norms(self.hessian(x)(move, every_row(x)))
+        bend = sample_norms(Chunk.hessian(self, x)(move, every_row(x)))
         return bool(((jump > _JUMP * bend) & (_JUMP * jump > size)).any())
 
     def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
@@ -145,7 +170,7 @@ class Chunk:
         x, direction = (v.to(self.samples.widest) for v in (x, suspect))
         lengths = sample_norms(direction).square()
         for fraction in (0.0, 0.25, 0.5, 0.75, 1.0):
-            image = self.hessian(x + fraction * direction)(direction, every_row(x))
+            image = Chunk.hessian(self, x + fraction * direction)(direction, every_row(x))
             curvatures = torch.linalg.vecdot(direction, image).cpu() / lengths
             lowest = curvatures.nan_to_num(mu).min().item()
             if lowest < CURVATURE_MARGIN * mu:

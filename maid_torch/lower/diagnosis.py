@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from maid_torch.lower.adjoint import solve_adjoint
 from maid_torch.lower.certificate import Certificate
 from maid_torch.lower.chunk import Chunk
+from maid_torch.lower.linear import solve_hessian
 from maid_torch.solvers import SolveStatus
 
 _NEAR_ROUNDING = 1e3  # An accuracy within this factor of the resolution is as good as any.
@@ -24,8 +24,9 @@ def shortfall(solution: Certificate) -> str | None:
     reached = f"at eps = {solution.eps:.1e}"
     if not at_rounding_level(solution) and _holds(solution, Chunk.kinked):
         return (
-            f"`lower` is not smooth: its gradient jumps, so solves end {reached}. Smooth any "
-            "`abs`, `max`, `relu` or norm in it."
+            f"`lower` is not smooth: its gradient jumps, so solves end {reached}. Give a sum of "
+            "absolute values of x as `l1` and limits on x as `x_bounds`. Smooth any other `abs`, "
+            "`max`, `relu` or norm."
         )
     if not (at_rounding_level(solution) or _holds(solution, _at_floor)):
         if not solution.ours:
@@ -37,7 +38,7 @@ def shortfall(solution: Certificate) -> str | None:
             )
         return (
             f"The lower solver stalled {reached}, far above rounding. Look in `lower` for a step "
-            "in low precision, or a term that is not smooth."
+            "in low precision, or a term that is not smooth and belongs in `l1`."
         )
     if samples.widest != torch.float64:
         remedy = "Let the problem run in float64" + ", with `use_float64=True`" * (
@@ -59,7 +60,7 @@ def _holds(solution: Certificate, test: Callable[[Chunk, Tensor], bool]) -> bool
     with samples.phase("lower"):
         x = samples.take(solution.x, span).to(samples.widest)
         ours = solution.errors[worst].item() >= solution.eps
-        holds = ours and test(Chunk(levels.lower, samples, span), x)
+        holds = ours and test(levels.chunk(span), x)
     return bool(samples.ranks.max(holds)[0])
 
 
@@ -72,7 +73,6 @@ def search_curvature(solution: Certificate) -> None:
             x = samples.take(solution.x, span).to(samples.widest)
             rhs = torch.randn(x.shape, generator=generator, device="cpu").to(x)
             tolerance = _SEARCH_DEPTH * x.shape[1] ** 0.5
-            chunk = Chunk(levels.lower, samples, span)
-            solve_adjoint(
-                levels, chunk, x, rhs, None, solution.mu, tolerance, levels.max_iterations
-            )
+            chunk = levels.chunk(span)
+            floor, limit = levels.floor(solution.mu), levels.max_iterations
+            solve_hessian(chunk, levels.paces, x, rhs, None, floor, tolerance, limit)

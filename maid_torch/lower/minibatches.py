@@ -54,7 +54,7 @@ class Minibatches:
         self._adjoint = torch.zeros_like(self._x)
         if levels.adjoint is not None:
             self._adjoint.copy_(levels.adjoint)
-        self._lipschitz = solution.upper_lipschitz
+        self._mu, self._lipschitz = solution.mu, solution.upper_lipschitz
         self._aim(solution.interval[0], solution.slope, solution.size, 1 / solution.mu)
 
     def _aim(self, loss: float, slope: float, size: float, compliance: float) -> None:
@@ -82,7 +82,7 @@ class Minibatches:
             return z, sums
 
         with samples.phase("minibatch"):
-            mu = levels.evaluate(levels.mu).item()
+            mu = self._mu if levels.mu is None else levels.evaluate(levels.mu).item()
             if not 0 < mu < math.inf:
                 raise FloatingPointError(f"`mu` is {mu}.")
             z, sums = levels.within_memory(sweep)
@@ -99,7 +99,7 @@ class Minibatches:
     def _solve(self, rows: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """Return the scalar to differentiate, and the sums of g, ‖∇g‖, ‖x‖ and ‖q‖."""
         levels, samples = self._levels, self._levels.samples
-        lower, upper = Chunk(levels.lower, samples, rows), Chunk(levels.upper, samples, rows)
+        lower, upper = levels.chunk(rows), Chunk(levels.upper, samples, rows)
         limit = min(_MAX_ITERATIONS, levels.max_iterations)
         x = descend(levels, lower, samples.take(self._x, rows), mu, self._tolerance, limit).x
         start, delta = samples.take(self._adjoint, rows), _ROUGH_ADJOINT * self._slope

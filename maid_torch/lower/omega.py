@@ -99,13 +99,13 @@ def _power_step(
         generator, size = torch.Generator().manual_seed(0), len(parameters.units)
         vector = torch.randn(size, generator=generator, dtype=torch.float64, device="cpu")
     direction = vector / vector.norm()
-    plain = levels.lower is levels.plain_lower
+    plain = levels.lower is levels.plain_lower or levels.term is not None
     forward = _forward_by_autograd if plain else _forward_by_difference
 
     def sweep() -> tuple[Tensor, list[Tensor]]:
         image, squares = torch.zeros_like(direction), []
         for span in samples.spans(_GRAPH_DIVISOR if plain else 1):
-            chunk = Chunk(levels.lower, samples, span)
+            chunk = levels.chunk(span, plain)
             x = samples.take(solution.x, span).to(samples.dtype)
             change = forward(chunk, x, parameters, direction)
             squares.append(sample_norms(change).square())
@@ -160,9 +160,9 @@ def _quotients(
     def sweep() -> tuple[Tensor, Tensor, list[Tensor]]:
         mixed, direct, changes = torch.zeros_like(gradient.z), torch.zeros_like(gradient.z), []
         for span in samples.spans():
-            lower, upper = Chunk(levels.lower, samples, span), Chunk(levels.upper, samples, span)
+            lower, upper = levels.chunk(span), Chunk(levels.upper, samples, span)
             x, q = samples.take(solution.x, span).to(dtype), samples.take(gradient.adjoint, span)
-            residual = lower.gradient(x)
+            residual = lower.restricted(x, lower.residual(x, lower.gradient(x)))
             stretch = (lengths[span] / sample_norms(residual)).nan_to_num(0.0, 0.0).to(x)
             moved = x - per_sample(stretch, x) * residual
             change = lower.hessian(moved)(q, every_row(x)) - lower.hessian(x)(q, every_row(x))

@@ -63,6 +63,8 @@ def _find_calling_rules(levels: Levels) -> None:
             for constant in (levels.mu, levels.upper_lipschitz, levels.penalty):
                 if callable(constant):
                     constant()
+            if levels.term is not None:
+                levels.term.weights()
 
     samples.separable = bool(samples.data)  # Without data, they close over the whole batch.
     if samples.separable:

@@ -131,18 +131,13 @@ def _thawing(widen: bool) -> Iterator[None]:
 
 
 def _check(x0: Tensor, data: Sequence[Tensor], chunk_size: int | None) -> None:
-    if not isinstance(x0, Tensor) or x0.dtype not in (torch.float32, torch.float64):
-        found = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
-        raise TypeError(f"`x0` must be a float32 or float64 tensor, not {found}.")
-    if x0.ndim == 0 or x0.numel() == 0:
+    if x0.numel() == 0:
         raise ValueError(
             f"`x0` has shape {tuple(x0.shape)}, but its first axis must count one or more samples."
         )
     if not x0.isfinite().all():
         raise ValueError("`x0` is not finite: it holds NaN or infinity.")
     for i, item in enumerate(data):
-        if not isinstance(item, Tensor):
-            raise TypeError(f"`data[{i}]` must be a tensor, not {type(item).__name__}.")
         if item.shape[:1] != x0.shape[:1]:
             raise ValueError(
                 f"`data[{i}]` has shape {tuple(item.shape)}, but its first axis must count the "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -26,27 +27,30 @@ class LowerSolution:
     Its methods, but for ``converged``, serve the optimizers and are internal.
 
     Attributes:
-        x: The solution. It is float64 where float32 could not reach the accuracy asked for.
+        x: The solution, laid out as ``x0`` is. It is float64 where float32 could not reach the
+            accuracy asked for.
         eps: The accuracy reached: every sample is this close to its minimiser, or closer.
         status: How the solve ended: ``"converged"``, ``"stalled"``, ``"iteration limit"`` or
             ``"non-finite"``.
         loss: The mean upper loss at ``x``, plus the penalty.
         loss_lower: A lower bound on the exact loss.
         loss_upper: An upper bound on the exact loss.
+        proved: False where ``eps`` and the bounds rest on an estimate of a constant.
     """
 
-    x: Tensor = field(repr=False)
+    x: Any = field(repr=False)
     eps: float
     status: SolveStatus
     loss: float
     loss_lower: float
     loss_upper: float
+    proved: bool
     _certificate: Certificate = field(repr=False)
 
     @classmethod
     def of(cls, certificate: Certificate) -> "LowerSolution":
         c = certificate
-        return cls(c.x, c.eps, c.status, *c.interval, c)
+        return cls(c.levels.present(c.x), c.eps, c.status, *c.interval, c.levels.proved, c)
 
     @property
     def converged(self) -> bool:
@@ -79,6 +83,11 @@ class LowerSolution:
         return self.of(self._certificate.void(fault))
 
     # What may be wrong with it. The parameters must hold the values at which it was found.
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the problem has no ℓ₁ term and no bounds on x, which put kinks into the loss."""
+        return self._certificate.levels.term is None
 
     @property
     def at_rounding_level(self) -> bool:
@@ -145,12 +154,12 @@ class LowerSolution:
         """Start a solve at other parameters here, or this ``fraction`` of the way to ``other``."""
         levels = self._certificate.levels
         start = self._certificate.x.to(levels.samples.dtype)
-        if other is not None:
+        if other is not None and self.smooth:  # A blend would lose the zeros.
             start = start.lerp(other._certificate.x.to(start.dtype), fraction)
         levels.x = start
 
     def rewind(self) -> None:
         """Put the warm starts back as they were before this solve."""
         levels = self._certificate.levels
-        levels.x, levels.adjoint, (chunk_size, paces) = self._certificate.before
+        levels.x, levels.adjoint, levels.weakest, (chunk_size, paces) = self._certificate.before
         levels.paces = paces if chunk_size == levels.samples.chunk_size else {}

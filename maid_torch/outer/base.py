@@ -1,6 +1,5 @@
 """What MAID and its baselines share: the closure, the budget, the history and the saved state."""
 
-import copy
 import inspect
 import math
 import time
@@ -193,7 +192,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         number, seconds = len(self.history) + 1, seconds + (last["seconds"] if last else 0.0)
         if method is None:  # The budget ran out in the first solve, so the last bounds still stand.
             record = step_record(number, self._work, seconds, None)
-            for key in ("loss", "loss_lower", "loss_upper", "eps") if last else ():
+            for key in ("loss", "loss_lower", "loss_upper", "eps", "proved") if last else ():
                 record[key] = self.history[-1][key]
         else:
             solution = (step.point if step else objective.current).solution
@@ -254,7 +253,9 @@ class InexactOptimizer(torch.optim.Optimizer):
         self._status = Status(saved["status"])
         self.reason = saved.get("reason")
         self._spent_budget = saved["spent_budget"]
-        self.history = copy.deepcopy(saved["history"])
+        self.history = [
+            record | {"proved": record.get("proved", True)} for record in saved["history"]
+        ]
         self._rewind_work()
 
     def __getstate__(self) -> dict[str, Any]:

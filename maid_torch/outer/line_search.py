@@ -63,6 +63,7 @@ def backtrack(
             proved = decrease >= required and decrease > 0  # The paper's ψ ≤ 0.
             if proved and objective.sound(trial):
                 return Step(trial, size, decrease)
+            objective.rejected = trial
             if adaptive and not proved:
                 shrink = _interpolate(objective.current, trial, predicted, shrink)
         size *= shrink

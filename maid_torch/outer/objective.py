@@ -39,6 +39,7 @@ class Objective:
 
     Attributes:
         z: The latest hypergradient at the step's start, in today's units.
+        rejected: The trial point that a line search turned down last.
         obstacle: Why the latest trial point had no interval, if it had none.
     """
 
@@ -56,6 +57,7 @@ class Objective:
         self.current: Point
         self.last: Hypergradient
         self.z = torch.full_like(parameters.units, math.nan)
+        self.rejected: Point | None = None
         self.obstacle: str | None = None
         self._origin = parameters.read()
         if state.units is not None:

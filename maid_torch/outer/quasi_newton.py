@@ -56,11 +56,10 @@ class QuasiNewtonMethod(Method):
         return self._step()
 
     def _step(self) -> Step:
-        objective, state = self.objective, self.state
+        state = self.state
         z, direction, size = self._proposal()
-        trials = _FIRST_TRIALS if state.previous is None else _TRIALS
-        if step := backtrack(objective, self.settings, z, direction, size, trials):
-            state.pairs, state.stretch = self._memory()
+        if step := self.search(z, direction, size):
+            state.pairs, state.stretch = self.memory()
             state.step_size = None
         else:
             self.accuracy.aim(JUMP * self.accuracy.eps)
@@ -71,12 +70,16 @@ class QuasiNewtonMethod(Method):
         state.delta = None
         return step
 
+    def search(self, z: Tensor, direction: Tensor, size: float) -> Step | None:
+        trials = _FIRST_TRIALS if self.state.previous is None else _TRIALS
+        return backtrack(self.objective, self.settings, z, direction, size, trials)
+
     def _proposal(self) -> tuple[Tensor, Tensor, float]:
         """Return z, a direction and a size, at the accuracy that their decrease calls for."""
         objective, accuracy = self.objective, self.accuracy
         z = accuracy.latest_gradient()
         for _ in range(MAX_ROUNDS):
-            direction, size = self._direction(z)
+            direction, size = self.direction(z)
             needed = objective.current.solution.accuracy_for(WIDTH * size * z.dot(direction).item())
             if accuracy.eps <= _ENOUGH * needed or objective.current.exhausted:
                 break
@@ -87,13 +90,13 @@ class QuasiNewtonMethod(Method):
         accuracy.aim(min(accuracy.eps, needed))
         if self.gradient_norm <= tolerance(objective, self.settings):
             z, _ = self._fallback.inexact_gradient()  # It ends the run if ω agrees.
-            direction, size = self._direction(z)
+            direction, size = self.direction(z)
         return z, direction, size
 
-    def _direction(self, z: Tensor) -> tuple[Tensor, float]:
+    def direction(self, z: Tensor) -> tuple[Tensor, float]:
         """Return the direction, and the first size to try along it."""
         objective = self.objective
-        pairs, stretch = self._memory()
+        pairs, stretch = self.memory()
         free = objective.parameters.free(objective.current.theta, objective.z)
         direction = quasi_newton(z, pairs, free)
         # Convergence needs a direction that does not vanish faster than z.
@@ -103,7 +106,7 @@ class QuasiNewtonMethod(Method):
         most = longest(z, objective, self.settings)
         return z, min(most, max(self.state.step_size or most, _SHORTEST * most))
 
-    def _memory(self) -> tuple[tuple[Pair, ...], float]:
+    def memory(self) -> tuple[tuple[Pair, ...], float]:
         """Return the L-BFGS pairs with the last step's, and the size to try with them."""
         pair, state = self.objective.last_pair(), self.state
         if pair is None:

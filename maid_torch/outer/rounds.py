@@ -16,6 +16,7 @@ from torch import Tensor
 
 from maid_torch.lower import CurvatureError, Minibatches
 from maid_torch.outer import units
+from maid_torch.outer.kinks import full_batch_method
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.objective import Objective, Point
 from maid_torch.outer.quasi_newton import QuasiNewtonMethod
@@ -60,7 +61,7 @@ class RoundsMethod:
         while not self.state.rounds_over:
             if step := self._round():
                 return step
-        self._finisher = QuasiNewtonMethod(self.objective, self.settings)
+        self._finisher = full_batch_method(self.objective, self.settings)
         return self._finisher.step()
 
     def _round(self) -> Step | None:

@@ -44,6 +44,7 @@ class StepRecord(TypedDict):
     step_size: float
     grad_norm: float
     decrease: float
+    proved: bool
 
 
 def step_record(
@@ -62,6 +63,7 @@ def step_record(
         step_size=size,
         grad_norm=math.nan,
         decrease=0.0,
+        proved=solution.proved if solution else True,
     )
 
 
@@ -98,6 +100,7 @@ class State:
     first_loss: float | None = None
     steps: int = 0
     surveyed: int = 0  # the step at which a crawl was last looked into
+    crawl: int = 0  # steps against a kink since the last that gained much
     adam: Adam | None = None
     rounds_over: bool = False
     wary: bool = False  # whether a trial point has had less curvature than `mu`

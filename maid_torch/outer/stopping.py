@@ -15,6 +15,7 @@ _LAST_TRIALS = 60
 _STEEP = 1e-3  # A gradient above this part of the largest so far is far from vanishing.
 _SHARP = 1e-9  # An interval below this part of the gradient resolves any step worth taking.
 _NUDGE = 0.1
+_MATERIAL = 0.1
 
 
 def tolerance(objective: Objective, settings: Settings) -> float:
@@ -28,6 +29,17 @@ def tolerance(objective: Objective, settings: Settings) -> float:
         s, y = pair
         local += (s.dot(y) / s.dot(s)).nan_to_num(0.0).clamp(min=0).item()
     return settings.tolerance * min(objective.state.steepest, local)
+
+
+def loss_scale(objective: Objective, settings: Settings) -> float:
+    """Return the size of the loss, which near zero is a small part of how far it has fallen."""
+    loss = objective.current.solution.loss
+    return max(abs(loss), settings.tolerance * ((objective.state.first_loss or 0.0) - loss))
+
+
+def resolution(objective: Objective, settings: Settings) -> float:
+    """Return the gain that is too small to keep a run going."""
+    return _MATERIAL * settings.tolerance * loss_scale(objective, settings)
 
 
 def last_search(objective: Objective, settings: Settings, z: Tensor, omega: float) -> Step:
@@ -60,6 +72,8 @@ def limit(objective: Objective) -> Finished:
         return blocked(objective.obstacle or "the lower level has curvature below `mu`")
     if shortfall := here.solution.shortfall():
         reason = shortfall
+    elif not here.solution.smooth:
+        return at_kink()
     elif z.norm() > _STEEP * state.steepest and here.half_width < _SHARP * z.norm():
         reason = (
             "The loss does not fall as its gradient says, so it has a kink or a jump here. This "
@@ -72,6 +86,15 @@ def limit(objective: Objective) -> Finished:
             "not, use float64 parameters and bring the features to similar scales."
         )
     return Finished(Status.PRECISION_LIMIT, reason)
+
+
+def at_kink() -> Finished:
+    return Finished(
+        Status.PRECISION_LIMIT,
+        "The run ends at a kink of the loss, where an entry of x reaches zero or a bound. Steps "
+        "gain next to nothing here, and minima often lie at such points. To look for a lower one, "
+        "start from other parameters, or lower `tolerance`.",
+    )
 
 
 def blocked(obstacle: str) -> Finished:

@@ -14,12 +14,12 @@ from torch import Tensor
 from maid_torch.lower import CurvatureError
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.settings import Settings
+from maid_torch.outer.stopping import loss_scale, resolution
 
 _LARGE, _SMALL = 32, 1 / 16
 _STRAIGHT = 0.1  # A gradient that a full step changes by less than this part calls for longer ones.
 _MOST_GROWTH = 16
 _SETTLED = 1e-3  # A gradient that has fallen to this part of its own peak needs no survey.
-_MATERIAL = 0.1  # times `tolerance` and the loss: the gain that keeps a run going
 _BLOCKS = 16
 _CRAWL = 0.03  # Steps this short, among gradients of very different sizes, call for a survey.
 _SPREAD = 1e3
@@ -66,11 +66,10 @@ def survey(objective: Objective, settings: Settings, delta: float) -> bool:
 
     If so, measure every unit, so that a move of one changes the loss alike, and return true.
     """
-    state, here = objective.state, objective.current
+    state = objective.state
     z = objective.free_gradient()
     peaks = z.abs() if state.peaks is None else state.peaks.maximum(z.abs())
-    fallen = (state.first_loss or 0.0) - here.solution.loss
-    scale = max(abs(here.solution.loss), settings.tolerance * fallen)
+    scale = loss_scale(objective, settings)
     blocks = _blocks(peaks * (z != 0))
     if len(blocks) < 2 or not scale:
         return False
@@ -80,7 +79,7 @@ def survey(objective: Objective, settings: Settings, delta: float) -> bool:
         if (z.abs() > _SETTLED * peaks)[block].any():
             probes[index] = _probe(objective, z * block, scale, delta)
     gain = max((probe.gain for probe in probes.values()), default=0.0)
-    if gain <= _MATERIAL * settings.tolerance * scale:
+    if gain <= resolution(objective, settings):
         return False
     change = min(scale, gain)
     factors = torch.ones_like(z)

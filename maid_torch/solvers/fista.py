@@ -20,6 +20,7 @@ def fista(
     *,
     mu: float,
     tolerance: float,
+    floor: float | None = None,
     lipschitz: float | None = None,
     max_iterations: int = 50_000,
 ) -> SolveResult:
@@ -33,11 +34,12 @@ def fista(
         x: The start, shape ``(B, n)``.
         mu: The strong convexity constant.
         tolerance: The norm of the gradient at which a row stops.
+        floor: The curvature below which a row stops as a suspect. By default ``mu``.
         lipschitz: The Lipschitz constant of the gradient. Without it, or where it proves too
             small, each row backtracks on its own.
         max_iterations: The most gradients to evaluate after the first.
     """
-    progress = Progress(x, gradient(x, every_row(x)), mu, tolerance, max_patience=math.inf)
+    progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, max_patience=math.inf)
     least = max(lipschitz or 0.0, _SLACK * mu)
     smoothness, t = np.full(len(x), least), np.ones(len(x))
     for _ in range(max_iterations):

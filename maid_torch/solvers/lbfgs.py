@@ -24,6 +24,7 @@ def lbfgs(
     *,
     mu: float,
     tolerance: float,
+    floor: float | None = None,
     preconditioner: Operator | None = None,
     max_iterations: int = 10_000,
 ) -> SolveResult:
@@ -38,10 +39,11 @@ def lbfgs(
         x: The start, shape ``(B, n)``.
         mu: The strong convexity constant.
         tolerance: The norm of the gradient at which a row stops.
+        floor: The curvature below which a row stops as a suspect. By default ``mu``.
         preconditioner: A positive definite approximation of the inverse Hessian.
         max_iterations: The most gradients to evaluate after the first.
     """
-    progress = Progress(x, gradient(x, every_row(x)), mu, tolerance, _MAX_PATIENCE)
+    progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, _MAX_PATIENCE)
     if not len(progress.rows):
         return progress.result()
 

@@ -52,9 +52,16 @@ class Progress:
     """
 
     def __init__(
-        self, x: Tensor, gradient: Tensor, mu: float, tolerance: float, max_patience: float
+        self,
+        x: Tensor,
+        gradient: Tensor,
+        mu: float,
+        floor: float | None,
+        tolerance: float,
+        max_patience: float,
     ) -> None:
         self._mu, self._tolerance, self._max_patience = mu, tolerance, max_patience
+        self._floor = CURVATURE_MARGIN * (mu if floor is None else floor)
         self._rounding = torch.finfo(x.dtype).eps
         self.x, self.gradient = self._best = self._anchor = x, gradient
         self._residual = self._mark = read(norm(gradient))[0]
@@ -74,7 +81,7 @@ class Progress:
         # Rounding x alone moves the gradient by about this much.
         noise = self._rounding * self._stiffness * trial.size
 
-        least = trial.length * (CURVATURE_MARGIN * self._mu * trial.length - _NOISE_MARGIN * noise)
+        least = trial.length * (self._floor * trial.length - _NOISE_MARGIN * noise)
         flat = self.active & (trial.curvature < least) & np.isfinite(trial.residual)
         if flat.any():
             others = torch.zeros_like(x) if self._suspect is None else self._suspect

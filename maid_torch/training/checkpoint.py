@@ -51,6 +51,7 @@ class Checkpoint:
         for key in _WARM_STARTS:
             if problem[key] is not None:
                 problem[key] = self._ranks.gather(problem[key])
+        problem["weakest"] = self._ranks.exchange(problem["weakest"])
         problem["paces"] = self._ranks.exchange(problem["paces"])
         with self._ranks.together():
             if self._ranks.rank == 0:
@@ -74,8 +75,9 @@ class Checkpoint:
             problem, span = saved["problem"], self._span
             for key in _WARM_STARTS:
                 problem[key] = None if problem[key] is None else problem[key][span]
-            paces = problem.get("paces", [])  # Each rank's own, and of no use to other shares.
-            problem["paces"] = paces[self._ranks.rank] if len(paces) == self._ranks.size else {}
+            for key in ("paces", "weakest"):  # Each rank's own, and of no use to other shares.
+                each = problem.get(key, [])
+                problem[key] = each[self._ranks.rank] if len(each) == self._ranks.size else None
             missing, unexpected = self._model.load_state_dict(saved["model"], strict=False)
             if missing or unexpected:
                 raise ValueError(f"Cannot resume from {self.path}: it is of another model.")

@@ -154,6 +154,8 @@ class Run:
             if not summary["steps"]:
                 reached = "No step was taken in {work:.0f} work: the model is as it started."
             print(f"Stopped: {status}.", reached.format(**summary), flush=True)
+            if not summary["proved"]:
+                print("The interval of the loss is not proved: it rests on an estimated constant.")
             if "reason" in summary:
                 print(summary["reason"])
             with suppress(Stop), Meter(watch=lambda _: self.stopper.check_signals()).running():
@@ -182,6 +184,7 @@ class Run:
             "status": status,
             **({"reason": reason} if (reason := self.optimizer.reason) else {}),
             **losses,
+            "proved": self.problem.proved,
             "steps": len(self._steps()),
             "work": self.optimizer.work,
             "seconds": history[-1]["seconds"] if history else 0.0,
@@ -190,7 +193,10 @@ class Run:
     def _log(self, progress: Progress) -> None:
         record = self.optimizer.history[-1]
         if record["step_size"] > 0:
-            run_folder.append_history(self.folder, record)
+            if record["step"] == 1:  # It decides the columns.
+                run_folder.write_history(self.folder, [record])
+            else:
+                run_folder.append_history(self.folder, record)
             progress.step(record)
             for name, value in record.items() if self._board else ():
                 self._board.add_scalar(name, value, record["step"])

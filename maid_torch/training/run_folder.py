@@ -100,7 +100,7 @@ def accepted(history: Sequence[StepRecord]) -> list[StepRecord]:
 
 def write_history(folder: Path, history: Sequence[StepRecord]) -> None:
     """Write a row for each accepted step."""
-    header = ",".join(StepRecord.__annotations__)
+    header = ",".join(_columns(history))
     write_atomically(folder / HISTORY, f"{header}\n{_rows(history)}")
 
 
@@ -118,11 +118,16 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_atomically(folder / SUMMARY, json.dumps(valid, indent=2) + "\n")
 
 
+def _columns(history: Sequence[StepRecord]) -> list[str]:
+    """Return the keys of a record. ``proved`` is among them only where it is false."""
+    unproved = not all(record["proved"] for record in history)
+    return [key for key in StepRecord.__annotations__ if key != "proved" or unproved]
+
+
 def _rows(history: Sequence[StepRecord]) -> str:
     text = io.StringIO()
-    csv.DictWriter(text, list(StepRecord.__annotations__), lineterminator="\n").writerows(
-        accepted(history)
-    )
+    writer = csv.DictWriter(text, _columns(history), extrasaction="ignore", lineterminator="\n")
+    writer.writerows({**record, "proved": int(record["proved"])} for record in accepted(history))
     return text.getvalue()
 
 

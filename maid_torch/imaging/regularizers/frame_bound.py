@@ -1,4 +1,4 @@
-"""A smooth, proved bound on how much a bank of filters can amplify an image."""
+"""How much a bank of filters can amplify an image: a smooth, proved bound, and how to meet it."""
 
 import math
 
@@ -7,24 +7,51 @@ from torch import Tensor
 
 from maid_torch.imaging.ridges.base import FLIPS
 
+_SWEEPS = 3
+_LEAST_AIM = 1e-3
 _OVERSAMPLING = 12  # grid points from 0 to π, for each degree of the polynomial
 _SHARPNESS = 512  # p of the p-norm that stands for the maximum
 _ROUNDING = 1e-4  # covers the kernels' rounding in float32, and the clamps below
 
 
-def frame_bound(kernels: Tensor, weights: Tensor) -> Tensor:
-    """Bound the eigenvalues of ``M(ω) = Σₖ weightsₖ ŵₖ(ω) ŵₖ(ω)ᴴ`` over all frequencies ω.
+def tightened(kernels: Tensor, breadth: Tensor) -> Tensor:
+    """Move zero-mean kernels, in their eight orientations, towards M(ω) = I.
+
+    The bound below is set by the worst frequency, so any dip of M wastes concavity. But M(0) = 0,
+    and small kernels would overshoot if asked to rise from it at once. So the aim leaves out what a
+    Gaussian blur of this ``breadth`` passes. Each sweep is a step of Padé's iteration for the polar
+    factor, cut back to the kernels' size. Nothing that is proved depends on how well it does.
+    """
+    channels, side = kernels.shape[1], kernels.shape[-1]
+    identity = torch.eye(channels, dtype=kernels.dtype, device=kernels.device)
+    waves = torch.fft.fftfreq(3 * side, 1 / math.tau, dtype=kernels.dtype, device=kernels.device)
+    passed = (-(breadth * waves).square()).exp()
+    aim = (1 + _LEAST_AIM - passed.outer(passed))[:, :, None, None]
+    for _ in range(_SWEEPS):
+        spectra = torch.fft.fft2(kernels, (3 * side, 3 * side)).permute(2, 3, 1, 0)
+        parts = torch.view_as_real(spectra).flatten(3)
+        power = parts @ parts.mT
+        power = power + power.flip(0).roll(1, 0)
+        power = 2 * (power + power.transpose(0, 1)) / aim
+        inverse = 1 / (1 + power) if channels == 1 else torch.linalg.inv_ex(identity + power)[0]
+        flatter = torch.view_as_complex((2 * inverse @ parts).unflatten(3, (-1, 2)))
+        kernels = torch.fft.ifft2(flatter.permute(3, 2, 0, 1)).real[..., :side, :side]
+        kernels = kernels - kernels.mean((2, 3), keepdim=True)
+    return kernels
+
+
+def frame_bound(kernels: Tensor) -> Tensor:
+    """Bound the eigenvalues of ``M(ω) = Σₖ ŵₖ(ω) ŵₖ(ω)ᴴ`` over all frequencies ω.
 
     The sum runs over the four flips of each ``(C, k, k)`` kernel. That makes M real, and even along
     each axis, so that a grid on [0, π]² stands for one on the whole torus.
     """
     # The eigenvalue formula loses half the digits, and MPS has no float64.
-    exact = (v.cpu().double() if v.is_mps else v.double() for v in (kernels, weights))
-    wide, shares = exact
+    wide = (kernels.cpu() if kernels.is_mps else kernels).double()
     degree = kernels.shape[-1] - 1
     side, points = 2 * degree + 1, _OVERSAMPLING * degree
     spectra = torch.fft.fft2(wide, (side, side))
-    power = torch.einsum("k,kahw,kbhw->abhw", shares.to(spectra.dtype), spectra, spectra.conj())
+    power = torch.einsum("kahw,kbhw->abhw", spectra, spectra.conj())
     correlations = len(FLIPS) * torch.fft.ifft2(power).real
     lags = side * torch.fft.fftfreq(side, dtype=wide.dtype, device=wide.device)
     grid = torch.linspace(0, math.pi, points + 1, dtype=wide.dtype, device=wide.device)

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.cosine import high_pass
 from maid_torch.imaging.regularizers.base import REFERENCE_SIGMA, Regularizer
-from maid_torch.imaging.regularizers.frame_bound import frame_bound
+from maid_torch.imaging.regularizers.frame_bound import frame_bound, tightened
 from maid_torch.imaging.regularizers.ridge import (
     RidgeRegularizer,
     centred,
@@ -25,9 +24,10 @@ from maid_torch.imaging.ridges.potentials import Fading
 ORIENTATIONS = 8
 
 # The stiffest curvature is about 1/fade, so the least fade bounds the condition number.
-_LEAST_FADE = 0.004
-_FIRST_EXTRA_FADE = 0.01
-_FIRST_REACH = 0.3
+_LEAST_FADE = 0.006
+_FIRST_EXTRA_FADE = 0.002
+_FIRST_REACH = 0.2
+_START_NORM = 0.8  # The smaller a raw kernel is, the further a step turns it.
 _START_WIDTH = 0.12  # of the window on the first kernels, as a part of their side
 
 
@@ -66,7 +66,9 @@ class WeaklyConvexRidge(RidgeRegularizer):
             raise ValueError(f"`levels` must be positive and rising, not {levels}.")
         self.concavity, self.levels = concavity, list(levels)
         count, sets = experts // ORIENTATIONS, max(1, len(levels))
-        kernels = compact_kernels(count, channels, kernel_size, _START_WIDTH)
+        kernels = _START_NORM * normalized(
+            compact_kernels(count, channels, kernel_size, _START_WIDTH)
+        )
         if channels == 3:  # Photographs call for filters of brightness and of each colour contrast.
             kernels = 3**0.5 * kernels[:, :1] * _opponents(count).view(count, 3, 1, 1)
         self.raw_kernels = nn.Parameter(kernels.repeat(sets, 1, 1, 1, 1))
@@ -74,8 +76,7 @@ class WeaklyConvexRidge(RidgeRegularizer):
         # A potential's reach is the response, at the reference noise level, where it has faded.
         self.log_reaches = nn.Parameter(torch.full((sets, count), math.log(_FIRST_REACH)))
         self.log_fades = nn.Parameter(torch.full((sets, count), math.log(_FIRST_EXTRA_FADE)))
-        self.emphasis: Tensor
-        self.register_buffer("emphasis", high_pass(kernel_size))
+        self.log_breadths = nn.Parameter(torch.full((sets,), math.log(kernel_size / 7)))
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {
@@ -100,29 +101,31 @@ class WeaklyConvexRidge(RidgeRegularizer):
             weights.copy_(other._at_level(other.get_parameter(name)))
 
     def kernels(self) -> Tensor:
-        """Return the learned kernels, each in one of its eight orientations."""
-        raw = self._at_level(self.raw_kernels)
-        return normalized(centred((raw.flatten(2) @ self.emphasis).view_as(raw)))
+        """Return the learned kernels with unit norm, each in one of its eight orientations."""
+        return normalized(self._frame())
 
     def ridges(self) -> Ridges:
-        kernels = self.kernels()
-        kernels = torch.cat([kernels, kernels.mT])
-        shares, reaches, fades = (
-            weights.repeat(2)
-            for weights in (
-                self._at_level(self.log_shares).softmax(0),
-                self._at_level(self.log_reaches).exp() * self.scale,
-                self._at_level(self.log_fades).exp() + _LEAST_FADE,
-            )
-        )
-        # Each ridge's curvature in its response is at least −concavitiesₖ.
-        concavities = shares * (self.concavity / frame_bound(kernels, shares))
+        frame = self._frame()
+        frame = torch.cat([frame, frame.mT])
+        reaches = (self._at_level(self.log_reaches).exp() * self.scale).repeat(2)
+        fades = (self._at_level(self.log_fades).exp() + _LEAST_FADE).repeat(2)
+        # Each ridge's curvature in its response to a kernel of norm 1 is at least −concavitiesₖ.
+        concavities = frame.square().sum((1, 2, 3)) * (self.concavity / frame_bound(frame))
         widths = fades * reaches
         return Ridges(
-            kernels / widths.view(-1, 1, 1, 1),
+            normalized(frame) / widths.view(-1, 1, 1, 1),
             concavities * widths * reaches,
             Fading(fades.view(-1, 1, 1)),
             mirrored=True,
+        )
+
+    def _frame(self) -> Tensor:
+        """Return kernels whose squared norms are their shares of the concavity."""
+        raw = self._at_level(self.raw_kernels)
+        shares = self._at_level(self.log_shares).softmax(0) * (self.channels / ORIENTATIONS)
+        return tightened(
+            shares.sqrt().view(-1, 1, 1, 1) * normalized(centred(raw)),
+            self._at_level(self.log_breadths).exp(),
         )
 
     def _at_level(self, weights: Tensor) -> Tensor:

@@ -1,0 +1,10 @@
+# The best denoiser here. Trained on patches of kodim01 to kodim20; the other images are held out.
+data: kodak
+held_out: 0.2
+sigma: 0.1
+patches: 1000
+patch_size: 64
+experts: 96
+kernel_size: 11
+budget: 3000
+minutes: 29

@@ -1,0 +1,43 @@
+"""Solving with the lower level's Hessian."""
+
+from torch import Tensor
+
+from maid_torch.lower.chunk import Chunk
+from maid_torch.lower.pacing import Pace, paced
+from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
+from maid_torch.solvers.rows import Operator
+
+
+def solve_hessian(
+    chunk: Chunk,
+    paces: dict[int, Pace],
+    x: Tensor,
+    rhs: Tensor,
+    guess: Tensor | None,
+    floor: float,
+    tolerance: float,
+    max_iterations: int,
+) -> SolveResult:
+    """Run conjugate gradients with the Hessian at ``x``. Raise at curvature below ``floor``."""
+    product, rhs = chunk.hessian(x), chunk.restricted(x, rhs)
+    guess = None if guess is None else chunk.restricted(x, guess.to(x.dtype))
+
+    def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
+        return conjugate_gradient(
+            product,
+            rhs,
+            guess if start is None else start,
+            mu=floor,
+            tolerance=tolerance,
+            preconditioner=chunk.confined(x, preconditioner),
+            max_iterations=limit,
+        )
+
+    result = paced(run, chunk, paces, x, floor, max_iterations, moves=False)
+    chunk.check_curvature(x, result.suspect, floor)
+    if result.status is SolveStatus.NON_FINITE:
+        raise FloatingPointError(
+            "The lower level's Hessian is not finite at its solution: `lower` must be twice "
+            "differentiable in x. Smooth any square root, and give an absolute value as `l1`."
+        )
+    return result

@@ -1,0 +1,217 @@
+"""The lower variable as its user has it: a dict or tuple, complex, or with no batch axis.
+
+The solvers see one real matrix with a row a sample. The user's functions are wrapped to match.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from maid_torch.runtime.precision import Float64
+
+Function = Callable[..., Tensor]
+
+_REAL = {torch.float32: torch.float32, torch.float64: torch.float64}
+_REAL |= {torch.complex64: torch.float32, torch.complex128: torch.float64}
+_UNCHANGED = 1e-13
+
+
+class Layout:
+    """Packs the leaves of a variable into rows, and unpacks them.
+
+    Args:
+        x0: The first guess.
+        data: Tensors with a sample's data on their first axis, or lists with an item a sample.
+        batched: Whether the first axis of every leaf counts samples. If not, the functions take one
+            sample at a time, and ``x0`` is the first guess for each.
+    """
+
+    def __init__(self, x0: Any, data: Sequence[Any], batched: bool) -> None:
+        leaves, self._tree = pytree.tree_flatten(x0)
+        self._x0, self._data, self.batched = x0, data, batched
+        self._lists = any(not isinstance(item, Tensor) for item in data)
+        self._complex = [leaf.is_complex() for leaf in leaves]
+        self._shapes = [leaf.shape[batched:] for leaf in leaves]
+        self._sizes = [s.numel() << c for s, c in zip(self._shapes, self._complex, strict=True)]
+        self._dtype = max((_REAL[leaf.dtype] for leaf in leaves), key=lambda dtype: dtype.itemsize)
+        self._device = leaves[0].device
+        self.count = len(leaves[0]) if batched else len(data[0]) if data else 1
+        self._stacked = batched or bool(data)  # whether a solution has an axis of samples
+        self.plain = batched and isinstance(x0, Tensor) and not (x0.is_complex() or self._lists)
+
+    def start(self) -> Tensor:
+        if self.plain:
+            return torch.as_tensor(self._x0)
+        rows = self._joined(pytree.tree_leaves(self._x0), self.count if self.batched else 1)
+        return rows.detach().to(self._dtype).expand(self.count, -1)
+
+    def data(self) -> Sequence[Tensor]:
+        """Return what the samples are cut by: the data or, if some are lists, their places."""
+        return (torch.arange(self.count, device="cpu"),) if self._lists else self._data
+
+    def pack(self, x: Any) -> Tensor:
+        """Return a solution from the user as the solvers have it."""
+        if isinstance(x, Mapping) and isinstance(self._x0, Mapping) and x.keys() == self._x0.keys():
+            x = dict.fromkeys(self._x0) | dict(x)
+        leaves = pytree.tree_leaves(x)
+        if len(leaves) != len(self._shapes) or not all(isinstance(v, Tensor) for v in leaves):
+            kind = "a tensor" if isinstance(self._x0, Tensor) else "tensors laid out as `x0` is"
+            raise TypeError(f"`x` must be {kind}, not {type(x).__name__}.")
+        if self.plain:
+            return torch.as_tensor(leaves[0])
+        for index, (leaf, shape) in enumerate(zip(leaves, self._shapes, strict=True)):
+            if leaf.shape != (wanted := (self.count,) * self._stacked + tuple(shape)):
+                raise ValueError(f"`x` has a tensor of shape {tuple(leaf.shape)}, not {wanted}.")
+            if self._complex[index] and not leaf.is_complex():
+                leaves[index] = torch.complex(leaf, torch.zeros_like(leaf))
+        return self._joined(leaves, self.count)
+
+    def present(self, x: Tensor) -> Any:
+        """Return a solution as the user has it."""
+        return x if self.plain else self._unpack(x if self._stacked else x[0])
+
+    def spread(self, value: Any, default: float, name: str, like: Tensor) -> Tensor:
+        """Broadcast a number, a tensor or a structure of them against the solvers' x.
+
+        ``None`` and a dict's missing keys get the ``default``.
+        """
+        if isinstance(value, Mapping) and isinstance(self._x0, Mapping):
+            if unknown := value.keys() - self._x0.keys():
+                raise ValueError(f"`{name}` has the key {min(unknown)!r}, which `x0` has not.")
+            pairs = [(value.get(key), part) for key, part in self._x0.items()]
+        elif isinstance(value, list | tuple) and isinstance(self._x0, list | tuple):
+            pairs = list(zip(value, self._x0, strict=True))
+        else:
+            pairs = [(value, self._x0)]
+        values = [item for item, part in pairs for _ in pytree.tree_leaves(part)]
+        parts = []
+        for item, shape, is_complex in zip(values, self._shapes, self._complex, strict=True):
+            if is_complex and item is not None:
+                raise ValueError(f"`{name}` is for real variables, but this one is complex.")
+            item = default if item is None else item
+            item = (
+                item
+                if isinstance(item, Tensor)
+                else torch.as_tensor(item, dtype=like.dtype, device="cpu")
+            )
+            try:
+                part = item.to(like.device).expand(self.count, *shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"`{name}` has shape {tuple(item.shape)}, which does not broadcast to "
+                    f"x's {tuple(shape)}."
+                ) from None
+            parts.append(torch.stack([part, part], -1) if is_complex else part)
+        if self.plain:
+            return parts[0]
+        return torch.cat([part.reshape(self.count, -1) for part in parts], 1)
+
+    def wrap(self, function: Function, name: str) -> Function:
+        """Return ``function`` as one of the solvers' x and of :meth:`data`."""
+        if self.plain:
+            return function
+
+        def items(cut: Sequence[Tensor]) -> Sequence[Any]:
+            if not self._lists:
+                return cut
+            places = cut[0].tolist()
+            return [
+                v[places] if isinstance(v, Tensor) else [v[i] for i in places] for v in self._data
+            ]
+
+        def together(x: Tensor, *cut: Tensor) -> Tensor:
+            return function(self._unpack(x), *items(cut))
+
+        def one_by_one(x: Tensor, *cut: Tensor) -> Tensor:
+            values = [
+                function(self._unpack(row), *v) for row, *v in zip(x, *items(cut), strict=True)
+            ]
+            if not all(isinstance(value, Tensor) and value.numel() == 1 for value in values):
+                found = tuple(values[0].shape) if isinstance(values[0], Tensor) else values[0]
+                raise ValueError(f"`{name}` must return a tensor with one number, not {found}.")
+            return (
+                values[0].reshape(1) if len(x) == 1 else torch.cat([v.reshape(1) for v in values])
+            )
+
+        return together if self.batched else one_by_one
+
+    def pinned(self, lower: Function, upper: Function) -> Function:
+        """Fix the mean of each tensor that neither function sees, as of a softmax's biases.
+
+        That changes no loss, and gives ``lower`` the curvature that it lacks in that direction.
+        """
+        if len(self._sizes) == 1:
+            return lower
+        start, data, pins = self.start().double(), self.data(), []
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.randn(start.shape[1], generator=generator, device="cpu").to(start)
+        x, places = start + 0.1 * noise, torch.arange(start.shape[1], device=start.device)
+        with torch.no_grad(), Float64(), suppress(RuntimeError, ValueError):
+            for place in places.split(self._sizes):
+                shift = torch.zeros_like(noise).index_fill_(0, place, 1.0)
+                if len(place) > 1 and all(
+                    torch.allclose(f(x + shift, *data), f(x, *data), _UNCHANGED, 0)
+                    for f in (lower, upper)
+                ):
+                    move = 0.1 * shift * noise
+                    bend = lower(x + move, *data) + lower(x - move, *data) - 2 * lower(x, *data)
+                    weight = bend.mean().item() / move.square().sum().item()
+                    pins.append((math.sqrt(max(weight, 0.0) / len(place)) * shift).to(self._dtype))
+        if not pins:
+            return lower
+        matrix, centre = torch.stack(pins, 1), self.start()[0]
+        return lambda x, *cut: lower(x, *cut) + 0.5 * ((x - centre) @ matrix.to(x)).square().sum(1)
+
+    def _joined(self, leaves: Sequence[Tensor], rows: int) -> Tensor:
+        real = (torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in leaves)
+        return torch.cat([leaf.reshape(rows, -1).to(self._device) for leaf in real], 1)
+
+    def _unpack(self, x: Tensor) -> Any:
+        leaves = []
+        parts = x.split(self._sizes, -1) if len(self._sizes) > 1 else [x]
+        for part, shape, is_complex in zip(parts, self._shapes, self._complex, strict=True):
+            if is_complex:
+                part = torch.complex(part[..., ::2], part[..., 1::2])
+            leaves.append(part.reshape((*x.shape[:-1], *shape)))
+        return pytree.tree_unflatten(leaves, self._tree)
+
+
+def layouts(x0: Any, data: Sequence[Any]) -> list[Layout]:
+    """Return the ways to read ``x0`` that its shapes allow: with a batch axis, or without."""
+    leaves = pytree.tree_leaves(x0)
+    for leaf in leaves or [x0]:
+        if not isinstance(leaf, Tensor) or leaf.dtype not in _REAL:
+            found = leaf.dtype if isinstance(leaf, Tensor) else type(leaf).__name__
+            raise TypeError(
+                "`x0` must be a float32 or float64 tensor, a complex one, or a dict or tuple of "
+                f"them, not {found}."
+            )
+    for i, item in enumerate(data):
+        if not isinstance(item, list | tuple | Tensor) or getattr(item, "ndim", 1) == 0:
+            raise TypeError(
+                f"`data[{i}]` must be a tensor or a list with an entry for each sample, not "
+                f"{type(item).__name__}. Let the functions close over what samples share."
+            )
+    lists = not all(isinstance(item, Tensor) for item in data)
+    if isinstance(x0, Tensor) and x0.ndim and data and not lists:
+        return [Layout(x0, data, True)]
+    if len(lengths := {len(item) for item in data}) > 1:
+        raise ValueError(f"The items of `data` must be equally long, not {sorted(lengths)}.")
+    axes = {leaf.shape[:1] for leaf in leaves} | {(length,) for length in lengths}
+    batched = len(axes) == 1 and axes != {()}
+    return [Layout(x0, data, kind) for kind in (True, False)[not batched :]]
+
+
+def takes_one_sample(lower: Function, x0: Any, data: Sequence[Any]) -> bool:
+    """Where the shapes allow both, whether ``lower`` is written for one sample."""
+    with torch.no_grad(), suppress(Exception):
+        if data and lower(x0, *data).shape == (len(data[0]),):
+            return False
+    with torch.no_grad(), suppress(Exception):
+        return lower(x0, *(item[0] for item in data)).ndim == 0
+    return False
