@@ -2,7 +2,7 @@
 data: kodak
 held_out: 0.2
 sigma: 0.1
-patches: 1000
+patches: 640
 patch_size: 64
 experts: 96
 kernel_size: 11

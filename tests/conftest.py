@@ -2,6 +2,7 @@ import pytest
 import skimage.data
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 from PIL import Image
 
 from maid_torch.cli import main
@@ -57,3 +58,10 @@ def command(capsys):
 def small(photos):
     """Flags for a run that takes a moment."""
     return ["--data", str(photos), "--patches", "5", "--patch-size", "16", "--device", "cpu"]
+
+
+@pytest.fixture(autouse=True)
+def blank_figures(request, monkeypatch):
+    """Rendering is most of a small run's time. Tests marked `draws`, and subprocesses, do it."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(Figure, "savefig", lambda *arguments, **options: None)

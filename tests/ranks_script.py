@@ -16,7 +16,7 @@ sent, all_reduce = [], dist.all_reduce
 dist.all_reduce = lambda tensor, *a, **k: (sent.append(tensor.numel()), all_reduce(tensor, *a, **k))
 
 
-def train(direction, shared, steps=4, fail=False):
+def train(direction, shared, steps=4, fail=False, batch_size=None):
     case, calls = Smoothing(samples=4, direct=0.2, penalty=0.05), []
     start = case.theta.detach().clone()
 
@@ -29,7 +29,7 @@ def train(direction, shared, steps=4, fail=False):
     part = {"x0": data[0], "data": data, "process_group": dist.group.WORLD} if shared else {}
     problem, optimizer = (
         case.problem(lower=lower, **part),
-        MAIDOptimizer([case.theta], direction=direction),
+        MAIDOptimizer([case.theta], direction=direction, batch_size=batch_size),
     )
     for _ in range(steps):
         optimizer.step(lambda: calls.append(1) or problem.solve(optimizer.eps))
@@ -39,6 +39,8 @@ def train(direction, shared, steps=4, fail=False):
 with launched_ranks(torch.device("cpu")):
     for direction in MODES:
         torch.testing.assert_close(train(direction, shared=True), train(direction, shared=False))
+    rounds = (train("lbfgs", shared, batch_size=2) for shared in (True, False))
+    torch.testing.assert_close(*rounds)
     assert 0 < max(sent) <= 6  # The hypergradient and a few scalars, never a sample of 12.
     with pytest.raises(ZeroDivisionError, match="only here"):
         train("lbfgs", shared=True, fail=True)

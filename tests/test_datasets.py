@@ -5,14 +5,17 @@ import shutil
 import struct
 import threading
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
-from maid_torch.imaging import Reconstruction, TotalVariation, load_mnist, read_image
+from maid_torch.imaging import Reconstruction, TotalVariation, datasets, load_mnist, read_image
 from maid_torch.imaging.files import sources
+from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.runtime.ranks import Ranks, sharing
 from maid_torch.training import ImageConfig, image_task, load_images
 
 
@@ -130,3 +133,36 @@ def test_idx_files_load_gzipped_or_not(tmp_path, pack, suffix):
     write_idx(tmp_path, lambda content: pack(content)[:-9], suffix)
     with pytest.raises(ValueError, match=r"train-images.* truncated"):
         load_mnist(str(tmp_path))
+
+
+def test_an_interrupted_mnist_download_recovers(tmp_path, monkeypatch):
+    def fetch(root, download):
+        (folder := Path(root, "MNIST", "raw")).mkdir(parents=True)
+        write_idx(folder)
+        if not calls.pop():
+            raise RuntimeError("Error downloading")
+
+    calls = [True, False]
+    monkeypatch.setattr("torchvision.datasets.MNIST", fetch)
+    (raw := tmp_path / "cache/MNIST/raw").mkdir(parents=True)
+    write_idx(raw)
+    (raw / "t10k-images-idx3-ubyte").write_bytes(b"cut")
+    (raw / "t10k-labels-idx1-ubyte").unlink()
+    with pytest.raises(OSError, match="Cannot download"):
+        load_mnist(download=True)
+    for _ in range(2):
+        assert len(load_mnist(download=True)[2][1]) == 30
+    assert not calls
+
+
+def test_each_ranks_share_is_that_part_of_the_whole_and_of_its_own_files(photos, monkeypatch):
+    options = config(data=str(photos), patches=8)
+    whole = image_task(options, load_images(options), Reconstruction(TotalVariation()))
+    ranks, opened, read = Ranks(), [], datasets.pages
+    ranks.share = lambda count: slice(4, 8)
+    monkeypatch.setattr(datasets, "pages", lambda path: opened.append(path.name) or read(path))
+    with sharing(ranks):
+        part = load_images(options)
+    assert opened == ["2.png", "3.png", "4.png"]
+    noisy = gaussian_noise(0.1, 0, skip=4)(part.clean)
+    assert all(map(torch.equal, (noisy, part.clean), (v[4:] for v in whole.problem.samples.data)))

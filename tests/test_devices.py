@@ -1,8 +1,12 @@
 """What can be shown of CUDA without a GPU."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from known import MODES, Smoothing
+from runs import ROOT
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
@@ -10,7 +14,9 @@ from maid_torch import BilevelProblem, MAIDOptimizer, imaging
 from maid_torch.commands.train import configure
 from maid_torch.imaging.regularizers import REGULARIZERS
 from maid_torch.imaging.ridges import compiled
+from maid_torch.lower import samples
 from maid_torch.outer.parameters import Parameters
+from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers import SolveStatus
 from maid_torch.training.task import load_problem
 
@@ -92,10 +98,10 @@ class Waits(TorchFunctionMode):
 
 @pytest.mark.parametrize("solver", ["lbfgs", "fista"])
 def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(solver):
-    def waits(iterations, samples, experts):
+    def waits(iterations, count, experts):
         model = imaging.Reconstruction(imaging.FieldOfExperts(experts, 3))
         model.regularizer.log_scale.data.fill_(0.0)
-        noisy = 0.1 * torch.rand(samples, 1, 12, 12)
+        noisy = 0.1 * torch.rand(count, 1, 12, 12)
         problem = BilevelProblem(
             model,
             lambda x, y: x.square().sum((1, 2, 3)),
@@ -171,3 +177,53 @@ def test_chunks_bound_the_batch_and_change_nothing():
         results.append(case.theta.detach())
         assert max(sizes) == (chunk_size or 5)
     torch.testing.assert_close(*results)
+
+
+def test_a_solve_leaves_the_inherited_tf32_switches_inheriting():
+    code = (
+        "import torch; from known import Smoothing; backends = torch.backends;"
+        "before = backends.cudnn.conv.fp32_precision;"
+        "backends.fp32_precision = 'ieee'; follows = backends.cudnn.conv.fp32_precision;"
+        "backends.fp32_precision = 'none'; Smoothing().problem().solve(0.1);"
+        "assert backends.cudnn.conv.fp32_precision == before;"
+        "backends.fp32_precision = 'ieee';"
+        "assert backends.cudnn.conv.fp32_precision == follows;"
+        "assert backends.cuda.matmul.fp32_precision == 'ieee'"
+    )
+    subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-c", code], cwd=ROOT / "tests", check=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("config", "device"), [("cuda:nccl", "cuda"), ("cuda:nccl,cpu:gloo", "cpu")]
+)
+def test_ranks_reduce_on_a_device_that_their_group_supports(monkeypatch, config, device):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: config)
+    assert Ranks()._device == device
+
+
+def test_chunks_follow_the_devices_free_memory(monkeypatch):
+    sizes = []
+    for free in (2e9, 33e9):
+        monkeypatch.setattr(samples, "free_memory", lambda device, free=free: free)
+        sizes.append(samples.Samples(torch.zeros(1, 2**10), (), None, Ranks(), "cuda").chunk_size)
+    assert sizes == [256, 4096]
+
+
+def test_float64_on_mps_is_refused_in_one_line(command):
+    assert "float32 on mps" in command("train", "quadratic", "--device", "mps", code=2)
+
+
+def test_check_passes_on_the_cpu(command):
+    printed = command("check", "--device", "cpu")
+    assert all(word in printed for word in (torch.__version__[:3], "Compiled loop", "All checks"))
+
+
+@pytest.mark.parametrize("part", ["imaging", "not imaging"])
+def test_on_the_stand_in_accelerator(part):
+    line = [sys.executable, "-m", "pytest", "-qx", "-n0", ROOT / "tests/on_standin.py", "-k", part]
+    result = subprocess.run(
+        [*line, "-p", "no:cacheprovider"], capture_output=True, text=True, check=False
+    )
+    assert result.returncode == 0, result.stdout[-5000:]

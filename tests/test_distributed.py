@@ -32,16 +32,18 @@ def torchrun(ranks, script, *arguments):
 
 
 def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command, small):
+    """Its first steps are minibatch rounds, and each rank reads only its own patches."""
     flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
-    command("train", "foe", *flags, "--budget", 160, "--out", "alone")
-    for ranks, budget in ((2, 60), (3, 120)):  # Five patches, so the shards are uneven.
+    flags += ["--batch-size", "3"]
+    command("train", "foe", *flags, "--budget", 400, "--out", "alone")
+    for ranks, budget in ((2, 150), (3, 300)):  # Five patches, so the shards are uneven.
         result = torchrun(
             ranks, ROOT / "scripts/train_foe.py", *flags, "--budget", budget, "--out", "run"
         )
         assert result.returncode == 0, result.stderr
         assert result.stdout.count("Run folder") == result.stdout.count("Training on") == 1
     steps = len(history("run"))
-    command("train", "foe", *flags, "--budget", 160, "--out", "run")
+    command("train", "foe", *flags, "--budget", 400, "--out", "run")
     assert 4 <= steps < len(history("run"))
     for shared, alone in zip(history("run"), history("alone"), strict=False):
         assert shared["loss"] == pytest.approx(alone["loss"], rel=1e-9)

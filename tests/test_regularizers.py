@@ -17,6 +17,7 @@ MAKERS = {
     "crr": lambda **k: imaging.ConvexRidge((2, 3, 5), 3, **k),
     "symmetric crr": lambda **k: imaging.ConvexRidge((3, 8), 5, symmetric=True, **k),
     "icnn": lambda **k: imaging.InputConvexNetwork(3, 3, **k),
+    "wcrr": lambda **k: imaging.WeaklyConvexRidge(16, 5, **k),
 }
 every_regularizer = pytest.mark.parametrize("name", MAKERS)
 
@@ -52,12 +53,12 @@ def test_closed_forms_agree_with_autograd(device, name, dtype, tolerance, seed, 
 
 @every_regularizer
 @given(seed=st.integers(0, 99), contrast=st.sampled_from([0.0, 1e-3, 0.03, 1.0]))
-def test_is_convex_whatever_the_weights(name, seed, contrast):
+def test_is_as_convex_as_it_says_whatever_the_weights(name, seed, contrast):
     model = shaken(name, seed, amount=2.0)
     x = contrast * torch.randn(1, 1, 6, 6, dtype=torch.float64)
     hessian = Energy.hessian(model, x.expand(36, -1, -1, -1))(torch.eye(36).to(x).view(36, 1, 6, 6))
     eigenvalues = torch.linalg.eigvalsh(hessian.view(36, 36))
-    assert eigenvalues[0] >= -1e-12 * eigenvalues[-1]
+    assert eigenvalues[0] >= -model.concavity - 1e-12 * eigenvalues[-1]
 
 
 @every_regularizer

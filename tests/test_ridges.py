@@ -1,5 +1,6 @@
 """Both implementations of the hot loop, against autograd through a plain convolution."""
 
+import ctypes
 import functools
 import shutil
 import sys
@@ -149,3 +150,29 @@ def test_the_compiled_code_is_used_if_and_only_if_it_builds(monkeypatch, compile
     model, x = imaging.FieldOfExperts(3, 3), torch.rand(2, 1, 8, 8)
     assert type(ridge_sum(model.ridges(), x)) is kind
     torch.testing.assert_close(model.gradient(x), Energy.gradient(model, x))
+
+
+@needs_compiler
+def test_a_flag_or_a_folder_that_fails_is_passed_over(monkeypatch, tmp_path):
+    compiler = tmp_path / "picky"
+    compiler.write_text('#!/bin/sh\ncase "$*" in *=native*) exit 1;; esac\nexec c++ "$@" -O0\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CXX", str(compiler))
+    load = ctypes.CDLL
+
+    def noexec(path):
+        if "cache" not in path:
+            raise OSError("failed to map segment from shared object")
+        return load(path)
+
+    monkeypatch.setattr(ctypes, "CDLL", noexec)
+    assert len(compiled.libraries.__wrapped__("Bent", False)) == 2
+
+
+def test_a_failure_to_compile_is_said_once_with_its_cause(monkeypatch, caplog):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(compiled, "libraries", functools.cache(compiled.libraries.__wrapped__))
+    for _ in range(2):
+        imaging.FieldOfExperts(3, 3).gradient(torch.rand(1, 1, 8, 8))
+    assert len(caplog.messages) == (sys.platform == "linux")
+    assert all("no-such-compiler" in text and "slower" in text for text in caplog.messages)

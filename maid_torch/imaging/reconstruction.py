@@ -14,6 +14,7 @@ from maid_torch.solvers.rows import Operator
 
 _MID_GREY = 0.5
 _DENOISING_PAIRS = 3  # Preconditioned denoising takes few, cheap iterations. Deblurring needs more.
+_EVENING = 0.35  # A half would even out the stiffness, but that moves as the solve goes on.
 _COSINE_SIDE = 64  # In larger images a wrong border costs less than the cosine basis's matrices do.
 
 
@@ -90,6 +91,10 @@ class Reconstruction(nn.Module, Energy):
             return None
         operator = diagonal_operator if max(x.shape[2:]) <= _COSINE_SIDE else periodic_operator
         inverse = operator(1 / (spectrum + self.operator.spectrum(x) + self.damping))
+        if (stiffness := self.regularizer.stiffness(x)) is not None:
+            stiffness += self.operator.floor + self.damping
+            scales = (stiffness.mean((2, 3), keepdim=True) / stiffness).pow_(_EVENING)
+            return lambda v: scales * inverse(scales * v)
         return Preconditioner(inverse, _DENOISING_PAIRS) if self.mu >= 1 else inverse
 
     def _quadratic_gradient(self, x: Tensor, observed: Tensor) -> Tensor:

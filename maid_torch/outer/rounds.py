@@ -27,14 +27,16 @@ _FIRST_RATE = 0.03  # in each parameter's own units
 _MOMENTUM, _AVERAGING = 0.9, 0.95  # Adam's β₁ and β₂
 _FIRST_LENGTH = 256  # minibatches, but within these passes over the samples:
 _PASSES = 0.25, 4
-_PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work.
+_PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
+_MOST_PASSES = 32  # but not beyond this, as a round that is cut short is lost.
 _DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
-_FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.7, 0.25  # factors on the rate
+_FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.5, 0.25  # factors on the rate
 _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
 _FIRST_GUESS = 0.1  # of the first round's decrease, as a part of the loss
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
-_REFINEMENTS = 6
+_DOUBT = 32
+_REFINEMENTS = 8
 
 
 class _Proposal(NamedTuple):
@@ -88,14 +90,13 @@ class RoundsMethod:
         decrease = before.loss - after.loss
         paid = decrease > _PAYING * (state.first_loss - after.loss)
         factor = _SLOWER if proposal.drift < _DIFFUSING or not paid else 1.0
-        costly = proposing < (1 - _PROOF_SHARE) * (objective.work - began)
+        share = 1 - proposing / (objective.work - began)
+        growth = 1 + (share > _PROOF_SHARE) + 2 * (share > 2 * _PROOF_SHARE)
         self._carry(
             replace(
                 proposal.adam,
                 rate=adam.rate * (_FASTER if proposal.drift > _DRIFTING else factor),
-                length=2 * adam.length
-                if costly and adam.length < 2 * _PASSES[1] * passes
-                else adam.length,
+                length=max(adam.length, min(growth * adam.length, int(_MOST_PASSES * passes))),
                 strikes=0 if paid else adam.strikes + 1,
                 decrease=decrease,
             )
@@ -169,8 +170,10 @@ class RoundsMethod:
             seen = here.solution.loss - trial.solution.loss
             if wider.exhausted or (seen <= 0 and wider.half_width <= 2 * _WIDTH * decrease):
                 return None
-            width = _WIDTH * (min(seen, decrease) if seen > 0 else decrease)
-            eps = wider.solution.accuracy_for(min(width, wider.half_width / 2))
+            # A decrease that is seen through a far wider interval may well be much less.
+            width = _WIDTH * seen if seen > 0 else _WIDTH * decrease
+            doubt = _DOUBT if seen > _DOUBT * decrease else 2
+            eps = wider.solution.accuracy_for(min(width, wider.half_width / doubt))
             if wider is here:
                 objective.refine(eps)
             else:

@@ -58,7 +58,7 @@ def draw_ridges(regularizer: RidgeRegularizer, path: Path) -> None:
     """Draw the kernels, the weightiest first and each with its own contrast, and the potentials."""
     ridges, count = regularizer.ridges(), len(regularizer.kernels())  # Orientations count once.
     kernels, norms = ridges.kernels[:count], ridges.kernels.flatten(1).norm(dim=1)
-    weights = (ridges.gains * norms)[:count]
+    kernels, weights = kernels.cpu(), (ridges.gains * norms)[:count].cpu()
     columns = min(10, math.ceil(math.sqrt(1.5 * count)))
     rows = math.ceil(count / columns)
     width, height = columns + 4.6, max(3.4, 1.15 * rows + 0.4)
@@ -85,7 +85,7 @@ def draw_ridges(regularizer: RidgeRegularizer, path: Path) -> None:
 def draw_pattern(weights: Tensor, path: Path) -> None:
     """Draw a sampling pattern with the zero frequency in the middle."""
     figure = Figure(figsize=(4, 4.2), layout="constrained")
-    title = f"Sampling pattern: {(weights > 0).float().mean():.1%} of the frequencies"
+    title = f"Sampling pattern: {(weights > 0).float().mean().item():.1%} of the frequencies"
     show(figure.subplots(), torch.fft.fftshift(weights)[None], title)
     save(figure, path)
 

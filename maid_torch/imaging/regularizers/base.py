@@ -46,6 +46,10 @@ class Regularizer(nn.Module, Energy):
         """
         return None
 
+    def stiffness(self, x: Tensor) -> Tensor | None:
+        """Approximate the Hessian's diagonal near ``x``, where it varies enough to be of use."""
+        return None
+
     def check(self, x: Tensor) -> None:
         if x.ndim != 4 or x.shape[1] != self.channels:
             raise ValueError(

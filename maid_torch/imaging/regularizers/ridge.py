@@ -5,6 +5,7 @@ from abc import abstractmethod
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from maid_torch.imaging.cosine import power_spectra
@@ -18,6 +19,7 @@ from maid_torch.solvers.rows import Operator
 
 _SPECTRUM_STRIDE = 4  # The mean curvature is taken from this grid of pixels, or a coarser one,
 _SPECTRUM_SIDE = 32  # with about this many points a side.
+_SMOOTHING = 3  # pixels, over which the stiffness is averaged
 _START_NORM = 0.4  # The smaller a raw kernel is, the further a step turns it.
 
 
@@ -67,6 +69,15 @@ class RidgeRegularizer(Regularizer):
         if ridges.mirrored:  # Its flips see about the same, and add the same to the diagonal.
             curvatures = len(FLIPS) * curvatures.clamp_(min=0)
         return once((ridges, size), lambda: power_spectra(ridges.kernels, *size))(curvatures)
+
+    @torch.no_grad()
+    def stiffness(self, x: Tensor) -> Tensor | None:
+        if not self.concavity:  # Convex ridges vary less, and it would save no more than it costs.
+            return None
+        ridges = self._sum(x)
+        weights = ridges.gains * ridges.kernels.square().sum((1, 2, 3)) / self.channels
+        summed = ridges.summed_curvatures(x, weights).clamp(min=0)
+        return F.avg_pool2d(summed, _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False)
 
     def _sum(self, x: Tensor) -> RidgeSum:
         self.check(x)

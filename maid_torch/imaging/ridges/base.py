@@ -50,6 +50,10 @@ class RidgeSum(Ridges, ABC):
         """Return multiplication by the Hessian at ``x``."""
 
     @abstractmethod
+    def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Return ``Σₖ weightsₖ ψₖ''(uₖ)`` at each pixel, shape ``(B, 1, H, W)``."""
+
+    @abstractmethod
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Differentiate each kernel's ``Σ ψ'(u)·w``, where u and w are its responses to x and v.
 

@@ -203,12 +203,12 @@ struct Band {
     pixels([&](long here, long there) { buffer[here] = images[there]; });
   }
 
-  // Call visit(place in a buffer, place among kept responses, number of pixels) for every strip.
+  // Call visit(place in a buffer, number among all strips, pixels in it) for every strip.
   template <class Visit> void strips(Visit visit) const {
     long each = round_up(job.width, STRIP) / STRIP;
     for (long y = 0; y < height; y++)
       for (long s = 0; s < each; s++)
-        visit(y * stride + s * STRIP, ((image * job.height + top + y) * each + s) * responses,
+        visit(y * stride + s * STRIP, (image * job.height + top + y) * each + s,
               least(STRIP, job.width - s * STRIP));
   }
 
@@ -280,14 +280,15 @@ struct Band {
       }
   }
 
-  // Filter the images, let change(u, kernel, place) act on the responses, and add them to any out.
+  // Filter the images, let change(u, kernel, strip, place) act on the responses, and add them
+  // back to out, if there is one.
   template <class Change> void filter(const real *images, real *out, Change change) const {
     Buffer in(job.channels * plane), sum(in.size), u(responses), folded(folds), unfolded(folds);
     read(in, images);
-    strips([&](long strip, long kept, long width) {
+    strips([&](long strip, long number, long width) {
       analyse(u.data, &in[strip], folded.data);
       respond<false>(u.data, u.data, width,
-                     [&](Vector &u, Vector &, long k, long at) { change(u, k, kept + at); });
+                     [&](Vector &u, Vector &, long k, long at) { change(u, k, number, at); });
       if (out) synthesise(&sum[strip], u.data, unfolded.data);
     });
     if (out) pixels([&](long here, long there) { out[there] += sum[here]; });
@@ -362,7 +363,7 @@ int padded_width(int width) { return round_up(width, STRIP); }
 
 void gradient(const Job &job, const real *x, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, out, [&](Vector &u, long k, long) {
+    band.filter(x, out, [&](Vector &u, long k, long, long) {
       u = POTENTIAL::at(u, job.shapes[k]).slope;
     });
   });
@@ -370,15 +371,26 @@ void gradient(const Job &job, const real *x, real *out) {
 
 void curvatures(const Job &job, const real *x, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, nullptr, [&](Vector &u, long k, long at) {
-      vector(out + at) = POTENTIAL::at(u, job.shapes[k]).curvature;
+    band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
+      vector(out + strip * band.responses + at) = POTENTIAL::at(u, job.shapes[k]).curvature;
+    });
+  });
+}
+
+void summed_curvatures(const Job &job, const real *x, const real *weights, real *out) {
+  bands(job, [&](const Band &band, long) {
+    band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
+      Vector curvature = POTENTIAL::at(u, job.shapes[k]).curvature;
+      vector(out + strip * STRIP + at % STRIP) += weights[k] * curvature;
     });
   });
 }
 
 void hessian_product(const Job &job, const real *v, const real *curvatures, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(v, out, [&](Vector &w, long, long at) { w *= vector(curvatures + at); });
+    band.filter(v, out, [&](Vector &w, long, long strip, long at) {
+      w *= vector(curvatures + strip * band.responses + at);
+    });
   });
 }
 

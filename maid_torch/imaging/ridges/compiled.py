@@ -43,6 +43,11 @@ class CompiledSum(RidgeSum):
 
         return product
 
+    def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
+        out = x.new_zeros(len(x), 1, x.shape[2], self._code.padded_width(x.shape[3]))
+        self._run("summed_curvatures", x, weights.expand_as(self.gains), out)
+        return out[..., : x.shape[3]]
+
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         through_u, through_w = x.new_zeros(2, _shares(x), self.kernels.numel())
         through_shapes = x.new_zeros(_shares(x), len(self.kernels))

@@ -22,6 +22,12 @@ class PortableSum(RidgeSum):
         curvatures = [potential.curvature(bank.analyse(part)) for part in bank.blocks(x)]
         return lambda v: self._filtered(v, lambda w, index: w.mul_(curvatures[index]))
 
+    def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
+        bank, (_, gains, potential) = self._analysis, self.spelt_out
+        mixing = weights.repeat(len(gains) // len(weights)).view(1, -1, 1, 1)
+        curvatures = (potential.curvature(bank.analyse(part)) for part in bank.blocks(x))
+        return torch.cat([torch.conv2d(part, mixing) for part in curvatures])
+
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         bank, (kernels, gains, potential) = self._analysis, self.spelt_out
         through_u, through_w = torch.zeros_like(kernels), torch.zeros_like(kernels)

@@ -1,0 +1,167 @@
+"""Tests on the stand-in accelerator. test_devices.py runs them in a process of their own."""
+
+from pathlib import Path
+
+import deepinv
+import numpy as np
+import pytest
+import torch
+from known import Smoothing, finish
+from runs import TINY_FOE, history, summary
+from standin import DEVICE, accelerator
+from test_datasets import write_idx
+
+from maid_torch import BilevelProblem, MAIDOptimizer, imaging, restore
+from maid_torch.commands import check, evaluate
+from maid_torch.commands import restore as restore_command
+from maid_torch.deepinv import Denoiser, Prior
+from maid_torch.training import InverseConfig, image_data, inverse_task, loop
+
+
+@pytest.fixture(autouse=True)
+def standin(monkeypatch):
+    for module in (loop, evaluate, restore_command):
+        monkeypatch.setattr(module, "resolve_device", lambda name: DEVICE)
+    with accelerator() as mode:
+        yield mode
+
+
+@pytest.fixture(scope="module")
+def tiny(photos):
+    return ["--data", photos, "--patches", 2, "--patch-size", 8]
+
+
+def test_it_refuses_mixed_devices_and_counts(standin):
+    there = torch.ones(3).to(DEVICE)
+    for mixed in (lambda: there + torch.ones(3), lambda: torch.ones(3)[there.long()]):
+        with pytest.raises(RuntimeError, match="same device"):
+            mixed()
+    standin.counts.clear()
+    assert (there * torch.tensor(2.0)).view(-1).sum().item() == 6
+    assert standin.counts == {"launches": 3, "waits": 1}
+
+
+INVERSE = "--regularizer tv --damping 0.3"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "foe --experts 3 --kernel-size 3 --direction gradient",
+        "tv --loss ssim",
+        "crr --experts 4 --layers 2 --color",
+        "wcrr --experts 8 --kernel-size 3 --concavity 0.5 --color",
+        "icnn --width 2 --kernel-size 3",
+        f"deblur {INVERSE} --blur 0.5",
+        f"deblur {INVERSE} --kernel shape.npy",
+        f"inpaint {INVERSE} --mask shape.npy",
+        f"superres {INVERSE}",
+        f"mri {INVERSE}",
+        "sampling --damping 0.3",
+    ],
+)
+def test_each_imaging_problem_trains_and_restores(command, standin, tiny, arguments):
+    np.save("shape.npy", np.tri(3))
+    np.save("noisy.npy", 0.5 + 0.1 * np.random.default_rng(0).standard_normal((12, 12)))
+    command("train", *arguments.split(), *tiny, "--held-out", 0.2, "--budget", 70, "--out", "run")
+    assert history("run")[0]["decrease"] > 0
+    standin.counts.clear()
+    command("restore", "run", "noisy.npy", "--out", "out")
+    assert standin.counts["launches"] > 0
+    assert np.isfinite(np.load("out/noisy.npy")).all()
+
+
+@pytest.mark.parametrize("arguments", ["quadratic", "logistic --data .", "cleaning --samples 40"])
+def test_each_other_problem_trains(command, arguments):
+    write_idx(Path())
+    command("train", *arguments.split(), "--budget", 100, "--out", "run")
+    assert history("run")[0]["decrease"] > 0
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkeypatch, on_host):
+    monkeypatch.setattr(image_data, "fits_device", lambda *_: not on_host)
+    flags = ["train", "foe", *tiny, *TINY_FOE, "--batch-size", 1, "--resume", "--out"]
+    command(*flags, "whole", "--budget", 150)
+    for budget in (90, 150):
+        command(*flags, "parts", "--budget", budget)
+    assert history("parts") == history("whole")
+    assert summary("parts")["steps"] >= 2
+
+
+def test_host_data_travel_by_chunk_and_chunks_halve_when_memory_runs_out(standin):
+    case = Smoothing(samples=64)
+    exact = case.exact().item()
+    case.differences = [d.to(DEVICE) for d in case.differences]
+    case.theta = torch.nn.Parameter(case.theta.detach().to(DEVICE))
+    problem, standin.capacity = case.problem(device=DEVICE), 64 * 12 * 8 * 4
+    solution = problem.solve(1e-7)
+    assert solution.x.is_cpu
+    assert solution.loss == pytest.approx(exact)
+    assert problem.samples.chunk_size == 16
+    standin.capacity //= 2
+    assert finish(MAIDOptimizer([case.theta], budget=40), problem) < exact
+
+
+def test_structures_estimates_terms_and_sketches():
+    scales = torch.logspace(0, 7, 12).double().to(DEVICE)
+    theta = torch.nn.Parameter(torch.zeros(()).double().to(DEVICE))
+    problem = BilevelProblem(
+        lambda x: 0.5 * (x["a"] - 2).square() @ scales + (x["b"] - 1).square().sum(),
+        lambda x: (x["a"] - 1.5).square().sum(),
+        {"a": 0 * scales, "b": 0 * scales[:2]},
+        l1=lambda: {"a": theta.exp()},
+        x_bounds=(0, 3),
+    )
+    assert problem.solve(1e-6).x["a"].tolist() == pytest.approx((2 - 1 / scales).tolist())
+    optimizer = MAIDOptimizer([theta])
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert optimizer.history[0]["decrease"] > 0
+
+
+def test_a_deepinv_physics_moves_to_the_device(photos):
+    physics = deepinv.physics.Inpainting((1, 8, 8), mask=0.5)
+    options = {"patches": 2, "patch_size": 8, "regularizer": "tv", "damping": 0.3}
+    task = inverse_task(InverseConfig(data=str(photos), device=str(DEVICE), **options), physics)
+    optimizer = MAIDOptimizer(task.parameter_groups())
+    optimizer.step(lambda: task.problem.solve(optimizer.eps))
+    assert optimizer.history[0]["decrease"] > 0
+
+
+def test_the_deepinv_adapters_and_restore_agree_with_the_cpu():
+    model, x = imaging.FieldOfExperts(3, 3), torch.rand(1, 1, 10, 10)
+    expected = restore(model, x[0], sigma=0.1)[None]
+    prior, denoiser, there = Prior(model).to(DEVICE), Denoiser(model).to(DEVICE), x.to(DEVICE)
+    for found in (prior.prox(there), denoiser(there, 0.1), there - prior.grad(expected.to(DEVICE))):
+        assert found.device == DEVICE
+        torch.testing.assert_close(found.cpu(), expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(restore(model, x[0], sigma=0.1), expected[0], atol=1e-3, rtol=0)
+
+
+def test_an_iteration_launches_little_and_waits_once(standin):
+    def counts(iterations):
+        model = imaging.Reconstruction(imaging.FieldOfExperts(4, 3)).to(DEVICE)
+        noisy = 0.01 * torch.rand(3, 1, 12, 12).to(DEVICE)
+        problem = BilevelProblem(
+            model, lambda x, y: x.sum((1, 2, 3)), noisy, noisy, mu=1.0, upper_lipschitz=0.0,
+            max_iterations=iterations, use_float64=False, solver="lbfgs",
+        )  # fmt: skip
+        problem.solve(1e30)
+        standin.counts.clear()
+        problem.solve(0)
+        return standin.counts.copy()
+
+    more = counts(3) - counts(2)  # An iteration in each of two stages, and in FISTA's.
+    assert more["waits"] == 3
+    assert more["launches"] <= 3 * 45
+
+
+def test_check_passes_and_sees_a_device_that_errs(capsys, monkeypatch):
+    monkeypatch.setattr(check, "_SHAPE", (2, 1, 8, 8))
+    monkeypatch.setattr(check, "_BUDGET", 50)
+    assert check.check(DEVICE) == 0
+    right = imaging.FieldOfExperts.gradient
+    monkeypatch.setattr(check, "_short_run", lambda *_: True)
+    monkeypatch.setattr(imaging.FieldOfExperts, "gradient", lambda *a: 1.01 * right(*a))
+    assert check.check(DEVICE) == 1
+    assert capsys.readouterr().out.count("FAILED") == 2

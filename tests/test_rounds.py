@@ -1,0 +1,123 @@
+"""Minibatch rounds."""
+
+import io
+
+import pytest
+import torch
+from hard import descend
+from hypothesis import given
+from hypothesis import strategies as st
+from known import Smoothing, finish
+from test_optimizer import comparable
+
+from maid_torch import MAIDOptimizer
+from maid_torch.lower import minibatches
+from maid_torch.outer import rounds
+from maid_torch.runtime.work import Meter
+
+
+@given(
+    seed=st.integers(0, 1000),
+    batch_size=st.sampled_from([3, 8]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+    direct=st.sampled_from([0.0, 0.3]),
+)
+def test_every_round_lowers_the_exact_loss_over_all_samples(seed, batch_size, dtype, direct):
+    case = Smoothing(seed, dtype, direct=direct, penalty=0.05, samples=10)
+    with Meter().running() as meter:
+        optimizer = descend(
+            case.problem(),
+            [case.theta],
+            lambda: case.exact().item(),
+            batch_size=batch_size,
+            budget=150,
+        )
+    assert meter.seconds["minibatch"] > 0
+    assert optimizer.history[0]["decrease"] > 0
+    assert optimizer.work <= 150
+
+
+def test_the_quasi_newton_method_finishes():
+    case = Smoothing(penalty=0.05, samples=16)
+    optimizer = descend(case.problem(), [case.theta], lambda: case.exact().item(), batch_size=8)
+    assert optimizer.status == "converged"
+    torch.testing.assert_close(case.theta.detach(), case.optimum(), atol=2e-3, rtol=0)
+
+
+def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
+    def run(batch_size):
+        case = Smoothing(penalty=0.05, samples=8)
+        problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=batch_size)
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+        return case.theta.detach()
+
+    monkeypatch.setattr(rounds, "_FIRST_RATE", -0.3)  # uphill
+    torch.testing.assert_close(run(4), run(None), atol=0.05, rtol=0)
+
+
+def test_bounds_and_max_move_hold():
+    case = Smoothing(samples=16)
+    problem, groups = case.problem(), [{"params": [case.theta], "bounds": (None, -0.7)}]
+    optimizer = MAIDOptimizer(groups, batch_size=2, max_move=0.2)
+    for expected in (-0.8, -0.7):
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+        assert case.theta.max().item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("samples", "options", "kind", "expected"),
+    [
+        (32, {}, "solve", True),
+        (31, {}, "solve", False),
+        (32, {"batch_size": 32}, "solve", False),
+        (32, {"direction": "gradient"}, "solve", False),
+        (32, {"batch_size": 4}, "certify", False),
+        (32, {"batch_size": 4}, "whole", False),
+    ],
+)
+def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, kind, expected):
+    monkeypatch.setattr(minibatches, "_CPU_ENTRIES", 48)
+    case = Smoothing(samples=samples)
+    whole = {"lower": lambda x, *data: case.lower(x, case.noisy, None) + 0 * case.noisy[:, 0]}
+    problem = case.problem(**whole if kind == "whole" else {})
+    optimizer = MAIDOptimizer([case.theta], **options)
+    with Meter().running() as meter:
+        if kind == "certify":
+            optimizer.step(lambda: problem.certify(case.minimiser()))
+        else:
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert ("minibatch" in meter.seconds) == expected
+    assert optimizer.history[0]["decrease"] > 0
+
+
+def test_a_round_that_the_budget_cuts_short_resumes_bit_for_bit():
+    def run(*budgets):
+        saved = None
+        for budget in budgets:
+            case = Smoothing(dtype=torch.float32, samples=9)
+            problem, optimizer = (
+                case.problem(),
+                MAIDOptimizer([case.theta], batch_size=4, budget=budget),
+            )
+            if saved:
+                case.theta.data.copy_(saved[0])
+                problem.load_state_dict(saved[1])
+                optimizer.load_state_dict(saved[2])
+            finish(optimizer, problem)
+            torch.save(
+                [case.theta.data, problem.state_dict(), optimizer.state_dict()],
+                file := io.BytesIO(),
+            )
+            saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+        return case.theta.tolist(), comparable(optimizer.history)
+
+    assert run(100, 170, 300) == run(300)
+
+
+@given(total=st.integers(2, 99), size=st.integers(1, 9), skip=st.integers(0, 99))
+def test_each_pass_holds_every_sample_and_any_minibatch_can_be_found_again(total, size, skip):
+    size = min(size, total)
+    stream, length = rounds.minibatch_indices(total, size, 0), -(-total // size)
+    batches = [next(stream) for _ in range(skip + length)]
+    assert torch.cat(batches[:length]).unique().tolist() == list(range(total))
+    assert torch.equal(next(rounds.minibatch_indices(total, size, skip)), batches[skip])

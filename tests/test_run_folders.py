@@ -1,0 +1,70 @@
+"""Runs that start together, outputs that cannot be written, memory, and the help."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+from maid_torch.cli import main
+from maid_torch.training import Config, image_data, run_folder
+
+
+def test_runs_that_start_together_take_a_folder_each():
+    config = Config()
+    first, second = (run_folder.intended_folder("foe", config) for _ in range(2))
+    with (
+        run_folder.claimed("foe", config, first, fresh=True) as one,
+        run_folder.claimed("foe", config, second, fresh=True) as other,
+    ):
+        assert (first, second, one, other) == (first, first, first, Path("runs/foe-2"))
+
+
+@pytest.mark.parametrize("flag", ["--resume", "--overwrite"])
+def test_a_folder_is_locked_while_its_run_lives(command, small, flag):
+    run = ["train", "tv", *small, "--budget", 20, "--out", "run", flag]
+    with run_folder.claimed("tv", Config(out="run"), Path("run"), fresh=False):
+        assert "still going" in command(*run, code=2)
+    command(*run)
+
+
+def test_outputs_are_tried_before_the_work_starts(command, small, photos, monkeypatch):
+    monkeypatch.setattr(image_data, "catalogue", lambda *_, **__: pytest.fail("Work began."))
+    Path("file").touch()
+    for line in (
+        ["train", "tv", *small, "--out", "file/run"],
+        ["restore", "photo-grey", photos, "--out", "file/out"],
+        ["evaluate", "photo-grey", "--data", photos, "--csv", "file/table.csv"],
+    ):
+        (printed,) = command(*line, code=1).splitlines()
+        assert "Cannot write to file" in printed
+
+
+def exhaust_the_device(*_):
+    raise torch.OutOfMemoryError("CUDA out of memory.\nTried to allocate 2 GiB.")
+
+
+@pytest.mark.parametrize("fault", [exhaust_the_device, lambda *_: torch.empty(2**50), None])
+def test_running_out_of_memory_is_one_line_with_the_option_to_lower(command, monkeypatch, fault):
+    if fault:
+        monkeypatch.setattr(image_data, "check_fits", fault)
+    (line,) = command("train", "foe", "--patches", 10**6, "--patch-size", 256, code=1).splitlines()
+    assert "Out of memory" in line
+    assert "--patches" in line
+
+
+def test_the_list_of_problems_says_what_each_does(command):
+    assert re.search(r"foe +Denoising with a convex Field of Experts", command("train", "--help"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [("train deblur", "0.03"), ("train crr", "64"), ("restore", "IMAGE"), ("evaluate", "MODEL")],
+)
+def test_help_shows_real_defaults_and_names(capsys, arguments, shown):
+    with pytest.raises(SystemExit, match="0"):
+        main([*arguments.split(), "--help"])
+    text = capsys.readouterr().out
+    assert shown in text
+    assert "None" not in text
+    assert "PATH [PATH" not in text
