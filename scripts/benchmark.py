@@ -1,34 +1,42 @@
-"""Measure the speed and memory targets. Run it with nothing else running."""
+"""Measure speed, memory and quality against their targets. Run it with nothing else running."""
 
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from typing import Literal
+from importlib import import_module
 
 import torch
-import tyro
-from benchmarks import rivals, sections
 from benchmarks.tools import Bench
 
 from maid_torch.cli import guarded
+from maid_torch.commands.shared import parse
 from maid_torch.imaging.files.sources import find_images
 from maid_torch.training.devices import resolve_device
 
 SECTIONS = {
-    "tv": sections.total_variation,
-    "derivatives": sections.derivatives,
-    "foe": sections.field_of_experts,
-    "autograd": sections.own_energy,
-    "scale": sections.scale,
-    "rivals": rivals.compare,
+    "tv": "sections.total_variation",
+    "derivatives": "sections.derivatives",
+    "foe": "sections.field_of_experts",
+    "autograd": "sections.own_energy",
+    "scale": "sections.scale",
+    "operators": "overhead.operators",
+    "loop": "overhead.own_loop",
+    "rivals": "rivals.small",
+    "large": "rivals.large",
+    "bm3d": "denoising.compare",
+    "noise": "denoising.unknown_noise",
+    "logistic": "learning.breast_cancer",
+    "searches": "learning.searches",
+    "optuna": "learning.optuna_search",
+    "cleaning": "learning.cleaning",
 }
-Section = Literal["tv", "derivatives", "foe", "autograd", "scale", "rivals"]
+_WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning"}
 
 
 @dataclass
 class Options:
-    """Measure the speed and memory targets. The losses' targets assume the paper's 25 images."""
+    """Measure against the targets. Those on images assume the paper's 25."""
 
     data: str = "kodak"
     """The folder of Kodak images. By default the download cache."""
@@ -36,19 +44,35 @@ class Options:
     """Fetch the Kodak images if they are not in the cache."""
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
-    only: tuple[Section, ...] = ("tv", "derivatives", "foe", "autograd", "scale")
-    """The sections to run. rivals takes seven minutes and needs torchopt."""
+    only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
+    """The sections to run. The others take minutes each: rivals, large, bm3d, noise, logistic,
+    searches, optuna and cleaning. bm3d and optuna need the packages of those names."""
+    mnist: str | None = None
+    """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
+    wcrr: str | None = None
+    """For bm3d, a run of wcrr_kodak to judge as well."""
+    released: str | None = None
+    """A checkout of the first release (commit cbf19ad), to time beside this one."""
+
+
+def section(name: str, bench: Bench) -> None:
+    module, function = SECTIONS[name].split(".")
+    getattr(import_module(f"benchmarks.{module}"), function)(bench)
 
 
 def main() -> int:
-    options = tyro.cli(Options)
-    count = len(find_images(options.data, options.download).paths)
-    bench = Bench(options.data, str(resolve_device(options.device)))
-    print(f"{count} images, {bench.device}, {torch.get_num_threads()} threads,", torch.__version__)
+    options = parse(Options, sys.argv[1:], "benchmark.py")
+    if unknown := set(options.only) - SECTIONS.keys():
+        raise ValueError(f"There is no section {min(unknown)}. Choose from {', '.join(SECTIONS)}.")
+    if not _WITHOUT_IMAGES.issuperset(options.only):
+        print(len(find_images(options.data, options.download).paths), "images", end=", ")
+    device = str(resolve_device(options.device))
+    bench = Bench(options.data, device, options.mnist, options.wcrr, options.released)
+    print(f"{device}, {torch.get_num_threads()} threads, torch {torch.__version__}", flush=True)
     for name in options.only:
         # A process each, so that no section inherits another's memory or warm caches.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            pool.submit(SECTIONS[name], bench).result()
+            pool.submit(section, name, bench).result()
     return 0
 
 

@@ -84,11 +84,12 @@ def test_the_slurm_script_stops_its_ranks_and_requeues(tmp_path, small):
     }
     folder = Path(f"runs/slurm-{job}")
     line = ["bash", ROOT / "scripts/train.sbatch", "foe", *small, "--budget", "1e6"]
-    with subprocess.Popen(line, env=environment) as shell:
+    with subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True) as shell:
         while shell.poll() is None and not ((folder / "history.csv").exists() and history(folder)):
             time.sleep(0.05)
         shell.send_signal(signal.SIGUSR1)
         assert shell.wait(25) == 0  # torchrun would kill its workers after 30 s.
+        assert "Traceback" not in shell.stderr.read()
     assert summary(folder)["status"] == "interrupted"
     assert Path("scontrol.log").read_text() == f"requeue {job}\n"
     assert torch.isfinite(weights(folder)).all()

@@ -49,7 +49,7 @@ def tv():
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.05, 0.3])
-@pytest.mark.parametrize("name", ["camera", "coins", "brick"])
+@pytest.mark.parametrize("name", ["camera", "moon", "brick"])
 @pytest.mark.parametrize("padding", [0, 200])
 def test_the_estimate_of_the_noise_is_close(name, sigma, padding):
     image = np.pad(noised(sigma)(getattr(skimage.data, name)()[:256, :256] / 255), (0, padding))
@@ -58,8 +58,9 @@ def test_the_estimate_of_the_noise_is_close(name, sigma, padding):
 
 @pytest.mark.parametrize("sigma", [0.02, 0.3])
 def test_auto_is_as_good_as_the_true_level_and_the_default_warns(tv, sigma):
-    noisy = torch.tensor(noised(sigma)(CLEAN))[None]
-    found, known = (decibels(restore(tv, noisy, sigma=s), CLEAN) for s in ("auto", sigma))
+    clean = CAMERA[100:228, 180:308]
+    noisy = torch.tensor(noised(sigma)(clean))[None]
+    found, known = (decibels(restore(tv, noisy, sigma=s), clean) for s in ("auto", sigma))
     assert found > known - 0.3
     torch.testing.assert_close(
         restore(tv, 1e4 * noisy, sigma="auto") / 1e4,

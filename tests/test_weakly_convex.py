@@ -25,7 +25,7 @@ def units(*shape):
 
 
 def worst_case(model, height, width):
-    """Return the least eigenvalue if every response had its least curvature, which no image beats."""
+    """Return the least eigenvalue if every response had its least curvature."""
     kernels, gains, potential = model.ridges().spelt_out
     responses = correlate(units(model.channels, height, width), kernels, repeat_edge=True)
     roots = (responses * (gains.view(-1, 1, 1) * potential.shapes).sqrt()).flatten(1)

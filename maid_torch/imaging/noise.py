@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_PURE_SEED = 1013
 _BLOCK = 2**20  # numbers drawn at a time
 
 _SIDE = 7  # of the patches that an estimate is made from
 _MOST_PATCHES = 60_000
-_PATCHES_A_PIXEL = 8  # Fewer patches than this for each pixel of one give no estimate.
+_LEAST_PATCHES, _ENOUGH_PATCHES = 6, 15  # for each pixel of one
 _COARSE = 8  # The strongest components, which tell how much structure a patch has.
-_FLATTEST = 0.5  # the share of the patches that is kept
+_FLATTEST = 0.05  # the share of the patches that is kept, if that is enough
+_WEAKEST = 6  # the components that count as noise in any case
+_LEAK = 0.4
+_ALIKE = 1.04  # A stronger one counts too if it is within this factor of those before.
 
 
 def white_noise(shape: Sequence[int], seed: int | Sequence[int]) -> Tensor:
@@ -44,37 +48,48 @@ def gaussian_noise(
 def estimate_sigma(image: Tensor) -> float | None:
     """Estimate the level of white noise in ``(C, H, W)``. Return ``None`` if it is too small.
 
-    Small patches of an image fill few dimensions, and in the others there is only noise (Chen, Zhu
-    and Heng, ICCV 2015). Patches that hold NaN or are constant, as padding is, are left out.
+    In the flattest patches, the weakest principal components hold only noise (after Liu, Tanaka and
+    Okutomi, IEEE TIP 2013). A finite sample makes them look weaker still, so they are measured
+    against those of pure noise. Patches that hold NaN or are constant, as padding is, are left out.
     """
-    for side in range(_SIDE, 2, -1):
-        patches = _patches(image.detach(), side)
-        if len(patches) * _FLATTEST >= _PATCHES_A_PIXEL * side**2:
+    stride = math.ceil(math.sqrt(image.numel() / _MOST_PATCHES))
+    for side in range(min(_SIDE, *image.shape[1:]), 2, -1):
+        patches = _patches(image.detach(), side, stride)
+        if len(patches) >= _LEAST_PATCHES * side**2:
             break
     else:
         return None if image.max() != image.min() else 0.0
-    # Choosing by the strong components leaves the noise in the weak ones as it is.
-    strong = torch.linalg.eigh(patches.T.cov()).eigenvectors[:, -min(_COARSE, side) :]
-    structure = (patches @ strong).norm(dim=1)
-    flattest = patches[structure <= structure.quantile(_FLATTEST)]
-    # The mean was taken out, and the choice has thinned the strong components.
+    apart = min(stride, side)  # Patches that are further apart are no more independent.
+    across = math.ceil(math.sqrt(len(patches))) * apart + side
+    pure = _patches(white_noise((1, across, across), _PURE_SEED), side, apart)[: len(patches)]
+    ratios = _weak_variances(patches) / _weak_variances(pure)
+    count = min(_WEAKEST, len(ratios))
+    while count < len(ratios) and ratios[count] <= _ALIKE * ratios[:count].mean():
+        count += 1
+    # Texture that lifts the middle components has not quite spared the weakest.
+    floor = ratios[:count].mean().item()
+    leak = _LEAK * max(0.0, ratios.median().item() - floor)
+    return math.sqrt(max(0.0, floor - leak, _LEAK * floor))
+
+
+def _weak_variances(patches: Tensor) -> Tensor:
+    """Return the rising variances of the flattest patches, in all but the strong components."""
+    size = patches.shape[1]
+    # Choosing by the strong components leaves the noise in the others as it is.
+    strong = torch.linalg.eigh(patches.T.cov()).eigenvectors[:, -min(_COARSE, size // 3) :]
+    kept = max(int(_FLATTEST * len(patches)), _ENOUGH_PATCHES * size)
+    flattest = patches[(patches @ strong).norm(dim=1).argsort(stable=True)[:kept]]
     rest = flattest - flattest @ strong @ strong.T
-    variances = torch.linalg.eigvalsh(rest.T.cov())[1 + strong.shape[1] :]
-    # Variances of pure noise lie evenly around their mean. Structure adds a tail.
-    while variances.mean() > variances.quantile(0.5):
-        variances = variances[:-1]
-    return math.sqrt(max(0.0, variances.mean().item()))
+    variances: Tensor = torch.linalg.eigvalsh(rest.T.cov())
+    return variances[1 + strong.shape[1] :]  # The others are zero: the mean is out too.
 
 
-def _patches(image: Tensor, side: int) -> Tensor:
-    """Return usable patches from all over the image, less their means, as float64 on the CPU."""
-    if min(image.shape[1:]) < side:
-        return torch.zeros(0, side**2, device="cpu")
-    stride = math.ceil(math.sqrt(image.numel() / _MOST_PATCHES))
+def _patches(image: Tensor, side: int, stride: int) -> Tensor:
+    """Return the usable patches on a grid, less their means, as float64 on the CPU."""
     windows = image.unfold(1, side, stride).unfold(2, side, stride)
     patches = windows.reshape(-1, side**2).cpu().double()
-    varied = (patches.diff() != 0).sum(1) > side**2 // 4
-    if varied.sum() * _FLATTEST < _PATCHES_A_PIXEL * side**2:  # A drawing: flat, and truly clean.
-        varied.fill_(True)
+    varied = (patches.diff() != 0).sum(1) > side**2 // 2
+    if varied.sum() < max(_LEAST_PATCHES * side**2, _FLATTEST * len(patches)):
+        varied.fill_(True)  # A drawing: flat, and truly clean.
     patches = patches[varied & patches.isfinite().all(1)]
     return patches - patches.mean(1, keepdim=True)

@@ -26,9 +26,9 @@ class Energy(ABC):
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             energies = self(x, *data)
-            gradient = differentiate(energies.sum(), x)
+            gradient = differentiate(energies, x, torch.ones_like(energies))
         # Outside its domain an energy can be NaN while its gradient is not, as with log(-1).
-        return gradient + per_sample(0 * energies.detach().to(x.dtype), x)
+        return gradient.add(per_sample(energies.detach().to(x.dtype), x), alpha=0)
 
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
         """Return the map from ``v`` to the Hessian at ``x`` times ``v``."""

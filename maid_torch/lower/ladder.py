@@ -17,6 +17,8 @@ from maid_torch.solvers.active_set import active_set
 from maid_torch.solvers.rows import Operator, norm
 
 _MARGIN = 0.9  # Aim this far under the tolerance in float32, for float64 to agree that it is met.
+_SMALL = 2**14  # With this few entries float32 is no faster, so it is skipped where it would stall:
+_OUT_OF_REACH = 10  # within this factor of its rounding.
 _NEWTON = 1e-2  # the relative residual of a Newton step
 
 
@@ -31,6 +33,12 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
     rounding, iterations, far = rounding_error(widest), 0, False
     sizes = sample_norms(x)
     stages = [(levels.solver, x.dtype), (levels.solver, widest)]
+    if (
+        x.dtype != widest
+        and x.numel() <= _SMALL
+        and eps < _OUT_OF_REACH * rounding_error(x.dtype) * sizes.max()
+    ):
+        del stages[0]
     for solver, dtype in stages + [("fista", widest)] * (levels.term is None):
         if solver != levels.solver and far and chunk.kinked(x.to(widest)):
             break  # FISTA would crawl for its whole allowance, and end at the same kink.

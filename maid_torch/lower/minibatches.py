@@ -33,7 +33,8 @@ class Estimate(NamedTuple):
 def batch_size(solution: Certificate, wanted: int | None) -> int | None:
     """Return the samples in a minibatch, or ``None`` where there can be none or none would pay."""
     levels, samples = solution.levels, solution.levels.samples
-    whole, slow = samples.ranks.max(not (samples.separable and solution.ours), bool(levels.paces))
+    sketched = any(pace.sketch is not None for pace in levels.paces.values())
+    whole, slow = samples.ranks.max(not (samples.separable and solution.ours), sketched)
     if wanted is None:
         entries = _CPU_ENTRIES if samples.device.type == "cpu" else _ACCELERATOR_ENTRIES
         wanted = 2 ** math.ceil(math.log2(max(_LEAST_BATCH, entries / samples.shape[1:].numel())))

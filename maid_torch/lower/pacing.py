@@ -20,6 +20,8 @@ _FIRST_RANK = 100
 _DENSE_RANKS = 3  # A sketch of some rank costs as many products as a Hessian this much larger.
 _MAX_ENTRIES = 2**24  # in all of a rank's sketches together
 _LEAST_FIRST_WAIT, _LEAST_WAIT = 30, 10
+# Where a dense sketch is cheap to apply, what each solve takes beyond a brisk one adds up.
+_CHEAP_ENTRIES, _BRISK = 2**17, 6
 
 Run = Callable[[Tensor | None, Operator | None, int], SolveResult]
 """A solver, given where to go on from (or ``None``), a preconditioner and an iteration limit."""
@@ -71,6 +73,7 @@ def paced(
 
     first_wait = max(_LEAST_FIRST_WAIT, min(size, _FIRST_RANK))
     pace = paces.get(chunk.first, Pace(None, _FIRST_RANK, first_wait))
+    adds_up = size > _LEAST_FIRST_WAIT and chunk.samples.total * size**2 <= _CHEAP_ENTRIES
     start, done, builds = None, 0, 0
     while True:
         result = run(start, pace.sketch, min(pace.wait << builds // 2, max_iterations - done))
@@ -78,6 +81,8 @@ def paced(
         slow = result.status is SolveStatus.ITERATION_LIMIT
         stuck = moves and result.status is SolveStatus.STALLED and not builds
         if not (slow or stuck) or result.suspect is not None or done >= max_iterations:
+            if pace.sketch is None and adds_up and done > _BRISK:
+                paces[chunk.first] = pace._replace(wait=max(_BRISK, pace.wait + _BRISK - done))
             return replace(result, iterations=done)
         if moves and chunk.at_floor(result.x):
             return replace(result, iterations=done, status=SolveStatus.STALLED)

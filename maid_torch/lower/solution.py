@@ -18,6 +18,7 @@ from maid_torch.solvers import SolveStatus
 
 _COARSEST_ADJOINT = 0.1  # δ is at most this part of ‖∇g‖.
 _LOOSE_ADJOINT = 5  # The factor on √ε, by measurement: a tighter or looser δ saved no work.
+_ENDGAME = 1e-5  # Below this relative ε, z is a small sum of large terms, and δ must fall faster.
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,8 @@ class LowerSolution:
         c = self._certificate
         length = max(c.size, c.slope / (c.upper_lipschitz or math.inf))
         relative = eps / length if eps < length else 1.0
-        wanted = _LOOSE_ADJOINT * math.sqrt(relative) if loose else relative
+        root = _LOOSE_ADJOINT * math.sqrt(relative) * min(1.0, relative / _ENDGAME) ** 0.2
+        wanted = max(root, relative) if loose else relative
         return c.slope * min(_COARSEST_ADJOINT, wanted)
 
     def hypergradient(self, parameters: Hyperparameters, delta: float) -> Hypergradient:

@@ -33,6 +33,8 @@ class Parameters:
         self.tensors, lows, highs = zip(*entries, strict=True)
         self.low, self.high = _join(lows), _join(highs)
         self.units = torch.ones_like(self.low)
+        unbounded = self.low.isinf() & self.high.isinf()
+        self._all_free = unbounded if unbounded.all() else None
         self._reached = [False] * len(entries)
         self.layout = tuple(
             t.numel() * t.requires_grad for group in groups for t in group["params"]
@@ -81,6 +83,8 @@ class Parameters:
 
     def free(self, theta: Tensor, gradient: Tensor) -> Tensor:
         """Mark the coordinates that descent does not press against a bound."""
+        if self._all_free is not None:
+            return self._all_free
         return ~((theta <= self.low) & (gradient > 0) | (theta >= self.high) & (gradient < 0))
 
     def gradient(self, scalar: Tensor) -> Tensor | None:

@@ -97,6 +97,7 @@ class State:
     layout: tuple[int, ...] = ()  # which parameters the vectors above describe
     units: Tensor | None = None  # each coordinate's, in which all the above are counted
     peaks: Tensor | None = None  # each coordinate's largest |z| so far
+    straight: Tensor | None = None  # whose z the last step, a full one, hardly changed
     first_loss: float | None = None
     steps: int = 0
     surveyed: int = 0  # the step at which a crawl was last looked into

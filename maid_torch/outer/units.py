@@ -39,11 +39,15 @@ def choose(objective: Objective, loss: float) -> None:
 
 
 def adapt(objective: Objective) -> None:
-    """Lengthen the unit of each coordinate whose gradient a full step has hardly changed."""
+    """Lengthen the unit of each coordinate whose gradient two full steps have hardly changed."""
     if (pair := objective.last_pair()) is not None:
         moves, change = pair[0].abs(), (pair[1] / objective.z).abs()
         growth = (_BENT * moves / change).clamp(1, _MOST_GROWTH)
-        _rescaled(objective, growth.where((moves >= 0.5) & (change < _STRAIGHT), 1.0))
+        # One such step may only have straddled an inflection, beyond which lies a plateau.
+        before, straight = objective.state.straight, (moves >= 0.5) & (change < _STRAIGHT)
+        objective.state.straight = straight
+        if before is not None:
+            _rescaled(objective, growth.where(before & straight, 1.0))
     elif objective.state.units is None:
         choose(objective, objective.current.solution.loss)
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
-
-from maid_torch.runtime.precision import map_tensors
+from torch.utils._pytree import tree_map_only
 
 
 @contextmanager
@@ -40,5 +39,5 @@ class Thaw(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        kwargs = {key: map_tensors(thawed, value) for key, value in (kwargs or {}).items()}
-        return func(*(map_tensors(thawed, value) for value in args), **kwargs)
+        args, kwargs = tree_map_only(Tensor, thawed, (args, kwargs or {}))
+        return func(*args, **kwargs)

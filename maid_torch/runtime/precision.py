@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import torch
@@ -30,32 +31,25 @@ class Float64(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        kwargs = kwargs or {}
-        if func is torch.autograd.grad or "out" in kwargs:
-            return func(*args, **kwargs)
-        kwargs = {key: self._widen(value) for key, value in kwargs.items()}
-        name = getattr(func, "__name__", "")
-        if name in _WRITERS or (name.endswith("_") and not name.endswith("__")):
+        if func is torch.autograd.grad or (kwargs and "out" in kwargs):
+            return func(*args, **kwargs or {})
+        kwargs = {key: self._widen(value) for key, value in kwargs.items()} if kwargs else {}
+        if _writes(getattr(func, "__name__", "")):
             return func(*args[:1], *map(self._widen, args[1:]), **kwargs)
         return self._widen(func(*map(self._widen, args), **kwargs))
 
     def _widen(self, value: Any) -> Any:
-        return map_tensors(self._wider, value)
+        if isinstance(value, Tensor):
+            if (wider := _WIDER.get(value.dtype)) is None:
+                return value
+            self.widened = True
+            return value.to(wider)
+        return type(value)(map(self._widen, value)) if type(value) in (list, tuple) else value
 
-    def _wider(self, tensor: Tensor) -> Tensor:
-        if tensor.dtype not in _WIDER:
-            return tensor
-        self.widened = True
-        return tensor.to(_WIDER[tensor.dtype])
 
-
-def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """Apply ``function`` to an operator's argument: a tensor, or those in a list or tuple."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if type(value) in (list, tuple):
-        return type(value)(map_tensors(function, item) for item in value)
-    return value
+@cache
+def _writes(name: str) -> bool:
+    return name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
 
 
 @contextmanager

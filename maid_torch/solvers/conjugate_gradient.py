@@ -57,15 +57,17 @@ def conjugate_gradient(
             direction = direction.masked_fill(send(~active[:, None], rhs), 0.0)
         image = product(direction, active.nonzero()[0])
         curvature = dot(direction, image)
-        length = (weight / curvature).nan_to_num_(0.0, 0.0, 0.0)
+        length = weight / curvature
+        if not active.all():
+            length.nan_to_num_(0.0, 0.0, 0.0)
         last_x, x = x, x.addcmul(length, direction)
         residual = residual.addcmul(length, image, value=-1)
 
         reached, bend, span = read(norm(residual), curvature, norm(direction))
-        if (flat := active & (bend < CURVATURE_MARGIN * mu * span**2)).any():
+        if (flat := active & ~(bend > CURVATURE_MARGIN * mu * span**2)).any():
             suspect = pick(flat, direction, torch.zeros_like(x) if suspect is None else suspect)
             x = pick(flat, last_x, x)
-        active = active & ~flat & (reached > target) & (span > 0) & np.isfinite(bend)
+        active = active & ~flat & (reached > target)
 
     if iterations:
         reached = read(norm(rhs - product(x, every_row(rhs))))[0]

@@ -92,14 +92,16 @@ class Progress:
         if (moved := accepted | ~self.active).any():
             self.x, self.gradient = pick(moved, x, self.x), pick(moved, gradient, self.gradient)
         self._fallen += np.where(accepted, trial.curvature / 2 - trial.slope, 0.0)
-        self.active = self.active & ~flat & (self._residual > self._tolerance) & self._gains(noise)
+        self.active = (
+            self.active & ~flat & (self._residual > self._tolerance) & self._gains(noise, trial)
+        )
         self.rows = self.active.nonzero()[0]
 
     def _keep(self, better: Array, x: Tensor, gradient: Tensor, trial: Trial) -> None:
         self._best = pick(better, x, self._best[0]), pick(better, gradient, self._best[1])
         self._residual = np.where(better, trial.residual, self._residual)
 
-    def _gains(self, noise: Array) -> Array:
+    def _gains(self, noise: Array, trial: Trial) -> Array:
         """Mark the rows whose residual or energy has fallen lately."""
         gained = self._residual < _GAIN * self._mark
         self._mark = np.where(gained, self._residual, self._mark)
@@ -110,7 +112,10 @@ class Progress:
             return self.active
         patience = _WINDOW + _RIPPLES * np.sqrt(self._stiffness / self._mu)
         patience = np.minimum(patience, self._max_patience)
-        return self._idle < np.where(self._residual <= noise, _PATIENCE_AT_FLOOR, patience)
+        unmoved = trial.length <= _NOISE_MARGIN * self._rounding * trial.size
+        return self._idle < np.where(
+            unmoved | (self._residual <= noise), _PATIENCE_AT_FLOOR, patience
+        )
 
     def _energy_fell(self) -> Array:
         """In a narrow valley the energy falls long before the residual does.

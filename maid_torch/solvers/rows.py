@@ -20,11 +20,14 @@ Operator = Callable[[Tensor], Tensor]
 RowMap = Callable[[Tensor, Array], Tensor]
 """``f(x, rows)``: a map that must be right in the indexed ``rows``, and finite elsewhere."""
 
+_LONG = 2048  # Beyond this a CPU sums faster, and more accurately, than it multiplies matrices.
 _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1, keepdim=True)
+    if a.is_cpu and a.shape[1] > _LONG:
+        return (a * b).sum(1, keepdim=True)
+    return torch.bmm(a.unsqueeze(1), b.unsqueeze(2)).squeeze(2)
 
 
 def norm(a: Tensor) -> Tensor:

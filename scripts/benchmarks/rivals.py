@@ -1,105 +1,139 @@
 """What a user would otherwise write: Adam on implicit gradients, or on an unrolled solver.
 
-Both train the same model from the same start, with autograd's derivatives. Their
-parameters are scored off the clock, by the exact loss.
+Each trains the same model from the same start. Its parameters are scored off the clock, by the
+exact loss, as they are and averaged over the second half of the way.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import product
 
 import torch
 from torch import Tensor
-from torch.func import functional_call
 
-from benchmarks.tools import Bench, report, samples, train
-from maid_torch import BilevelProblem
+from benchmarks.tools import LARGE, LARGE_GOAL, Bench, report, samples, time_to
 from maid_torch.imaging.cosine import power_spectra
+from maid_torch.outer.parameters import Parameters
+from maid_torch.outer.rounds import minibatch_indices
+from maid_torch.training import Task
 
-GOAL = 7.60
-RATES = (0.01, 0.03, 0.1)
-ACCURACY = 0.02  # of the implicit method's lower solves; its adjoint's is the same, relative
+SMALL_GOAL = 7.60
+RATES = (0.01, 0.02, 0.04)
 UNROLLED_STEPS = 20
-TARGET = 10  # Each run gets this many times our own time.
 
-Solver = Callable[[Any, Tensor, Tensor], Tensor]
-
-
-def implicit(model: Any, noisy: Tensor, start: Tensor) -> Tensor:
-    """Solve by warm-started L-BFGS, and let torchopt differentiate the optimality condition."""
-    import torchopt
-
-    names, weights = zip(*model.named_parameters(), strict=True)
-
-    def optimality(x: Tensor, weights: tuple[Tensor, ...]) -> Tensor:
-        named = dict(zip(names, weights, strict=True))
-        gradient: Tensor = torch.func.grad(
-            lambda x: functional_call(model, named, (x, noisy)).sum()
-        )(x)
-        return gradient
-
-    def solve(x: Tensor, weights: tuple[Tensor, ...]) -> Tensor:
-        problem = BilevelProblem(
-            model,
-            lambda x, y: x.new_zeros(len(x)),
-            x,
-            noisy,
-            mu=1.0,
-            upper_lipschitz=0.0,
-            closed_form=False,
-            use_float64=False,
-        )
-        return problem.solve(ACCURACY).x
-
-    adjoint = torchopt.linear_solve.solve_cg(rtol=ACCURACY, maxiter=100)
-    x: Any = torchopt.diff.implicit.custom_root(optimality, 1, solve=adjoint)(solve)(start, weights)
-    return x
+Gradient = Callable[[Tensor], Tensor]
+"""Returns the hypergradient of the samples with these indices."""
+Kind = Callable[[Task, Parameters], Gradient]
 
 
-def unrolled(model: Any, noisy: Tensor, start: Tensor) -> Tensor:
+def implicit(task: Task, parameters: Parameters) -> Gradient:
+    """Use the loose, warm-started and preconditioned solves of our own rounds."""
+    batches = task.problem.solve(1e30).minibatches()
+    return lambda indices: batches.estimate(indices, parameters).z
+
+
+def unrolled(task: Task, parameters: Parameters) -> Gradient:
     """Take Nesterov steps from the last solution, and keep the graph through them."""
-    with torch.no_grad():
-        kernels, gains, _ = model.regularizer.ridges().spelt_out
-        smoothness = 1 + power_spectra(kernels, 32, 32)(gains[None]).max().item()
-    momentum = (math.sqrt(smoothness) - 1) / (math.sqrt(smoothness) + 1)
-    x = y = start.clone().requires_grad_()
-    for _ in range(UNROLLED_STEPS):
-        (gradient,) = torch.autograd.grad(model(y, noisy).sum(), y, create_graph=True)
-        x, last = y - gradient / smoothness, x
-        y = x + momentum * (x - last)
-    return x
+    (noisy, clean), model = samples(task), task.model
+    starts = noisy.clone()
+
+    def gradient(rows: Tensor) -> Tensor:
+        with torch.no_grad():
+            kernels, gains, _ = model.regularizer.ridges().spelt_out  # type: ignore[union-attr, operator]
+            smoothness = 1 + power_spectra(kernels, 32, 32)(gains[None]).max().item()
+        momentum = (math.sqrt(smoothness) - 1) / (math.sqrt(smoothness) + 1)
+        x = y = starts[rows].requires_grad_()
+        for _ in range(UNROLLED_STEPS):
+            (slope,) = torch.autograd.grad(model(y, noisy[rows]).sum(), y, create_graph=True)
+            x, last = y - slope / smoothness, x
+            y = x + momentum * (x - last)
+        starts[rows] = x.detach()
+        z = parameters.gradient(0.5 * (x - clean[rows]).square().sum() / len(rows))
+        assert z is not None
+        return z
+
+    return gradient
 
 
 def adam(
-    bench: Bench, solver: Solver, batch: int, rate: float, limit: float
-) -> tuple[float, float]:
-    """Train until an epoch ends at the goal or past ``limit`` seconds. Return the loss and time."""
-    task = bench.task("foe")
-    noisy, clean = samples(task)
-    optimizer, starts = torch.optim.Adam(task.model.parameters(), rate), noisy.clone()
-    solver(task.model, noisy[:1], starts[:1]).sum().backward()  # Imports happen off the clock.
-    loss, seconds = math.inf, 0.0
-    while loss > GOAL and seconds < limit:
+    bench: Bench, task: Task, kind: Kind, batch: int, rate: float
+) -> Iterator[tuple[float, list[Tensor]]]:
+    """Yield the seconds so far and the path of θ, after each step."""
+    parameters = Parameters(task.parameter_groups())
+    theta, gradient = parameters.read(), kind(task, parameters)
+    optimizer, path, seconds = torch.optim.Adam([theta], rate, (0.9, 0.95)), [], 0.0
+    for indices in minibatch_indices(task.problem.samples.count, batch, 0):
         began = bench.clock()
-        for rows in torch.randperm(len(noisy)).split(batch):
-            x = solver(task.model, noisy[rows], starts[rows])
-            optimizer.zero_grad()
-            (0.5 * (x - clean[rows]).square().sum() / len(rows)).backward()
-            optimizer.step()
-            starts[rows] = x.detach()
+        parameters.write(theta)
+        theta.grad = gradient(indices)
+        optimizer.step()
         seconds += bench.clock() - began
-        loss = min(loss, task.problem.solve(1e-3).loss)
-    return loss, seconds
+        path.append(theta.clone())
+        yield seconds, path
 
 
-def compare(bench: Bench) -> None:
-    ours = train(bench.task("foe"), 3000, GOAL).history[-1]["seconds"]
-    report(f"MAID, time to loss {GOAL:.2f}, with compiling", ours, "s")
-    best = math.inf
-    for solver, batch in ((implicit, 5), (implicit, 25), (unrolled, 5)):
-        for rate in RATES:
-            loss, seconds = adam(bench, solver, batch, rate, TARGET * ours)
-            name = f"Adam, {solver.__name__}, batch {batch}, rate {rate}"
-            report(f"{name}: loss after {seconds:.0f} s", loss)
-            best = min(best, seconds) if loss <= GOAL else best
-    report(f"The best Adam's time to {GOAL:.2f} over ours", best / ours, "×", least=TARGET)
+def race(
+    bench: Bench,
+    flags: tuple[str, ...],
+    goal: float,
+    kind: Kind,
+    batch: int,
+    rate: float,
+    limit: float,
+) -> tuple[float, int]:
+    """Return the seconds and steps to ``goal``, or infinity if they would pass ``limit``."""
+    task, judge = bench.task("foe", *flags), bench.task("foe", *flags, "--closed-form")
+    judged, passes = Parameters(judge.parameter_groups()), judge.problem.samples.count / batch
+    for seconds, path in adam(bench, task, kind, batch, rate):
+        if len(path) >= 2 * passes and len(path) % max(5, round(passes / 2)) == 0:
+            for theta in [torch.stack(path[len(path) // 2 :]).mean(0), *path[-1:] * (passes < 9)]:
+                judged.write(theta)
+                if judge.problem.solve(1e-2).loss <= goal:
+                    return seconds, len(path)
+        if seconds > limit:
+            break
+    return math.inf, 0
+
+
+def compare(
+    bench: Bench, flags: tuple[str, ...], goal: float, batches: tuple[int, ...]
+) -> tuple[float, float, float]:
+    """Return the times of MAID, and of the best Adam on our derivatives and on autograd's."""
+    bench.prepare()
+    ours = time_to(bench.task("foe", *flags), goal)
+    report(f"MAID, time to loss {goal}", ours, "s")
+    best, setting = 3 * ours, None
+    for batch, rate in product(batches, RATES[::-1]):
+        seconds, steps = race(bench, flags, goal, implicit, batch, rate, best)
+        report(f"Adam on our derivatives, batch {batch}, rate {rate}", seconds, "s")
+        if seconds <= best:
+            best, setting = seconds, (batch, rate, steps)
+    if setting is None:
+        return ours, math.inf, math.inf
+    # Autograd's derivatives are the same numbers, so the same setting and steps are its best.
+    steps_taken = adam(bench, bench.task("foe", *flags, "--no-closed-form"), implicit, *setting[:2])
+    plain = next(seconds for seconds, path in steps_taken if len(path) == setting[2])
+    report("Adam on autograd's derivatives, at the best of those", plain, "s")
+    return ours, best, plain
+
+
+def small(bench: Bench) -> None:
+    ours, tuned, plain = compare(bench, (), SMALL_GOAL, (5, 2))
+    seconds, _ = race(bench, (), SMALL_GOAL, unrolled, 5, 0.02, 10 * ours)
+    report("Adam on an unrolled solver, batch 5, rate 0.02", seconds, "s")
+    report("25 images: Adam on autograd's derivatives, over ours", min(plain, seconds) / ours, "×")
+    report("25 images: ours, over Adam on our derivatives", ours / tuned, "×")
+
+
+def large(bench: Bench) -> None:
+    ours, tuned, plain = compare(bench, LARGE, LARGE_GOAL, (16, 8))
+    report("1,024 patches: Adam on autograd's derivatives, over ours", plain / ours, "×", least=5)
+    report("1,024 patches: ours, over Adam on our derivatives", ours / tuned, "×", most=1.5)
+    code = (
+        "from maid_torch.cli import main; import json, tempfile; out = tempfile.mkdtemp();"
+        f"main(['train', 'foe', '--data', {bench.data!r}, '--out', out, '--budget', '1200',"
+        "'--patches', '1024', '--patch-size', '48']);"
+        "print(json.load(open(out + '/summary.json'))['seconds'])"
+    )
+    if seconds := bench.released_seconds(code):
+        report("1,024 patches: the first release, over ours", seconds / ours, "×", least=6)

@@ -2,10 +2,12 @@
 
 import math
 import statistics
-
-import torch
+import tempfile
+from pathlib import Path
 
 from benchmarks.tools import (
+    LARGE,
+    LARGE_GOAL,
     Bench,
     Stopwatch,
     energy,
@@ -13,10 +15,12 @@ from benchmarks.tools import (
     peak_above_torch,
     report,
     samples,
+    time_to,
     train,
 )
-from maid_torch import Energy
+from maid_torch import Energy, MAIDOptimizer
 from maid_torch.experiments.runs import score
+from maid_torch.training import Task
 
 
 def total_variation(bench: Bench) -> None:
@@ -34,13 +38,11 @@ def derivatives(bench: Bench) -> None:
     task = bench.task("foe")
     lower, (x, v) = energy(task), samples(task)
     tuned, plain = lower.hessian(x, x), Energy.hessian(lower, x, x)
-    matrix = torch.randn(1500, 1500, device=bench.device)
-    unit, gradient, plain_product, product, multiplication = bench.seconds(
+    unit, gradient, plain_product, product = bench.seconds(
         lambda: Energy.gradient(lower, x, x),
         lambda: lower.gradient(x, x),
         lambda: plain(v),
         lambda: tuned(v),
-        lambda: matrix @ matrix,
         rounds=25,
     )
     report("G, a plain-autograd FoE gradient", 1e3 * unit, "ms")
@@ -51,12 +53,8 @@ def derivatives(bench: Bench) -> None:
         "×",
         least=4,
     )
-    rate = 2 * len(matrix) ** 3 / multiplication
-    report("Matrix-product rate", rate / 1e9, "GFLOP/s")
-    ideal = 4 * x.numel() * 30 * 7 * 7 / rate  # two correlations, a multiplication and an addition
     for name, seconds in (("gradient", gradient), ("Hessian product", product)):
         report(f"FoE {name}s in one G", unit / seconds, least=8)
-        report(f"FoE {name}, share of the matrix-product rate", 100 * ideal / seconds, "%")
 
 
 def field_of_experts(bench: Bench) -> None:
@@ -99,16 +97,22 @@ def own_energy(bench: Bench) -> None:
 
 
 def scale(bench: Bench) -> None:
+    """Train ten times the patches to the held-out PSNR that 1,024 have at their goal."""
     bench.prepare()
-    paces = []
-    for patches in ("25", "250", "25"):  # The small set comes twice, to cancel a drift.
-        task = bench.task("foe", "--no-resize", "--patches", patches)
-        optimizer = train(task, 100)
-        paces.append(optimizer.history[-1]["seconds"] / optimizer.work)
-    report(
-        "Time for a unit of work, 250 patches against 25",
-        2 * paces[1] / (paces[0] + paces[2]),
-        "×",
-        most=11,
-    )
-    report("Peak memory above importing torch, 250 patches", peak_above_torch(), "GB", most=2)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def held_out(task: Task) -> float:
+            assert task.report is not None
+            return float(task.report(Path(folder))[0]["psnr_restored"])
+
+        seconds = time_to(task := bench.task("foe", *LARGE), LARGE_GOAL)
+        goal, task = held_out(task), bench.task("foe", *LARGE, "--patches", "10240")
+        report(f"1,024 patches, time to loss {LARGE_GOAL} and {goal:.2f} dB", seconds, "s")
+        optimizer = MAIDOptimizer(task.parameter_groups(), budget=150)
+        reached = -math.inf
+        while not optimizer.done and reached < goal:
+            optimizer.step(lambda: task.problem.solve(optimizer.eps))
+            reached = held_out(task)
+    ratio = optimizer.history[-1]["seconds"] / seconds if reached >= goal else math.inf
+    report(f"10,240 patches, time to {reached:.2f} dB over that", ratio, "×", most=4)
+    report("10,240 patches, peak memory above importing torch", peak_above_torch(), "GB", most=1.3)

@@ -20,11 +20,20 @@ from maid_torch.imaging.ridges.compiled import libraries
 from maid_torch.training import Task
 from maid_torch.training.task import load_problem
 
+LARGE = "--no-resize", "--patches", "1024", "--patch-size", "48", "--held-out", "0.2"
+LARGE_GOAL = 1.7565  # the loss that the first release reaches there in 1,200 work
+
 
 @dataclass(frozen=True)
 class Bench:
     data: str
     device: str
+    mnist: str | None = None
+    wcrr: str | None = None
+    released: str | None = None
+
+    def released_seconds(self, code: str) -> float | None:
+        return seconds_of(code, self.released) if self.released else None
 
     def task(self, name: str, *flags: str) -> Task:
         """Build a problem as ``configs/NAME_kodak.yaml`` has it."""
@@ -99,6 +108,26 @@ def train(
         if optimizer.history[-1]["loss_upper"] <= until:
             break
     return optimizer
+
+
+def time_to(task: Task, goal: float) -> float:
+    """Train with the defaults, and return the seconds until a step's exact loss is at ``goal``."""
+    optimizer = MAIDOptimizer(task.parameter_groups())
+    while not optimizer.done:
+        optimizer.step(lambda: task.problem.solve(optimizer.eps))
+        if optimizer.history[-1]["loss_lower"] <= goal:
+            state = task.problem.state_dict()  # Scoring is off the clock, so it may not help.
+            if task.problem.solve(1e-3).loss <= goal:
+                return optimizer.history[-1]["seconds"]
+            task.problem.load_state_dict(state)
+    return math.inf
+
+
+def seconds_of(code: str, checkout: str | None = None) -> float:
+    """Run ``code`` in a new process, on this checkout or another, and return its last number."""
+    root = checkout or Path(__file__).parents[2]
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True)
+    return float(output.split()[-1])
 
 
 def gigabytes(field: str, status: str | None = None) -> float:
