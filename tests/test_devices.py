@@ -9,6 +9,7 @@ from known import MODES, Smoothing
 from runs import ROOT
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
+from torch.utils import backend_registration
 
 from maid_torch import BilevelProblem, MAIDOptimizer, imaging
 from maid_torch.commands.train import configure
@@ -220,6 +221,10 @@ def test_check_passes_on_the_cpu(command):
     assert all(word in printed for word in (torch.__version__[:3], "Compiled loop", "All checks"))
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="This PyTorch cannot register a device from Python.",
+)
 @pytest.mark.parametrize("part", ["imaging", "not imaging"])
 def test_on_the_stand_in_accelerator(part):
     line = [sys.executable, "-m", "pytest", "-qx", "-n0", ROOT / "tests/on_standin.py", "-k", part]

@@ -106,23 +106,12 @@ def test_sums_that_are_not_strongly_convex_are_refused(command, small):
     assert (z - x + 0.9 * model.gradient(z)).abs().max() < 1e-3
 
 
-def test_levels_are_interpolated_in_the_logarithm():
-    model = imaging.WeaklyConvexRidge(8, 3, levels=(0.05, 0.2))
-    model.log_reaches.data[1] += 2
-    single = imaging.WeaklyConvexRidge(8, 3)
-    for sigma, rise in ((0.01, 0), (0.1, 1), (0.2, 2), (0.9, 2)):
-        single.sigma = sigma
-        single.start_from(model)
-        torch.testing.assert_close(single.log_reaches[0], model.log_reaches[0] + rise)
-    with pytest.raises(ValueError, match="experts = 8, not 16"):
-        imaging.WeaklyConvexRidge(16, 3).start_from(model)
-
-
 def test_it_trains_and_goes_on_from_a_model(command, small):
     flags = ["train", "wcrr", *small, "--experts", 8, "--kernel-size", 3, "--concavity", 0.8]
     command(*flags, "--budget", 200, "--out", "first")
     command(*flags, "--budget", 200, "--out", "second", "--start", "first")
     assert history("second")[0]["loss"] < history("first")[0]["loss"]
+    assert "experts = 8, not 16" in command(*flags, "--experts", 16, "--start", "first", code=2)
 
 
 @pytest.mark.parametrize(("name", "least"), [("photo-grey", 7.5), ("photo-color", 10)])

@@ -87,7 +87,7 @@ def restore(
 
 
 def _units(image: Tensor) -> Scale:
-    """Return the scale that brings an image to about the range that models are trained on."""
+    """Return a scale that brings an image to about 0 to 1, where float32 resolves it best."""
     low, high = image.min().item(), image.max().item()
     usual = FLOAT_RANGE[0] <= low and high <= FLOAT_RANGE[1] and high - low > 1 / 16
     return Scale(0, 1) if usual else range_scale(low, high)

@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from maid_torch.imaging.operators import Identity
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.regularizers.base import REFERENCE_SIGMA
 from maid_torch.runtime.plainly import plainly, thawed
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.prepared import steady
@@ -15,24 +15,30 @@ from maid_torch.solvers import SolveResult, SolveStatus, lbfgs
 from maid_torch.solvers.preconditioners import Preconditioner, pairs_for
 
 # Errors of a pixel, as root mean squares.
-FINE = 4e-4  # times the noise level: a hundredth of an 8-bit level at the usual one
+_FINE = 4e-5  # a hundredth of an 8-bit level, and less to remove faint noise
+_FINEST = 100  # roundings
 _LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far too cautious.
-_FIRST_ITERATIONS = 6  # The curvature at a noisy start is far from that at the solution.
+_STAGES = 6, 8, 10_000  # iterations with one preconditioner: the curvature changes much at first
 _SHORT = 10  # A solve that ends this many times above its tolerance is worth a warning.
 
 
 def solve(energy: Reconstruction, observed: Tensor, accuracy: float | None = None) -> Tensor:
     """Minimise ``energy`` for a batch of measurements, to a pixel error of about ``accuracy``."""
-    accuracy = accuracy or FINE * min(energy.regularizer.sigma, REFERENCE_SIGMA)
+    if accuracy is None:
+        denoising = isinstance(energy.operator, Identity)
+        accuracy = _FINE * (min(1.0, energy.regularizer.scale) if denoising else 1.0)
+    accuracy = max(accuracy, _FINEST * torch.finfo(observed.dtype).eps)
     # Negative curvature is confined to edges, and the residual is mostly elsewhere.
     stiffness = max(energy.operator.floor + energy.damping, _LEAST_MU)
     with plainly(), full_precision(observed.device), torch.no_grad(), steady():
         observed = thawed(observed)
         x = energy.operator.first_guess(observed)
         tolerance = accuracy * stiffness * math.sqrt(x[0].numel())
-        result = _descend(energy, x, observed, tolerance, _FIRST_ITERATIONS)
-        if result.status is SolveStatus.ITERATION_LIMIT and result.latest is not None:
-            result = _descend(energy, result.latest.view(x.shape), observed, tolerance, 10_000)
+        for limit in _STAGES:
+            result = _descend(energy, x, observed, tolerance, limit)
+            if result.status is not SolveStatus.ITERATION_LIMIT or result.latest is None:
+                break
+            x = result.latest.view(x.shape)
     if result.status is SolveStatus.NON_FINITE:
         raise FloatingPointError("The model's energy is not finite on this image.")
     if result.suspect is not None and result.status is not SolveStatus.CONVERGED:

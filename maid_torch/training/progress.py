@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from maid_torch.outer.state import StepRecord
 
-_SECONDS_BETWEEN_LINES = 5.0
+_SECONDS_BETWEEN_LINES, _SECONDS_WITHIN_A_STEP = 5.0, 60.0
 
 
 class Progress:
@@ -34,16 +34,18 @@ class Progress:
         if not self._bar.disable:
             self._bar.set_description_str(self._describe(work), refresh=False)
             self._bar.update(min(work, self._budget) - self._bar.n)
+        else:
+            self._line(work, _SECONDS_WITHIN_A_STEP)
 
     def step(self, record: StepRecord) -> None:
         self._text = f"step {record['step']}, loss {record['loss']:.5g}, eps {record['eps']:.1e}"
+        if self._bar.disable:
+            self._line(record["work"], _SECONDS_BETWEEN_LINES)
+
+    def _line(self, work: float, interval: float) -> None:
         elapsed = time.monotonic() - self._started
-        if (
-            self._shown
-            and self._bar.disable
-            and elapsed - self._last_line >= _SECONDS_BETWEEN_LINES
-        ):
-            print(self._describe(record["work"]), flush=True)
+        if self._shown and elapsed - self._last_line >= interval:
+            print(self._describe(work), flush=True)
             self._last_line = elapsed
 
     def close(self) -> None:

@@ -81,7 +81,7 @@ class RidgeRegularizer(Regularizer):
 
     def _sum(self, x: Tensor) -> RidgeSum:
         self.check(x)
-        return once((self, x.dtype), lambda: ridge_sum(self.ridges(), x))
+        return once((self, self.sigma, x.dtype), lambda: ridge_sum(self.ridges(), x))
 
 
 class SmoothedRidges(RidgeRegularizer):

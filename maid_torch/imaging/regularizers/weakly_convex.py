@@ -1,16 +1,12 @@
 """A weakly convex ridge regulariser (after Goujon, Neumayer and Unser, arXiv:2308.10542)."""
 
-import bisect
-import copy
 import math
-from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.regularizers.base import REFERENCE_SIGMA, Regularizer
+from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.regularizers.frame_bound import frame_bound, tightened
 from maid_torch.imaging.regularizers.ridge import (
     RidgeRegularizer,
@@ -41,8 +37,6 @@ class WeaklyConvexRidge(RidgeRegularizer):
         experts: The number of filters. Each learned kernel serves in eight orientations.
         kernel_size: Their side, which must be odd.
         concavity: ρ, below 1.
-        levels: Rising noise levels that each have their own weights. Between them the weights
-            are interpolated. By default one set serves all.
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
     """
@@ -53,7 +47,6 @@ class WeaklyConvexRidge(RidgeRegularizer):
         kernel_size: int = 11,
         *,
         concavity: float = 0.99,
-        levels: Sequence[float] = (),
         channels: int = 1,
         sigma: float = 0.1,
     ) -> None:
@@ -62,43 +55,35 @@ class WeaklyConvexRidge(RidgeRegularizer):
             raise ValueError(f"`experts` must be a multiple of 8 from 8 to 4096, not {experts}.")
         if not 0 < concavity < 1:
             raise ValueError(f"`concavity` must be above 0 and below 1, not {concavity}.")
-        if not all(a < b for a, b in pairwise([0, *levels, math.inf])):
-            raise ValueError(f"`levels` must be positive and rising, not {levels}.")
-        self.concavity, self.levels = concavity, list(levels)
-        count, sets = experts // ORIENTATIONS, max(1, len(levels))
+        self.concavity, count = concavity, experts // ORIENTATIONS
         kernels = _START_NORM * normalized(
             compact_kernels(count, channels, kernel_size, _START_WIDTH)
         )
         if channels == 3:  # Photographs call for filters of brightness and of each colour contrast.
             kernels = 3**0.5 * kernels[:, :1] * _opponents(count).view(count, 3, 1, 1)
-        self.raw_kernels = nn.Parameter(kernels.repeat(sets, 1, 1, 1, 1))
-        self.log_shares = nn.Parameter(torch.zeros(sets, count))
+        self.raw_kernels = nn.Parameter(kernels)
+        self.log_shares = nn.Parameter(torch.zeros(count))
         # A potential's reach is the response, at the reference noise level, where it has faded.
-        self.log_reaches = nn.Parameter(torch.full((sets, count), math.log(_FIRST_REACH)))
-        self.log_fades = nn.Parameter(torch.full((sets, count), math.log(_FIRST_EXTRA_FADE)))
-        self.log_breadths = nn.Parameter(torch.full((sets,), math.log(kernel_size / 7)))
+        self.log_reaches = nn.Parameter(torch.full((count,), math.log(_FIRST_REACH)))
+        self.log_fades = nn.Parameter(torch.full((count,), math.log(_FIRST_EXTRA_FADE)))
+        self.log_breadth = nn.Parameter(torch.tensor(math.log(kernel_size / 7)))
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {
-            "experts": ORIENTATIONS * self.raw_kernels.shape[1],
+            "experts": ORIENTATIONS * len(self.raw_kernels),
             "kernel_size": self.raw_kernels.shape[-1],
             "concavity": self.concavity,
-            "levels": self.levels,
         }
 
-    @torch.no_grad()
     def start_from(self, other: Regularizer) -> None:
-        """Take the weights that another model of the same shape has at our noise level."""
+        """Take the weights of another model of the same shape."""
         shape = {key: self.arguments()[key] for key in ("experts", "kernel_size", "channels")}
         if not isinstance(other, WeaklyConvexRidge):
             raise ValueError(f"The model to start from is a {type(other).__name__}, not a wcrr.")
         for key, ours in shape.items():
             if (theirs := other.arguments()[key]) != ours:
                 raise ValueError(f"The model to start from has {key} = {theirs}, not {ours}.")
-        other = copy.copy(other)
-        other.sigma = self.sigma
-        for name, weights in self.named_parameters():
-            weights.copy_(other._at_level(other.get_parameter(name)))
+        self.load_state_dict(other.state_dict())
 
     def kernels(self) -> Tensor:
         """Return the learned kernels with unit norm, each in one of its eight orientations."""
@@ -107,8 +92,8 @@ class WeaklyConvexRidge(RidgeRegularizer):
     def ridges(self) -> Ridges:
         frame = self._frame()
         frame = torch.cat([frame, frame.mT])
-        reaches = (self._at_level(self.log_reaches).exp() * self.scale).repeat(2)
-        fades = (self._at_level(self.log_fades).exp() + _LEAST_FADE).repeat(2)
+        reaches = (self.log_reaches.exp() * self.scale).repeat(2)
+        fades = (self.log_fades.exp() + _LEAST_FADE).repeat(2)
         # Each ridge's curvature in its response to a kernel of norm 1 is at least −concavitiesₖ.
         concavities = frame.square().sum((1, 2, 3)) * (self.concavity / frame_bound(frame))
         widths = fades * reaches
@@ -121,21 +106,11 @@ class WeaklyConvexRidge(RidgeRegularizer):
 
     def _frame(self) -> Tensor:
         """Return kernels whose squared norms are their shares of the concavity."""
-        raw = self._at_level(self.raw_kernels)
-        shares = self._at_level(self.log_shares).softmax(0) * (self.channels / ORIENTATIONS)
+        shares = self.log_shares.softmax(0) * (self.channels / ORIENTATIONS)
         return tightened(
-            shares.sqrt().view(-1, 1, 1, 1) * normalized(centred(raw)),
-            self._at_level(self.log_breadths).exp(),
+            shares.sqrt().view(-1, 1, 1, 1) * normalized(centred(self.raw_kernels)),
+            self.log_breadth.exp(),
         )
-
-    def _at_level(self, weights: Tensor) -> Tensor:
-        levels = self.levels or [REFERENCE_SIGMA]
-        above = bisect.bisect(levels, self.sigma)
-        if above in (0, len(levels)):
-            return weights[max(0, above - 1)]
-        low, high = levels[above - 1 : above + 1]
-        part = math.log(self.sigma / low) / math.log(high / low)
-        return weights[above - 1].lerp(weights[above], part)
 
 
 def _opponents(count: int) -> Tensor:
