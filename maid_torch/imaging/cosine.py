@@ -16,6 +16,16 @@ def frequencies(size: int, like: Tensor) -> Tensor:
     return torch.arange(size, dtype=like.dtype, device=like.device) * (math.pi / size)
 
 
+def opponent_colours() -> Tensor:
+    """Return the basis along three channels: brightness, red against blue, green against both."""
+    return _basis(3, torch.empty(0, dtype=torch.float64, device="cpu"))
+
+
+def turned(x: Tensor, axes: Tensor) -> Tensor:
+    """Multiply each pixel's channels by a matrix."""
+    return (axes @ x.flatten(2)).view(x.shape)
+
+
 def diagonal_operator(diagonal: Tensor) -> Operator:
     """Return the symmetric map that scales each cosine coefficient of an image by ``diagonal``."""
     rows, columns = (

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.cosine import diagonal_operator, periodic_operator
+from maid_torch.imaging.cosine import diagonal_operator, periodic_operator, turned
 from maid_torch.imaging.operators import ForwardOperator, Physics, as_operator
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.lower.energy import Energy
-from maid_torch.solvers.preconditioners import Preconditioner
+from maid_torch.solvers.preconditioners import PAIRS, Preconditioner
 from maid_torch.solvers.rows import Operator
 
 _MID_GREY = 0.5
@@ -87,6 +87,15 @@ class Reconstruction(nn.Module, Energy):
 
     @torch.no_grad()
     def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
+        if (inverse := self._channel_by_channel(x)) is None:
+            return None
+        pairs = _DENOISING_PAIRS if self.mu >= 1 else PAIRS
+        if (axes := self.regularizer.colour_axes(x)) is None:
+            return Preconditioner(inverse, pairs)
+        return Preconditioner(lambda v: turned(inverse(turned(v, axes)), axes.T), pairs)
+
+    def _channel_by_channel(self, x: Tensor) -> Operator | None:
+        """Return a filter that undoes the Hessian, between scalings that even out the stiffness."""
         if (spectrum := self.regularizer.spectrum(x)) is None:
             return None
         operator = diagonal_operator if max(x.shape[2:]) <= _COSINE_SIDE else periodic_operator
@@ -95,7 +104,7 @@ class Reconstruction(nn.Module, Energy):
             stiffness += self.operator.floor + self.damping
             scales = (stiffness.mean((2, 3), keepdim=True) / stiffness).pow_(_EVENING)
             return lambda v: scales * inverse(scales * v)
-        return Preconditioner(inverse, _DENOISING_PAIRS) if self.mu >= 1 else inverse
+        return inverse
 
     def _quadratic_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
         gradient = self.operator.misfit_gradient(x, observed)

@@ -18,7 +18,7 @@ from maid_torch.solvers.preconditioners import Preconditioner, pairs_for
 _FINE = 4e-5  # a hundredth of an 8-bit level, and less to remove faint noise
 _FINEST = 100  # roundings
 _LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far too cautious.
-_STAGES = 6, 8, 10_000  # iterations with one preconditioner: the curvature changes much at first
+_STAGES = 8, 10_000  # iterations with one preconditioner: the curvature changes much at first
 _SHORT = 10  # A solve that ends this many times above its tolerance is worth a warning.
 
 

@@ -39,6 +39,10 @@ class Regularizer(nn.Module, Energy):
         """Return the constructor's arguments, for the model file."""
         return {"channels": self.channels, "sigma": self.sigma}
 
+    def colour_axes(self, like: Tensor) -> Tensor | None:
+        """Return the rotation of the channels after which the next two methods hold, if any."""
+        return None
+
     def spectrum(self, x: Tensor) -> Tensor | None:
         """Approximate the Hessian near ``x`` by its diagonal in the cosine basis.
 

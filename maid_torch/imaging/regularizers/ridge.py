@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from maid_torch.imaging.cosine import power_spectra
+from maid_torch.imaging.cosine import opponent_colours, power_spectra, turned
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import FLIPS, Ridges, RidgeSum
@@ -68,16 +68,24 @@ class RidgeRegularizer(Regularizer):
         curvatures = ridges.gains * ridges.potential.curvature(u).mean((2, 3))
         if ridges.mirrored:  # Its flips see about the same, and add the same to the diagonal.
             curvatures = len(FLIPS) * curvatures.clamp_(min=0)
-        return once((ridges, size), lambda: power_spectra(ridges.kernels, *size))(curvatures)
+        return once((ridges, size), lambda: power_spectra(self._turned(ridges), *size))(curvatures)
 
     @torch.no_grad()
     def stiffness(self, x: Tensor) -> Tensor | None:
         if not self.concavity:  # Convex ridges vary less, and it would save no more than it costs.
             return None
         ridges = self._sum(x)
-        weights = ridges.gains * ridges.kernels.square().sum((1, 2, 3)) / self.channels
-        summed = ridges.summed_curvatures(x, weights).clamp(min=0)
+        weights = ridges.gains * self._turned(ridges).square().sum((2, 3)).T
+        summed = torch.cat([ridges.summed_curvatures(x, row) for row in weights], 1).clamp_(min=0)
         return F.avg_pool2d(summed, _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False)
+
+    def colour_axes(self, like: Tensor) -> Tensor | None:
+        """Most kernels come to see either brightness or one colour contrast."""
+        return opponent_colours().to(like) if self.channels == 3 else None
+
+    def _turned(self, ridges: Ridges) -> Tensor:
+        axes = self.colour_axes(ridges.kernels)
+        return ridges.kernels if axes is None else turned(ridges.kernels, axes)
 
     def _sum(self, x: Tensor) -> RidgeSum:
         self.check(x)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from maid_torch.imaging.cosine import opponent_colours
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.regularizers.frame_bound import frame_bound, tightened
 from maid_torch.imaging.regularizers.ridge import (
@@ -60,7 +61,8 @@ class WeaklyConvexRidge(RidgeRegularizer):
             compact_kernels(count, channels, kernel_size, _START_WIDTH)
         )
         if channels == 3:  # Photographs call for filters of brightness and of each colour contrast.
-            kernels = 3**0.5 * kernels[:, :1] * _opponents(count).view(count, 3, 1, 1)
+            colours = opponent_colours().float()[[0, 1, 0, 2]].repeat(count, 1)[:count]
+            kernels = 3**0.5 * kernels[:, :1] * colours.to(kernels).view(count, 3, 1, 1)
         self.raw_kernels = nn.Parameter(kernels)
         self.log_shares = nn.Parameter(torch.zeros(count))
         # A potential's reach is the response, at the reference noise level, where it has faded.
@@ -111,9 +113,3 @@ class WeaklyConvexRidge(RidgeRegularizer):
             shares.sqrt().view(-1, 1, 1, 1) * normalized(centred(self.raw_kernels)),
             self.log_breadth.exp(),
         )
-
-
-def _opponents(count: int) -> Tensor:
-    """Return a unit colour for each kernel: grey for half of them, and two contrasts in turn."""
-    colours = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, 1, 1], [1, -2, 1]])
-    return nn.functional.normalize(colours).repeat(count, 1)[:count]
