@@ -9,7 +9,7 @@ from maid_torch.outer.base import InexactOptimizer, Stepper
 from maid_torch.outer.kinks import full_batch_method
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.paper import PaperMethod
-from maid_torch.outer.rounds import RoundsMethod
+from maid_torch.outer.rounds import RoundsMethod, round_size
 from maid_torch.outer.settings import Settings
 from maid_torch.runtime.files import plain
 
@@ -85,8 +85,6 @@ class MAIDOptimizer(InexactOptimizer):
     def _method(self, objective: Objective) -> Stepper:
         if self._settings.direction == "gradient":
             return PaperMethod(objective, self._settings, Accuracy(objective))
-        if not objective.state.rounds_over and (
-            size := objective.current.solution.batch_size(self._settings.batch_size)
-        ):
+        if size := round_size(objective, self._settings):
             return RoundsMethod(objective, self._settings, size)
         return full_batch_method(objective, self._settings)

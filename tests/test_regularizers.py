@@ -166,3 +166,10 @@ def test_the_periodic_operator_is_the_same_filter_and_positive_definite(shape):
 def test_a_wrong_shape_is_named(name):
     with pytest.raises(ValueError, match=r"\(B, 1, H, W\), not \(2, 3, 8, 8\)"):
         shaken(name)(torch.zeros(2, 3, 8, 8))
+
+
+def test_autograds_derivatives_are_right_in_inference_mode():
+    model, (x, v) = shaken("icnn"), torch.randn(2, 1, 1, 6, 6, dtype=torch.float64)
+    expected = model.gradient(x), model.hessian(x)(v)
+    with torch.inference_mode():
+        torch.testing.assert_close((model.gradient(x + 0), model.hessian(x + 0)(v + 0)), expected)

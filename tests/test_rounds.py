@@ -67,8 +67,8 @@ def test_bounds_and_max_move_hold():
 @pytest.mark.parametrize(
     ("samples", "options", "kind", "expected"),
     [
-        (32, {}, "solve", True),
-        (31, {}, "solve", False),
+        (256, {}, "solve", True),
+        (255, {}, "solve", False),
         (32, {"batch_size": 32}, "solve", False),
         (32, {"direction": "gradient"}, "solve", False),
         (32, {"batch_size": 4}, "certify", False),

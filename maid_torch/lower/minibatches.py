@@ -16,7 +16,6 @@ from maid_torch.lower.ladder import descend
 # Entries of x in a minibatch: the fewest whose arithmetic outweighs the cost of launching it.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**18
 _LEAST_BATCH = 4
-_LEAST_BATCHES = 8  # With fewer in a pass over the samples, full-batch steps are as fast.
 _ROUGH = 0.1  # the error of a solve, relative to the distance over which the loss changes
 _ROUGH_ADJOINT = 0.25  # the residual of an adjoint, relative to its right-hand side
 _MAX_ITERATIONS = 60
@@ -30,7 +29,7 @@ class Estimate(NamedTuple):
     delta: float  # the adjoint accuracy that was asked for
 
 
-def batch_size(solution: Certificate, wanted: int | None) -> int | None:
+def batch_size(solution: Certificate, wanted: int | None, least_batches: int) -> int | None:
     """Return the samples in a minibatch, or ``None`` where there can be none or none would pay."""
     levels, samples = solution.levels, solution.levels.samples
     sketched = any(pace.sketch is not None for pace in levels.paces.values())
@@ -38,7 +37,7 @@ def batch_size(solution: Certificate, wanted: int | None) -> int | None:
     if wanted is None:
         entries = _CPU_ENTRIES if samples.device.type == "cpu" else _ACCELERATOR_ENTRIES
         wanted = 2 ** math.ceil(math.log2(max(_LEAST_BATCH, entries / samples.shape[1:].numel())))
-        if slow or samples.total < _LEAST_BATCHES * wanted:  # A minibatch gets no sketch.
+        if slow or samples.total < least_batches * wanted:  # A minibatch gets no sketch.
             return None
     return None if whole or wanted >= samples.total else wanted
 

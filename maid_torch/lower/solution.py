@@ -138,9 +138,12 @@ class LowerSolution:
 
     # Solves on some of the samples.
 
-    def batch_size(self, wanted: int | None) -> int | None:
-        """Return the samples in a minibatch, or ``None`` if there are to be no minibatches."""
-        return batch_size(self._certificate, wanted)
+    def batch_size(self, wanted: int | None, least_batches: int) -> int | None:
+        """Return the samples in a minibatch, or ``None`` if there are to be no minibatches.
+
+        Unless a size is ``wanted``, the samples must fill ``least_batches``.
+        """
+        return batch_size(self._certificate, wanted, least_batches)
 
     def minibatches(self) -> Minibatches:
         """Return a solver for minibatches, which starts from this solution and leaves it alone."""

@@ -23,6 +23,11 @@ from maid_torch.outer.quasi_newton import QuasiNewtonMethod
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.state import Adam
 
+# With few parameters the quasi-Newton method needs few steps. Rounds then pay only on more data,
+# and only until they have arrived.
+_FEW = 16
+_LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
+
 _FIRST_RATE = 0.03  # in each parameter's own units
 _MOMENTUM, _AVERAGING = 0.9, 0.95  # Adam's β₁ and β₂
 _FIRST_LENGTH = 256  # minibatches, but within these passes over the samples:
@@ -37,6 +42,14 @@ _FIRST_GUESS = 0.1  # of the first round's decrease, as a part of the loss
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
 _DOUBT = 32
 _REFINEMENTS = 8
+
+
+def round_size(objective: Objective, settings: Settings) -> int | None:
+    """Return the samples in a minibatch, or ``None`` if this step is to be no round."""
+    if objective.state.rounds_over:
+        return None
+    least = _LEAST_BATCHES[len(objective.current.theta) < _FEW]
+    return objective.current.solution.batch_size(settings.batch_size, least)
 
 
 class _Proposal(NamedTuple):
@@ -92,12 +105,14 @@ class RoundsMethod:
         factor = _SLOWER if proposal.drift < _DIFFUSING or not paid else 1.0
         share = 1 - proposing / (objective.work - began)
         growth = 1 + (share > _PROOF_SHARE) + 2 * (share > 2 * _PROOF_SHARE)
+        arrived = len(proposal.theta) < _FEW and proposal.drift <= _DRIFTING
+        strikes = _STRIKES if arrived else 0 if paid else adam.strikes + 1
         self._carry(
             replace(
                 proposal.adam,
                 rate=adam.rate * (_FASTER if proposal.drift > _DRIFTING else factor),
                 length=max(adam.length, min(growth * adam.length, int(_MOST_PASSES * passes))),
-                strikes=0 if paid else adam.strikes + 1,
+                strikes=strikes,
                 decrease=decrease,
             )
         )
