@@ -1,4 +1,4 @@
-# The best denoiser here. Trained on patches of kodim01 to kodim20; the other images are held out.
+# The best convex denoiser here. Trained on patches of kodim01 to kodim20; the other images are held out.
 data: kodak
 held_out: 0.2
 sigma: 0.1

@@ -47,8 +47,9 @@ INVERSE = "--regularizer tv --damping 0.3"
 @pytest.mark.parametrize(
     "arguments",
     [
-        "foe --experts 3 --kernel-size 3 --direction gradient",
+        "foe --experts 3 --kernel-size 3",
         "tv --loss ssim",
+        "tv --direction gradient",
         "crr --experts 4 --layers 2 --color",
         "wcrr --experts 8 --kernel-size 3 --concavity 0.5 --color",
         "icnn --width 2 --kernel-size 3",
@@ -78,12 +79,11 @@ def test_each_other_problem_trains(command, arguments):
     assert history("run")[0]["decrease"] > 0
 
 
-@pytest.mark.parametrize("on_host", [False, True])
-def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkeypatch, on_host):
-    monkeypatch.setattr(image_data, "fits_device", lambda *_: not on_host)
+def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkeypatch):
     flags = ["train", "foe", *tiny, *TINY_FOE, "--batch-size", 1, "--resume", "--out"]
-    command(*flags, "whole", "--budget", 150)
-    for budget in (90, 150):
+    command(*flags, "whole", "--budget", 260)
+    monkeypatch.setattr(image_data, "fits_device", lambda *_: False)
+    for budget in (130, 260):
         command(*flags, "parts", "--budget", budget)
     assert history("parts") == history("whole")
     assert summary("parts")["steps"] >= 2

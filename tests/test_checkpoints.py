@@ -171,12 +171,13 @@ def test_other_data_or_another_model_is_refused_but_moved_data_is_not(
     assert_same_run("run", whole)
 
 
-def test_a_stored_run_of_format_1_still_opens(command):
-    """tests/data/format-1 is never regenerated: every later release must open it."""
-    shutil.copytree(ROOT / "tests/data/format-1", "run")
+@pytest.mark.parametrize(("version", "problem", "budget"), [(1, "foe", 170), (2, "wcrr", 600)])
+def test_a_stored_run_of_each_format_still_opens(command, version, problem, budget):
+    """tests/data is never regenerated: every later release must open it."""
+    shutil.copytree(ROOT / f"tests/data/format-{version}", "run")
     before = history("run")
     command(
-        "train", "foe", "--config", "run/config.yaml", "--out", "run", "--resume", "--budget", 170
+        "train", problem, "--config", "run/config.yaml", "--out", "run", "--resume", "--budget", budget
     )
     assert history("run")[: len(before)] == before
     assert history("run")[-1]["loss"] < before[-1]["loss"]

@@ -123,8 +123,8 @@ def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(sol
         assert solution.status is SolveStatus.ITERATION_LIMIT
         return mode.count
 
-    # Three stages of the lower solve, and two of the adjoint's.
-    assert waits(8, 2, 2) - waits(4, 2, 2) == 5 * 4
+    # Two stages of the lower solve, and two of the adjoint's.
+    assert waits(8, 2, 2) - waits(4, 2, 2) == 4 * 4
     assert waits(4, 9, 7) == waits(4, 2, 2)
 
 

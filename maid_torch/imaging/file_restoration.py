@@ -42,7 +42,7 @@ class FileRestoration:
         self._scale = scale = self.contents.scale(white)
         if isinstance(model.operator, Inpainting) and mask is None and not self.contents.holes:
             self._scale = Scale(0, max(map(abs, scale)))  # Zeros mark what is missing.
-        self._levels: list[tuple[float, str]] = []
+        self._sigmas: list[tuple[float, str]] = []
 
     def check(self, target: Path) -> None:
         """Raise if the file does not suit the model, or its result the name ``target``."""
@@ -61,7 +61,7 @@ class FileRestoration:
         """Restore the file into ``target``, and return the noise level that was used, in words."""
         file = open_image(self.source)
         write_like(target, file, self._restored(pages(file), progress))
-        levels, origins = zip(*self._levels, strict=True)
+        levels, origins = zip(*self._sigmas, strict=True)
         usual = self._scale == self.contents.nominal
         factor = 1 if usual else self._scale.span
         numbers = " to ".join(dict.fromkeys(f"{factor * f(levels):.3g}" for f in (min, max)))
@@ -76,8 +76,8 @@ class FileRestoration:
             results = []
             for image in picture.images(scale):
                 marked = model.operator.marked(image, self._mask)
-                self._levels.append(self._level(marked))
-                level = self._levels[-1][0]
+                self._sigmas.append(self._level(marked))
+                level = self._sigmas[-1][0]
                 results.append(restored(model, marked, level, step, lambda s: progress(s / count)))
             yield picture.with_images(results, scale)
 
@@ -85,8 +85,8 @@ class FileRestoration:
         """Return the noise level as a part of our scale, and where it is from."""
         if (sigma := self._sigma) is None:
             return noise_level(self._model, image)
-        if self._levels:
-            return self._levels[0]
+        if self._sigmas:
+            return self._sigmas[0]
         nominal, span = self.contents.nominal, self._scale.span
         white = self._white or (nominal and nominal.white)
         level = sigma * (white if white and sigma <= 1 else 1) / span

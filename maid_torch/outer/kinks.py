@@ -18,6 +18,7 @@ from maid_torch.outer.stopping import at_kink, resolution
 
 _TRIALS = 2
 _NULL_STEPS = 10
+_SAME = 0.01  # A move that a null step changes by less than this part would only fail again.
 _PATIENCE = 5  # steps against a kink, with next to no gain between them
 
 
@@ -37,7 +38,10 @@ class KinkMethod(QuasiNewtonMethod):
                 return step
             if not self._learn():
                 break
+            tried = size * direction
             direction, size = self.direction(z)
+            if (size * direction - tried).norm() < _SAME * tried.norm():
+                break
         state.crawl += 1
         return None
 

@@ -131,7 +131,7 @@ class _Source:
             )
             self._unlike = not (config.white or (first.usual and second.usual))
         self._gains: list[float] = []
-        self._levels: dict[int, float] = {}
+        self._sigmas: dict[int, float] = {}
         self.readings: dict[int, float] = {}
 
     def images(self, indices: Sequence[int]) -> Iterator[Tensor]:
@@ -154,7 +154,7 @@ class _Source:
     def common_level(self, count: int) -> float:
         """Find the noise level of each of the first images, and return a typical one."""
         if given := self._config.sigma:
-            self._levels = dict.fromkeys(range(count), given)
+            self._sigmas = dict.fromkeys(range(count), given)
             return given
         mine = range(self._ranks.rank, count, self._ranks.size)
         with self._ranks.together():
@@ -165,7 +165,7 @@ class _Source:
                 f"The images in {self._config.noisy} show no noise to learn from (level "
                 f"{typical:.1g}). Give clean images as --data, or their noise level as --sigma."
             )
-        self._levels = {i: max(level or typical, _CLEAN) for i, level in levels.items()}
+        self._sigmas = {i: max(level or typical, _CLEAN) for i, level in levels.items()}
         return typical
 
     def patches(self, corners: Sequence[tuple[int, int, int]], first: int, sigma: float) -> Tensor:
@@ -180,7 +180,7 @@ class _Source:
                 patch = images[..., top : top + side, left : left + side]
                 if self.blind:
                     patch = recorrupted(
-                        patch[0], self._levels[index], sigma, [seed, 3, first + number]
+                        patch[0], self._sigmas[index], sigma, [seed, 3, first + number]
                     )
                 patches[:, number] = patch
         return patches

@@ -53,7 +53,8 @@ def report(
     ]
     figures.draw_images(titled, folder / "images.png")
     before, after = (sum(column) / len(scores) for column in zip(*scores, strict=True))
-    line = f"Held-out PSNR: noisy {before:.2f} dB, restored {after:.2f} dB ({len(rows)} images)."
+    count = f"{len(rows)} images" if len(rows) > 1 else "1 image"
+    line = f"Held-out PSNR: noisy {before:.2f} dB, restored {after:.2f} dB ({count})."
     if not after > before:
         line += f"\n{NO_GAIN} Raise --budget or --patches, and check --sigma and --white."
     return results | {"psnr_noisy": before, "psnr_restored": after}, line

@@ -150,7 +150,7 @@ class Run:
         def report() -> None:
             summary = self._summary(status)
             run_folder.write_summary(self.folder, summary)
-            reached = "Loss {loss:.5g} after {steps} steps, {work:.0f} work and {seconds:.0f} s."
+            reached = "Loss {loss:.5g} at step {steps}, after {work:.0f} work and {seconds:.0f} s."
             if not summary["steps"]:
                 reached = "No step was taken in {work:.0f} work: the model is as it started."
             print(f"Stopped: {status}.", reached.format(**summary), flush=True)
