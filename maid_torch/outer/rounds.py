@@ -30,8 +30,9 @@ _LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
 
 _FIRST_RATE = 0.03  # in each parameter's own units
 _MOMENTUM, _AVERAGING = 0.9, 0.95  # Adam's β₁ and β₂
-_FIRST_LENGTH = 256  # minibatches, but within these passes over the samples:
-_PASSES = 0.25, 4
+_LARGE_BATCH = 16  # From here on there is less noise to average, so the first round is shorter.
+_FIRST_LENGTH = {False: 256, True: 192}  # minibatches, but within these passes over the samples:
+_PASSES = 0.5, 4
 _PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
 _MOST_PASSES = 32  # but not beyond this, as a round that is cut short is lost.
 _DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
@@ -85,7 +86,8 @@ class RoundsMethod:
         passes = batches.total / self._batch_size
         adam = state.adam
         if adam is None:
-            length = min(max(_FIRST_LENGTH, _PASSES[0] * passes), _PASSES[1] * passes)
+            length: float = _FIRST_LENGTH[self._batch_size >= _LARGE_BATCH]
+            length = min(max(length, _PASSES[0] * passes), _PASSES[1] * passes)
             adam = Adam(_FIRST_RATE, math.ceil(length))
         try:
             proposal = self._propose(batches, adam)

@@ -18,7 +18,7 @@ from maid_torch.outer.rounds import minibatch_indices
 from maid_torch.training import Task
 
 SMALL_GOAL = 7.60
-RATES = (0.01, 0.02, 0.04)
+RATES = (0.04, 0.02, 0.08)  # The likeliest comes first, since the best so far limits the others.
 UNROLLED_STEPS = 20
 
 Gradient = Callable[[Tensor], Tensor]
@@ -103,7 +103,7 @@ def compare(
     ours = time_to(bench.task("foe", *flags), goal)
     report(f"MAID, time to loss {goal}", ours, "s")
     best, setting = 3 * ours, None
-    for batch, rate in product(batches, RATES[::-1]):
+    for batch, rate in product(batches, RATES):
         seconds, steps = race(bench, flags, goal, implicit, batch, rate, best)
         report(f"Adam on our derivatives, batch {batch}, rate {rate}", seconds, "s")
         if seconds <= best:
