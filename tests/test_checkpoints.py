@@ -177,7 +177,15 @@ def test_a_stored_run_of_each_format_still_opens(command, version, problem, budg
     shutil.copytree(ROOT / f"tests/data/format-{version}", "run")
     before = history("run")
     command(
-        "train", problem, "--config", "run/config.yaml", "--out", "run", "--resume", "--budget", budget
+        "train",
+        problem,
+        "--config",
+        "run/config.yaml",
+        "--out",
+        "run",
+        "--resume",
+        "--budget",
+        budget,
     )
     assert history("run")[: len(before)] == before
     assert history("run")[-1]["loss"] < before[-1]["loss"]
