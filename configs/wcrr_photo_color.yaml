@@ -7,4 +7,4 @@ patches: 900
 patch_size: 48
 experts: 192
 kernel_size: 9
-budget: 9000
+budget: 700
