@@ -67,6 +67,7 @@ def test_a_deterministic_step_makes_no_tensor_on_the_default_device(
     assert optimizer.history[0]["decrease"] > 0
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="Its fake tensors need a driver to index.")
 @pytest.mark.parametrize("name", REGULARIZERS)
 def test_forward_code_runs_on_fake_cuda_tensors(name):
     with FakeTensorMode(), torch.no_grad():
