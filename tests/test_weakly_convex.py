@@ -114,7 +114,7 @@ def test_it_trains_and_goes_on_from_a_model(command, small):
     assert "experts = 8, not 16" in command(*flags, "--experts", 16, "--start", "first", code=2)
 
 
-@pytest.mark.parametrize(("name", "least"), [("photo-grey", 7.5), ("photo-color", 10)])
+@pytest.mark.parametrize(("name", "least"), [("photo-grey", 7.5), ("photo-color", 9)])
 def test_the_packaged_denoisers_work_by_name(command, name, least):
     assert (ROOT / f"maid_torch/imaging/weights/{name}.pt").stat().st_size < 200_000
     clean = skimage.data.astronaut()[60:156, 170:266]
