@@ -125,3 +125,12 @@ def test_hoag_starts_on_a_loss_whose_gradient_is_below_its_first_accuracy(photos
     arguments = ["--data", str(photos), "--budget", "25", "--methods", "hoag-cubic"]
     assert run(["tv-nonconvex", "--out", "out", *arguments]) == 0
     assert 0 < float(rows("out")[0]["loss"]) < 1
+
+
+@pytest.mark.draws
+@pytest.mark.filterwarnings("ignore:The run ended without a step", "error:Data has no positive")
+@pytest.mark.parametrize("budget", ["0.5", "3"])
+def test_reproduce_draws_runs_that_took_no_step(budget):
+    assert run(["quadratic", "--out", "out", "--budget", budget, "--methods", "maid-paper"]) == 0
+    assert {row["steps"] for row in rows("out")} == {"0"}
+    assert Path("out/quadratic.png").stat().st_size > 0

@@ -112,9 +112,8 @@ def _compare(name: str, experiment: Experiment, options: Options) -> None:
         title = f"{name}, {data}" if (data := results[0]["row"]["data"]) else name
         plots.draw_comparison(title, results, options.out / f"{name}.png")
         write_atomically(options.out / f"{name}-time.md", plots.phase_table(results))
-    if paper := next(
-        (r for r in results if r["exact"] and r["row"]["method"] == "maid-paper"), None
-    ):
+    known = (result for result in results if result["exact"] and result["row"]["steps"])
+    if paper := next((r for r in known if r["row"]["method"] == "maid-paper"), None):
         plots.draw_interval(paper, options.out / f"{name}-interval.png")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maid_torch.training.figures import save
+from maid_torch.training.figures import fits_log_scale, save
 
 Result = dict[str, Any]
 
@@ -49,9 +49,7 @@ def draw_comparison(title: str, results: Sequence[Result], path: Path) -> None:
     eps.set(title="Accuracy ε reached", xlabel="iteration")
     size.set(title="Step size", xlabel="iteration")
     for axes in (loss, eps, size):
-        if all(
-            (line.get_xydata()[:, 1] > 0).any() for line in axes.lines if len(line.get_xydata())
-        ):
+        if fits_log_scale(axes):
             axes.set(xscale="log", yscale="log")
         axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", fontsize=8)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,6 +23,12 @@ def save(figure: Figure, path: Path, dpi: int = 110) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi)
     write_atomically(path, buffer.getbuffer())
+
+
+def fits_log_scale(axes: Axes) -> bool:
+    """Whether something is drawn, and no line would vanish. A run may end without a step."""
+    lines = [points for line in axes.lines if len(points := np.asarray(line.get_xydata()))]
+    return bool(lines) and all((points > 0).all(1).any() for points in lines)
 
 
 def show(
@@ -46,10 +53,11 @@ def draw_history(history: Sequence[StepRecord], path: Path) -> None:
     loss.fill_between(work, low, high, alpha=0.3, label="interval that holds the exact loss")
     loss.plot(work, [record["loss"] for record in history], ".-", label="computed loss")
     loss.legend()
-    eps.semilogy(work, [record["eps"] or math.nan for record in history], ".-")
-    size.semilogy(work, [record["step_size"] for record in history], ".-")
+    eps.plot(work, [record["eps"] or math.nan for record in history], ".-")
+    size.plot(work, [record["step_size"] for record in history], ".-")
     for axes, title in ((loss, "Loss"), (eps, "Lower-level accuracy ε"), (size, "Step size")):
-        axes.set(title=title, xlabel="work")
+        scale = "log" if axes is not loss and fits_log_scale(axes) else "linear"
+        axes.set(title=title, xlabel="work", yscale=scale)
         axes.grid(alpha=0.3)
     save(figure, path)
 
