@@ -128,8 +128,9 @@ class BilevelProblem:
             )
 
         def settle() -> None:
-            self._layouts = [self._layouts[takes_one_sample(lower, x0, items)]]
-            self._built = build(self._layouts[0])
+            if takes_one_sample(lower, x0, items):
+                del self._layouts[0]
+                self._built = build(self._layouts[0])
 
         # Shapes alone may not say whether x0 has a batch axis. The first call of `lower` will.
         self._built = build(self._layouts[0])

@@ -29,3 +29,9 @@ def weights(folder):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def resume(problem, budget):
+    """Return the arguments that go on with the stored run in the folder "run"."""
+    stored = ["--config", "run/config.yaml", "--out", "run"]
+    return ["train", problem, *stored, "--resume", "--budget", budget]

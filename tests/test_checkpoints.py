@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from runs import ROOT, TINY_FOE, contents, history, summary, weights
+from runs import ROOT, TINY_FOE, contents, history, resume, summary, weights
 
 from maid_torch import load_model
 from maid_torch.cli import main
@@ -176,16 +176,6 @@ def test_a_stored_run_of_each_format_still_opens(command, version, problem, budg
     """tests/data is never regenerated: every later release must open it."""
     shutil.copytree(ROOT / f"tests/data/format-{version}", "run")
     before = history("run")
-    command(
-        "train",
-        problem,
-        "--config",
-        "run/config.yaml",
-        "--out",
-        "run",
-        "--resume",
-        "--budget",
-        budget,
-    )
+    command(*resume(problem, budget))
     assert history("run")[: len(before)] == before
     assert history("run")[-1]["loss"] < before[-1]["loss"]

@@ -10,7 +10,7 @@ import skimage.data
 import tifffile
 import torch
 from PIL import Image
-from runs import ROOT, history, summary
+from runs import ROOT, history, resume, summary
 
 from maid_torch import imaging, load_model, restore
 from maid_torch.imaging.noise import estimate_sigma
@@ -179,17 +179,7 @@ def test_a_stored_run_resumes_on_the_files_that_it_had(command):
     shutil.copytree("run/images", "run/images/more")
     Image.open("run/images/0.png").convert("L").save("run/images/00.pgm")
     for budget in (130, 170):
-        command(
-            "train",
-            "foe",
-            "--config",
-            "run/config.yaml",
-            "--out",
-            "run",
-            "--resume",
-            "--budget",
-            budget,
-        )
+        command(*resume("foe", budget))
     assert len(history("run")) > len(history(ROOT / "tests/data/format-1"))
 
 
