@@ -121,3 +121,20 @@ def test_each_pass_holds_every_sample_and_any_minibatch_can_be_found_again(total
     batches = [next(stream) for _ in range(skip + length)]
     assert torch.cat(batches[:length]).unique().tolist() == list(range(total))
     assert torch.equal(next(rounds.minibatch_indices(total, size, skip)), batches[skip])
+
+
+def test_a_first_round_solves_each_end_once_and_only_roughly():
+    case, asked = Smoothing(samples=32), []
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    before = case.exact().item()
+
+    def closure():
+        asked.append(optimizer.eps)
+        return problem.solve(optimizer.eps)
+
+    optimizer.step(closure)
+    (record,), decrease = optimizer.history, before - case.exact().item()
+    assert 0 < record["decrease"] <= decrease
+    assert len(asked) <= 3  # The first call only measures the residual.
+    assert optimizer.eps < asked[-1] / 2  # The next round will gain far less.

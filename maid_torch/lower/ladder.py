@@ -19,6 +19,7 @@ from maid_torch.solvers.rows import Operator, norm
 _MARGIN = 0.9  # Aim this far under the tolerance in float32, for float64 to agree that it is met.
 _SMALL = 2**14  # With this few entries float32 is no faster, so it is skipped where it would stall:
 _OUT_OF_REACH = 10  # within this factor of its rounding.
+_ANY_POINT = 1e20  # Beyond this accuracy there is nothing to solve, only a residual to measure.
 _NEWTON = 1e-2  # the relative residual of a Newton step
 
 
@@ -33,10 +34,9 @@ def minimise(levels: Levels, chunk: Chunk, x: Tensor, mu: float, eps: float) -> 
     rounding, iterations, far = rounding_error(widest), 0, False
     sizes = sample_norms(x)
     stages = [(levels.solver, x.dtype), (levels.solver, widest)]
-    if (
-        x.dtype != widest
-        and x.numel() <= _SMALL
-        and eps < _OUT_OF_REACH * rounding_error(x.dtype) * sizes.max()
+    if x.dtype != widest and (
+        eps > _ANY_POINT
+        or (x.numel() <= _SMALL and eps < _OUT_OF_REACH * rounding_error(x.dtype) * sizes.max())
     ):
         del stages[0]
     for solver, dtype in stages + [("fista", widest)] * (levels.term is None):

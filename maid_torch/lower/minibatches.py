@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
     """The means over a minibatch."""
 
     z: Tensor
-    loss: float
+    loss: float  # with the penalty
     delta: float  # the adjoint accuracy that was asked for
 
 
@@ -43,13 +43,16 @@ def batch_size(solution: Certificate, wanted: int | None, least_batches: int) ->
 
 
 class Minibatches:
-    """Solves for a few samples at a time, from warm starts of its own."""
+    """Solves for a few samples at a time, from warm starts of its own.
+
+    Attributes:
+        length: The distance in x over which the loss changes, by the latest minibatch.
+    """
 
     def __init__(self, solution: Certificate) -> None:
         self._levels = levels = solution.levels
         samples = levels.samples
         self.total = samples.total
-        self._offset = sum(samples.counts[: samples.ranks.rank])
         self._x = solution.x.to(samples.dtype, copy=True)
         self._adjoint = torch.zeros_like(self._x)
         if levels.adjoint is not None:
@@ -64,12 +67,13 @@ class Minibatches:
         """
         self._slope = slope or 1.0
         length = max(abs(loss) / self._slope, self._slope / (self._lipschitz or math.inf))
-        self._tolerance = _ROUGH * min(length, size or math.inf) / (compliance or math.inf)
+        self.length = min(length, size or math.inf)
+        self._tolerance = _ROUGH * self.length / (compliance or math.inf)
 
     def estimate(self, indices: Tensor, parameters: Hyperparameters) -> Estimate:
         """Return the means over the samples with these indices among those of all ranks."""
         levels, samples = self._levels, self._levels.samples
-        rows = indices - self._offset
+        rows = indices - samples.first
         rows = rows[(rows >= 0) & (rows < samples.count)]
         scale = self._slope
 
@@ -87,14 +91,15 @@ class Minibatches:
                 raise FloatingPointError(f"`mu` is {mu}.")
             z, sums = levels.within_memory(sweep)
             with torch.enable_grad():
-                penalty = parameters.gradient(levels.evaluate(levels.penalty))
+                penalty = levels.evaluate(levels.penalty)
+                direct = parameters.gradient(penalty)
         means = samples.ranks.sum(torch.cat([scale * z, sums])) / len(indices)
         if not means.isfinite().all():
             raise FloatingPointError("A minibatch is not finite.")
         loss, slope, size, adjoint = means[-4:].tolist()
         self._aim(loss, slope, size, adjoint * scale / (slope or 1.0))
-        z = means[:-4] if penalty is None else means[:-4] + penalty
-        return Estimate(z, loss, _ROUGH_ADJOINT * scale)
+        z = means[:-4] if direct is None else means[:-4] + direct
+        return Estimate(z, loss + penalty.item(), _ROUGH_ADJOINT * scale)
 
     def _solve(self, rows: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """Return the scalar to differentiate, and the sums of g, ‖∇g‖, ‖x‖ and ‖q‖."""

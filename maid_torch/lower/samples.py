@@ -24,6 +24,7 @@ class Samples:
     """This rank's share of the samples.
 
     Attributes:
+        first: The index of its first sample among those of all ranks.
         home: Where x is kept between passes.
         device: Where the work is done. Chunks of x and of the data travel there.
         separable: Whether the functions take any part of the batch.
@@ -47,8 +48,8 @@ class Samples:
         self.dtype, self.home, self.shape, self.count = x0.dtype, x0.device, x0.shape, len(x0)
         self.elsewhere = device
         self.device = self.home if device is None else torch.device(device)
-        self.counts = ranks.exchange(self.count)
-        self.total = sum(self.counts)
+        counts = ranks.exchange(self.count)
+        self.first, self.total = sum(counts[: ranks.rank]), sum(counts)
         self.chunk_size = int(chunk_size or max(1, _chunk_entries(self.device) // x0[0].numel()))
         self.separable = self.widens = self.thaws = False
         self.widest = self.dtype

@@ -39,9 +39,10 @@ _DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
 _FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.5, 0.25  # factors on the rate
 _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
+_START_ACCURACY = 0.2  # ε before the first round, over the distance in which the loss changes
 _FIRST_GUESS = 0.1  # of the first round's decrease, as a part of the loss
+_SECOND_GUESS, _LATER_GUESS = 1 / 16, 1 / 2  # of later ones, as a part of the one before
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
-_DOUBT = 32
 _REFINEMENTS = 8
 
 
@@ -82,6 +83,8 @@ class RoundsMethod:
 
     def _round(self) -> Step | None:
         objective, state = self.objective, self.state
+        if state.adam is None:
+            self._solve_start()
         batches, began = objective.current.solution.minibatches(), objective.work
         passes = batches.total / self._batch_size
         adam = state.adam
@@ -95,8 +98,8 @@ class RoundsMethod:
             self._failed(adam)
             return None
         proposing = objective.work - began
-        guess = adam.decrease / 2 or _FIRST_GUESS * abs(proposal.loss)
-        if (trial := self._verdict(proposal.theta, batches, guess)) is None:
+        guess = adam.decrease or _FIRST_GUESS * abs(proposal.loss)
+        if (trial := self._verdict(proposal, batches, guess)) is None:
             self._failed(adam)
             return None
 
@@ -109,19 +112,38 @@ class RoundsMethod:
         growth = 1 + (share > _PROOF_SHARE) + 2 * (share > 2 * _PROOF_SHARE)
         arrived = len(proposal.theta) < _FEW and proposal.drift <= _DRIFTING
         strikes = _STRIKES if arrived else 0 if paid else adam.strikes + 1
+        expected = decrease * (_LATER_GUESS if adam.decrease else _SECOND_GUESS)
         self._carry(
             replace(
                 proposal.adam,
                 rate=adam.rate * (_FASTER if proposal.drift > _DRIFTING else factor),
                 length=max(adam.length, min(growth * adam.length, int(_MOST_PASSES * passes))),
                 strikes=strikes,
-                decrease=decrease,
+                decrease=expected,
             )
         )
         state.steepest = max(state.steepest, objective.free_gradient().norm().item())
         state.previous, state.pairs, state.delta = None, (), None
-        state.eps = self.settings.accuracy_growth * after.eps
+        state.eps = min(
+            self.settings.accuracy_growth * after.eps, after.accuracy_for(_WIDTH * expected)
+        )
         return Step(trial, adam.rate, before.loss_lower - after.loss_upper)
+
+    def _solve_start(self) -> None:
+        """Do first what the proof needs in any case, since it gives every sample a warm start.
+
+        An unsolved start says little of the loss, so one minibatch finds the accuracy to ask for.
+        """
+        objective = self.objective
+        batches = objective.current.solution.minibatches()
+        try:
+            indices = next(minibatch_indices(batches.total, self._batch_size, 0))
+            batches.estimate(indices, objective.parameters)
+        except (CurvatureError, FloatingPointError):
+            return  # The round will fail in the same way.
+        eps = _START_ACCURACY * batches.length
+        del batches  # It holds two copies of x.
+        objective.refine(eps)
 
     def _failed(self, adam: Adam) -> None:
         rate, drawn = _AFTER_FAILURE * adam.rate, adam.drawn + adam.length
@@ -172,11 +194,13 @@ class RoundsMethod:
             theta = theta.clamp(start - reach, start + reach)
         return parameters.project(theta)
 
-    def _verdict(self, theta: Tensor, batches: Minibatches, decrease: float) -> Point | None:
+    def _verdict(self, proposal: _Proposal, batches: Minibatches, decrease: float) -> Point | None:
         """Narrow the two intervals just until they show which loss is lower."""
         objective = self.objective
-        eps = objective.current.solution.accuracy_for(_WIDTH * decrease)
-        trial = objective.proposed(theta, eps, batches)
+        start = objective.current.solution
+        room = start.loss_lower - proposal.loss
+        eps = start.accuracy_for(max(_WIDTH * decrease, room))
+        trial = objective.proposed(proposal.theta, eps, batches)
         for _ in range(_REFINEMENTS):
             here = objective.current
             if not trial.finite or trial.solution.loss_lower >= here.solution.loss_upper:
@@ -187,10 +211,8 @@ class RoundsMethod:
             seen = here.solution.loss - trial.solution.loss
             if wider.exhausted or (seen <= 0 and wider.half_width <= 2 * _WIDTH * decrease):
                 return None
-            # A decrease that is seen through a far wider interval may well be much less.
             width = _WIDTH * seen if seen > 0 else _WIDTH * decrease
-            doubt = _DOUBT if seen > _DOUBT * decrease else 2
-            eps = wider.solution.accuracy_for(min(width, wider.half_width / doubt))
+            eps = wider.solution.accuracy_for(min(width, wider.half_width / 2))
             if wider is here:
                 objective.refine(eps)
             else:

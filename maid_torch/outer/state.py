@@ -78,7 +78,7 @@ class Adam:
     steps: int = 0  # that those two averages hold
     drawn: int = 0  # the minibatches so far, those of failed rounds too
     strikes: int = 0  # the rounds in a row that did not pay
-    decrease: float = 0.0  # of the last round that was accepted
+    decrease: float = 0.0  # that is expected of the next round, once one was accepted
 
 
 @dataclass

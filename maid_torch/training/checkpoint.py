@@ -37,7 +37,7 @@ class Checkpoint:
         self._model, self._problem, self._optimizer = task.model, task.problem, optimizer
         self._ranks = ranks
         samples = task.problem.samples
-        self._span = slice(first := sum(samples.counts[: ranks.rank]), first + samples.count)
+        self._span = slice(samples.first, samples.first + samples.count)
         shared = [torch.cat(ranks.exchange(_fingerprint(item))) for item in samples.data]
         self._identity = {
             "options": _plain(settings(config, FREE_ON_RESUME)),
