@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from known import Smoothing, finish
 from test_optimizer import comparable
 
-from maid_torch import MAIDOptimizer
+from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.lower import minibatches
 from maid_torch.outer import rounds
 from maid_torch.runtime.work import Meter
@@ -76,7 +76,7 @@ def test_bounds_and_max_move_hold():
     ],
 )
 def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, kind, expected):
-    monkeypatch.setattr(minibatches, "_CPU_ENTRIES", 48)
+    monkeypatch.setattr(minibatches, "_CPU_ENTRIES", (48, 24))
     case = Smoothing(samples=samples)
     whole = {"lower": lambda x, *data: case.lower(x, case.noisy, None) + 0 * case.noisy[:, 0]}
     problem = case.problem(**whole if kind == "whole" else {})
@@ -138,3 +138,40 @@ def test_a_first_round_solves_each_end_once_and_only_roughly():
     assert 0 < record["decrease"] <= decrease
     assert len(asked) <= 3  # The first call only measures the residual.
     assert optimizer.eps < asked[-1] / 2  # The next round will gain far less.
+
+
+@pytest.mark.parametrize(
+    ("samples", "side", "parameters", "expected"),
+    [
+        (128, 48, 16, 16),
+        (127, 48, 16, 8),
+        (32, 48, 16, 4),
+        (31, 48, 16, None),
+        (25, 96, 16, 2),
+        (15, 96, 16, None),
+        (128, 96, 15, None),
+        (256, 96, 15, 4),
+    ],
+)
+def test_batches_shrink_until_a_pass_has_enough_of_them(
+    monkeypatch, samples, side, parameters, expected
+):
+    sizes, estimate = set(), minibatches.Minibatches.estimate
+
+    def spy(self, indices, parameters):
+        sizes.add(len(indices))
+        return estimate(self, indices, parameters)
+
+    monkeypatch.setattr(minibatches.Minibatches, "estimate", spy)
+    theta, noisy = torch.zeros(parameters, requires_grad=True), torch.randn(samples, side**2)
+    problem = BilevelProblem(
+        lambda x, y: 0.5 * ((x - y).square() + theta.mean().exp() * x.square()).sum(1),
+        lambda x, y: 0.5 * (x - 0.8 * y).square().sum(1),
+        noisy,
+        noisy,
+        mu=1.0,
+        upper_lipschitz=1.0,
+    )
+    with pytest.warns(UserWarning, match="without a step"):
+        finish(MAIDOptimizer([theta], budget=3), problem)
+    assert sizes == {expected} - {None}

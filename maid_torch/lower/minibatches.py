@@ -13,9 +13,10 @@ from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.ladder import descend
 
-# Entries of x in a minibatch: the fewest whose arithmetic outweighs the cost of launching it.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**18
-_LEAST_BATCH = 4
+# The size that a minibatch should have, and the least that it may. With fewer entries of x, the
+# cost of launching its arithmetic takes over.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = (2**15, 2**13), (2**18, 2**18)
+_SAMPLES = 4, 2
 _ROUGH = 0.1  # the error of a solve, relative to the distance over which the loss changes
 _ROUGH_ADJOINT = 0.25  # the residual of an adjoint, relative to its right-hand side
 _MAX_ITERATIONS = 60
@@ -29,17 +30,21 @@ class Estimate(NamedTuple):
     delta: float  # the adjoint accuracy that was asked for
 
 
-def batch_size(solution: Certificate, wanted: int | None, least_batches: int) -> int | None:
-    """Return the samples in a minibatch, or ``None`` where there can be none or none would pay."""
+def batch_sizes(solution: Certificate, wanted: int | None) -> list[int]:
+    """Return the sizes that a minibatch can have, the most efficient first. There may be none."""
     levels, samples = solution.levels, solution.levels.samples
     sketched = any(pace.sketch is not None for pace in levels.paces.values())
     whole, slow = samples.ranks.max(not (samples.separable and solution.ours), sketched)
-    if wanted is None:
-        entries = _CPU_ENTRIES if samples.device.type == "cpu" else _ACCELERATOR_ENTRIES
-        wanted = 2 ** math.ceil(math.log2(max(_LEAST_BATCH, entries / samples.shape[1:].numel())))
-        if slow or samples.total < least_batches * wanted:  # A minibatch gets no sketch.
-            return None
-    return None if whole or wanted >= samples.total else wanted
+    if whole or (slow and wanted is None):  # A minibatch gets no sketch.
+        return []
+    if wanted is not None:
+        return [wanted] if wanted < samples.total else []
+    entries = _CPU_ENTRIES if samples.device.type == "cpu" else _ACCELERATOR_ENTRIES
+    most, least = (
+        math.ceil(math.log2(max(count, size / samples.shape[1:].numel())))
+        for count, size in zip(_SAMPLES, entries, strict=True)
+    )
+    return [2**power for power in range(most, least - 1, -1)]
 
 
 class Minibatches:

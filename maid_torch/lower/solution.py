@@ -12,7 +12,7 @@ from maid_torch.lower.certificate import Certificate
 from maid_torch.lower.checks import check_solution
 from maid_torch.lower.hyperparameters import Hyperparameters
 from maid_torch.lower.interval import accuracy_for
-from maid_torch.lower.minibatches import Minibatches, batch_size
+from maid_torch.lower.minibatches import Minibatches, batch_sizes
 from maid_torch.lower.omega import ErrorBound, error_bound
 from maid_torch.solvers import SolveStatus
 
@@ -138,12 +138,14 @@ class LowerSolution:
 
     # Solves on some of the samples.
 
-    def batch_size(self, wanted: int | None, least_batches: int) -> int | None:
-        """Return the samples in a minibatch, or ``None`` if there are to be no minibatches.
+    def batch_sizes(self, wanted: int | None) -> list[int]:
+        """Return the sizes that a minibatch can have: the ``wanted`` one, or the best first."""
+        return batch_sizes(self._certificate, wanted)
 
-        Unless a size is ``wanted``, the samples must fill ``least_batches``.
-        """
-        return batch_size(self._certificate, wanted, least_batches)
+    @property
+    def sample_count(self) -> int:
+        """The samples of all ranks."""
+        return self._certificate.levels.samples.total
 
     def minibatches(self) -> Minibatches:
         """Return a solver for minibatches, which starts from this solution and leaves it alone."""

@@ -24,7 +24,7 @@ from maid_torch.outer.settings import Settings
 from maid_torch.outer.state import Adam
 
 # With few parameters the quasi-Newton method needs few steps. Rounds then pay only on more data,
-# and only until they have arrived.
+# in batches of the best size, and only until they have arrived.
 _FEW = 16
 _LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
 
@@ -50,8 +50,12 @@ def round_size(objective: Objective, settings: Settings) -> int | None:
     """Return the samples in a minibatch, or ``None`` if this step is to be no round."""
     if objective.state.rounds_over:
         return None
-    least = _LEAST_BATCHES[len(objective.current.theta) < _FEW]
-    return objective.current.solution.batch_size(settings.batch_size, least)
+    solution, few = objective.current.solution, len(objective.current.theta) < _FEW
+    sizes = solution.batch_sizes(settings.batch_size)
+    if settings.batch_size is None:
+        most = solution.sample_count / _LEAST_BATCHES[few]
+        sizes = [size for size in (sizes[:1] if few else sizes) if size <= most]
+    return next(iter(sizes), None)
 
 
 class _Proposal(NamedTuple):
