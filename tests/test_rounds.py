@@ -175,3 +175,21 @@ def test_batches_shrink_until_a_pass_has_enough_of_them(
     with pytest.warns(UserWarning, match="without a step"):
         finish(MAIDOptimizer([theta], budget=3), problem)
     assert sizes == {expected} - {None}
+
+
+def test_rounds_do_not_depend_on_which_samples_are_solved_together():
+    """Their work does, as it does on the number of ranks."""
+
+    def run(chunk_size):
+        case = Smoothing(penalty=0.05, samples=12)
+        case.noisy *= torch.logspace(-1, 0, 12)[:, None]  # Some adjoints end long before others.
+        problem = case.problem(chunk_size=chunk_size)
+        optimizer = MAIDOptimizer([case.theta], batch_size=4)
+        for _ in range(4):
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+        return case.theta.detach(), [r["step_size"] for r in optimizer.history], optimizer.work
+
+    (together, sizes, work), (apart, same_sizes, other_work) = run(None), run(1)
+    assert work != other_work
+    assert sizes == pytest.approx(same_sizes)
+    torch.testing.assert_close(together, apart, atol=1e-7, rtol=0)

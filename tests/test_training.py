@@ -2,6 +2,7 @@ import os
 import pty
 import subprocess
 import sys
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -28,8 +29,16 @@ def test_the_main_job_shows_a_bar_and_fills_its_run_folder():
     ]
     environment = os.environ | {"TQDM_NCOLS": "100", "TQDM_NROWS": "30", "COLUMNS": "100"}
     subprocess.run(["stty", "cols", "100", "rows", "30"], stdin=child, check=True)
-    printed = subprocess.check_output(arguments, stderr=child, text=True, env=environment)
-    bar = os.read(terminal, 100_000).decode(errors="ignore")
+    with subprocess.Popen(
+        arguments, stdout=subprocess.PIPE, stderr=child, text=True, env=environment
+    ) as job:
+        os.close(child)
+        bar = ""
+        with suppress(OSError):  # Linux ends a terminal's output with an error.
+            while piece := os.read(terminal, 4096):
+                bar += piece.decode(errors="ignore")
+        printed = job.stdout.read()
+    assert job.returncode == 0
     assert all(word in bar for word in ("%|", "loss", "eps", "work", "left"))
     assert "ship with scikit-image" in printed
     assert "Held-out PSNR: noisy" in printed

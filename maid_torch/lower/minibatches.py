@@ -62,6 +62,7 @@ class Minibatches:
         self._adjoint = torch.zeros_like(self._x)
         if levels.adjoint is not None:
             self._adjoint.copy_(levels.adjoint)
+        self._gradients = 0
         self._mu, self._lipschitz = solution.mu, solution.upper_lipschitz
         self._aim(solution.interval[0], solution.slope, solution.size, 1 / solution.mu)
 
@@ -110,8 +111,9 @@ class Minibatches:
         """Return the scalar to differentiate, and the sums of g, ‖∇g‖, ‖x‖ and ‖q‖."""
         levels, samples = self._levels, self._levels.samples
         lower, upper = levels.chunk(rows), Chunk(levels.upper, samples, rows)
-        limit = min(_MAX_ITERATIONS, levels.max_iterations)
+        limit, before = min(_MAX_ITERATIONS, levels.max_iterations), samples.evaluated
         x = descend(levels, lower, samples.take(self._x, rows), mu, self._tolerance, limit).x
+        self._gradients += samples.evaluated - before
         start, delta = samples.take(self._adjoint, rows), _ROUGH_ADJOINT * self._slope
         part = chunk_part(levels, lower, upper, x, start, mu, delta, self._slope, limit)
         for store, new in ((self._x, x), (self._adjoint, part.adjoint.x)):
@@ -119,6 +121,10 @@ class Minibatches:
         norms = sample_norms(torch.cat([part.rhs, x, part.adjoint.x])).view(3, -1).sum(1)
         norms[0] *= self._slope
         return part.scalar, torch.cat([norms.new_tensor([part.loss.item()]), norms])
+
+    def lower_work(self) -> float:
+        """Return the work of all ranks' lower solves here, without that of the adjoints."""
+        return self._levels.samples.ranks.count(self._gradients) / self.total
 
     def hand_over(self) -> None:
         """Let the problem's next solves start from the latest solutions here."""

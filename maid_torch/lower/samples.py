@@ -27,6 +27,7 @@ class Samples:
         first: The index of its first sample among those of all ranks.
         home: Where x is kept between passes.
         device: Where the work is done. Chunks of x and of the data travel there.
+        evaluated: The evaluations on single samples in the phase that is running.
         separable: Whether the functions take any part of the batch.
         widest: The type that certificates are computed in.
         widens: Whether the functions need help to compute in it.
@@ -54,7 +55,7 @@ class Samples:
         self.separable = self.widens = self.thaws = False
         self.widest = self.dtype
         self.work = 0.0
-        self._evaluated = 0
+        self.evaluated = 0
         self._in_inference = False
 
     def spans(self, divisor: int = 1) -> list[slice]:
@@ -88,8 +89,8 @@ class Samples:
 
     def charge(self, samples: int) -> None:
         """Count one evaluation on ``samples`` samples, or raise if no work is left for it."""
-        work.permit((self._evaluated + samples) / self.count)
-        self._evaluated += samples
+        work.permit((self.evaluated + samples) / self.count)
+        self.evaluated += samples
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -105,7 +106,7 @@ class Samples:
             ):
                 yield
         finally:
-            evaluated, self._evaluated = self._evaluated, 0
+            evaluated, self.evaluated = self.evaluated, 0
             done = self.ranks.count(evaluated) / self.total
             self.work += done
             work.record(name, done, time.perf_counter() - start)

@@ -35,6 +35,9 @@ _FIRST_LENGTH = {False: 256, True: 192}  # minibatches, but within these passes 
 _PASSES = 0.5, 4
 _PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
 _MOST_PASSES = 32  # but not beyond this, as a round that is cut short is lost.
+# A round's work over that of its lower solves. The adjoints' true work depends on which samples
+# are solved together, and would make the steps depend on the number of ranks.
+_WITH_ADJOINTS = 3
 _DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
 _FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.5, 0.25  # factors on the rate
 _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
@@ -89,7 +92,7 @@ class RoundsMethod:
         objective, state = self.objective, self.state
         if state.adam is None:
             self._solve_start()
-        batches, began = objective.current.solution.minibatches(), objective.work
+        batches = objective.current.solution.minibatches()
         passes = batches.total / self._batch_size
         adam = state.adam
         if adam is None:
@@ -101,7 +104,7 @@ class RoundsMethod:
         except (CurvatureError, FloatingPointError):
             self._failed(adam)
             return None
-        proposing = objective.work - began
+        began = objective.work
         guess = adam.decrease or _FIRST_GUESS * abs(proposal.loss)
         if (trial := self._verdict(proposal, batches, guess)) is None:
             self._failed(adam)
@@ -112,7 +115,8 @@ class RoundsMethod:
         decrease = before.loss - after.loss
         paid = decrease > _PAYING * (state.first_loss - after.loss)
         factor = _SLOWER if proposal.drift < _DIFFUSING or not paid else 1.0
-        share = 1 - proposing / (objective.work - began)
+        proving = objective.work - began
+        share = round(proving / (proving + _WITH_ADJOINTS * batches.lower_work()), 6)
         growth = 1 + (share > _PROOF_SHARE) + 2 * (share > 2 * _PROOF_SHARE)
         arrived = len(proposal.theta) < _FEW and proposal.drift <= _DRIFTING
         strikes = _STRIKES if arrived else 0 if paid else adam.strikes + 1
