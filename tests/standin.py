@@ -11,7 +11,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 backend_registration._setup_privateuseone_for_python_backend("standin")
 DEVICE = torch.device("standin", 0)
@@ -49,6 +48,17 @@ class Remote(torch.Tensor):
         return f"Remote({self.values_on_host})"
 
 
+def _mapped(function, kind, value):
+    """PyTorch's pytree functions do this too, in several times the operator's own time."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, kind, item) for item in value])
+    return function(value) if isinstance(value, kind) else value
+
+
+def _on_host(value):
+    return _mapped(lambda v: v.values_on_host, Remote, value)
+
+
 class Accelerator(TorchDispatchMode):
     """Runs the operators. With a ``capacity``, a larger result is out of memory."""
 
@@ -58,7 +68,8 @@ class Accelerator(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.overloadpacket
-        tensors = [v for v in tree_leaves((args, kwargs)) if isinstance(v, torch.Tensor)]
+        tensors = []
+        _mapped(tensors.append, torch.Tensor, [*args, *kwargs.values()])
         remote = any(isinstance(v, Remote) for v in tensors)
         target = kwargs.get("device")
         lands = remote if target is None else torch.device(target).type == DEVICE.type
@@ -77,13 +88,13 @@ class Accelerator(TorchDispatchMode):
         self.counts["waits"] += name in _WAITS or not lands
         self.counts["launches"] += not func.is_view
 
-        inner = tree_map_only(Remote, lambda v: v.values_on_host, (args, kwargs))
-        result = func(*inner[0], **inner[1] | ({"device": "cpu"} if target else {}))
+        options = {key: _on_host(value) for key, value in kwargs.items()}
+        result = func(*_on_host(args), **options | ({"device": "cpu"} if target else {}))
         if not lands:
             return result
         if self.capacity and not func.is_view and getattr(result, "nbytes", 0) > self.capacity:
             raise torch.OutOfMemoryError("The stand-in is out of memory.")
-        result = tree_map_only(torch.Tensor, Remote, result)
+        result = _mapped(Remote, torch.Tensor, result)
         if name is aten.copy_ or not func._schema.is_mutable:
             return args[0] if name is aten.copy_ else result
         return return_and_correct_aliasing(func, args, kwargs, result)
