@@ -17,7 +17,7 @@ from maid_torch.lower.omega import ErrorBound, error_bound
 from maid_torch.solvers import SolveStatus
 
 _COARSEST_ADJOINT = 0.1  # δ is at most this part of ‖∇g‖.
-_LOOSE_ADJOINT = 5  # The factor on √ε, by measurement: a tighter or looser δ saved no work.
+_LOOSE_ADJOINT = 2  # The factor on √ε, by measurement: more spoils ill-conditioned curvature pairs.
 _ENDGAME = 1e-5  # Below this relative ε, z is a small sum of large terms, and δ must fall faster.
 
 
