@@ -11,6 +11,7 @@ from maid_torch.baselines import HOAGOptimizer
 from maid_torch.baselines.dfols import minimize_dfols
 from maid_torch.baselines.fixed import FixedAccuracyOptimizer
 from maid_torch.experiments.command import run
+from maid_torch.experiments.plots import phase_table
 from maid_torch.training.task import load_problem
 
 
@@ -134,3 +135,13 @@ def test_reproduce_draws_runs_that_took_no_step(budget):
     assert run(["quadratic", "--out", "out", "--budget", budget, "--methods", "maid-paper"]) == 0
     assert {row["steps"] for row in rows("out")} == {"0"}
     assert Path("out/quadratic.png").stat().st_size > 0
+
+
+def test_the_table_of_times_has_a_column_for_minibatches():
+    phases = {"lower": 2.0, "minibatch": 6.0}
+    row = {"method": "maid", "eps0": None, "seconds": 9.0, "steps": 2}
+    names, _, values = (
+        line.split("|")[2:-1] for line in phase_table([{"row": row, "phases": phases}]).splitlines()
+    )
+    table = {name.strip(): float(value) for name, value in zip(names, values, strict=True)}
+    assert (table["minibatches"], table["line search and the rest"]) == (3, 0.5)

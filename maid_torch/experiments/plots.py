@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from maid_torch.training.figures import fits_log_scale, save
@@ -17,7 +18,13 @@ _COLOURS |= {
     "hoag-cubic": "C4",
     "hoag-fitted": "C6",
 }
-_PHASES = {"lower": "lower solver", "adjoint": "adjoint and z", "bound": "bound ω"}
+_PHASES = {
+    "lower": "lower solver",
+    "adjoint": "adjoint and z",
+    "bound": "bound ω",
+    "minibatch": "minibatches",
+}
+_DIVERGED = 100  # The loss is drawn up to this many times its highest start.
 
 
 def label(row: dict[str, Any]) -> str:
@@ -52,6 +59,9 @@ def draw_comparison(title: str, results: Sequence[Result], path: Path) -> None:
         if fits_log_scale(axes):
             axes.set(xscale="log", yscale="log")
         axes.grid(alpha=0.3)
+    if loss.get_yscale() == "log":
+        start = max(np.asarray(line.get_ydata())[0] for line in loss.lines)
+        loss.set_ylim(top=min(loss.get_ylim()[1], _DIVERGED * start))
     figure.legend(loc="outside right center", fontsize=8)
     save(figure, path, dpi=80)
 
