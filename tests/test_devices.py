@@ -10,6 +10,7 @@ from runs import ROOT
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from maid_torch import BilevelProblem, MAIDOptimizer, imaging
 from maid_torch.commands.train import configure
@@ -233,3 +234,20 @@ def test_on_the_stand_in_accelerator(part):
         [*line, "-p", "no:cacheprovider"], capture_output=True, text=True, check=False
     )
     assert result.returncode == 0, result.stdout[-5000:]
+
+
+def test_no_check_or_solve_widens_more_than_a_chunk_of_the_data():
+    class Widest(TorchDispatchMode):
+        rows = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **kwargs or {})
+            if getattr(result, "dtype", None) == torch.float64 and result.shape[1:] == (12,):
+                self.rows = max(self.rows, len(result))
+            return result
+
+    case = Smoothing(dtype=torch.float32, samples=200)
+    problem, optimizer = case.problem(chunk_size=50), MAIDOptimizer([case.theta])
+    with Widest() as widest:
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert widest.rows == 50

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -53,10 +53,10 @@ def probe(levels: Levels) -> None:
 def _find_calling_rules(levels: Levels) -> None:
     samples = levels.samples
 
-    def evaluate(count: int, dtype: torch.dtype) -> None:
+    def evaluate(count: int, dtype: torch.dtype, mode: Float64 | None = None) -> None:
         span = slice(0, count)
         arguments = levels.x[span].to(samples.device, dtype), *samples.data_of(span)
-        with samples.arithmetic(dtype):
+        with mode or nullcontext(), samples.arithmetic(dtype):
             levels.plain_lower(*arguments)
             levels.lower.gradient(*arguments)
             levels.upper.gradient(*arguments)
@@ -77,8 +77,7 @@ def _find_calling_rules(levels: Levels) -> None:
     if not levels.use_float64 or samples.device.type == "mps":
         return
     try:
-        with Float64() as mode:
-            evaluate(1 if samples.separable else samples.count, torch.float64)
+        evaluate(1 if samples.separable else samples.count, torch.float64, mode := Float64())
     except RuntimeError as error:
         if not re.search("double|float|dtype", str(error), re.IGNORECASE):
             raise
@@ -88,7 +87,10 @@ def _find_calling_rules(levels: Levels) -> None:
             stacklevel=2,
         )
     else:
-        samples.widest, samples.widens = torch.float64, mode.widened
+        samples.widest = torch.float64
+        samples.widens = mode.widened or torch.float32 in {
+            tensor.real.dtype for tensor in (levels.x, *samples.data)
+        }
 
 
 def _check_deterministic(levels: Levels) -> None:

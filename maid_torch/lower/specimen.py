@@ -28,8 +28,9 @@ class Specimen:
 
     def call(self, method: Callable[..., T], *points: Tensor, span: slice | None = None) -> T:
         """Call ``method`` with the data of the specimen, or with those of ``span``."""
+        data = self.samples.data_of(span or self.span)  # Cut first, or all would be widened.
         with self.samples.arithmetic(self.samples.widest):
-            return method(*points, *self.samples.data_of(span or self.span))
+            return method(*points, *data)
 
     def noise(self, like: Tensor) -> Tensor:
         """Return seeded random numbers, none near zero, and leave the user's generators alone."""
