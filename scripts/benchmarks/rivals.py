@@ -5,6 +5,7 @@ exact loss, as they are and averaged over the second half of the way.
 """
 
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from itertools import product
 
@@ -20,6 +21,7 @@ from maid_torch.training import Task
 SMALL_GOAL = 7.60
 RATES = (0.04, 0.02, 0.08)  # The likeliest comes first, since the best so far limits the others.
 UNROLLED_STEPS = 20
+TURNS = 3
 
 Gradient = Callable[[Tensor], Tensor]
 """Returns the hypergradient of the samples with these indices."""
@@ -100,26 +102,36 @@ def compare(
 ) -> tuple[float, float, float]:
     """Return the times of MAID, and of the best Adam on our derivatives and on autograd's."""
     bench.prepare()
-    ours = time_to(bench.task("foe", *flags), goal)
-    report(f"MAID, time to loss {goal}", ours, "s")
-    best, setting = 3 * ours, None
+
+    def maid() -> float:
+        return time_to(bench.task("foe", *flags), goal)
+
+    best, setting = 3 * maid(), None
     for batch, rate in product(batches, RATES):
         seconds, steps = race(bench, flags, goal, implicit, batch, rate, best)
         report(f"Adam on our derivatives, batch {batch}, rate {rate}", seconds, "s")
         if seconds <= best:
             best, setting = seconds, (batch, rate, steps)
     if setting is None:
-        return ours, math.inf, math.inf
-    # Autograd's derivatives are the same numbers, so the same setting and steps are its best.
-    steps_taken = adam(bench, bench.task("foe", *flags, "--no-closed-form"), implicit, *setting[:2])
-    plain = next(seconds for seconds, path in steps_taken if len(path) == setting[2])
-    report("Adam on autograd's derivatives, at the best of those", plain, "s")
-    return ours, best, plain
+        return maid(), math.inf, math.inf
+
+    def best_adam(*more: str) -> float:
+        """Autograd's derivatives are the same numbers, so the same setting and steps serve."""
+        run = adam(bench, bench.task("foe", *flags, *more), implicit, *setting[:2])
+        return next(seconds for seconds, path in run if len(path) == setting[2])
+
+    # They take turns, so that a drift in the machine's speed affects all alike.
+    turns = [(maid(), best_adam(), best_adam("--no-closed-form")) for _ in range(TURNS)]
+    ours, tuned, plain = map(statistics.median, zip(*turns, strict=True))
+    report(f"MAID, time to loss {goal}", ours, "s")
+    report("The best of those Adams", tuned, "s")
+    report("The same on autograd's derivatives", plain, "s")
+    return ours, tuned, plain
 
 
 def small(bench: Bench) -> None:
     ours, tuned, plain = compare(bench, (), SMALL_GOAL, (5, 2))
-    seconds, _ = race(bench, (), SMALL_GOAL, unrolled, 5, 0.02, 10 * ours)
+    seconds, _ = race(bench, (), SMALL_GOAL, unrolled, 5, 0.02, 40 * ours)
     report("Adam on an unrolled solver, batch 5, rate 0.02", seconds, "s")
     report("25 images: Adam on autograd's derivatives, over ours", min(plain, seconds) / ours, "×")
     report("25 images: ours, over Adam on our derivatives", ours / tuned, "×")
