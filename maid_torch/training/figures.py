@@ -16,6 +16,7 @@ from maid_torch.outer.state import StepRecord
 from maid_torch.runtime.files import write_atomically
 
 _MAX_ROWS = 4
+_MARGIN = 0.1
 _RESPONSES = 6  # Potentials are drawn out to this many times the noise level.
 
 
@@ -53,6 +54,9 @@ def draw_history(history: Sequence[StepRecord], path: Path) -> None:
     loss.fill_between(work, low, high, alpha=0.3, label="interval that holds the exact loss")
     loss.plot(work, [record["loss"] for record in history], ".-", label="computed loss")
     loss.legend()
+    later = [value for value in (history[0]["loss"], *low[1:], *high[1:]) if math.isfinite(value)]
+    if later and (margin := _MARGIN * (max(later) - min(later))):
+        loss.set_ylim(min(later) - margin, max(later) + margin)  # The first interval may be vast.
     eps.plot(work, [record["eps"] or math.nan for record in history], ".-")
     size.plot(work, [record["step_size"] for record in history], ".-")
     for axes, title in ((loss, "Loss"), (eps, "Lower-level accuracy ε"), (size, "Step size")):
