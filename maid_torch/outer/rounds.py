@@ -90,15 +90,14 @@ class RoundsMethod:
 
     def _round(self) -> Step | None:
         objective, state = self.objective, self.state
-        if state.adam is None:
-            self._solve_start()
-        batches = objective.current.solution.minibatches()
-        passes = batches.total / self._batch_size
+        passes = objective.current.solution.sample_count / self._batch_size
         adam = state.adam
         if adam is None:
+            self._solve_start()
             length: float = _FIRST_LENGTH[self._batch_size >= _LARGE_BATCH]
             length = min(max(length, _PASSES[0] * passes), _PASSES[1] * passes)
             adam = Adam(_FIRST_RATE, math.ceil(length))
+        batches = objective.current.solution.minibatches()
         try:
             proposal = self._propose(batches, adam)
         except (CurvatureError, FloatingPointError):
