@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from maid_torch.lower.constants import ErrorConstants
 from maid_torch.lower.energy import Energy
-from maid_torch.lower.solution import LowerSolution
+from maid_torch.lower.level import LowerSolution
+from maid_torch.lower.statement import ErrorConstants
 from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.outer.state import Status
+from maid_torch.outer.progress import Status
 from maid_torch.problem import BilevelProblem
 
 if TYPE_CHECKING:

@@ -4,13 +4,11 @@ from typing import Literal
 
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.outer.accuracy import Accuracy
-from maid_torch.outer.base import InexactOptimizer, Stepper
-from maid_torch.outer.kinks import full_batch_method
+from maid_torch.outer.base import InexactOptimizer
+from maid_torch.outer.line_search import Outcome
 from maid_torch.outer.objective import Objective
-from maid_torch.outer.paper import PaperMethod
-from maid_torch.outer.rounds import RoundsMethod, round_size
 from maid_torch.outer.settings import Settings
+from maid_torch.outer.state import State, step
 from maid_torch.runtime.files import plain
 
 
@@ -82,9 +80,5 @@ class MAIDOptimizer(InexactOptimizer):
         self._settings = Settings(*plain(constants))
         super().__init__(params, budget, eps, delta, step_size)
 
-    def _method(self, objective: Objective) -> Stepper:
-        if self._settings.direction == "gradient":
-            return PaperMethod(objective, self._settings, Accuracy(objective))
-        if size := round_size(objective, self._settings):
-            return RoundsMethod(objective, self._settings, size)
-        return full_batch_method(objective, self._settings)
+    def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
+        return step(objective, self._settings, state)

@@ -4,29 +4,21 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from maid_torch.lower.certificate import certified
-from maid_torch.lower.constants import Constant, ErrorConstants
 from maid_torch.lower.energy import AutogradEnergy, Energy
-from maid_torch.lower.faces import make_term
-from maid_torch.lower.ladder import measure, minimise
-from maid_torch.lower.levels import Levels, Weakest
-from maid_torch.lower.pacing import Pace
-from maid_torch.lower.probe import probe
-from maid_torch.lower.samples import Samples
-from maid_torch.lower.solution import LowerSolution
-from maid_torch.lower.structure import Layout, layouts, takes_one_sample
-from maid_torch.runtime.files import check_version
-from maid_torch.runtime.plainly import plainly
+from maid_torch.lower.formats import restored, saved
+from maid_torch.lower.level import LowerLevel, LowerSolution, presented
+from maid_torch.lower.start import WarmStart
+from maid_torch.lower.statement import Constant, ErrorConstants, Statement
+from maid_torch.lower.variables.nonsmooth import make_term
+from maid_torch.lower.variables.samples import Samples
+from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
 from maid_torch.runtime.ranks import Ranks
-
-_STATE_VERSION = 2
 
 
 class BilevelProblem:
@@ -97,18 +89,20 @@ class BilevelProblem:
             raise ValueError(f"`upper_lipschitz` must be finite and not negative, not {value}.")
         if max_iterations < 1:
             raise ValueError(f"`max_iterations` must be at least 1, not {max_iterations}.")
+        if chunk_size is not None and chunk_size < 1:
+            raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
         ranks = Ranks(process_group)
         with ranks.together():
             self._layouts = layouts(
                 x0, items := (data,) if isinstance(data, Tensor) else tuple(data)
             )
 
-        def build(layout: Layout) -> Levels:
+        def build(layout: Layout) -> LowerLevel:
             start = layout.start()
-            samples = Samples(start, layout.data(), chunk_size, ranks, device)
+            samples = Samples.of(start, layout.data(), ranks, device)
             energy, loss = layout.wrap(lower, "lower"), layout.wrap(upper, "upper")
             plain = AutogradEnergy(layout.pinned(energy, loss) if mu is None else energy, "lower")
-            return Levels(
+            statement = Statement(
                 samples=samples,
                 lower=energy if closed_form and isinstance(energy, Energy) else plain,
                 plain_lower=plain,
@@ -124,8 +118,9 @@ class BilevelProblem:
                 solver=solver,
                 use_float64=use_float64,
                 max_iterations=int(max_iterations),
-                x=_copy(start, start.device),
             )
+            size = int(chunk_size or samples.default_chunk_size())
+            return LowerLevel(statement, WarmStart(samples.kept(start), size))
 
         def settle() -> None:
             if takes_one_sample(lower, x0, items):
@@ -137,7 +132,7 @@ class BilevelProblem:
         self._settle = settle if len(self._layouts) > 1 else None
 
     @property
-    def _levels(self) -> Levels:
+    def _level(self) -> LowerLevel:
         if (settle := self._settle) is not None:
             self._settle = None
             settle()
@@ -146,108 +141,63 @@ class BilevelProblem:
     @property
     def work(self) -> float:
         """The gradients and second-derivative products so far, in passes over all samples."""
-        return self._levels.samples.work
+        return self._level.meter.spent
 
     def solve(self, eps: float) -> LowerSolution:
         """Bring every sample within ``eps`` of its minimiser, or report how close it came."""
         if not eps >= 0:
             raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
-        levels, eps = self._levels, float(eps)
-        return LowerSolution.of(
-            certified(levels, levels.x, partial(minimise, levels, eps=eps), eps)
-        )
+        return presented(self._level, self._level.solve(float(eps)))
 
     def certify(self, x: Any) -> LowerSolution:
         """Make a solution from the output of your own solver, by measuring its residual."""
-        levels = self._levels
-        self._check_shape(x := self._layouts[0].pack(x), "`x`")
-        dtype = torch.promote_types(x.dtype, levels.samples.dtype)
-        x = x.detach().to(levels.samples.home, dtype)
-        return LowerSolution.of(certified(levels, x, partial(measure, levels), None))
+        level, samples = self._level, self.samples
+        samples.check_shape(x := self._layouts[0].pack(x), "`x`")
+        x = x.detach().to(samples.home, torch.promote_types(x.dtype, samples.dtype))
+        return presented(level, level.certify(x))
 
     def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
         """Return this rank's part of a problem that every rank has built in full."""
-        levels, ranks = self._levels, Ranks(process_group)
+        level, samples, ranks = self._level, self.samples, Ranks(process_group)
         with ranks.together():
-            span = ranks.share(levels.samples.count)
-            with plainly():
-                probe(levels)
-            if ranks.size > 1 and not levels.samples.separable:
+            span = ranks.share(samples.count)
+            if not level.evaluator().findings.separable and ranks.size > 1:
                 raise ValueError(
                     "The problem cannot be shared among ranks: its functions must take all that "
                     "differs between samples through `data`."
                 )
-        x, data = levels.x[span].clone(), [item[span].clone() for item in levels.samples.data]
-        part = copy.copy(self)
-        samples = Samples(x, data, levels.samples.chunk_size, ranks, levels.samples.elsewhere)
-        term = levels.term and levels.term.part(span)
-        part._built = replace(
-            levels,
-            samples=samples,
-            x=x,
-            term=term,
-            adjoint=None,
-            weakest=None,
-            paces={},
-            probed=False,
+        x, data = level.start.x[span].clone(), [item[span].clone() for item in samples.data]
+        statement = replace(
+            level.statement,
+            samples=Samples.of(x, data, ranks, samples.elsewhere),
+            term=level.statement.term and level.statement.term.part(span),
         )
+        part = copy.copy(self)
+        part._built = LowerLevel(statement, WarmStart(x, level.start.chunk_size))
         return part
 
     def state_dict(self) -> dict[str, Any]:
         """Return this rank's warm starts and preconditioners, and the work done."""
-        levels = self._levels
-        return {
-            "version": _STATE_VERSION,
-            "x": levels.x,
-            "adjoint": levels.adjoint,
-            "work": self.work,
-            "weakest": levels.weakest and list(levels.weakest),
-            "paces": {first: pace.saved() for first, pace in levels.paces.items()},
-            "chunk_size": levels.samples.chunk_size,
-        }
+        return saved(self._level.start, self.work)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
-        check_version("problem", state.get("version"), _STATE_VERSION)
-        self._check_shape(state["x"], "The saved solution")
-        levels, adjoint = self._levels, state["adjoint"]
-        samples = levels.samples
-        levels.x = _copy(state["x"], samples.home)
-        levels.adjoint = None if adjoint is None else _copy(adjoint, samples.home)
-        samples.work = state["work"]
-        # Format 1 has no preconditioners, and other chunks cannot use these. They are built anew.
-        paces = state["paces"] if state.get("chunk_size") == samples.chunk_size else {}
-        levels.paces = {i: Pace.restored(pace, samples.device) for i, pace in (paces or {}).items()}
-        weakest = state.get("weakest")
-        levels.weakest = Weakest(weakest[0], _copy(weakest[1], samples.home)) if weakest else None
+        level = self._level
+        level.start, level.meter.spent = restored(state, self.samples, level.start.chunk_size)
 
     # Internal, for the runner, the experiments and the benchmarks.
 
     @property
+    def statement(self) -> Statement:
+        return self._level.statement
+
+    @property
     def samples(self) -> Samples:
-        return self._levels.samples
+        return self.statement.samples
 
-    @property
-    def energy(self) -> Energy:
-        """The lower level, with the derivatives that are in use."""
-        return self._levels.lower
+    def restate(self, **changes: Any) -> None:
+        """Change fields of the statement that probing does not depend on."""
+        self._level.statement = replace(self.statement, **changes)
 
-    @property
-    def proved(self) -> bool:
-        return self._levels.proved
-
-    def distrust_constants(self) -> None:
-        """Note that a constant which was given is itself an estimate."""
-        self._levels.trusted = False
-
-    def use_solver(self, solver: str) -> None:
-        self._levels.solver = solver
-
-    def _check_shape(self, x: Tensor, name: str) -> None:
-        if x.shape != (shape := self._levels.samples.shape):
-            raise ValueError(f"{name} has shape {tuple(x.shape)}, but `x0` has {tuple(shape)}.")
-
-
-def _copy(x: Tensor, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return x.detach().to(device, copy=True)
+    def use_chunks(self, size: int) -> None:
+        self._level.start = self._level.start.chunked(size)

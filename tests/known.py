@@ -5,6 +5,7 @@ import scipy.optimize
 import torch
 
 from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch.lower import BoundEstimates, opened
 
 MODES = ["lbfgs", "gradient"]
 
@@ -16,6 +17,18 @@ def finish(optimizer, problem, max_steps=2000):
         if optimizer.done:
             return loss.item()
     raise AssertionError(f"not done after {max_steps} steps")
+
+
+def hypergradient(solution, parameters, delta):
+    level, solution = opened(solution)
+    return level.hypergradient(solution, parameters, delta)
+
+
+def error_bound(solution, gradient, parameters):
+    """Return ω, and the constants behind it."""
+    level, solution = opened(solution)
+    omega, estimates = level.error_bound(solution, gradient, parameters, BoundEstimates())
+    return omega, estimates.constants
 
 
 class Smoothing:

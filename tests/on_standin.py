@@ -98,7 +98,7 @@ def test_host_data_travel_by_chunk_and_chunks_halve_when_memory_runs_out(standin
     solution = problem.solve(1e-7)
     assert solution.x.is_cpu
     assert solution.loss == pytest.approx(exact)
-    assert problem.samples.chunk_size == 16
+    assert problem.state_dict()["chunk_size"] == 16
     standin.capacity //= 2
     assert finish(MAIDOptimizer([case.theta], budget=40), problem) < exact
 

@@ -3,6 +3,7 @@
 import ast
 
 import pytest
+from known import Smoothing
 from runs import ROOT
 
 # Each part may import those in later groups, and itself.
@@ -42,9 +43,9 @@ def faults(part, source):
         inside = part in THROUGH_THE_INTERFACE and other == "lower" and name[2].islower()
         if upwards or inside:
             found.append(".".join(name))
-    if part not in ("lower", "problem"):
+    if part in THROUGH_THE_INTERFACE:
         names = (getattr(node, "attr", None) for node in ast.walk(ast.parse(source)))
-        found += [name for name in names if name in ("_certificate", "_levels")]
+        found += [name for name in names if name in ("_source", "_level", "start")]
     return found
 
 
@@ -64,12 +65,47 @@ def test_no_module_reaches_where_it_should_not():
         ("solvers", "def f():\n    import maid_torch.runtime.work"),
         ("imaging", "from maid_torch import training"),
         ("lower", "from maid_torch import MAIDOptimizer"),
-        ("outer", "from maid_torch.lower.levels import Levels"),
-        ("baselines", "solution._certificate.levels.x = x"),
+        ("outer", "from maid_torch.lower.start import WarmStart"),
+        ("baselines", "level.start = start"),
     ],
 )
 def test_the_check_sees_each_kind_of_fault(part, source):
     assert faults(part, source)
+
+
+def test_the_lower_levels_folders_import_one_way():
+    order = ["energy", "variables", "statement", "findings", "start", "solution", "formats"]
+    order += ["evaluation", "probing", "solving", "bounds", "gradient", "level", "__init__"]
+    for path in (PACKAGE / "lower").rglob("*.py"):
+        part = path.relative_to(PACKAGE / "lower").parts[0].removesuffix(".py")
+        used = {name[2] for name in imported(path.read_text()) if name[1] == "lower"}
+        assert used <= set(order[: order.index(part) + 1]), path
+
+
+def test_what_the_levels_hand_around_is_frozen():
+    decorators = [
+        ast.unparse(decorator)
+        for path in (*(PACKAGE / "lower").rglob("*.py"), *(PACKAGE / "outer").rglob("*.py"))
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef)
+        for decorator in node.decorator_list
+    ]
+    assert len(decorators) > 15
+    assert all("frozen=True" in decorator for decorator in decorators)
+
+
+def test_a_solution_shows_only_what_the_reference_lists():
+    names = {name for name in dir(Smoothing().problem().solve(1.0)) if not name.startswith("_")}
+    assert names == {
+        "x",
+        "eps",
+        "loss",
+        "loss_lower",
+        "loss_upper",
+        "proved",
+        "converged",
+        "status",
+    }
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "problems").glob("*.py")), ids=lambda p: p.name)

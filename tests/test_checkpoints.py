@@ -13,7 +13,7 @@ from runs import ROOT, TINY_FOE, contents, history, resume, summary, weights
 
 from maid_torch import load_model
 from maid_torch.cli import main
-from maid_torch.lower.chunk import Chunk
+from maid_torch.lower.evaluation.chunk import Chunk
 
 BUDGET = 240
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from known import MODES, Smoothing
+from known import MODES, Smoothing, hypergradient
 from runs import ROOT
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -16,7 +16,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer, imaging
 from maid_torch.commands.train import configure
 from maid_torch.imaging.regularizers import REGULARIZERS
 from maid_torch.imaging.ridges import compiled
-from maid_torch.lower import samples
+from maid_torch.lower.variables import samples
 from maid_torch.outer.parameters import Parameters
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers import SolveStatus
@@ -117,11 +117,11 @@ def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(sol
         )
         parameters = Parameters([{"params": list(model.parameters())}])
         cold = problem.state_dict()
-        problem.solve(1e30).hypergradient(parameters, 1e30)  # The checks run once, at the start.
+        hypergradient(problem.solve(1e30), parameters, 1e30)  # The checks run once, at the start.
         problem.load_state_dict(cold)
         with Waits() as mode:
             solution = problem.solve(1e-12)
-            solution.hypergradient(parameters, 1e-12)
+            hypergradient(solution, parameters, 1e-12)
         assert solution.status is SolveStatus.ITERATION_LIMIT
         return mode.count
 
@@ -210,7 +210,8 @@ def test_chunks_follow_the_devices_free_memory(monkeypatch):
     sizes = []
     for free in (2e9, 33e9):
         monkeypatch.setattr(samples, "free_memory", lambda device, free=free: free)
-        sizes.append(samples.Samples(torch.zeros(1, 2**10), (), None, Ranks(), "cuda").chunk_size)
+        found = samples.Samples.of(torch.zeros(1, 2**10), (), Ranks(), "cuda")
+        sizes.append(found.default_chunk_size())
     assert sizes == [256, 4096]
 
 

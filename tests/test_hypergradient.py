@@ -2,7 +2,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from known import Smoothing
+from known import Smoothing, error_bound, hypergradient
 
 from maid_torch import BilevelProblem, ErrorConstants
 from maid_torch.outer.parameters import Parameters
@@ -16,7 +16,7 @@ def view(*tensors):
 def test_matches_the_closed_form(device, seed, convex, chunk_size):
     case = Smoothing(seed, device=device, convex=convex, direct=0.2, penalty=0.1)
     solution = case.problem(chunk_size=chunk_size).solve(1e-11)
-    z = solution.hypergradient(view(case.theta), 1e-11).z
+    z = hypergradient(solution, view(case.theta), 1e-11).z
     torch.testing.assert_close(z, case.exact_gradient(), atol=1e-9, rtol=0)
 
 
@@ -37,7 +37,7 @@ def softplus_problem(device="cpu"):
 def test_matches_finite_differences(device):
     problem, parameters = softplus_problem(device)
     theta = parameters.read()
-    z = problem.solve(1e-12).hypergradient(parameters, 1e-12).z
+    z = hypergradient(problem.solve(1e-12), parameters, 1e-12).z
     for i, move in enumerate(1e-5 * torch.eye(len(theta), dtype=torch.float64)):
         losses = []
         for point in (theta + move, theta - move):
@@ -50,9 +50,9 @@ def test_matches_finite_differences(device):
 def test_estimated_omega_covers_the_error_and_shrinks_with_it(accuracy):
     problem, parameters = softplus_problem()
     solution = problem.solve(accuracy)
-    gradient = solution.hypergradient(parameters, accuracy)
-    omega, constants, _ = solution.error_bound(gradient, parameters, {}, None)
-    exact = problem.solve(1e-13).hypergradient(parameters, 1e-13).z
+    gradient = hypergradient(solution, parameters, accuracy)
+    omega, constants = error_bound(solution, gradient, parameters)
+    exact = hypergradient(problem.solve(1e-13), parameters, 1e-13).z
     assert (gradient.z - exact).norm() <= omega <= 50 * accuracy
     assert constants["mixed_lipschitz"] > 0
     assert constants["inverse_hessian_lipschitz"] > 0
@@ -76,8 +76,8 @@ def linear_problem(**options):
 def test_estimates_find_known_constants():
     problem, parameters = linear_problem()
     solution = problem.solve(100.0)
-    gradient = solution.hypergradient(parameters, 1e-9)
-    _, constants, _ = solution.error_bound(gradient, parameters, {}, None)
+    gradient = hypergradient(solution, parameters, 1e-9)
+    _, constants = error_bound(solution, gradient, parameters)
     expected = {
         "mixed_norm": 10,
         "mixed_lipschitz": 0,
@@ -90,9 +90,9 @@ def test_estimates_find_known_constants():
 def test_supplied_constants_give_the_theorem_and_cost_nothing():
     problem, parameters = linear_problem(error_constants=ErrorConstants(10, 2, 3, 4))
     solution = problem.solve(100.0)
-    gradient = solution.hypergradient(parameters, 100.0)
+    gradient = hypergradient(solution, parameters, 100.0)
     work = problem.work
-    omega, _, _ = solution.error_bound(gradient, parameters, {}, None)
+    omega, _ = error_bound(solution, gradient, parameters)
     eps, delta, slope, mu = solution.eps, gradient.delta, 3**0.5, 2
     c = 10 / mu + 3 * slope * 10 + 2 * slope / mu
     assert omega == pytest.approx(c * eps + 10 / mu * delta + 2 / mu * eps**2 + 4 * eps)

@@ -7,7 +7,7 @@ import torch
 from hard import descend
 from hypothesis import given
 from hypothesis import strategies as st
-from known import finish
+from known import finish, hypergradient
 from sklearn.linear_model import Lasso
 
 from maid_torch import BilevelProblem, MAIDOptimizer, imaging
@@ -94,7 +94,7 @@ def test_no_step_raises_the_exact_loss(kind, seed):
 def test_the_hypergradient_matches_finite_differences(kind):
     case = Net(1, **KINDS[kind])
     parameters = Parameters(case.groups())
-    z, theta = case.problem().solve(1e-10).hypergradient(parameters, 1e-10).z, parameters.read()
+    z, theta = hypergradient(case.problem().solve(1e-10), parameters, 1e-10).z, parameters.read()
     direction, losses = torch.randn_like(theta), []
     for sign in (1, -1):
         parameters.write(theta + sign * 1e-6 * direction)

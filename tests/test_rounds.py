@@ -11,8 +11,8 @@ from known import Smoothing, finish
 from test_optimizer import comparable
 
 from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower import minibatches
-from maid_torch.outer import rounds
+from maid_torch.lower.gradient import minibatches
+from maid_torch.outer.methods import adam, schedule
 from maid_torch.runtime.work import Meter
 
 
@@ -51,7 +51,7 @@ def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
         optimizer.step(lambda: problem.solve(optimizer.eps))
         return case.theta.detach()
 
-    monkeypatch.setattr(rounds, "_FIRST_RATE", -0.3)  # uphill
+    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
     torch.testing.assert_close(run(4), run(None), atol=0.05, rtol=0)
 
 
@@ -117,10 +117,10 @@ def test_a_round_that_the_budget_cuts_short_resumes_bit_for_bit():
 @given(total=st.integers(2, 99), size=st.integers(1, 9), skip=st.integers(0, 99))
 def test_each_pass_holds_every_sample_and_any_minibatch_can_be_found_again(total, size, skip):
     size = min(size, total)
-    stream, length = rounds.minibatch_indices(total, size, 0), -(-total // size)
+    stream, length = adam.minibatch_indices(total, size, 0), -(-total // size)
     batches = [next(stream) for _ in range(skip + length)]
     assert torch.cat(batches[:length]).unique().tolist() == list(range(total))
-    assert torch.equal(next(rounds.minibatch_indices(total, size, skip)), batches[skip])
+    assert torch.equal(next(adam.minibatch_indices(total, size, skip)), batches[skip])
 
 
 def test_a_first_round_solves_each_end_once_and_only_roughly():

@@ -14,6 +14,7 @@ from runs import history, summary
 from sklearn.linear_model import LogisticRegression
 
 from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch.lower import opened
 
 FORMS = {
     "dict": (
@@ -117,7 +118,7 @@ def test_estimated_constants_are_on_the_safe_side(seed, size, condition):
     problem = BilevelProblem(case.lower, case.upper, torch.zeros(1, size).double())
     for theta in (3.0, -2.0):
         case.theta.data.fill_(theta)
-        found = problem.solve(1e-3)._certificate
+        found = opened(problem.solve(1e-3))[1]
         least = torch.linalg.eigvalsh(case.a.T @ case.a)[0] + case.theta.exp()
         largest = torch.linalg.matrix_norm(case.a_valid, 2) ** 2 / len(case.a_valid)
         assert least / 5 <= found.mu <= least
@@ -129,7 +130,7 @@ def test_the_estimate_follows_the_weakest_penalty_from_one_feature_to_another():
     problem = BilevelProblem(lambda x: 0.5 * (x - 1).square() @ penalties, torch.sum, 0 * penalties)
     for feature, value in ((3, 1e-2), (200, 1e-4), (7, 1e-3)):
         penalties.fill_(1.0)[feature] = value
-        assert value / 5 <= problem.solve(1e-3)._certificate.mu <= value
+        assert value / 5 <= opened(problem.solve(1e-3))[1].mu <= value
 
 
 @pytest.mark.parametrize("left_out", [[], ["mu"], ["upper_lipschitz"], ["mu", "upper_lipschitz"]])

@@ -1,13 +1,14 @@
 """MAID's line search without its adaptive accuracy."""
 
+from dataclasses import replace
+
 from torch.optim.optimizer import ParamsT
 
 from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.outer.accuracy import Accuracy
-from maid_torch.outer.line_search import Step, backtrack, longest
-from maid_torch.outer.method import Method
+from maid_torch.outer.line_search import Outcome, backtrack, longest
 from maid_torch.outer.objective import Objective
-from maid_torch.outer.state import Finished, Status
+from maid_torch.outer.progress import Finished, Status
+from maid_torch.outer.state import State
 
 _TRIALS = 60
 
@@ -29,16 +30,13 @@ class FixedAccuracyOptimizer(MAIDOptimizer):
     ) -> None:
         super().__init__(params, direction="gradient", eps=eps, budget=budget, step_size=step_size)
 
-    def _method(self, objective: Objective) -> Method:
-        return _FixedMethod(objective, self._settings, Accuracy(objective))
-
-
-class _FixedMethod(Method):
-    def step(self) -> Step:
-        z = self.accuracy.gradient()
-        size = self.state.step_size or longest(z, self.objective, self.settings)
-        step = backtrack(self.objective, self.settings, z, z, size, _TRIALS, self.accuracy.eps)
+    def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
+        settings, progress = self._settings, state.progress
+        z = objective.gradient(progress.accuracy.delta).z
+        size = progress.step_size or longest(z, objective, settings)
+        step = backtrack(objective, settings, z, z, size, _TRIALS, progress.accuracy.eps).step
         if step is None:
-            raise Finished(Status.PRECISION_LIMIT, "The fixed `eps` proves no decrease. Lower it.")
-        self.state.step_size = self.settings.step_growth * step.size
-        return step
+            reason = "The fixed `eps` proves no decrease. Lower it."
+            return Finished(Status.PRECISION_LIMIT, reason), state
+        progress = replace(progress, step_size=settings.step_growth * step.size)
+        return step, replace(state, progress=progress)

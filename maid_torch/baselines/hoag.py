@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import torch
 from torch.optim.optimizer import ParamsT
 
 from maid_torch.outer.base import InexactOptimizer
-from maid_torch.outer.line_search import Step
-from maid_torch.outer.objective import Objective
-from maid_torch.outer.state import Finished, Status
+from maid_torch.outer.line_search import Outcome, Step
+from maid_torch.outer.objective import Objective, certain_decrease
+from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
+from maid_torch.outer.state import State
 
 _SCHEDULES: dict[str, Callable[[int], float]] = {
     "geometric": lambda k: 0.9**k,
@@ -62,31 +64,23 @@ class HOAGOptimizer(InexactOptimizer):
             raise ValueError(f"The `eps` of step {k} must be finite and not negative, not {eps}.")
         return max(eps, _FINEST)
 
-    def _method(self, objective: Objective) -> "_Iteration":
-        k = len(self.history) + 1
-        return _Iteration(objective, self._accuracy(k), self._accuracy(k + 1))
-
-
-class _Iteration:
-    def __init__(self, objective: Objective, eps: float, next_eps: float) -> None:
-        self.objective, self.delta, self.next_eps = objective, eps, next_eps
-
-    def step(self) -> Step:
-        objective, state, here = self.objective, self.objective.state, self.objective.current
-        state.eps = self.next_eps
-        z = objective.gradient(self.delta)
-        size = state.step_size or math.sqrt(len(z)) / (z.norm().item() or math.inf)
+    def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
+        eps, next_eps = (self._accuracy(len(self.history) + k) for k in (1, 2))
+        here, z = objective.current, objective.gradient(eps).z
+        size = state.progress.step_size or math.sqrt(len(z)) / (z.norm().item() or math.inf)
         for _ in range(_MAX_REJECTIONS):
             theta = objective.parameters.project(here.theta - size * z)
-            if torch.equal(theta, here.theta) and (here.exhausted or self.delta <= self.next_eps):
+            if torch.equal(theta, here.theta) and (here.exhausted or eps <= next_eps):
                 break
-            trial = objective.trial(theta, self.next_eps)
+            trial = objective.trial(theta, next_eps)
             rise = trial.solution.loss - here.solution.loss
             length = (theta - here.theta).norm().item()
-            allowed = _C * self.next_eps + (_C + _M) * self.delta * length
+            allowed = _C * next_eps + (_C + _M) * eps * length
             grows = length > 0 and rise <= allowed - length**2 / size
             if grows or rise <= _REJECTED_RISE * abs(here.solution.loss):
-                state.step_size = size * (_GROWTH if grows else 1.0) or None
-                return Step(trial, size, here.solution.loss_lower - trial.solution.loss_upper)
+                progress = Progress(Accuracy(next_eps), size * (_GROWTH if grows else 1.0) or None)
+                step = Step(trial, size, certain_decrease(here, trial))
+                return step, replace(state, progress=progress)
             size /= 2
-        raise Finished(Status.PRECISION_LIMIT, "No step size moves the parameters without a rise.")
+        reason = "No step size moves the parameters without a rise."
+        return Finished(Status.PRECISION_LIMIT, reason), state

@@ -145,7 +145,7 @@ def _run(
     folder: Path,
 ) -> None:
     task = problem.build(config)
-    task.problem.use_solver(solver)
+    task.problem.restate(solver=solver)
     result = run_method(task, experiment, method, eps, float(config.budget))
     folder.mkdir(parents=True, exist_ok=True)
     save_model(task.model, folder / "model.pt")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from maid_torch.imaging.operators import Identity
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.runtime.plainly import plainly, thawed
+from maid_torch.runtime.autograd import thawed, twice_differentiable
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.prepared import steady
 from maid_torch.solvers import SolveResult, SolveStatus, lbfgs
@@ -30,7 +30,7 @@ def solve(energy: Reconstruction, observed: Tensor, accuracy: float | None = Non
     accuracy = max(accuracy, _FINEST * torch.finfo(observed.dtype).eps)
     # Negative curvature is confined to edges, and the residual is mostly elsewhere.
     stiffness = max(energy.operator.floor + energy.damping, _LEAST_MU)
-    with plainly(), full_precision(observed.device), torch.no_grad(), steady():
+    with twice_differentiable(), full_precision(observed.device), torch.no_grad(), steady():
         observed = thawed(observed)
         x = energy.operator.first_guess(observed)
         tolerance = accuracy * stiffness * math.sqrt(x[0].numel())

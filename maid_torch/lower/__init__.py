@@ -1,21 +1,25 @@
 """All that knows the lower variable x.
 
-The outer iteration, the baselines and the experiments use only the names exported here. They get a
-:class:`LowerSolution` from a closure, and ask it for the rest.
+The outer iteration, the baselines and the experiments use only the names exported here. A closure
+gives them a :class:`LowerSolution`, which :func:`opened` turns into the :class:`Solution` itself
+and the :class:`LowerLevel` that can say more about it.
 """
 
-from maid_torch.lower.adjoint import Hypergradient
-from maid_torch.lower.chunk import CurvatureError
-from maid_torch.lower.hyperparameters import Hyperparameters
-from maid_torch.lower.minibatches import Minibatches
-from maid_torch.lower.omega import ErrorBound
-from maid_torch.lower.solution import LowerSolution
+from maid_torch.lower.evaluation.chunk import CurvatureError
+from maid_torch.lower.gradient.adjoint import Hypergradient
+from maid_torch.lower.gradient.error_bound import BoundEstimates
+from maid_torch.lower.gradient.minibatches import Minibatches
+from maid_torch.lower.level import LowerLevel, LowerSolution, opened
+from maid_torch.lower.solution import ANY_ACCURACY, Solution
 
 __all__ = [
+    "ANY_ACCURACY",
+    "BoundEstimates",
     "CurvatureError",
-    "ErrorBound",
     "Hypergradient",
-    "Hyperparameters",
+    "LowerLevel",
     "LowerSolution",
     "Minibatches",
+    "Solution",
+    "opened",
 ]

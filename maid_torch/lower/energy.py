@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.plainly import Thaw, plainly, thawed
+from maid_torch.runtime.autograd import Thaw, thawed, twice_differentiable
 from maid_torch.runtime.precision import to_host
 from maid_torch.solvers.rows import Operator
 
@@ -25,7 +25,7 @@ class Energy(ABC):
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the gradient in ``x``."""
         if torch.is_inference_mode_enabled():  # Autograd would record nothing, and give zero.
-            with plainly(), Thaw():
+            with twice_differentiable(), Thaw():
                 return Energy.gradient(self, thawed(x), *data)
         with torch.enable_grad():
             x = x.detach().requires_grad_()
@@ -37,7 +37,7 @@ class Energy(ABC):
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
         """Return the map from ``v`` to the Hessian at ``x`` times ``v``."""
         if torch.is_inference_mode_enabled():
-            with plainly(), Thaw():
+            with twice_differentiable(), Thaw():
                 return Energy.hessian(self, thawed(x), *data)
         with torch.enable_grad():
             x = x.detach().requires_grad_()

@@ -5,37 +5,32 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.lower import CurvatureError, LowerSolution
-from maid_torch.outer.line_search import Step
+from maid_torch.lower import ANY_ACCURACY, CurvatureError, LowerSolution
+from maid_torch.outer import formats
+from maid_torch.outer.history import StepRecord, step_record
+from maid_torch.outer.line_search import Outcome, Step
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import Parameters, limits
-from maid_torch.outer.state import ANY_ACCURACY, Finished, State, Status, StepRecord, step_record
+from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
+from maid_torch.outer.state import State
 from maid_torch.outer.stopping import blocked, check_reach
 from maid_torch.runtime.files import check_version, plain
 from maid_torch.runtime.work import BudgetSpent, Meter
 
-_STATE_VERSION = 2
 _GROUP_KEYS = {"params", "param_names", "name", "bounds", "differentiable"}
 
 # The base class wraps these to hide them from torch.compile, whose import takes seconds.
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 _state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 _load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
-
-
-class Stepper(Protocol):
-    """One step of a method. ``step`` raises :class:`Finished` if there is none to take."""
-
-    @property
-    def delta(self) -> float: ...
-
-    def step(self) -> Step: ...
 
 
 class InexactOptimizer(torch.optim.Optimizer):
@@ -60,18 +55,19 @@ class InexactOptimizer(torch.optim.Optimizer):
         self.budget = budget
         self.reason: str | None = None
         self.history: list[StepRecord] = []
-        self._state = State(eps, delta or eps, step_size)
+        self._state = State(Progress(Accuracy(eps or 0.0, delta or eps or 0.0), step_size))
         self._status = Status.RUNNING
         self._spent_budget: float | None = None
         self._work = 0.0
         self._asked: float | None = None
-        self._stepper: Stepper | None = None  # only within a step
         super().__init__(params, {"bounds": None})
 
     @property
     def eps(self) -> float:
         """The accuracy to which the closure should solve the lower level."""
-        return (self._state.eps or ANY_ACCURACY) if self._asked is None else self._asked
+        if self._asked is not None:
+            return self._asked
+        return self._state.progress.accuracy.eps or ANY_ACCURACY
 
     @property
     def status(self) -> Status:
@@ -116,60 +112,57 @@ class InexactOptimizer(torch.optim.Optimizer):
         reason = reasons.get(self._status, self.reason)
         return f"The run ended without a step ({self._status}). {reason}"
 
-    def _method(self, objective: Objective) -> Stepper:
-        """Return what takes one step from ``objective.current``."""
+    def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
+        """Take one step from ``objective.current``, or say why there is none."""
         raise NotImplementedError
 
     def _step(self, closure: Callable[[], LowerSolution]) -> None:
+        """Run a step as a transaction. Only an accepted one changes θ and the state."""
         started = time.perf_counter()
         parameters = Parameters(self.param_groups)
         parameters.check(parameters.read())
-        state = self._state.continued(parameters.layout)
-        meter = Meter(self.budget, self._work)
-        objective = Objective(lambda eps: self._solve(closure, eps), parameters, state, meter)
+        state, meter = self._state.fitted(parameters.layout), Meter(self.budget, self._work)
+        objective = Objective(partial(self._solve, closure), parameters, state.calibration, meter)
         step = None
         try:
             try:
                 with meter.running():
-                    step = self._search(objective)
-            except (Finished, BudgetSpent) as ending:
-                self._finish(objective, ending)
+                    outcome, state = self._search(objective, state)
+            except BudgetSpent:
+                outcome = Finished(Status.BUDGET_SPENT)
+            if isinstance(outcome, Step):
+                step, self._state = outcome, replace(state, calibration=objective.calibration)
+            else:
+                self._finish(objective, outcome)
         finally:
             self._work = meter.spent
-            objective.end(None if step is None else step.point)
-            method, self._stepper = self._stepper, None
-        if step is not None:
-            self._state = state
-        self._record(objective, method, step, time.perf_counter() - started)
+            objective.end(step.point if step else None)
+        self._record(objective, step, time.perf_counter() - started)
 
-    def _search(self, objective: Objective) -> Step:
-        state, start = objective.state, None
-        while True:
-            try:
-                objective.begin(self.eps, start)
-                self._stepper = self._method(objective)
-                return self._stepper.step()
-            except Finished as ending:
-                if ending.status is Status.CONVERGED:
-                    check_reach(objective)
+    def _search(self, objective: Objective, state: State) -> tuple[Outcome, State]:
+        try:
+            objective.begin(self.eps)
+            outcome, state = self._advance(objective, state)
+        except CurvatureError as error:
+            if self._state.calibration.low_curvature and objective.begun:
+                return blocked(error.fault), state  # This point was searched, so it is the edge.
+            if state.progress.previous is None:
                 raise
-            except CurvatureError as error:
-                if self._state.wary and objective.begun:  # This point was searched: it is the edge.
-                    raise blocked(error.fault) from error
-                if start is not None or state.previous is None:
-                    raise
-            # The last step went where the lower level is too flat, and its solve did not notice.
-            # Its proof is void, so it is taken again, with care.
-            start, state.previous, state.wary = state.previous[0], None, True
-            objective.retreat(start)
+        else:
+            if outcome == Finished(Status.CONVERGED):
+                check_reach(objective)
+            return outcome, state
+        # The last step went where the lower level is too flat, and its solve did not notice.
+        # Its proof is void, so it is taken again, with care.
+        objective.retreat(state.progress.previous[0], state.calibration)
+        progress = replace(state.progress, previous=None)
+        return self._search(objective, replace(state, progress=progress))
 
-    def _finish(self, objective: Objective, ending: Finished | BudgetSpent) -> None:
-        if isinstance(ending, BudgetSpent):
-            ending = Finished(Status.BUDGET_SPENT)
+    def _finish(self, objective: Objective, ending: Finished) -> None:
         if objective.begun:
             objective.parameters.write(objective.current.theta)
-            objective.current.solution.check()
-        self._status, self.reason = ending.status, ending.reason
+            objective.current.level.check(objective.current.solution)
+        self._status, self.reason = ending
         self._spent_budget = self.budget if ending.status is Status.BUDGET_SPENT else None
 
     def _solve(self, closure: Callable[[], LowerSolution], eps: float) -> LowerSolution:
@@ -185,19 +178,19 @@ class InexactOptimizer(torch.optim.Optimizer):
             )
         return solution
 
-    def _record(
-        self, objective: Objective, method: Stepper | None, step: Step | None, seconds: float
-    ) -> None:
+    def _record(self, objective: Objective, step: Step | None, seconds: float) -> None:
         last = self.history[-1] if self.history else None
         number, seconds = len(self.history) + 1, seconds + (last["seconds"] if last else 0.0)
-        if method is None:  # The budget ran out in the first solve, so the last bounds still stand.
+        if (
+            not objective.begun
+        ):  # The budget ran out in the first solve, so the last bounds still stand.
             record = step_record(number, self._work, seconds, None)
             for key in ("loss", "loss_lower", "loss_upper", "eps", "proved") if last else ():
                 record[key] = self.history[-1][key]
         else:
             solution = (step.point if step else objective.current).solution
             record = step_record(number, self._work, seconds, solution, step.size if step else 0.0)
-            record["delta"], record["grad_norm"] = method.delta, objective.gradient_norm
+            record["delta"], record["grad_norm"] = objective.delta, objective.gradient_norm
             record["decrease"] = step.decrease if step else 0.0
         self.history.append(record)
 
@@ -233,8 +226,8 @@ class InexactOptimizer(torch.optim.Optimizer):
         type. The constructor's arguments are not part of it.
         """
         ours = {
-            "version": _STATE_VERSION,
-            "state": self._state.saved(),
+            "version": formats.VERSION,
+            "state": formats.saved(self._state),
             "status": self._status.value,
             "reason": self.reason,
             "spent_budget": self._spent_budget,
@@ -246,8 +239,8 @@ class InexactOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
         saved = state_dict.get("maid", {})
-        check_version("optimizer", saved.get("version"), _STATE_VERSION)
-        state = State.restored(saved["state"])
+        check_version("optimizer", saved.get("version"), formats.VERSION)
+        state = formats.restored(saved["state"])
         _load_state_dict(self, state_dict)
         self._state = state
         self._status = Status(saved["status"])

@@ -1,10 +1,12 @@
 """Backtracking that accepts a step only when the exact loss provably falls."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
-from maid_torch.outer.objective import Objective, Point
+from maid_torch.outer.objective import Objective, Point, certain_decrease
+from maid_torch.outer.progress import Finished
 from maid_torch.outer.settings import Settings
 
 WIDTH = 0.1
@@ -23,6 +25,21 @@ class Step:
     decrease: float
 
 
+Outcome = Step | Finished
+
+
+class Search(NamedTuple):
+    """The step that a search accepted, or else the last trial that it turned down, if any."""
+
+    step: Step | None
+    rejected: Point | None = None
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why that trial had no interval, if it had none."""
+        return self.rejected.solution.fault if self.rejected else None
+
+
 def longest(direction: Tensor, objective: Objective, settings: Settings) -> float:
     """Return the size at which some coordinate moves by ``max_move``, or else by its unit."""
     if settings.max_move is None:
@@ -38,41 +55,36 @@ def backtrack(
     size: float,
     trials: int,
     eps: float | None = None,
-) -> Step | None:
+) -> Search:
     """Try ``θ − size·direction``, projected on the bounds, with ever smaller sizes.
 
     With ``eps`` given this is the paper's search, at one accuracy and with a fixed shrinking
     factor. Without, the accuracy follows the predicted decrease and the size is interpolated.
     """
     adaptive = eps is None
-    trial = None
+    trial = rejected = None
     for _ in range(trials):
         here = objective.current
         theta = objective.parameters.project(here.theta - size * direction)
         predicted = gradient.dot(here.theta - theta).item()
         shrink = settings.step_shrink
         if predicted < here.half_width and (here.exhausted or not adaptive):
-            return None  # This decrease would be lost in the interval, and so would any smaller.
+            break  # This decrease would be lost in the interval, and so would any smaller.
         if predicted > 0 and theta.isfinite().all():
             required = settings.sufficient_decrease * predicted
             accuracy = here.solution.accuracy_for(WIDTH * predicted) if eps is None else eps
             trial = objective.trial(theta, accuracy, beyond=trial)
             if adaptive:
                 trial = _resolve(objective, trial, required, predicted)
-            decrease = _certain_decrease(objective.current, trial)
+            decrease = certain_decrease(objective.current, trial)
             proved = decrease >= required and decrease > 0  # The paper's ψ ≤ 0.
-            if proved and objective.sound(trial):
-                return Step(trial, size, decrease)
-            objective.rejected = trial
+            rejected = objective.verified(trial) if proved else trial
+            if proved and rejected.finite:
+                return Search(Step(trial, size, decrease))
             if adaptive and not proved:
                 shrink = _interpolate(objective.current, trial, predicted, shrink)
         size *= shrink
-    return None
-
-
-def _certain_decrease(here: Point, trial: Point) -> float:
-    """Return the gap between the two intervals: minus infinity for a trial that is not finite."""
-    return here.solution.loss_lower - trial.solution.loss_upper
+    return Search(None, rejected)
 
 
 def _resolve(objective: Objective, trial: Point, required: float, predicted: float) -> Point:
@@ -80,7 +92,7 @@ def _resolve(objective: Objective, trial: Point, required: float, predicted: flo
     for _ in range(2):
         spare = objective.current.solution.loss - trial.solution.loss - required
         if (
-            _certain_decrease(objective.current, trial) >= required
+            certain_decrease(objective.current, trial) >= required
             or not spare > _WORTH_PROVING * predicted
         ):
             break

@@ -7,10 +7,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower import CurvatureError, Hypergradient, LowerSolution, Minibatches
-from maid_torch.outer.directions import Pair
+from maid_torch.lower import (
+    BoundEstimates,
+    CurvatureError,
+    Hypergradient,
+    LowerLevel,
+    LowerSolution,
+    Minibatches,
+    Solution,
+    opened,
+)
 from maid_torch.outer.parameters import Parameters
-from maid_torch.outer.state import State
+from maid_torch.outer.progress import Accuracy
 from maid_torch.runtime.work import Meter
 
 # A user's solver reports no stall. It shows as no gain, however much is asked.
@@ -22,7 +30,8 @@ class Point:
     """Hyperparameters with a solution for them. It is ``exhausted`` if none better can be had."""
 
     theta: Tensor
-    solution: LowerSolution
+    level: LowerLevel
+    solution: Solution
     exhausted: bool
 
     @property
@@ -34,35 +43,56 @@ class Point:
         return (self.solution.loss_upper - self.solution.loss_lower) / 2
 
 
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """A hypergradient at the step's start, in the parameters' units."""
+
+    whole: Tensor
+    z: Tensor  # the same, with zeros where a bound blocks descent
+    source: Hypergradient
+
+    @property
+    def norm(self) -> float:
+        return float(self.z.norm())
+
+    def rescaled(self, factors: Tensor) -> "Gradient":
+        return replace(self, whole=self.whole * factors, z=self.z * factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What earlier steps have learned about evaluating the loss."""
+
+    units: Tensor | None = None  # each coordinate's, once they are chosen
+    estimates: BoundEstimates = BoundEstimates()  # noqa: RUF009
+    low_curvature: bool = False  # whether a trial point has had less curvature than `mu`
+
+
 class Objective:
-    """Evaluates the loss for one step, and keeps the best point at the step's start.
+    """Evaluates the loss for one step.
 
     Attributes:
-        z: The latest hypergradient at the step's start, in today's units.
-        rejected: The trial point that a line search turned down last.
-        obstacle: Why the latest trial point had no interval, if it had none.
+        current: The step's start, with the best solution that has been found for it.
+        calibration: What it was given, with all that it has learned since.
+        delta: The adjoint accuracy last asked for. Like ``gradient_norm``, it is for the history
+            alone, which must describe a step that the budget cuts short.
     """
 
     def __init__(
         self,
         solve: Callable[[float], LowerSolution],
         parameters: Parameters,
-        state: State,
+        calibration: Calibration,
         meter: Meter,
     ) -> None:
-        self._meter = meter
-        self._solve = solve
-        self.parameters = parameters
-        self.state = state
+        self._solve, self._meter = solve, meter
+        self.parameters, self.calibration = parameters, calibration
         self.current: Point
-        self.last: Hypergradient
-        self.z = torch.full_like(parameters.units, math.nan)
-        self.rejected: Point | None = None
-        self.obstacle: str | None = None
+        self.delta = self.gradient_norm = math.nan
         self._origin = parameters.read()
-        if state.units is not None:
-            parameters.rescale(state.units)
-        self._first: LowerSolution | None = None
+        if calibration.units is not None:
+            parameters.rescale(calibration.units)
+        self._first: Point | None = None
 
     @property
     def work(self) -> float:
@@ -72,139 +102,152 @@ class Objective:
     def begun(self) -> bool:
         return self._first is not None
 
-    def begin(self, eps: float, theta: Tensor | None = None) -> None:
-        """Solve at the step's start, which by default is where the parameters are."""
-        theta = self.parameters.read() if theta is None else theta
-        self.current = self._checked(self._evaluate(theta, eps))
-        self._first = self._first or self.current.solution
+    # A step as a transaction.
+
+    def begin(self, eps: float) -> None:
+        """Solve at the step's start."""
+        self.current = _startable(self._evaluate(self._origin / self.parameters.units, eps))
+        self._first = self._first or self.current
 
     def end(self, accepted: Point | None) -> None:
         """Leave the parameters and the warm starts at ``accepted``, or else as they were."""
         if accepted is not None:
             self.parameters.write(accepted.theta)
-            accepted.solution.start_here()
+            accepted.level.start_at(accepted.solution)
             return
         self.parameters.write(self._origin / self.parameters.units)
         if self._first is not None:
-            self._first.rewind()
+            self._first.level.start_before(self._first.solution)
 
-    def retreat(self, theta: Tensor) -> None:
-        """Give up the step's start for ``theta``, even if no step from there is found."""
-        self._origin = theta * self.parameters.units
-
-    @property
-    def gradient_norm(self) -> float:
-        """‖z‖ for the parameters as the user has them."""
-        return float((self.free_gradient() / self.parameters.units).norm())
+    def retreat(self, theta: Tensor, calibration: Calibration) -> None:
+        """Give up the step's start for ``theta``, which is in the units of ``calibration``."""
+        units = 1.0 if calibration.units is None else calibration.units
+        self.parameters.rescale(units / self.parameters.units)
+        self._origin, self.calibration = theta * units, replace(calibration, low_curvature=True)
 
     def rescale(self, factors: Tensor) -> None:
         """Go on in units that are larger by ``factors``."""
         self.parameters.rescale(factors)
-        self.state.rescale(factors)
         self.current = replace(self.current, theta=self.current.theta / factors)
-        self.z = self.z * factors
+        estimates = self.calibration.estimates if (factors == 1).all() else BoundEstimates()
+        self.calibration = replace(
+            self.calibration, units=self.parameters.units, estimates=estimates
+        )
+
+    # At the step's start.
 
     def refine(self, eps: float) -> None:
-        """Bring the solution at the step's start to the accuracy ``eps``."""
-        self.current = self._checked(self._refined(self.current, eps))
+        """Bring the solution to the accuracy ``eps``."""
+        self.current = _startable(self._refined(self.current, eps))
+
+    def measure(self, accuracy: Accuracy) -> Gradient:
+        """Return z, with both solves at this accuracy."""
+        self.delta = accuracy.delta
+        self.refine(accuracy.eps)
+        return self.gradient(accuracy.delta)
+
+    def gradient(self, delta: float) -> Gradient:
+        """Return z, from the solution as it is."""
+        self.delta = delta
+        source = self.hypergradient(self.current, delta)
+        return Gradient(source.z, self.noted(source.z, delta), source)
+
+    def noted(self, z: Tensor, delta: float) -> Tensor:
+        """Put ``z`` in the history, and return it with zeros where a bound blocks descent."""
+        z = z * self.parameters.free(self.current.theta, z)
+        self.delta, self.gradient_norm = delta, (z / self.parameters.units).norm().item()
+        return z
+
+    def error_bound(self, gradient: Gradient) -> float:
+        """Return ω for the z that has just been computed."""
+        here, known = self.current, self.calibration.estimates
+        omega, known = here.level.error_bound(
+            here.solution, gradient.source, self.parameters, known
+        )
+        self.calibration = replace(self.calibration, estimates=known)
+        return omega
+
+    # At other points.
+
+    def trial(self, theta: Tensor, eps: float, beyond: Point | None = None) -> Point:
+        """Solve at other parameters. ``beyond`` is an earlier trial further along the same line."""
+        here = self.current
+        if beyond is not None and beyond.finite:
+            lengths = [(t - here.theta).norm().item() for t in (theta, beyond.theta)]
+            here.level.start_near(here.solution, beyond.solution, lengths[0] / lengths[1])
+        else:
+            here.level.start_near(here.solution, None, 0.0)
+        eps = max(eps, here.solution.resolution)
+        return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
+
+    def proposed(self, theta: Tensor, eps: float, batches: Minibatches) -> Point:
+        """Solve at the end of a round, from where its minibatches got to."""
+        self.current.level.start_after(batches)
+        eps = max(eps, self.current.solution.resolution)
+        return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
 
     def refined(self, trial: Point, eps: float) -> Point:
         """Return ``trial`` with the accuracy ``eps``, or as near to it as can be had."""
         return self._tolerantly(trial.theta, lambda: self._refined(trial, eps))
 
-    def _refined(self, point: Point, eps: float) -> Point:
-        if point.exhausted or point.solution.eps <= eps:
-            return point
-        point.solution.start_here()
-        better = self._evaluate(point.theta, max(eps, point.solution.resolution))
-        reached = better.solution.eps
-        stuck = reached > _NO_GAIN * point.solution.eps and eps < _MUCH * reached
-        return Point(point.theta, better.solution, better.exhausted or stuck)
+    def hypergradient(self, point: Point, delta: float) -> Hypergradient:
+        self.parameters.write(point.theta)
+        return point.level.hypergradient(point.solution, self.parameters, delta)
 
-    def trial(self, theta: Tensor, eps: float, beyond: Point | None = None) -> Point:
-        """Solve at other parameters. ``beyond`` is an earlier trial further along the same line."""
-        here = self.current.solution
-        if beyond is not None and beyond.finite:
-            lengths = [(t - self.current.theta).norm().item() for t in (theta, beyond.theta)]
-            here.start_nearby(beyond.solution, lengths[0] / lengths[1])
-        else:
-            here.start_nearby()
-        return self._tolerantly(theta, lambda: self._evaluate(theta, max(eps, here.resolution)))
+    def verified(self, trial: Point) -> Point:
+        """Return ``trial``, or a void one if it has too little curvature for its interval to hold.
 
-    def proposed(self, theta: Tensor, eps: float, batches: Minibatches) -> Point:
-        """Solve at the end of a round, from where its minibatches got to."""
-        batches.hand_over()
-        eps = max(eps, self.current.solution.resolution)
-        return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
-
-    def sound(self, trial: Point) -> bool:
-        """Whether ``trial`` may be stepped to. Once low curvature was met, it is searched for."""
+        That is searched for only once low curvature has been met.
+        """
 
         def searched() -> Point:
             self.parameters.write(trial.theta)
-            trial.solution.search_curvature()
+            trial.level.search_curvature(trial.solution)
             return trial
 
-        return not self.state.wary or self._tolerantly(trial.theta, searched).finite
-
-    def _tolerantly(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:
-        """Evaluate a trial point. Low curvature there only means that it is too far away."""
-        try:
-            point = evaluate()
-        except CurvatureError as error:
-            self.state.wary = True
-            point = Point(theta, self.current.solution.void(error.fault), True)
-        self.obstacle = point.solution.fault
-        return point
+        return self._tolerantly(trial.theta, searched) if self.calibration.low_curvature else trial
 
     def certain_slope(self, move: Tensor) -> float:
         """Return the least that the exact loss changes over ``move``, for each unit of length."""
         here = self.current
         theta = self.parameters.project(here.theta + move)
-        there = self.trial(theta, here.solution.eps).solution
-        gap = max(
-            0.0,
-            there.loss_lower - here.solution.loss_upper,
-            here.solution.loss_lower - there.loss_upper,
-        )
+        there = self.trial(theta, here.solution.eps)
+        gap = max(0.0, certain_decrease(here, there), certain_decrease(there, here))
         return gap / ((theta - here.theta).norm().item() or math.inf)
 
-    def gradient(self, delta: float) -> Tensor:
-        """Return z at the step's start, with zeros where a bound blocks descent."""
-        self.parameters.write(self.current.theta)
-        self.last = self.current.solution.hypergradient(self.parameters, delta)
-        self.z = self.last.z
-        return self.free_gradient()
+    def _refined(self, point: Point, eps: float) -> Point:
+        if point.exhausted or point.solution.eps <= eps:
+            return point
+        point.level.start_at(point.solution)
+        better = self._evaluate(point.theta, max(eps, point.solution.resolution))
+        reached = better.solution.eps
+        stuck = reached > _NO_GAIN * point.solution.eps and eps < _MUCH * reached
+        return replace(better, exhausted=better.exhausted or stuck)
 
-    def free_gradient(self) -> Tensor:
-        return self.z * self.parameters.free(self.current.theta, self.z)
-
-    def error_bound(self) -> float:
-        """Return ω for the z that was computed last."""
-        state = self.state
-        bound, state.constants, state.power_vector = self.current.solution.error_bound(
-            self.last, self.parameters, state.constants, state.power_vector
-        )
-        return bound
-
-    def last_pair(self) -> Pair | None:
-        """Return the last step and the change of z over it, if there was a step."""
-        if self.state.previous is None:
-            return None
-        theta, z = self.state.previous
-        return self.current.theta - theta, self.z - z
+    def _tolerantly(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:
+        """Evaluate a trial point. Low curvature there only means that it is too far away."""
+        try:
+            return evaluate()
+        except CurvatureError as error:
+            self.calibration = replace(self.calibration, low_curvature=True)
+            return Point(theta, self.current.level, self.current.solution.void(error.fault), True)
 
     def _evaluate(self, theta: Tensor, eps: float) -> Point:
         self.parameters.write(theta)
         with torch.enable_grad():
-            solution = self._solve(eps)
+            level, solution = opened(self._solve(eps))
         floor = solution.eps <= 2 * solution.resolution
-        return Point(theta, solution, floor or not solution.converged)
+        return Point(theta, level, solution, floor or not solution.converged)
 
-    @staticmethod
-    def _checked(point: Point) -> Point:
-        if fault := point.solution.fault:
-            raise FloatingPointError(
-                f"Cannot start from these parameters: {fault}. Check them, and the data."
-            )
-        return point
+
+def certain_decrease(here: Point, there: Point) -> float:
+    """Return the gap between the two intervals: minus infinity if one of them is not finite."""
+    return here.solution.loss_lower - there.solution.loss_upper
+
+
+def _startable(point: Point) -> Point:
+    if fault := point.solution.fault:
+        raise FloatingPointError(
+            f"Cannot start from these parameters: {fault}. Check them, and the data."
+        )
+    return point

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from maid_torch.outer.line_search import Step, backtrack, longest
-from maid_torch.outer.objective import Objective
+from maid_torch.outer.line_search import Outcome, backtrack, longest
+from maid_torch.outer.objective import Gradient, Objective
+from maid_torch.outer.progress import Finished, Progress, Status
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.state import Finished, Status
 
 MAX_ROUNDS = 100
 """The most times that one step raises the accuracy for the same reason."""
@@ -17,43 +17,53 @@ _SHARP = 1e-9  # An interval below this part of the gradient resolves any step w
 _NUDGE = 0.1
 _MATERIAL = 0.1
 
+AT_KINK = Finished(
+    Status.PRECISION_LIMIT,
+    "The run ends at a kink of the loss, where an entry of x reaches zero or a bound. Steps "
+    "gain next to nothing here, and minima often lie at such points. To look for a lower one, "
+    "start from other parameters, or lower `tolerance`.",
+)
 
-def tolerance(objective: Objective, settings: Settings) -> float:
+
+def tolerance(
+    objective: Objective, settings: Settings, progress: Progress, gradient: Gradient
+) -> float:
     """Return the gradient norm that counts as zero.
 
     It is relative to the largest gradient seen, unless the loss here is too small and too flat for
     that to be its scale, as after a start far up a steep slope.
     """
     local = abs(objective.current.solution.loss)
-    if pair := objective.last_pair():
+    if pair := progress.last_pair(objective.current.theta, gradient.whole):
         s, y = pair
         local += (s.dot(y) / s.dot(s)).nan_to_num(0.0).clamp(min=0).item()
-    return settings.tolerance * min(objective.state.steepest, local)
+    return settings.tolerance * min(progress.steepest, local)
 
 
-def loss_scale(objective: Objective, settings: Settings) -> float:
+def loss_scale(objective: Objective, settings: Settings, progress: Progress) -> float:
     """Return the size of the loss, which near zero is a small part of how far it has fallen."""
     loss = objective.current.solution.loss
-    return max(abs(loss), settings.tolerance * ((objective.state.first_loss or 0.0) - loss))
+    return max(abs(loss), settings.tolerance * ((progress.first_loss or 0.0) - loss))
 
 
-def resolution(objective: Objective, settings: Settings) -> float:
+def resolution(objective: Objective, settings: Settings, progress: Progress) -> float:
     """Return the gain that is too small to keep a run going."""
-    return _MATERIAL * settings.tolerance * loss_scale(objective, settings)
+    return _MATERIAL * settings.tolerance * loss_scale(objective, settings, progress)
 
 
-def last_search(objective: Objective, settings: Settings, z: Tensor, omega: float) -> Step:
+def last_search(
+    objective: Objective, settings: Settings, progress: Progress, z: Tensor, omega: float
+) -> Outcome:
     """With no more accuracy to be had, try every size. Failing that, say why the run ends."""
     size = longest(z, objective, settings)
-    if step := backtrack(objective, settings, z, z, size, _LAST_TRIALS):
-        return step
-    obstacle = objective.obstacle
+    search = backtrack(objective, settings, z, z, size, _LAST_TRIALS)
+    if search.step is not None:
+        return search.step
     slope, norm = nearby_slope(objective, settings, z), z.norm().item()
     small = norm + omega <= settings.tolerance * slope
     if small or (slope == norm == 0 and objective.current.solution.at_rounding_level):
-        raise Finished(Status.CONVERGED)
-    objective.obstacle = obstacle
-    raise limit(objective)
+        return Finished(Status.CONVERGED)
+    return limit(objective, progress, z, search.obstacle)
 
 
 def nearby_slope(objective: Objective, settings: Settings, z: Tensor) -> float:
@@ -63,18 +73,17 @@ def nearby_slope(objective: Objective, settings: Settings, z: Tensor) -> float:
     return max(objective.certain_slope(move), objective.certain_slope(-move))
 
 
-def limit(objective: Objective) -> Finished:
+def limit(objective: Objective, progress: Progress, z: Tensor, obstacle: str | None) -> Finished:
     """Return the end of a run that can prove no further decrease, with its reason and a remedy."""
-    here, state = objective.current, objective.state
+    here, steep = objective.current, z.norm() > _STEEP * progress.steepest
     objective.parameters.write(here.theta)
-    z = objective.free_gradient()
-    if objective.obstacle or (state.wary and z.norm() > _STEEP * state.steepest):
-        return blocked(objective.obstacle or "the lower level has curvature below `mu`")
-    if shortfall := here.solution.shortfall():
+    if obstacle or (objective.calibration.low_curvature and steep):
+        return blocked(obstacle or "the lower level has curvature below `mu`")
+    if shortfall := here.level.shortfall(here.solution):
         reason = shortfall
-    elif not here.solution.smooth:
-        return at_kink()
-    elif z.norm() > _STEEP * state.steepest and here.half_width < _SHARP * z.norm():
+    elif not here.level.statement.smooth:
+        return AT_KINK
+    elif steep and here.half_width < _SHARP * z.norm():
         reason = (
             "The loss does not fall as its gradient says, so it has a kink or a jump here. This "
             "may well be a minimum. To be sure, make the functions smooth in the parameters."
@@ -86,15 +95,6 @@ def limit(objective: Objective) -> Finished:
             "not, use float64 parameters and bring the features to similar scales."
         )
     return Finished(Status.PRECISION_LIMIT, reason)
-
-
-def at_kink() -> Finished:
-    return Finished(
-        Status.PRECISION_LIMIT,
-        "The run ends at a kink of the loss, where an entry of x reaches zero or a bound. Steps "
-        "gain next to nothing here, and minima often lie at such points. To look for a lower one, "
-        "start from other parameters, or lower `tolerance`.",
-    )
 
 
 def blocked(obstacle: str) -> Finished:

@@ -85,3 +85,8 @@ def _match_older_switch(stack: ExitStack) -> None:
 def to_host(values: Tensor) -> Tensor:
     """Return ``values`` as float64 on the CPU, where all sums and decisions are made."""
     return values.detach().cpu().double()
+
+
+def rounding_error(dtype: torch.dtype) -> float:
+    """Return the relative error allowed for in a computed point or loss."""
+    return 4 * torch.finfo(dtype).eps

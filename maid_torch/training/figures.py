@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
-from maid_torch.outer.state import StepRecord
+from maid_torch.outer.history import StepRecord
 from maid_torch.runtime.files import write_atomically
 
 _MAX_ROWS = 4

@@ -56,7 +56,7 @@ def image_task(
     )
     notes = [images.note]
     if not loss.proven:
-        problem.distrust_constants()
+        problem.restate(trusted=False)
         notes.append(
             f"The {config.loss} loss has no proven Lipschitz constant: its interval is an estimate."
         )

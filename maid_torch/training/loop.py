@@ -58,7 +58,7 @@ def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
                 if turn:
                     task = problem.build(config)
     if config.chunk_size:
-        task.problem.samples.chunk_size = config.chunk_size
+        task.problem.use_chunks(config.chunk_size)
     if ranks.group is not None and task.problem.samples.ranks.group is None:
         task.problem = task.problem.shard(ranks.group)
     return task
@@ -184,7 +184,7 @@ class Run:
             "status": status,
             **({"reason": reason} if (reason := self.optimizer.reason) else {}),
             **losses,
-            "proved": self.problem.proved,
+            "proved": self.problem.statement.proved,
             "steps": len(self._steps()),
             "work": self.optimizer.work,
             "seconds": history[-1]["seconds"] if history else 0.0,

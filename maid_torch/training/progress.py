@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from maid_torch.outer.state import StepRecord
+from maid_torch.outer.history import StepRecord
 
 _SECONDS_BETWEEN_LINES, _SECONDS_WITHIN_A_STEP = 5.0, 60.0
 

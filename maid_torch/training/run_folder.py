@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock, SoftFileLock, Timeout
 
-from maid_torch.outer.state import StepRecord
+from maid_torch.outer.history import StepRecord
 from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.training.config import Config
 

@@ -10,7 +10,8 @@ from typing import Any
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.tools import Bench, report, samples, seconds_of, train
-from maid_torch.lower.chunk import Chunk
+from maid_torch.lower import ANY_ACCURACY, opened
+from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.solvers import conjugate_gradient, lbfgs
 
 _ITERATIONS = 4
@@ -40,9 +41,10 @@ def operators(bench: Bench) -> None:
     total = counted(lambda: train(task, 300))
     report("Operators for a unit of work", total / task.problem.work, most=80)
 
-    batch, x = task.problem.samples, samples(task)[0].flatten(1)
-    with batch.phase("count"):
-        chunk = Chunk(task.problem.energy, batch, slice(0, len(x)))
+    evaluator = opened(task.problem.solve(ANY_ACCURACY))[0].evaluator()
+    x = samples(task)[0].flatten(1)
+    with evaluator.phase("count"):
+        chunk = lower_chunk(evaluator, slice(0, len(x)))
         options: Any = {"mu": 1.0, "tolerance": 0.0, "preconditioner": chunk.preconditioner(x)}
         product = chunk.hessian(x)
         solvers: dict[str, tuple[Callable[[int], object], int]] = {

@@ -12,10 +12,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from benchmarks.tools import LARGE, LARGE_GOAL, Bench, report, samples, time_to
+from benchmarks.tools import LARGE, LARGE_GOAL, Bench, minibatches, report, samples, time_to
 from maid_torch.imaging.cosine import power_spectra
+from maid_torch.outer.methods.adam import minibatch_indices
 from maid_torch.outer.parameters import Parameters
-from maid_torch.outer.rounds import minibatch_indices
 from maid_torch.training import Task
 
 SMALL_GOAL = 7.60
@@ -29,8 +29,7 @@ Kind = Callable[[Task, Parameters], Gradient]
 
 
 def implicit(task: Task, parameters: Parameters) -> Gradient:
-    """Use the loose, warm-started and preconditioned solves of our own rounds."""
-    batches = task.problem.solve(1e30).minibatches()
+    batches = minibatches(task)
     return lambda indices: batches.estimate(indices, parameters).z
 
 

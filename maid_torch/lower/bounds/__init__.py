@@ -1,0 +1,1 @@
+"""What a solve shows about the exact loss, and why one fell short."""

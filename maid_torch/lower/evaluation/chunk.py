@@ -1,0 +1,194 @@
+"""An energy on one chunk of samples, in the form that the solvers take."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.energy import Energy, differentiate, sample_norms
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
+from maid_torch.solvers.progress import CURVATURE_MARGIN
+from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, send
+
+T = TypeVar("T")
+
+_WORTH_DROPPING = 3  # Preparing a Hessian costs a pass, so it must shed this many times the rows.
+_BESIDE = 1e-7  # relative to x
+_JUMP = 30
+
+
+class CurvatureError(ValueError):
+    """The lower level is less convex than ``mu`` says, at these hyperparameters."""
+
+    def __init__(self, curvature: float, mu: float) -> None:
+        super().__init__(curvature, mu)
+        self.fault = f"the lower level has curvature {curvature:.3g}, below `mu` = {mu:.3g}"
+        if not mu:
+            self.fault = "the lower level is not strongly convex"
+
+    def __str__(self) -> str:
+        curvature, mu = self.args
+        if not mu:  # It was left to be estimated.
+            return (
+                f"`lower` is not strongly convex in x: in some direction its curvature is "
+                f"{curvature:.1g}. Add a small multiple of the squared norm of x to it."
+            )
+        if curvature < 0:
+            return (
+                f"The lower level has negative curvature ({curvature:.3g}): `lower` must be "
+                f"strongly convex in x, with constant `mu` = {mu:.3g}."
+            )
+        return (
+            f"T{self.fault[1:]}. The guarantee needs `mu` to be a true lower bound: give a smaller "
+            "one, or add a quadratic term to `lower`."
+        )
+
+
+class Chunk:
+    """Binds an energy to its data. Points are matrices, a row a sample, and all work is counted."""
+
+    def __init__(self, energy: Energy, evaluator: Evaluator, span: slice | Tensor) -> None:
+        self._energy = energy
+        self.evaluator, self.minibatch = evaluator, isinstance(span, Tensor)
+        self._data = evaluator.samples.data_of(span)
+        self._shape = evaluator.samples.shape[1:]
+
+    def values(self, x: Tensor) -> Tensor:
+        """Return the energies. Like the upper loss in the paper, they count as no work."""
+        return self._call(self._energy, x)
+
+    def values_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the upper loss and its gradient, which count as no work either."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self.values(x)
+            return values.detach(), differentiate(values.sum(), x)
+
+    def gradient(self, x: Tensor, rows: Array | None = None) -> Tensor:
+        if rows is None or len(rows) == len(x) or not self.evaluator.findings.separable:
+            self.evaluator.charge(len(x))
+            return self._call(self._energy.gradient, x).reshape(x.shape)
+        self.evaluator.charge(len(rows))
+        index = send(rows, x)
+        return _scatter(self._call(self._energy.gradient, x[index], index=index), index, x)
+
+    # With a smooth energy these four do nothing.
+
+    def feasible(self, x: Tensor) -> Tensor:
+        return x
+
+    def residual(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return the shortest subgradient of the whole energy, given that of its smooth part."""
+        return gradient
+
+    def restricted(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return the part of ``v`` along which the energy is smooth at ``x``."""
+        return v
+
+    def confined(self, x: Tensor, preconditioner: Operator | None) -> Operator | None:
+        """Return a preconditioner whose results stay in that part."""
+        return preconditioner
+
+    def hessian(self, x: Tensor) -> RowMap:
+        """Return multiplication by the Hessian at ``x``. It drops finished rows when that pays."""
+
+        def prepare(index: Tensor | None) -> Operator:
+            point = x if index is None else x[index]
+            self.evaluator.charge(len(point))
+            operator = self._matrix_form(self._call(self._energy.hessian, point, index=index))
+
+            def multiply(v: Tensor) -> Tensor:
+                self.evaluator.charge(len(point))
+                return operator(v) if index is None else _scatter(operator(v[index]), index, v)
+
+            return multiply
+
+        whole = cache(lambda: prepare(None))
+        part: Operator | None = None
+        held = len(x)
+
+        def product(v: Tensor, rows: Array) -> Tensor:
+            nonlocal part, held
+            if self.evaluator.findings.separable and 0 < len(rows) <= held // _WORTH_DROPPING:
+                part, held = prepare(send(rows, x)), len(rows)
+            return part(v) if part and len(rows) <= held else whole()(v)
+
+        return product
+
+    def slope(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return the scalar whose gradient in the hyperparameters is the mixed product with v."""
+        self.evaluator.charge(len(x))
+        with torch.enable_grad():
+            return self._call(self._energy.slope, x, v)
+
+    def preconditioner(self, x: Tensor) -> Operator | None:
+        """Return the energy's preconditioner, if it has one. It is built when first applied."""
+        if type(self._energy).preconditioner is Energy.preconditioner:
+            return None
+
+        def build() -> Operator:
+            if (operator := self._call(self._energy.preconditioner, x)) is None:
+                return lambda v: v
+            return Preconditioner(self._matrix_form(operator), pairs_for(operator))
+
+        return Deferred(build)
+
+    def at_floor(self, x: Tensor, margin: float = 4) -> bool:
+        """Whether the gradient is within ``margin`` times what rounding ``x`` does to it."""
+        signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 3 == 0).to(x.dtype)
+        gradient = self.gradient(x)
+        noise = self.gradient(x + torch.finfo(x.dtype).eps * signs * x) - gradient
+        size = sample_norms(self.residual(x, gradient))
+        return bool(size.max() <= margin * sample_norms(noise).max())
+
+    def kinked(self, x: Tensor) -> bool:
+        """Whether the gradient jumps right beside ``x``, by far more than the Hessian says."""
+        gradient = self.gradient(x)
+        size = sample_norms(residual := self.residual(x, gradient))
+        move = (
+            residual
+            * (_BESIDE * sample_norms(x).where(x.any(1).cpu(), 1.0) / size)
+            .nan_to_num(0.0, 0.0)
+            .to(x)[:, None]
+        )
+        jump = sample_norms(self.gradient(x - move) - gradient)
+        bend = sample_norms(Chunk.hessian(self, x)(move, every_row(x)))
+        return bool(((jump > _JUMP * bend) & (_JUMP * jump > size)).any())
+
+    def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
+        """Raise if Hessian products confirm a solver's suspicion of curvature below ``mu``."""
+        if suspect is None:
+            return
+        x, direction = (v.to(self.evaluator.findings.widest) for v in (x, suspect))
+        lengths = sample_norms(direction).square()
+        for fraction in (0.0, 0.25, 0.5, 0.75, 1.0):
+            image = Chunk.hessian(self, x + fraction * direction)(direction, every_row(x))
+            curvatures = torch.linalg.vecdot(direction, image).cpu() / lengths
+            lowest = curvatures.nan_to_num(mu).min().item()
+            if lowest < CURVATURE_MARGIN * mu:
+                raise CurvatureError(lowest, mu)
+
+    def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:
+        data = self._data
+        if index is not None:
+            data = [item[index.to(item.device)] for item in data]
+        with self.evaluator.arithmetic(points[0].dtype):
+            return method(*(p.reshape(len(p), *self._shape) for p in points), *data)
+
+    def _matrix_form(self, operator: Operator) -> Operator:
+        def apply(v: Tensor) -> Tensor:
+            with self.evaluator.arithmetic(v.dtype):
+                return operator(v.reshape(len(v), *self._shape)).reshape(v.shape)
+
+        return apply
+
+
+def upper_chunk(evaluator: Evaluator, span: slice | Tensor) -> Chunk:
+    return Chunk(evaluator.statement.upper, evaluator, span)
+
+
+def _scatter(part: Tensor, index: Tensor, like: Tensor) -> Tensor:
+    return torch.zeros_like(like).index_copy_(0, index, part.reshape(len(index), -1))

@@ -1,0 +1,106 @@
+"""Calls of the user's functions, by the rules that probing found, with their work counted."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.findings import Findings
+from maid_torch.lower.statement import Constant, Statement
+from maid_torch.runtime import work
+from maid_torch.runtime.autograd import Thaw, twice_differentiable
+from maid_torch.runtime.memory import is_out_of_memory
+from maid_torch.runtime.precision import Float64, full_precision
+from maid_torch.runtime.prepared import steady
+
+T = TypeVar("T")
+
+
+class Evaluator:
+    """A statement with its findings, for the length of one computation.
+
+    Attributes:
+        chunk_size: The samples in a chunk. :meth:`within_memory` may lower it.
+        evaluated: The evaluations on single samples in the phase that is running.
+    """
+
+    def __init__(
+        self, statement: Statement, findings: Findings, chunk_size: int, meter: work.Meter
+    ) -> None:
+        self.statement, self.samples, self.findings = statement, statement.samples, findings
+        self.chunk_size, self.evaluated, self._meter = chunk_size, 0, meter
+        self._thaws = findings.thaws or torch.is_inference_mode_enabled()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Run this rank's part of a computation, and record its work even if it fails."""
+        samples, began = self.samples, time.perf_counter()
+        try:
+            with (
+                samples.ranks.together(),
+                twice_differentiable(),
+                full_precision(samples.device),
+                torch.no_grad(),
+                steady(),
+            ):
+                yield
+        finally:
+            evaluated, self.evaluated = self.evaluated, 0
+            done = samples.ranks.count(evaluated) / samples.total
+            with self._meter.running():
+                work.record(name, done, time.perf_counter() - began)
+
+    def charge(self, count: int) -> None:
+        """Count one evaluation on ``count`` samples, or raise if no work is left for it."""
+        work.permit((self.evaluated + count) / self.samples.count)
+        self.evaluated += count
+
+    def spans(self, divisor: int = 1) -> list[slice]:
+        """Return the chunks, cut ``divisor`` times finer for passes that need more memory."""
+        count = self.samples.count
+        size = max(1, self.chunk_size // divisor) if self.findings.separable else count
+        return [slice(i, min(i + size, count)) for i in range(0, count, size)]
+
+    def within_memory(self, sweep: Callable[[], T]) -> T:
+        """Run a pass over this rank's chunks, and halve them for as long as memory runs out."""
+        while True:
+            try:
+                return sweep()
+            except (RuntimeError, MemoryError) as error:
+                size = min(self.chunk_size, self.samples.count)
+                if not (is_out_of_memory(error) and self.findings.separable and size > 1):
+                    raise
+            self.chunk_size = size // 2
+
+    def wide(self, batch: Tensor, span: slice) -> Tensor:
+        """Return some samples of a tensor like x, as a matrix of the widest type on the device."""
+        return self.samples.take(batch, span).to(self.findings.widest)
+
+    def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
+        """Return a context in which the user's functions compute in ``dtype``."""
+        widen = self.findings.widens and dtype == torch.float64
+        if self._thaws:
+            return _thawing(widen)
+        return Float64() if widen else nullcontext()
+
+    def constant(self, constant: Constant | None) -> Tensor:
+        """Return a constant or the penalty at today's hyperparameters, and zero for ``None``."""
+        with self.arithmetic(self.findings.widest):
+            value = constant() if callable(constant) else constant
+        if not isinstance(value, Tensor):
+            return torch.tensor(value or 0.0, dtype=torch.float64, device="cpu")
+        if value.numel() != 1:
+            raise ValueError(
+                "`mu`, `penalty` and the Lipschitz constants must be single numbers, but one has "
+                f"shape {tuple(value.shape)}."
+            )
+        return value.reshape(())
+
+
+@contextmanager
+def _thawing(widen: bool) -> Iterator[None]:
+    with Thaw(), Float64() if widen else nullcontext():
+        yield

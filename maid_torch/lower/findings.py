@@ -1,0 +1,22 @@
+"""What trying the user's functions showed."""
+
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Findings:
+    """How the functions may be called.
+
+    Attributes:
+        widest: The type that certificates are computed in.
+        separable: Whether the functions take any part of the batch.
+        widens: Whether they need help to compute in float64.
+        thaws: Whether they use tensors that were made in inference mode.
+    """
+
+    widest: torch.dtype
+    separable: bool = False
+    widens: bool = False
+    thaws: bool = False

@@ -1,0 +1,169 @@
+"""The one object of the lower level that has state, and the solution that a user sees."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.bounds import certificate, diagnosis
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.findings import Findings
+from maid_torch.lower.gradient import adjoint, error_bound, minibatches
+from maid_torch.lower.probing.derivative_checks import check_second_derivatives, check_solution
+from maid_torch.lower.probing.probe import probe
+from maid_torch.lower.solution import Solution
+from maid_torch.lower.start import WarmStart
+from maid_torch.lower.statement import Statement
+from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.runtime.work import Meter
+from maid_torch.solvers import SolveStatus
+
+
+class LowerLevel:
+    """A problem's statement with its latest warm start. This is all that ``outer`` may ask.
+
+    The methods pass values to the functions that do the work, and keep the start that comes back.
+    One that takes a solution needs the parameters at the values at which it was found.
+    """
+
+    def __init__(self, statement: Statement, start: WarmStart) -> None:
+        self.statement, self.start, self.meter = statement, start, Meter()
+        self._findings: Findings | None = None
+        self._solved = False  # whether a first solution has been checked
+        self._checked: frozenset[int] = frozenset()  # the parameters whose derivatives have been
+
+    def evaluator(self) -> Evaluator:
+        """Return a way to call the functions, which are tried first if they are new."""
+        statement, start = self.statement, self.start
+        self._findings = self._findings or probe(statement, start, self.meter)
+        return Evaluator(statement, self._findings, start.chunk_size, self.meter)
+
+    # Solving.
+
+    def solve(self, eps: float) -> Solution:
+        return self._kept(certificate.solve(self.evaluator(), self.start, eps))
+
+    def certify(self, x: Tensor) -> Solution:
+        return self._kept(certificate.certify(self.evaluator(), self.start, x))
+
+    def _kept(self, solution: Solution) -> Solution:
+        if not self._solved:
+            self.check(solution, unless=self.start.x)
+        self._solved, self.start = True, solution.after
+        return solution
+
+    # Where the next solve starts.
+
+    def start_at(self, solution: Solution) -> None:
+        """Go on from ``solution``, to refine it."""
+        self.start = replace(self.start, x=solution.x)
+
+    def start_near(self, solution: Solution, other: Solution | None, fraction: float) -> None:
+        """For other parameters, start at ``solution`` or this part of the way to ``other``."""
+        x = solution.x.to(self.statement.samples.dtype)
+        if other is not None and self.statement.smooth:  # A blend would lose the zeros.
+            x = x.lerp(other.x.to(x.dtype), fraction)
+        self.start = replace(self.start, x=x)
+
+    def start_after(self, batches: minibatches.Minibatches) -> None:
+        """Start from the latest solutions of these minibatches."""
+        self.start = batches.handed_on(self.start)
+
+    def start_before(self, solution: Solution) -> None:
+        """Go back to the start that ``solution`` came from."""
+        self.start = solution.before.chunked(self.start.chunk_size)
+
+    # Hypergradients.
+
+    def hypergradient(
+        self, solution: Solution, parameters: Hyperparameters, delta: float
+    ) -> adjoint.Hypergradient:
+        """Return z, from adjoints with residuals of at most ``delta``."""
+        evaluator = self.evaluator()
+        if not self._checked.issuperset(tensors := frozenset(map(id, parameters.tensors))):
+            with evaluator.phase("adjoint"):
+                check_second_derivatives(evaluator, self.start.x, parameters)
+            self._checked = tensors
+        gradient, self.start = adjoint.hypergradient(
+            evaluator, self.start, solution, parameters, delta
+        )
+        return gradient
+
+    def error_bound(
+        self,
+        solution: Solution,
+        gradient: adjoint.Hypergradient,
+        parameters: Hyperparameters,
+        known: error_bound.BoundEstimates,
+    ) -> tuple[float, error_bound.BoundEstimates]:
+        """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
+        return error_bound.omega(self.evaluator(), solution, gradient, parameters, known)
+
+    def batch_sizes(self, solution: Solution, wanted: int | None) -> list[int]:
+        """Return the sizes that a minibatch can have: the ``wanted`` one, or the best first."""
+        return minibatches.batch_sizes(self.evaluator(), self.start, solution, wanted)
+
+    def minibatches(self, solution: Solution) -> minibatches.Minibatches:
+        """Return a solver for minibatches, which starts from ``solution`` and leaves it alone."""
+        return minibatches.Minibatches(self.evaluator(), solution, self.start.adjoint)
+
+    # What may be wrong with a solution.
+
+    def check(self, solution: Solution, unless: Tensor | None = None) -> None:
+        """Raise if the gradient that the interval rests on is not that of ``lower``."""
+        evaluator = self.evaluator()
+        with evaluator.phase("lower"):
+            if unless is None or not torch.equal(solution.x, unless):
+                check_solution(evaluator, solution)
+
+    def search_curvature(self, solution: Solution) -> None:
+        """Raise :class:`CurvatureError` if a search finds less curvature than ``mu``."""
+        self.start = diagnosis.search_curvature(self.evaluator(), self.start, solution)
+
+    def shortfall(self, solution: Solution) -> str | None:
+        """Say what keeps a solve from a finer accuracy, unless it is only float64's rounding."""
+        return diagnosis.shortfall(self.evaluator(), solution)
+
+
+@dataclass(frozen=True, eq=False)
+class LowerSolution:
+    """An inexact solution of the lower level, and what it proves about the exact loss.
+
+    Attributes:
+        x: The solution, laid out as ``x0`` is. It is float64 where float32 could not reach the
+            accuracy asked for.
+        eps: The accuracy reached: every sample is this close to its minimiser, or closer.
+        status: How the solve ended: ``"converged"``, ``"stalled"``, ``"iteration limit"`` or
+            ``"non-finite"``.
+        loss: The mean upper loss at ``x``, plus the penalty.
+        loss_lower: A lower bound on the exact loss.
+        loss_upper: An upper bound on the exact loss.
+        proved: False where ``eps`` and the bounds rest on an estimate of a constant.
+    """
+
+    x: Any = field(repr=False)
+    eps: float
+    status: SolveStatus
+    loss: float
+    loss_lower: float
+    loss_upper: float
+    proved: bool
+    _source: tuple[LowerLevel, Solution] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the accuracy asked for was reached."""
+        return self.status is SolveStatus.CONVERGED
+
+
+def presented(level: LowerLevel, solution: Solution) -> LowerSolution:
+    """Return ``solution`` as the user reads it."""
+    x, interval = level.statement.present(solution.x), (solution.loss_lower, solution.loss_upper)
+    numbers = solution.eps, solution.status, solution.loss, *interval, solution.proved
+    return LowerSolution(x, *numbers, (level, solution))
+
+
+def opened(solution: LowerSolution) -> tuple[LowerLevel, Solution]:
+    """Return what stands behind the solution that a closure gave."""
+    return solution._source

@@ -1,0 +1,1 @@
+"""Trying the user's functions once, and checking their derivatives."""

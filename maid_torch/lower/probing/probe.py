@@ -1,0 +1,114 @@
+"""Trying the user's functions once, to see how they may be called."""
+
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.findings import Findings
+from maid_torch.lower.probing.batch import ProbeBatch, alike
+from maid_torch.lower.probing.derivative_checks import check_gradients
+from maid_torch.lower.probing.separability import MISFITS, splits
+from maid_torch.lower.start import WarmStart
+from maid_torch.lower.statement import Statement
+from maid_torch.runtime.precision import Float64
+from maid_torch.runtime.work import Meter
+
+_DRAWS = 30  # Two draws of a mild dropout can be the same.
+
+
+def probe(statement: Statement, start: WarmStart, meter: Meter) -> Findings:
+    """Learn whether the functions take parts of the batch and float64, and check them."""
+    inference, x = torch.is_inference_mode_enabled(), start.x
+
+    def following(findings: Findings) -> Evaluator:
+        findings = replace(findings, thaws=findings.thaws or inference)
+        return Evaluator(statement, findings, start.chunk_size, meter)
+
+    findings = Findings(statement.samples.dtype)
+    with following(findings).phase("lower"):
+        try:
+            findings = _calling_rules(following(findings), findings, x)
+        except RuntimeError as error:
+            if "requires grad" in str(error):
+                raise ValueError(
+                    f"`lower` and `upper` must be differentiable by autograd, in PyTorch: {error} "
+                    "That would cut the graph, so write the step with tensors."
+                ) from error
+            if "nference tensor" not in str(error):
+                raise
+            findings = replace(findings, thaws=True)
+            findings = _calling_rules(following(findings), findings, x)
+        _check_deterministic(following(findings), x)
+        if findings.separable and len(x) > 1:
+            functions = statement.plain_lower, statement.upper
+            separable = all(splits(following(findings), x, function) for function in functions)
+            findings = replace(findings, separable=separable)
+        check_gradients(following(findings), x)
+    return findings
+
+
+def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
+    """Add to ``findings`` whether the functions run on one sample, and in float64."""
+    statement, samples = evaluator.statement, evaluator.samples
+
+    def evaluate(count: int, dtype: torch.dtype, mode: Float64 | None = None) -> None:
+        span = slice(0, count)
+        arguments = x[span].to(samples.device, dtype), *samples.data_of(span)
+        with mode or nullcontext(), evaluator.arithmetic(dtype):
+            statement.plain_lower(*arguments)
+            statement.lower.gradient(*arguments)
+            statement.upper.gradient(*arguments)
+            for constant in (statement.mu, statement.upper_lipschitz, statement.penalty):
+                if callable(constant):
+                    constant()
+            if statement.term is not None:
+                statement.term.weights()
+
+    separable = bool(samples.data)  # Without data, they close over the whole batch.
+    if separable:
+        try:
+            evaluate(1, samples.dtype)
+        except MISFITS:
+            separable = False  # They close over something with a value for each sample.
+    if not separable:
+        evaluate(samples.count, samples.dtype)
+    findings = replace(findings, separable=separable)
+    if not statement.use_float64 or samples.device.type == "mps":
+        return findings
+    try:
+        evaluate(1 if separable else samples.count, torch.float64, mode := Float64())
+    except RuntimeError as error:
+        if not re.search("double|float|dtype", str(error), re.IGNORECASE):
+            raise
+        warnings.warn(
+            f"The problem does not run in float64 ({error}), so it stays in {samples.dtype}. "
+            "Pass use_float64=False to silence this.",
+            stacklevel=2,
+        )
+        return findings
+    narrow = torch.float32 in {tensor.real.dtype for tensor in (x, *samples.data)}
+    return replace(findings, widest=torch.float64, widens=mode.widened or narrow)
+
+
+def _check_deterministic(evaluator: Evaluator, x: Tensor) -> None:
+    statement, batch = evaluator.statement, ProbeBatch.near(evaluator, x)
+    calls: dict[str, Callable[[], Tensor]] = {
+        "lower": lambda: batch.call(statement.plain_lower, batch.x),
+        "upper": lambda: batch.call(statement.upper, batch.x),
+        "penalty": lambda: evaluator.constant(statement.penalty),
+    }
+    for name, call in calls.items():
+        state = torch.get_rng_state()
+        first = call()
+        draws = 1 if torch.equal(state, torch.get_rng_state()) else _DRAWS
+        if not all(alike(first, call()) for _ in range(draws)):
+            raise ValueError(
+                f"`{name}` is not deterministic: it gave two values at one point. Call `.eval()` "
+                "on modules with dropout, and draw random numbers once, outside the function."
+            )

@@ -1,0 +1,113 @@
+"""Finding out whether the functions take any part of the batch."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from maid_torch.lower.energy import Energy
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.probing.batch import ProbeBatch, alike
+from maid_torch.runtime.autograd import leaves_of
+
+MISFITS = RuntimeError, ValueError, IndexError, AssertionError  # what a wrong batch size raises
+
+_ALL = slice(None)
+_FEW = 3
+_CHEAP_ENTRIES = 2**14  # A batch this small is compared whole.
+
+
+def splits(evaluator: Evaluator, x: Tensor, function: Energy) -> bool:
+    """Whether samples keep their values when they come in other parts and places of a batch.
+
+    A few samples show that, unless the function was seen to take them one by one, or to use a
+    tensor that could hold a value for each. Then all are compared, whatever ``chunk_size`` says.
+    """
+    samples, size = evaluator.samples, evaluator.chunk_size
+    few = ProbeBatch.near(evaluator, x, max(2, min(_FEW, size)))
+    if size == 1 and not _looks_at_places(few, function, 1):
+        return True
+    if not _same_in_parts(few, function, graph=True):
+        return False
+    cheap = samples.count <= size and samples.shape.numel() <= _CHEAP_ENTRIES
+    if len(few.x) < samples.count and (cheap or _looks_at_places(few, function, len(few.x))):
+        return _same_in_parts(ProbeBatch.near(evaluator, x, len(x)), function, graph=False)
+    return True
+
+
+def _same_in_parts(batch: ProbeBatch, function: Energy, graph: bool) -> bool:
+    """Compare a batch with its first sample alone and the others moved up by one place.
+
+    With ``graph``, compare derivatives too: a parameter for each sample may start the same for all.
+    """
+    x, size = batch.x, batch.evaluator.chunk_size
+    spans = [slice(0, 1), *(slice(i, min(i + size, len(x))) for i in range(1, len(x), size))]
+    with torch.set_grad_enabled(graph):
+        try:
+            whole = batch.call(function, x)
+        except MISFITS:
+            return len(x) > size  # It may be written for chunks, and for nothing larger.
+        try:
+            parts = torch.cat([batch.call(function, x[span], span=span) for span in spans])
+        except MISFITS:
+            return False
+    if not alike(whole, parts):
+        return False
+    if leaves := leaves_of(whole):
+        weights = batch.noise(whole)
+        with suppress(RuntimeError):  # Such a graph is reported when a hypergradient needs it.
+            ours, theirs = (
+                torch.autograd.grad(values, leaves, weights, True, materialize_grads=True)
+                for values in (whole, parts)
+            )
+            pairs = zip(ours, theirs, strict=True)
+            return all(alike(a.to_dense(), b.to_dense(), together=True) for a, b in pairs)
+    return True
+
+
+def _looks_at_places(batch: ProbeBatch, function: Energy, count: int) -> bool:
+    span, evaluator = slice(0, count), batch.evaluator
+    arguments = batch.x[span], *evaluator.samples.data_of(span)
+    watcher = _Watcher(arguments, evaluator.samples.count)
+    with evaluator.arithmetic(evaluator.findings.widest), watcher:
+        function(*arguments)
+    return watcher.suspicious
+
+
+class _Watcher(TorchFunctionMode):
+    """Notes a function that takes a batch apart, or cuts something else to the batch's length."""
+
+    def __init__(self, batch: Sequence[Tensor], total: int) -> None:
+        super().__init__()
+        self._length, self._total = len(batch[0]), total
+        self._derived = {id(tensor): tensor for tensor in batch}  # held, so that no id is reused
+        self.suspicious = False
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        name, result = getattr(func, "__name__", ""), func(*args, **kwargs or {})
+        if name in ("tensor", "as_tensor", "new_tensor", "from_numpy"):
+            self.suspicious |= self._length in result.shape
+        elif args and id(args[0]) in self._derived:
+            self.suspicious |= args[0].shape[:1] == (self._length,) and _picks_rows(name, args)
+        elif name in ("__getitem__", "narrow", "index_select"):
+            self.suspicious |= self._total in args[0].shape
+        if isinstance(result, Tensor) and any(id(a) in self._derived for a in tree_leaves(args)):
+            self._derived[id(result)] = result
+        return result
+
+
+def _picks_rows(name: str, args: Sequence[Any]) -> bool:
+    if name != "__getitem__":
+        return name in ("unbind", "__iter__", "split", "chunk", "select")
+    index = args[1][0] if isinstance(args[1], tuple) and args[1] else args[1]
+    return not (index is None or index is ... or (isinstance(index, slice) and index == _ALL))

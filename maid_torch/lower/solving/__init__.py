@@ -1,0 +1,1 @@
+"""Solving on one chunk: the choice of solver and precision, and preconditioning."""

@@ -1,0 +1,44 @@
+"""Solving with the lower level's Hessian."""
+
+from torch import Tensor
+
+from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.solving.preconditioning import Solved, preconditioned
+from maid_torch.lower.start import Preconditioning
+from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
+from maid_torch.solvers.rows import Operator
+
+
+def solve_hessian(
+    chunk: Chunk,
+    x: Tensor,
+    known: Preconditioning | None,
+    rhs: Tensor,
+    guess: Tensor | None,
+    floor: float,
+    tolerance: float,
+    max_iterations: int,
+) -> Solved:
+    """Run conjugate gradients with the Hessian at ``x``. Raise at curvature below ``floor``."""
+    product, rhs = chunk.hessian(x), chunk.restricted(x, rhs)
+    guess = None if guess is None else chunk.restricted(x, guess.to(x.dtype))
+
+    def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
+        return conjugate_gradient(
+            product,
+            rhs,
+            guess if start is None else start,
+            mu=floor,
+            tolerance=tolerance,
+            preconditioner=chunk.confined(x, preconditioner),
+            max_iterations=limit,
+        )
+
+    result, known = preconditioned(run, chunk, x, known, floor, max_iterations, moves=False)
+    chunk.check_curvature(x, result.suspect, floor)
+    if result.status is SolveStatus.NON_FINITE:
+        raise FloatingPointError(
+            "The lower level's Hessian is not finite at its solution: `lower` must be twice "
+            "differentiable in x. Smooth any square root, and give an absolute value as `l1`."
+        )
+    return result, known

@@ -1,0 +1,132 @@
+"""Minimising the lower level on one chunk: which solver runs, and in which precision."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.evaluation.active_set import ActiveSetChunk
+from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.solving.linear import solve_hessian
+from maid_torch.lower.solving.preconditioning import Solved, preconditioned
+from maid_torch.lower.start import Preconditioning
+from maid_torch.runtime.precision import rounding_error
+from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
+from maid_torch.solvers.active_set import active_set
+from maid_torch.solvers.rows import Operator, norm
+
+_MARGIN = 0.9  # Aim this far under the tolerance in float32, for float64 to agree that it is met.
+_SMALL = 2**14  # With this few entries float32 is no faster, so it is skipped where it would stall:
+_OUT_OF_REACH = 10  # within this factor of its rounding.
+_ANY_POINT = 1e20  # Beyond this accuracy there is nothing to solve, only a residual to measure.
+_NEWTON = 1e-2  # the relative residual of a Newton step
+
+
+def minimise(
+    chunk: Chunk, x: Tensor, known: Preconditioning | None, mu: float, eps: float
+) -> Solved:
+    """Solve in the precision of ``x``, then in the widest, then by FISTA, until ``eps`` is met.
+
+    A solver returns at once from a point that is good enough. So the second stage usually costs
+    one gradient, which is the residual that the certificate rests on.
+    """
+    statement = chunk.evaluator.statement
+    widest = torch.promote_types(chunk.evaluator.findings.widest, x.dtype)
+    x = chunk.feasible(x)
+    rounding, iterations, far = rounding_error(widest), 0, False
+    sizes = sample_norms(x)
+    stages = [(statement.solver, x.dtype), (statement.solver, widest)]
+    if x.dtype != widest and (
+        eps > _ANY_POINT
+        or (x.numel() <= _SMALL and eps < _OUT_OF_REACH * rounding_error(x.dtype) * sizes.max())
+    ):
+        del stages[0]
+    for solver, dtype in stages + [("fista", widest)] * statement.smooth:
+        if solver != statement.solver and far and chunk.kinked(x.to(widest)):
+            break  # FISTA would crawl for its whole allowance, and end at the same kink.
+        tolerance = mu * max(0.0, eps - rounding * sizes.max().item())
+        tolerance *= 1.0 if dtype == widest else _MARGIN
+        limit = statement.max_iterations
+        result, known = descend(chunk, x.to(dtype), known, mu, tolerance, limit, solver)
+        if result.iterations:
+            x, sizes, iterations = result.x, sample_norms(result.x), iterations + result.iterations
+        errors = result.residual / mu + rounding * sizes
+        if result.status is SolveStatus.NON_FINITE or (dtype == widest and errors.max() <= eps):
+            break
+        far = bool((errors > rounding**0.5 * sizes).any())
+    return replace(result, x=x, iterations=iterations), known
+
+
+def descend(
+    chunk: Chunk,
+    x: Tensor,
+    known: Preconditioning | None,
+    mu: float,
+    tolerance: float,
+    max_iterations: int,
+    solver: str,
+) -> Solved:
+    """Run one solver, in the precision of ``x``, until the gradient is within ``tolerance``."""
+    statement = chunk.evaluator.statement
+    floor = statement.floor(mu)
+    if isinstance(chunk, ActiveSetChunk):
+        return _active_set_newton(chunk, x, known, floor, tolerance, max_iterations)
+
+    def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
+        return lbfgs(
+            chunk.gradient,
+            x if start is None else start,
+            mu=mu,
+            tolerance=tolerance,
+            floor=floor,
+            preconditioner=preconditioner,
+            max_iterations=limit,
+        )
+
+    if solver == "fista":
+        result = fista(
+            chunk.gradient,
+            x,
+            mu=mu,
+            tolerance=tolerance,
+            floor=floor,
+            lipschitz=chunk.evaluator.constant(statement.lower_lipschitz).item(),
+            max_iterations=max_iterations,
+        )
+    else:
+        result, known = preconditioned(run, chunk, x, known, mu, max_iterations, moves=True)
+    chunk.check_curvature(result.x, result.suspect, floor)
+    return result, known
+
+
+def _active_set_newton(
+    chunk: ActiveSetChunk,
+    x: Tensor,
+    known: Preconditioning | None,
+    floor: float,
+    tolerance: float,
+    limit: int,
+) -> Solved:
+    def newton(x: Tensor, free: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
+        nonlocal known
+        sizes = norm(rhs).clamp(min=torch.finfo(x.dtype).tiny)
+        # A step need not be more exact than would end the solve.
+        relative = min(0.5, max(_NEWTON, 0.5 * tolerance / sizes.max().item()))
+        result, known = solve_hessian(
+            chunk.on(free), x, known, rhs / sizes, guess, floor, relative, limit
+        )
+        return sizes * result.x
+
+    term = chunk.separable(x)
+    result = active_set(chunk.gradient, newton, term, x, tolerance=tolerance, max_iterations=limit)
+    return result, known
+
+
+def measure(chunk: Chunk, x: Tensor, known: Preconditioning | None, mu: float) -> Solved:
+    """Find the residual of a point that was computed elsewhere."""
+    x = chunk.feasible(x)
+    wide = x.to(torch.promote_types(chunk.evaluator.findings.widest, x.dtype))
+    gradient = chunk.residual(wide, chunk.gradient(wide))
+    result = SolveResult(x, sample_norms(gradient), SolveStatus.CONVERGED, 0, gradient=gradient)
+    return result, known

@@ -1,0 +1,75 @@
+"""A problem as its user stated it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torch import Tensor
+
+from maid_torch.lower.energy import Energy
+from maid_torch.lower.variables.nonsmooth import NonsmoothTerm
+from maid_torch.lower.variables.samples import Samples
+
+Constant = float | Tensor | Callable[[], float | Tensor]
+
+
+@dataclass(frozen=True)
+class ErrorConstants:
+    """The constants in the bound ω, valid for every sample. One left as ``None`` is estimated.
+
+    ω only steers the accuracy and decides convergence. The descent guarantee does not use it.
+
+    Attributes:
+        mixed_norm: ‖J‖, the norm of the lower level's mixed second derivative.
+        mixed_lipschitz: L_J, the Lipschitz constant of J in x.
+        inverse_hessian_lipschitz: L_{H⁻¹}, that of the lower level's inverse Hessian.
+        direct_lipschitz: That of the upper loss's own gradient in the hyperparameters, which is
+            zero when the loss depends on them only through x.
+    """
+
+    mixed_norm: float | None = None
+    mixed_lipschitz: float | None = None
+    inverse_hessian_lipschitz: float | None = None
+    direct_lipschitz: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None and not 0 <= value < math.inf:
+                raise ValueError(f"`{field.name}` must be finite and not negative, not {value}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """The two levels, their data, constants and options. :class:`BilevelProblem` describes them."""
+
+    samples: Samples
+    lower: Energy
+    plain_lower: Energy  # the same, by autograd alone
+    upper: Energy
+    penalty: Callable[[], Tensor] | None
+    mu: Constant | None
+    upper_lipschitz: Constant | None
+    term: NonsmoothTerm | None
+    present: Callable[[Tensor], Any]  # x as the user has it
+    lower_lipschitz: Constant | None
+    upper_convex: bool
+    error_constants: ErrorConstants
+    solver: str
+    use_float64: bool
+    max_iterations: int
+    trusted: bool = True  # whether the constants that were given are true bounds
+
+    @property
+    def proved(self) -> bool:
+        return self.trusted and self.mu is not None and self.upper_lipschitz is not None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether there is no ℓ₁ term and no bound on x, which put kinks into the loss."""
+        return self.term is None
+
+    def floor(self, mu: float) -> float:
+        """Return the curvature below which the problem is at fault. An estimate may be undercut."""
+        return 0.0 if self.mu is None else mu

@@ -1,0 +1,77 @@
+"""An optimizer's stored state. Only this file knows its keys, so the values may change freely."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from torch import Tensor
+
+from maid_torch.lower import BoundEstimates
+from maid_torch.outer.methods import quasi_newton, rounds
+from maid_torch.outer.methods.adam import Moments
+from maid_torch.outer.methods.directions import Memory
+from maid_torch.outer.methods.scaling import Slopes
+from maid_torch.outer.methods.schedule import Plan
+from maid_torch.outer.objective import Calibration
+from maid_torch.outer.progress import Accuracy, Progress
+from maid_torch.outer.state import State
+
+VERSION = 2
+
+# What version 1 lacks, with values that mean what it did.
+_SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
+_SINCE_2 |= {"steps": 0, "surveyed": 0, "crawl": 0, "rounds_over": False, "wary": False}
+
+
+def saved(state: State) -> dict[str, Any]:
+    """Return ``state`` as one flat mapping."""
+    progress, calibration = state.progress, state.calibration
+    memory, slopes, plan = state.full_batch.memory, state.full_batch.slopes, state.minibatch.plan
+    return {
+        "layout": state.layout,
+        "eps": progress.accuracy.eps or None,
+        "delta": progress.accuracy.delta or None,
+        "step_size": progress.step_size,
+        "first_loss": progress.first_loss,
+        "steepest": progress.steepest,
+        "previous": progress.previous,
+        "units": calibration.units,
+        "constants": dict(calibration.estimates.constants),
+        "power_vector": calibration.estimates.vector,
+        "wary": calibration.low_curvature,
+        "pairs": memory.pairs,
+        "stretch": memory.stretch,
+        "peaks": slopes.peaks,
+        "straight": slopes.straight,
+        "steps": slopes.steps,
+        "surveyed": slopes.surveyed,
+        "crawl": state.full_batch.crawl,
+        "adam": plan and asdict(plan) | vars(state.minibatch.moments),
+        "rounds_over": state.minibatch.over,
+    }
+
+
+def restored(stored: Mapping[str, Any]) -> State:
+    """Rebuild a state of any version, wherever loading has put its tensors."""
+    s = _on_cpu(_SINCE_2 | dict(stored))
+    minibatch = rounds.State(over=s["rounds_over"])
+    if adam := s["adam"]:
+        plan = Plan(*(adam[key] for key in ("rate", "length", "drawn", "strikes", "decrease")))
+        minibatch = rounds.State(plan, Moments(adam["mean"], adam["square"], adam["steps"]))
+    accuracy = Accuracy(s["eps"] or 0.0, s["delta"] or 0.0)
+    slopes = Slopes(s["peaks"], s["straight"], s["steps"], s["surveyed"])
+    return State(
+        Progress(accuracy, s["step_size"], s["first_loss"], s["steepest"], s["previous"]),
+        s["layout"],
+        Calibration(s["units"], BoundEstimates(s["constants"], s["power_vector"]), s["wary"]),
+        quasi_newton.State(Memory(s["pairs"], s["stretch"]), slopes, s["crawl"]),
+        minibatch,
+    )
+
+
+def _on_cpu(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _on_cpu(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(map(_on_cpu, value))
+    return value.cpu() if isinstance(value, Tensor) else value

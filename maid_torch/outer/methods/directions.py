@@ -1,0 +1,90 @@
+"""The L-BFGS direction on the hyperparameters, and the first size to try along it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from maid_torch.outer.line_search import longest
+from maid_torch.outer.objective import Gradient, Objective
+from maid_torch.outer.progress import Pair, Progress
+from maid_torch.outer.settings import Settings
+
+_MIN_COSINE = 1e-6
+_LEAST_GAIN = 1e-12
+_SHORTEST = 1e-3  # A first guess along the gradient is at least this part of the longest.
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The L-BFGS pairs: each a step s, and the change y of the hypergradient over it."""
+
+    pairs: tuple[Pair, ...] = ()
+    stretch: float = 1.0  # lengthens the direction while steps show no curvature
+
+    def updated(self, pair: Pair | None, most: int) -> "Memory":
+        """Return the memory with the last step's ``pair``, if there was such a step."""
+        if pair is None:
+            return Memory(self.pairs)
+        if has_curvature(*pair):
+            return Memory((*self.pairs, pair)[-most:])
+        return Memory(self.pairs, 2 * self.stretch)
+
+    def rescaled(self, factors: Tensor) -> "Memory":
+        return Memory(tuple((s / factors, y * factors) for s, y in self.pairs), self.stretch)
+
+
+class Move(NamedTuple):
+    """A search tries ``θ − size·direction`` first."""
+
+    direction: Tensor
+    size: float
+
+
+def first_move(
+    objective: Objective, settings: Settings, progress: Progress, memory: Memory, gradient: Gradient
+) -> Move:
+    """Return the L-BFGS move, or where that is unsafe one along the gradient."""
+    theta, z = objective.current.theta, gradient.z
+    memory = memory.updated(progress.last_pair(theta, gradient.whole), settings.memory)
+    direction = _two_loops(z, memory.pairs, objective.parameters.free(theta, gradient.whole))
+    # Convergence needs a direction that does not vanish faster than z.
+    least = _LEAST_GAIN * gradient.norm
+    if direction is not None and direction.norm() * progress.steepest >= least:
+        return Move(direction, min(memory.stretch, longest(direction, objective, settings)))
+    most = longest(z, objective, settings)
+    return Move(z, min(most, max(progress.step_size or most, _SHORTEST * most)))
+
+
+def has_curvature(s: Tensor, y: Tensor) -> bool:
+    """Whether a pair shows clearly positive curvature."""
+    return _aligned(s, y)
+
+
+def _two_loops(gradient: Tensor, pairs: Sequence[Pair], free: Tensor) -> Tensor | None:
+    """Return the L-BFGS matrix times ``gradient`` (Nocedal and Wright, Algorithm 7.4).
+
+    Only the ``free`` coordinates move. The result is ``None`` when no pair shows curvature in them,
+    or when the direction is nearly at a right angle to the gradient.
+    """
+    if not free.all():
+        pairs = [(s * free, y * free) for s, y in pairs]
+        pairs = [pair for pair in pairs if has_curvature(*pair)]
+    if not pairs:
+        return None
+    direction = gradient.clone()
+    weights = []
+    for s, y in reversed(pairs):
+        weights.append(s.dot(direction) / s.dot(y))
+        direction -= weights[-1] * y
+    s, y = pairs[-1]
+    direction *= s.dot(y) / y.dot(y)
+    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
+        direction += (weight - y.dot(direction) / s.dot(y)) * s
+    return direction if _aligned(direction, gradient) else None
+
+
+def _aligned(a: Tensor, b: Tensor) -> bool:
+    return bool(torch.dot(a, b) > _MIN_COSINE * a.norm() * b.norm())

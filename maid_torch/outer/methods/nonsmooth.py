@@ -1,0 +1,65 @@
+"""The quasi-Newton search for a loss with kinks, as an ℓ₁ term or bounds on x give it.
+
+A step that stops short of a kink learns nothing of it, and the next runs into it again. So a trial
+point that was rejected teaches the memory its hypergradient, as a null step does in a bundle
+method, and the direction turns to follow the crease. Descent is certified as ever, but nothing
+proves that such a run ends at a stationary point.
+"""
+
+from dataclasses import replace
+
+from maid_torch.lower import CurvatureError
+from maid_torch.outer.line_search import Outcome, backtrack
+from maid_torch.outer.methods.directions import Memory, Move, first_move, has_curvature
+from maid_torch.outer.objective import Gradient, Objective, Point
+from maid_torch.outer.progress import Pair, Progress
+from maid_torch.outer.settings import Settings
+from maid_torch.outer.stopping import AT_KINK, resolution
+
+_TRIALS = 2
+_NULL_STEPS = 10
+_SAME = 0.01  # A move that a null step changes by less than this part would only fail again.
+_PATIENCE = 5  # steps against a kink, with next to no gain between them
+
+
+def search(
+    objective: Objective,
+    settings: Settings,
+    progress: Progress,
+    memory: Memory,
+    crawl: int,
+    gradient: Gradient,
+    move: Move,
+) -> tuple[Outcome | None, Progress, Memory, int]:
+    """Take null steps while searches fail, and end a run that kinks have brought to a crawl."""
+    if crawl >= _PATIENCE:
+        return AT_KINK, progress, memory, 0
+    for null_steps in range(_NULL_STEPS):
+        step, rejected = backtrack(objective, settings, gradient.z, *move, _TRIALS)
+        if step is not None:
+            small = step.decrease < resolution(objective, settings, progress)
+            hindered = bool(null_steps or step.size < move.size)
+            return step, progress, memory, crawl + hindered if small else 0
+        if (pair := _pair_to(objective, rejected, gradient, progress.accuracy.delta)) is None:
+            break
+        last = progress.last_pair(objective.current.theta, gradient.whole)
+        memory = memory.updated(last, settings.memory).updated(pair, settings.memory)
+        progress, tried = replace(progress, previous=None), move.size * move.direction
+        move = first_move(objective, settings, progress, memory, gradient)
+        if (move.size * move.direction - tried).norm() < _SAME * tried.norm():
+            break
+    return None, progress, memory, crawl + 1
+
+
+def _pair_to(
+    objective: Objective, trial: Point | None, gradient: Gradient, delta: float
+) -> Pair | None:
+    """Return the curvature pair that leads to a rejected trial, if there is a good one."""
+    if trial is None or not trial.finite:
+        return None
+    try:
+        there = objective.hypergradient(trial, delta).z
+    except (CurvatureError, FloatingPointError):
+        return None
+    pair = trial.theta - objective.current.theta, there - gradient.whole
+    return pair if has_curvature(*pair) else None

@@ -1,0 +1,111 @@
+"""Algorithms 1 and 2 of the paper: inexact gradient descent, with backtracking on all else."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from maid_torch.outer.line_search import Outcome, Step, backtrack, longest
+from maid_torch.outer.objective import Gradient, Objective
+from maid_torch.outer.progress import JUMP, Accuracy, Finished, Progress, Status
+from maid_torch.outer.settings import Settings
+from maid_torch.outer.stopping import MAX_ROUNDS, last_search, limit, nearby_slope, tolerance
+
+# After this many failed searches, or rounds of Algorithm 2, ν̲ is raised to a growing power, so that
+# a hopeless case reaches the precision limit promptly.
+_PLAIN_SEARCHES = 2
+_PLAIN_ROUNDS = 9
+
+
+class Attempt(NamedTuple):
+    """How a search for a step ended, with the z that it used last."""
+
+    outcome: Outcome
+    progress: Progress
+    gradient: Gradient
+
+
+class Bounded(NamedTuple):
+    """A hypergradient, the bound ω on its error, and the accuracy that it took."""
+
+    gradient: Gradient
+    omega: float
+    accuracy: Accuracy
+    vanishes: bool  # whether the run has converged
+
+
+def step(objective: Objective, settings: Settings, progress: Progress) -> tuple[Outcome, Progress]:
+    """Take one step. The method has no state but the paper's ε, δ and α, which all share."""
+    accuracy = progress.accuracy.derived(objective.current.solution, loose=False)
+    objective.delta = accuracy.delta
+    objective.refine(accuracy.eps)
+    start = replace(progress, accuracy=accuracy)
+    outcome, progress, gradient = gradient_step(objective, settings, start, progress.step_size)
+    if isinstance(outcome, Step):
+        delta = settings.accuracy_growth * progress.accuracy.delta
+        progress = advanced(objective, settings, progress, gradient, outcome, delta)
+    return outcome, progress
+
+
+def gradient_step(
+    objective: Objective, settings: Settings, progress: Progress, first_size: float | None
+) -> Attempt:
+    """Algorithm 1: search along −z, and raise the accuracy until a search succeeds."""
+    for failures in range(MAX_ROUNDS):
+        gradient, omega, accuracy, vanishes = inexact_gradient(objective, settings, progress)
+        progress, z = replace(progress, accuracy=accuracy), gradient.z
+        if vanishes:
+            return Attempt(Finished(Status.CONVERGED), progress, gradient)
+        size, trials = first_size or longest(z, objective, settings), settings.max_backtracks
+        search = backtrack(objective, settings, z, z, size, trials + failures, accuracy.eps)
+        outcome: Outcome | None = search.step
+        if outcome is None and objective.current.exhausted:
+            outcome = last_search(objective, settings, progress, z, omega)
+        if isinstance(outcome, Step):
+            progress = replace(progress, step_size=settings.step_growth * outcome.size)
+        if outcome is not None:
+            return Attempt(outcome, progress, gradient)
+        shrink = settings.accuracy_shrink ** max(1, failures - _PLAIN_SEARCHES)
+        steepest = progress.steepest or nearby_slope(objective, settings, z)
+        progress = replace(progress, accuracy=accuracy.tightened(shrink), steepest=steepest)
+    return Attempt(limit(objective, progress, z, search.obstacle), progress, gradient)
+
+
+def inexact_gradient(objective: Objective, settings: Settings, progress: Progress) -> Bounded:
+    """Algorithm 2: raise the accuracy until the error bound ω shows that −z leads downhill."""
+    accuracy = progress.accuracy
+    for rounds in range(MAX_ROUNDS):
+        objective.delta = accuracy.delta
+        objective.refine(accuracy.eps)
+        here = objective.current
+        if here.exhausted:
+            finest = here.solution.adjoint_accuracy(here.solution.eps, loose=False)
+            accuracy = replace(accuracy, delta=min(accuracy.delta, finest))
+        gradient = objective.gradient(accuracy.delta)
+        omega = objective.error_bound(gradient)
+        vanishes = gradient.norm + omega <= tolerance(objective, settings, progress, gradient)
+        if vanishes or omega <= (1 - settings.descent_margin) * gradient.norm or here.exhausted:
+            break
+        # Skip what the solutions satisfy already.
+        reached = (here.solution.eps, accuracy.eps), (gradient.source.delta, accuracy.delta)
+        shrink = settings.accuracy_shrink * min(1.0, max(r / (a or math.inf) for r, a in reached))
+        shrink *= max(JUMP, gradient.norm / omega) if accuracy.loose else 1.0
+        accuracy = accuracy.tightened(shrink ** max(1, rounds - _PLAIN_ROUNDS))
+    return Bounded(gradient, omega, accuracy, vanishes)
+
+
+def advanced(
+    objective: Objective,
+    settings: Settings,
+    progress: Progress,
+    gradient: Gradient,
+    step: Step,
+    delta: float,
+) -> Progress:
+    """Note the hypergradient that led to ``step``, and relax ε."""
+    here = objective.current
+    # Never ask for more than the new point has, so that the next step starts without a solve.
+    eps = settings.accuracy_growth * max(progress.accuracy.eps, step.point.solution.eps)
+    progress = replace(
+        progress, accuracy=Accuracy(eps, delta), previous=(here.theta, gradient.whole)
+    )
+    return progress.seen(here.solution.loss, gradient.norm)

@@ -1,0 +1,175 @@
+"""Each parameter's own scale, in which the default method takes its steps and tests convergence.
+
+Logarithms and weights of order one keep the unit 1. Others get theirs from their size and gradient
+at the start, from steps that prove too short, and from a survey when a run crawls or
+is about to end.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower import CurvatureError
+from maid_torch.outer.methods.directions import Memory
+from maid_torch.outer.objective import Gradient, Objective, certain_decrease
+from maid_torch.outer.progress import Pair, Progress
+from maid_torch.outer.settings import Settings
+from maid_torch.outer.stopping import loss_scale, resolution
+
+_LARGE, _SMALL = 32, 1 / 16
+_STRAIGHT = 0.1  # A gradient that a full step changes by less than this part calls for longer ones.
+_MOST_GROWTH = 16
+_SETTLED = 1e-3  # A gradient that has fallen to this part of its own peak needs no survey.
+_BLOCKS = 16
+_CRAWL = 0.03  # Steps this short, among gradients of very different sizes, call for a survey.
+_SPREAD = 1e3
+_FIRST_SURVEY = 6  # steps
+_PROBES, _PROBE_RATIO = 16, 8
+_BENT = 0.25  # A probe is long enough once the slope has changed by this part.
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """What the steps so far have shown of each coordinate's gradient."""
+
+    peaks: Tensor | None = None  # its largest size
+    straight: Tensor | None = None  # whether the last step, a full one, hardly changed it
+    steps: int = 0
+    surveyed: int = 0  # the step at which a crawl was last looked into
+
+    def after(self, z: Tensor) -> "Slopes":
+        """Take in the gradient that led to a step."""
+        peaks = z.abs() if self.peaks is None else self.peaks.maximum(z.abs())
+        return replace(self, peaks=peaks, steps=self.steps + 1)
+
+    def rescaled(self, factors: Tensor) -> "Slopes":
+        return self if self.peaks is None else replace(self, peaks=self.peaks * factors)
+
+
+def first_units(theta: Tensor, z: Tensor, loss: float) -> Tensor:
+    """Return the first units, from the parameters' sizes and the first hypergradient."""
+    sizes = theta.abs()
+    # A small value may be an accident. It is a scale if a move of one would swamp the loss.
+    reach = sizes.maximum(abs(loss) / z.abs())
+    small = reach.where((reach > 0) & (reach < _SMALL), 1.0)
+    return _powers_of_two((sizes / 2).where(sizes > _LARGE, small))
+
+
+def lengthened(slopes: Slopes, pair: Pair, z: Tensor) -> tuple[Tensor, Slopes]:
+    """Return factors for the units of coordinates whose gradient two full steps hardly changed."""
+    moves, change = pair[0].abs(), (pair[1] / z).abs()
+    growth = (_BENT * moves / change).clamp(1, _MOST_GROWTH)
+    straight = (moves >= 0.5) & (change < _STRAIGHT)
+    # One such step may only have straddled an inflection, beyond which lies a plateau.
+    twice = straight & (False if slopes.straight is None else slopes.straight)
+    return _powers_of_two(growth.where(twice, 1.0)), replace(slopes, straight=straight)
+
+
+def crawling(slopes: Slopes, memory: Memory) -> bool:
+    """Whether a few stiff coordinates seem to hold the others back. It says so ever more rarely."""
+    if slopes.peaks is None or slopes.steps < max(_FIRST_SURVEY, 2 * slopes.surveyed):
+        return False
+    moves = [s.abs().max().item() for s, _ in memory.pairs[-_FIRST_SURVEY:]]
+    peaks = slopes.peaks[slopes.peaks > 0].sort().values
+    if not moves or max(moves) > _CRAWL:
+        return False
+    return bool(peaks[-1] >= _SPREAD * peaks[len(peaks) // 4])
+
+
+class Survey(NamedTuple):
+    factors: Tensor  # on the units
+    slope: float  # the loss's scale, in the new ones
+
+
+def survey(
+    objective: Objective, settings: Settings, progress: Progress, slopes: Slopes, gradient: Gradient
+) -> Survey | None:
+    """See whether a parameter only looks finished because its unit is too small.
+
+    If so, measure every unit, so that a move of one changes the loss alike.
+    """
+    z = gradient.z
+    peaks = z.abs() if slopes.peaks is None else slopes.peaks.maximum(z.abs())
+    scale = loss_scale(objective, settings, progress)
+    blocks = _blocks(peaks * (z != 0))
+    if len(blocks) < 2 or not scale:
+        return None
+
+    @cache
+    def probe(index: int) -> _Probe:
+        return _probe(objective, gradient, blocks[index], scale, progress.accuracy.delta)
+
+    unsettled = z.abs() > _SETTLED * peaks
+    gains = [probe(index).gain for index, block in enumerate(blocks) if unsettled[block].any()]
+    if (gain := max(gains, default=0.0)) <= resolution(objective, settings, progress):
+        return None
+    change, factors = min(scale, gain), torch.ones_like(z)
+    for index, block in enumerate(blocks):
+        factors[block] = min(probe(index).reach, math.sqrt(change) * probe(index).softness)
+    factors = _powers_of_two(factors)
+    return Survey(factors, math.sqrt(scale * change)) if (factors != 1).any() else None
+
+
+def _blocks(peaks: Tensor) -> list[Tensor]:
+    """Group the coordinates that have a gradient: singly, or if they are many, by its size."""
+    keys = torch.arange(len(peaks), dtype=peaks.dtype, device="cpu")
+    if (live := peaks > 0).sum() > _BLOCKS:
+        keys = peaks.log2()
+        keys = (keys / max(4, (keys[live].max() - keys[live].min()).item() / _BLOCKS)).floor()
+    return [live & (keys == key) for key in keys[live].unique()]
+
+
+class _Probe(NamedTuple):
+    gain: float  # about how far the loss can fall along the line
+    reach: float  # the longest unit that the probe supports
+    softness: float  # one over the root of the curvature
+
+
+def _probe(
+    objective: Objective, gradient: Gradient, block: Tensor, scale: float, delta: float
+) -> _Probe:
+    """Go downhill in ``block`` until the slope bends, which gradients show long before losses."""
+    here, parameters, z = objective.current, objective.parameters, gradient.z * block
+    direction, length = z / z.abs().max(), 1 / _PROBE_RATIO
+    found, overshot = _Probe(0.0, 1.0, math.inf), False
+    for _ in range(_PROBES):
+        wanted = here.theta - length * direction
+        move = parameters.project(wanted) - here.theta
+        fall = -z.dot(move).item()
+        bend = _bend(objective, gradient.whole, move, delta) if fall else 0.0
+        if not bend < _PROBE_RATIO**2 * scale:
+            length, overshot = length / _PROBE_RATIO, True
+            continue
+        if fall:
+            reach = length * _PROBE_RATIO if overshot else max(length, 1.0)
+            found = _Probe(fall, reach, math.inf)
+            if bend > 0:
+                found = _Probe(fall * min(1, fall / bend) / 2, reach, length / math.sqrt(bend))
+        bounded = torch.equal(parameters.project(wanted - length * direction), here.theta + move)
+        if overshot or (fall and (abs(bend) > _BENT * fall or bounded or fall > scale)):
+            break
+        length *= _PROBE_RATIO
+    return found
+
+
+def _bend(objective: Objective, z: Tensor, move: Tensor, delta: float) -> float:
+    """Return the loss's second derivative along ``move``, or infinity if that goes too far."""
+    here = objective.current
+    there = objective.trial(here.theta + move, here.solution.eps)
+    if not there.finite:
+        return math.inf
+    try:
+        bend = (objective.hypergradient(there, delta).z - z).dot(move).item()
+    except (CurvatureError, FloatingPointError):
+        return math.inf
+    # A loss that levels off again shows its rise only in its values.
+    rise = certain_decrease(there, here)
+    return max(bend, 2 * rise) if rise > 0 else bend
+
+
+def _powers_of_two(factors: Tensor) -> Tensor:
+    return factors.log2().floor().exp2()

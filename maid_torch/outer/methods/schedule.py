@@ -1,0 +1,92 @@
+"""Whether minibatch rounds run, and how long and how fast each one is."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from maid_torch.outer.objective import Point
+
+# With few parameters the quasi-Newton method needs few steps. Rounds then pay only on more data,
+# in batches of the best size, and only until they have arrived.
+_FEW = 16
+_LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
+
+_FIRST_RATE = 0.03  # in each parameter's own units
+_LARGE_BATCH = 16  # From here on there is less noise to average, so the first round is shorter.
+_FIRST_LENGTH = {False: 256, True: 192}  # minibatches, but within these passes over the samples:
+_PASSES = 0.5, 4
+_PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
+_MOST_PASSES = 32  # but not beyond this, as a round that is cut short is lost.
+_DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
+_FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.5, 0.25  # factors on the rate
+_PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
+_STRIKES = 3  # Rounds end after this many in a row that did not pay.
+_SECOND_GUESS, _LATER_GUESS = 1 / 16, 1 / 2  # of a round's decrease, as a part of the one before
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next round."""
+
+    rate: float
+    length: int  # in minibatches
+    drawn: int = 0  # the minibatches before it, those of failed rounds too
+    strikes: int = 0  # the rounds in a row that did not pay
+    decrease: float = 0.0  # that is expected of it, once a round was accepted
+
+    @property
+    def over(self) -> bool:
+        return self.strikes >= _STRIKES
+
+
+class Yield(NamedTuple):
+    """What an accepted round showed."""
+
+    decrease: float
+    fall: float  # of the loss since the run began
+    drift: float  # the net length of θ's path over its whole length
+    proof_share: float  # of the round's work
+
+
+def batch_size(start: Point, wanted: int | None) -> int | None:
+    """Return the samples in a minibatch, or ``None`` if there are to be no rounds."""
+    sizes, few = start.level.batch_sizes(start.solution, wanted), len(start.theta) < _FEW
+    if wanted is None:
+        most = start.level.statement.samples.total / _LEAST_BATCHES[few]
+        sizes = [size for size in (sizes[:1] if few else sizes) if size <= most]
+    return next(iter(sizes), None)
+
+
+def first_plan(size: int, batches: float) -> Plan:
+    """Plan the first round, for minibatches of ``size`` samples and so many ``batches`` a pass."""
+    length = max(_FIRST_LENGTH[size >= _LARGE_BATCH], _PASSES[0] * batches)
+    return Plan(_FIRST_RATE, math.ceil(min(length, _PASSES[1] * batches)))
+
+
+def after_failure(plan: Plan) -> Plan:
+    rate, drawn = _AFTER_FAILURE * plan.rate, plan.drawn + plan.length
+    return replace(plan, rate=rate, drawn=drawn, strikes=plan.strikes + 1)
+
+
+def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> Plan:
+    paid = found.decrease > _PAYING * found.fall
+    arrived = parameters < _FEW and found.drift <= _DRIFTING
+    return Plan(
+        rate=plan.rate * _speed_up(found.drift, paid),
+        length=_next_length(plan.length, found.proof_share, batches),
+        drawn=plan.drawn + plan.length,
+        strikes=_STRIKES if arrived else 0 if paid else plan.strikes + 1,
+        decrease=found.decrease * (_LATER_GUESS if plan.decrease else _SECOND_GUESS),
+    )
+
+
+def _speed_up(drift: float, paid: bool) -> float:
+    """Go faster while θ drifts one way, and slower once it only diffuses."""
+    if drift > _DRIFTING:
+        return _FASTER
+    return _SLOWER if drift < _DIFFUSING or not paid else 1.0
+
+
+def _next_length(length: int, proof_share: float, batches: float) -> int:
+    growth = 1 + (proof_share > _PROOF_SHARE) + 2 * (proof_share > 2 * _PROOF_SHARE)
+    return max(length, min(growth * length, int(_MOST_PASSES * batches)))

@@ -1,0 +1,80 @@
+"""What all methods hand from step to step, and how a run ends."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+from maid_torch.lower import Solution
+
+JUMP = 0.01
+"""ε shrinks by no more than this before z is looked at again."""
+
+Pair = tuple[Tensor, Tensor]
+
+
+class Status(StrEnum):
+    """Why the optimizer stopped. Each member equals its text."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    BUDGET_SPENT = "budget spent"
+    PRECISION_LIMIT = "precision limit"
+
+
+class Finished(NamedTuple):
+    """No further step can be taken."""
+
+    status: Status
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The paper's ε and δ. Zero stands for one that is still to be derived from the problem.
+
+    Attributes:
+        loose: Whether δ need only be as fine as a direction needs, and both may shrink in leaps.
+    """
+
+    eps: float = 0.0
+    delta: float = 0.0
+    loose: bool = False
+
+    def derived(self, solution: Solution, loose: bool) -> "Accuracy":
+        eps = self.eps or JUMP * solution.eps
+        return Accuracy(eps, self.delta or solution.adjoint_accuracy(eps, loose), loose)
+
+    def tightened(self, factor: float) -> "Accuracy":
+        return replace(self, eps=self.eps * factor, delta=self.delta * factor)
+
+    def aimed(self, eps: float, solution: Solution) -> "Accuracy":
+        """Return the accuracy ``eps``, with a δ that is at least as fine as suits it."""
+        delta = min(self.delta, solution.adjoint_accuracy(eps, self.loose))
+        return replace(self, eps=eps, delta=delta)
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """How far a run has come. Vectors are in the parameters' units."""
+
+    accuracy: Accuracy
+    step_size: float | None  # the next first guess along the gradient
+    first_loss: float | None = None
+    steepest: float = 0.0  # the largest ‖z‖ so far
+    previous: Pair | None = None  # θ and z before the last step
+
+    def last_pair(self, theta: Tensor, z: Tensor) -> Pair | None:
+        """Return the last step, which led to ``theta``, and the change of z over it."""
+        return self.previous and (theta - self.previous[0], z - self.previous[1])
+
+    def seen(self, loss: float, slope: float) -> "Progress":
+        """Take in the loss and ‖z‖ at a point that a step has left."""
+        first = loss if self.first_loss is None else self.first_loss
+        return replace(self, first_loss=first, steepest=max(self.steepest, slope))
+
+    def rescaled(self, factors: Tensor) -> "Progress":
+        """Convert to units that are larger by ``factors``."""
+        previous = self.previous and (self.previous[0] / factors, self.previous[1] * factors)
+        return replace(self, previous=previous)

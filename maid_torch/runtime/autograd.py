@@ -1,0 +1,54 @@
+"""Running a user's functions so that autograd can differentiate them twice."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+
+@contextmanager
+def twice_differentiable() -> Iterator[None]:
+    """Leave inference mode, and switch off ``torch.compile`` and the fused attention kernels."""
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        if "torch._dynamo" in sys.modules:  # Else nothing is compiled. Its import takes seconds.
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        yield
+
+
+def thawed(tensor: Tensor) -> Tensor:
+    """Return a tensor that autograd may save, which one made in inference mode is not."""
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+class Thaw(TorchFunctionMode):
+    """Lets unchanged code differentiate through tensors that were made in inference mode."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        args, kwargs = tree_map_only(Tensor, thawed, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def leaves_of(result: Tensor) -> list[Tensor]:
+    """Return the trainable tensors that ``result`` depends on."""
+    nodes: list[Any] = [result.grad_fn]
+    seen = {None}
+    while nodes:
+        if (node := nodes.pop()) not in seen:
+            seen.add(node)
+            nodes += [following for following, _ in node.next_functions]
+    return [leaf for node in seen if (leaf := getattr(node, "variable", None)) is not None]
