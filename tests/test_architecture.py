@@ -6,6 +6,8 @@ import pytest
 from known import Smoothing
 from runs import ROOT
 
+from maid_torch import lower
+
 # Each part may import those in later groups, and itself.
 ORDER = [
     {"__main__"},
@@ -40,7 +42,7 @@ def faults(part, source):
     for name in imported(source):
         other = name[1] if len(name) > 1 else ""
         upwards = other != part and RANK.get(other, -1) <= RANK[part]
-        inside = part in THROUGH_THE_INTERFACE and other == "lower" and name[2].islower()
+        inside = part in THROUGH_THE_INTERFACE and other == "lower" and name[2] not in lower.__all__
         if upwards or inside:
             found.append(".".join(name))
     if part in THROUGH_THE_INTERFACE:

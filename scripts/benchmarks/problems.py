@@ -188,10 +188,13 @@ def raw_units() -> Case:
 
 
 _SMALL = "--patch-size 48 --kernel-size 5 --experts"
+_TINY = "--patch-size 16 --kernel-size 3 --experts 6 --batch-size"
 
 PROBLEMS: dict[str, Callable[[], Case]] = {
     "tv": partial(bundled, "tv --patches 8 --patch-size 32 --budget 600"),
     "foe": partial(bundled, f"foe --patches 32 {_SMALL} 8 --budget 500"),
+    "foe, many": partial(bundled, f"foe --patches 2048 {_TINY} 16 --budget 200"),
+    "foe, long": partial(bundled, f"foe --patches 64 {_TINY} 8 --budget 2500"),
     "wcrr": partial(bundled, f"wcrr --patches 32 {_SMALL} 8 --budget 500"),
     "deblur": partial(bundled, "deblur --regularizer tv --patches 4 --patch-size 32 --budget 1200"),
     "cleaning": partial(bundled, "cleaning --budget 600"),
