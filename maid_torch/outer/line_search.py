@@ -9,11 +9,11 @@ from maid_torch.outer.objective import Objective, Point, certain_decrease
 from maid_torch.outer.progress import Finished
 from maid_torch.outer.settings import Settings
 
+TRIALS = 4
+"""A quasi-Newton direction is given up after this many."""
+
 WIDTH = 0.1
 """The half-width to aim for in a loss interval, as a fraction of the predicted decrease."""
-
-_WORTH_PROVING = 0.02  # A smaller part of the predicted decrease is not worth narrower intervals.
-_LEAST_SHRINK = 0.1  # A parabola is not trusted to shorten a step by more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def backtrack(
             accuracy = here.solution.accuracy_for(WIDTH * predicted) if eps is None else eps
             trial = objective.trial(theta, accuracy, beyond=trial)
             if adaptive:
-                trial = _resolve(objective, trial, required, predicted)
+                trial = _resolve(objective, trial, required)
             decrease = certain_decrease(objective.current, trial)
             proved = decrease >= required and decrease > 0  # The paper's ψ ≤ 0.
             rejected = objective.verified(trial) if proved else trial
@@ -87,14 +87,11 @@ def backtrack(
     return Search(None, rejected)
 
 
-def _resolve(objective: Objective, trial: Point, required: float, predicted: float) -> Point:
+def _resolve(objective: Objective, trial: Point, required: float) -> Point:
     """Narrow the intervals of a trial that looks good enough but is not yet proved so."""
     for _ in range(2):
         spare = objective.current.solution.loss - trial.solution.loss - required
-        if (
-            certain_decrease(objective.current, trial) >= required
-            or not spare > _WORTH_PROVING * predicted
-        ):
+        if certain_decrease(objective.current, trial) >= required or not spare > 0:
             break
         if objective.current.half_width >= trial.half_width:
             objective.refine(objective.current.solution.accuracy_for(spare / 4))
@@ -108,4 +105,4 @@ def _interpolate(here: Point, trial: Point, predicted: float, most: float) -> fl
     excess = trial.solution.loss - here.solution.loss + predicted
     if not excess > 0:
         return most
-    return min(most, max(_LEAST_SHRINK, predicted / (2 * excess)))
+    return min(most, predicted / (2 * excess))

@@ -32,26 +32,21 @@ class Finished(NamedTuple):
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The paper's ε and δ. Zero stands for one that is still to be derived from the problem.
-
-    Attributes:
-        loose: Whether δ need only be as fine as a direction needs, and both may shrink in leaps.
-    """
+    """The paper's ε and δ. Zero stands for one that is still to be derived from the problem."""
 
     eps: float = 0.0
     delta: float = 0.0
-    loose: bool = False
 
     def derived(self, solution: Solution, loose: bool) -> "Accuracy":
         eps = self.eps or JUMP * solution.eps
-        return Accuracy(eps, self.delta or solution.adjoint_accuracy(eps, loose), loose)
+        return Accuracy(eps, self.delta or solution.adjoint_accuracy(eps, loose))
 
     def tightened(self, factor: float) -> "Accuracy":
         return replace(self, eps=self.eps * factor, delta=self.delta * factor)
 
     def aimed(self, eps: float, solution: Solution) -> "Accuracy":
-        """Return the accuracy ``eps``, with a δ that is at least as fine as suits it."""
-        delta = min(self.delta, solution.adjoint_accuracy(eps, self.loose))
+        """Return the accuracy ``eps``, with a δ that is fine enough for a direction."""
+        delta = min(self.delta, solution.adjoint_accuracy(eps, loose=True))
         return replace(self, eps=eps, delta=delta)
 
 

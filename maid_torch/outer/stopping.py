@@ -9,10 +9,9 @@ from maid_torch.outer.progress import Finished, Progress, Status
 from maid_torch.outer.settings import Settings
 
 MAX_ROUNDS = 100
-"""The most times that one step raises the accuracy for the same reason."""
+"""The most times that one step tries the same remedy."""
 
-_LAST_TRIALS = 60
-_STEEP = 1e-3  # A gradient above this part of the largest so far is far from vanishing.
+SETTLED = 1e-3  # A gradient above this part of its largest so far is far from vanishing.
 _SHARP = 1e-9  # An interval below this part of the gradient resolves any step worth taking.
 _NUDGE = 0.1
 _MATERIAL = 0.1
@@ -56,7 +55,7 @@ def last_search(
 ) -> Outcome:
     """With no more accuracy to be had, try every size. Failing that, say why the run ends."""
     size = longest(z, objective, settings)
-    search = backtrack(objective, settings, z, z, size, _LAST_TRIALS)
+    search = backtrack(objective, settings, z, z, size, MAX_ROUNDS)
     if search.step is not None:
         return search.step
     slope, norm = nearby_slope(objective, settings, z), z.norm().item()
@@ -75,7 +74,7 @@ def nearby_slope(objective: Objective, settings: Settings, z: Tensor) -> float:
 
 def limit(objective: Objective, progress: Progress, z: Tensor, obstacle: str | None) -> Finished:
     """Return the end of a run that can prove no further decrease, with its reason and a remedy."""
-    here, steep = objective.current, z.norm() > _STEEP * progress.steepest
+    here, steep = objective.current, z.norm() > SETTLED * progress.steepest
     objective.parameters.write(here.theta)
     if obstacle or (objective.calibration.low_curvature and steep):
         return blocked(obstacle or "the lower level has curvature below `mu`")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.progress import outcome
+from maid_torch.solvers.progress import GAIN, OVERSHOOT, outcome
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Array, RowMap, dot, every_row, norm, pick, read, send
 
@@ -16,9 +16,8 @@ Newton = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 
 _LEAST_ENTERING = 10  # A face may double in an iteration, or grow by this many entries.
 _CORRECTIONS = 2
-_CURVED = 1.8  # On a quadratic, the energy falls whenever s·y is below twice the descent.
 _SHRINK, _TRIALS = 0.3, 40
-_GAIN, _PATIENCE = 0.9, 8
+_PATIENCE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +71,7 @@ def active_set(
         x, g, moved = _search(gradient, term, x, g, r, direction, active)
         r = term.subgradient(x, g)
         residual, changes = read(norm(r), (free != term.free(x)).sum(1, keepdim=True).to(x))
-        gained = residual < _GAIN * mark
+        gained = residual < GAIN * mark
         mark = np.where(gained | (changes > 0), residual, mark)
         # Rounding alone can move an entry on and off its kink for ever, so that counts for less.
         idle = np.where(gained, 0, idle + np.where(changes > 0, 1 / _PATIENCE, 1))
@@ -120,7 +119,7 @@ def _search(
         point = term.project(point)
         point_gradient, step = gradient(point, searching.nonzero()[0]), point - start[0]
         slope, curvature = read(dot(r, step), dot(point_gradient - start[1], step))
-        accepted = searching & (slope < 0) & (curvature <= -_CURVED * slope)
+        accepted = searching & (slope < 0) & (curvature <= -(1 + OVERSHOOT) * slope)
         x, g = pick(accepted, point, x), pick(accepted, point_gradient, g)
         searching = searching & ~accepted & ((slope != 0) | (lengths > first))
         if not searching.any():

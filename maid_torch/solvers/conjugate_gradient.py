@@ -4,11 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.progress import CURVATURE_MARGIN, outcome
+from maid_torch.solvers.progress import CLEARLY_BELOW, outcome
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, norm, pick, read, send
-
-_MARGIN = 0.99  # The true residual differs a little from the updated one.
 
 
 def conjugate_gradient(
@@ -41,7 +39,7 @@ def conjugate_gradient(
 
     # Below the floor the updated residual goes on falling, but the true one does not.
     size, reached = read(norm(rhs), norm(residual))
-    target = np.fmax(torch.finfo(rhs.dtype).eps * size, _MARGIN * tolerance)
+    target = np.fmax(torch.finfo(rhs.dtype).eps * size, CLEARLY_BELOW * tolerance)
     active = reached > target
     direction = weight = rhs  # until the first iteration
     suspect: Tensor | None = None
@@ -64,7 +62,7 @@ def conjugate_gradient(
         residual = residual.addcmul(length, image, value=-1)
 
         reached, bend, span = read(norm(residual), curvature, norm(direction))
-        if (flat := active & ~(bend > CURVATURE_MARGIN * mu * span**2)).any():
+        if (flat := active & ~(bend > CLEARLY_BELOW * mu * span**2)).any():
             suspect = pick(flat, direction, torch.zeros_like(x) if suspect is None else suspect)
             x = pick(flat, last_x, x)
         active = active & ~flat & (reached > target)

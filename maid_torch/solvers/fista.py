@@ -5,13 +5,12 @@ import math
 import numpy as np
 from torch import Tensor
 
-from maid_torch.solvers.progress import Progress, Trial
+from maid_torch.solvers.progress import CLEARLY_BELOW, Progress, Trial
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Array, RowMap, dot, every_row, norm, pick, read, send
 
 _RELAXATION = 0.99  # An estimated smoothness constant shrinks by this after each step it survives.
 _GROWTH = 1.5, 10.0  # the least and the most that it grows after a step that refutes it
-_SLACK = 1.01  # for rounding
 
 
 def fista(
@@ -40,7 +39,7 @@ def fista(
         max_iterations: The most gradients to evaluate after the first.
     """
     progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, max_patience=math.inf)
-    least = max(lipschitz or 0.0, _SLACK * mu)
+    least = max(lipschitz or 0.0, mu / CLEARLY_BELOW)
     smoothness, t = np.full(len(x), least), np.ones(len(x))
     for _ in range(max_iterations):
         if not len(progress.rows):
@@ -60,7 +59,7 @@ def fista(
         with np.errstate(all="ignore"):
             # Co-coercivity: |change|² ≤ L step·change for any L that is large enough.
             needed, allowed = trial.change**2, smoothness * trial.curvature
-            accepted = progress.active & np.isfinite(needed) & (needed <= _SLACK * allowed)
+            accepted = progress.active & np.isfinite(needed) & (CLEARLY_BELOW * needed <= allowed)
             x = pick(accepted, next_x, x)
             progress.update(point, point_gradient, trial, accepted)
             growth = np.nan_to_num(needed / allowed, nan=_GROWTH[1]).clip(*_GROWTH)

@@ -5,14 +5,11 @@ import torch
 from torch import Tensor
 
 from maid_torch.solvers.preconditioners import pairs_for
-from maid_torch.solvers.progress import Progress, Trial
+from maid_torch.solvers.progress import OVERSHOOT, Progress, Trial
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, pick, read, send
 
-# Both compare the slope at a trial point with the slope at the start, in size. On a quadratic,
-# the energy has fallen whenever that ratio is below one.
-_ACCEPTABLE_OVERSHOOT = 0.8
-_INFORMATIVE_OVERSHOOT = 1e3
+_INFORMATIVE_OVERSHOOT = 1e3  # A trial beyond this teaches the memory nothing.
 # The next step is damped a little if the rejected one taught the memory, and else a lot.
 _MILD_DAMPING, _STRONG_DAMPING = 0.8, 0.03
 _MAX_PATIENCE = 200
@@ -58,7 +55,7 @@ def lbfgs(
             trial = memory.measure(progress.x, progress.gradient, point, point_gradient)
             descent = trial.curvature - trial.slope
             finite = progress.active & np.isfinite(descent + trial.residual)
-            accepted = finite & (trial.slope <= _ACCEPTABLE_OVERSHOOT * descent)
+            accepted = finite & (trial.slope <= OVERSHOOT * descent)
             informative = finite & (trial.slope <= _INFORMATIVE_OVERSHOOT * descent)
             progress.update(point, point_gradient, trial, accepted)
             if not len(progress.rows):

@@ -9,10 +9,16 @@ from torch import Tensor
 from maid_torch.solvers.result import SolveResult, SolveStatus
 from maid_torch.solvers.rows import Array, dot, norm, pick, read
 
-CURVATURE_MARGIN = 0.99
-"""Curvature counts as too low only below this fraction of ``mu``."""
+CLEARLY_BELOW = 0.99
+"""Room for rounding: a number counts as below a limit only under this fraction of it."""
 
-_GAIN = 0.9  # A residual counts as progress once it is below this fraction of the last such one.
+OVERSHOOT = 0.8
+"""The most that the slope at a step's end may be, over that at its start, in size.
+
+On a quadratic, the energy has fallen whenever that ratio is below one.
+"""
+
+GAIN = 0.9  # A residual counts as progress once it is below this fraction of the last such one.
 _FADING = 0.9  # The largest curvature seen is forgotten at this rate.
 _NOISE_MARGIN = 8
 _PATIENCE_AT_FLOOR = 6
@@ -61,7 +67,7 @@ class Progress:
         max_patience: float,
     ) -> None:
         self._mu, self._tolerance, self._max_patience = mu, tolerance, max_patience
-        self._floor = CURVATURE_MARGIN * (mu if floor is None else floor)
+        self._floor = CLEARLY_BELOW * (mu if floor is None else floor)
         self._rounding = torch.finfo(x.dtype).eps
         self.x, self.gradient = self._best = self._anchor = x, gradient
         self._residual = self._mark = read(norm(gradient))[0]
@@ -103,7 +109,7 @@ class Progress:
 
     def _gains(self, noise: Array, trial: Trial) -> Array:
         """Mark the rows whose residual or energy has fallen lately."""
-        gained = self._residual < _GAIN * self._mark
+        gained = self._residual < GAIN * self._mark
         self._mark = np.where(gained, self._residual, self._mark)
         if self._iterations % _WINDOW == 0:
             gained |= self._energy_fell()

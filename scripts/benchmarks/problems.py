@@ -31,7 +31,8 @@ def bundled(line: str) -> Case:
     file = load_problem(name)
     config = configure(file, [*flags, "--device", "cpu", "--seed", str(torch.initial_seed())])
     task = file.build(config)
-    return Case(task.problem, task.parameter_groups(), {"budget": config.budget})
+    options = {"budget": config.budget, "batch_size": config.batch_size}
+    return Case(task.problem, task.parameter_groups(), options)
 
 
 def _case(problem: BilevelProblem, theta: Tensor, bounds: Any = None, **options: Any) -> Case:
@@ -193,10 +194,10 @@ _TINY = "--patch-size 16 --kernel-size 3 --experts 6 --batch-size"
 PROBLEMS: dict[str, Callable[[], Case]] = {
     "tv": partial(bundled, "tv --patches 8 --patch-size 32 --budget 600"),
     "foe": partial(bundled, f"foe --patches 32 {_SMALL} 8 --budget 500"),
-    "foe, many": partial(bundled, f"foe --patches 2048 {_TINY} 16 --budget 200"),
-    "foe, long": partial(bundled, f"foe --patches 64 {_TINY} 8 --budget 2500"),
+    "foe, many": partial(bundled, f"foe --patches 1024 {_TINY} 16 --budget 300"),
+    "foe, long": partial(bundled, f"foe --patches 64 {_TINY} 8 --budget 1500"),
     "wcrr": partial(bundled, f"wcrr --patches 32 {_SMALL} 8 --budget 500"),
-    "deblur": partial(bundled, "deblur --regularizer tv --patches 4 --patch-size 32 --budget 1200"),
+    "deblur": partial(bundled, "deblur --regularizer tv --patches 12 --patch-size 24 --budget 1200"),
     "cleaning": partial(bundled, "cleaning --budget 600"),
     "quadratic": partial(bundled, "quadratic --budget 2000"),
     "ridge folds": ridge_folds,

@@ -10,7 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.lower.bounds.estimates import MARGIN, least_curvature, upper_curvature
+from maid_torch.lower.bounds.estimates import (
+    MARGIN,
+    MAX_ESTIMATES,
+    least_curvature,
+    upper_curvature,
+)
 from maid_torch.lower.bounds.interval import distances, interval
 from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
@@ -26,7 +31,6 @@ from maid_torch.solvers.rows import dot, norm, read
 
 Solver = Callable[[Chunk, Tensor, Preconditioning | None, float], Solved]
 
-_ESTIMATES = 6
 _SLACK = 0.5  # A solve aims this much finer, so that a slightly lower estimate does not undo it.
 
 
@@ -146,7 +150,7 @@ def _sweep_estimating(
 ) -> tuple[_Sweep, float]:
     """Solve with the last estimate of μ, and again if the one at the solution is too much lower."""
     rounding = rounding_error(evaluator.findings.widest)
-    for _ in range(_ESTIMATES):
+    for _ in range(MAX_ESTIMATES):
         mu = start.curvature.value / MARGIN if start.curvature else 1.0
         start, measures, limited = _sweep(evaluator, start, solver, _SLACK * mu)
         if not measures.residuals.isfinite().all():

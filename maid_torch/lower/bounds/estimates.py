@@ -17,9 +17,9 @@ from maid_torch.lower.start import LeastCurvature, Preconditioning, WarmStart
 from maid_torch.solvers.rows import dot, every_row, norm
 
 MARGIN = 4  # between an estimate and the constant that is used
-_FRESH = 0.3  # Noise of this norm joins the last direction, in case another is the weakest by now.
 _STEADY = 1.2
-_INVERSE_ITERATIONS, _POWER_ITERATIONS = 12, 4
+POWER_ITERATIONS = 4  # from a random vector
+MAX_ESTIMATES = 12  # of the least curvature, before one that still moves is taken as it is
 _MAX_PRODUCTS = 1000
 _FLAT = 100  # A curvature within this many roundings of a typical one is none.
 
@@ -47,10 +47,11 @@ def _inverse_iteration(
     chunk: Chunk, x: Tensor, known: Preconditioning | None, last: LeastCurvature | None
 ) -> tuple[LeastCurvature, Preconditioning | None]:
     noise, product, rows = _noise(x), chunk.hessian(x), every_row(x)
-    v, seen = (last.direction + _FRESH * noise, last.value) if last else (noise, math.inf)
+    # Noise joins the last direction, in case another is the least curved by now.
+    v, seen = (last.direction + noise, last.value) if last else (noise, math.inf)
     # A direction with far less than its usual share, 1/√n, must not be missed.
     tolerance = 0.03 / math.sqrt(x.shape[1])
-    for iteration in range(_INVERSE_ITERATIONS):
+    for iteration in range(MAX_ESTIMATES):
         result, known = solve_hessian(chunk, x, known, v, None, 0.0, tolerance, _MAX_PRODUCTS)
         v = (result.x / norm(result.x)).where(norm(result.x) > 0, v)
         before, seen = seen, dot(v, product(v, rows)).min().item()
@@ -71,7 +72,7 @@ def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:
         size = norm(point)
         length = torch.finfo(point.dtype).eps ** (1 / 3) * size.where(size > 0, 1.0)
         gradient, v = chunk.values_and_gradient(point)[1], _noise(point)
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(POWER_ITERATIONS):
             image = (chunk.values_and_gradient(point + length * v)[1] - gradient) / length
             image = image.nan_to_num(0.0, 0.0, 0.0)
             v = (image / norm(image)).where(norm(image) > 0, v)

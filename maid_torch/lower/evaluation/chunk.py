@@ -10,7 +10,7 @@ from torch import Tensor
 from maid_torch.lower.energy import Energy, differentiate, sample_norms
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
-from maid_torch.solvers.progress import CURVATURE_MARGIN
+from maid_torch.solvers.progress import CLEARLY_BELOW
 from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, send
 
 T = TypeVar("T")
@@ -168,7 +168,7 @@ class Chunk:
             image = Chunk.hessian(self, x + fraction * direction)(direction, every_row(x))
             curvatures = torch.linalg.vecdot(direction, image).cpu() / lengths
             lowest = curvatures.nan_to_num(mu).min().item()
-            if lowest < CURVATURE_MARGIN * mu:
+            if lowest < CLEARLY_BELOW * mu:
                 raise CurvatureError(lowest, mu)
 
     def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:

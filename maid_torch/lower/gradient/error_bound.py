@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 import torch
 from torch import Tensor
 
+from maid_torch.lower.bounds.estimates import POWER_ITERATIONS
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
@@ -16,7 +17,6 @@ from maid_torch.lower.solution import Solution
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.solvers.rows import every_row
 
-_FIRST_POWER_ITERATIONS = 3
 _GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
 _NUDGE = 2**-8  # in the parameters' units: about the cube root of float32's rounding
 
@@ -45,7 +45,7 @@ def omega(
     for name in constants.keys() - {"inverse_hessian_lipschitz"}:  # These are derivatives in θ.
         constants[name] *= parameters.units.max().item()
     if "mixed_norm" not in constants:
-        for _ in range(_FIRST_POWER_ITERATIONS if vector is None else 1):
+        for _ in range(POWER_ITERATIONS if vector is None else 1):
             constants["mixed_norm"], vector = _power_step(evaluator, solution, parameters, vector)
     if len(constants) < len(given):
         for name, quotient in _quotients(evaluator, solution, gradient, parameters).items():

@@ -23,7 +23,6 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES = (2**15, 2**13), (2**18, 2**18)
 _SAMPLES = 4, 2
 _ROUGH = 0.1  # the error of a solve, relative to the distance over which the loss changes
 _ROUGH_ADJOINT = 0.25  # the residual of an adjoint, relative to its right-hand side
-_MAX_ITERATIONS = 60
 
 
 class Estimate(NamedTuple):
@@ -118,7 +117,7 @@ class Minibatches:
         evaluator = self._evaluator
         statement, samples = evaluator.statement, evaluator.samples
         lower, upper = lower_chunk(evaluator, rows), upper_chunk(evaluator, rows)
-        limit, before = min(_MAX_ITERATIONS, statement.max_iterations), evaluator.evaluated
+        limit, before = statement.max_iterations, evaluator.evaluated
         x = samples.take(self._x, rows)
         x = descend(lower, x, None, mu, self._tolerance, limit, statement.solver)[0].x
         self._gradients += evaluator.evaluated - before

@@ -17,19 +17,18 @@ Function = Callable[[Tensor], tuple[float, Tensor]]
 
 _RATIO = 4  # between neighbouring steps
 _ROUNDING = 64  # units in the last place of a value
+_OFFENCE = 10  # An error convicts only if it is this many times what would acquit.
 _STEADY = 0.1  # A steady discrepancy varies by less than this part over its run of steps.
 _BENT = 0.05  # A move that rounding or a bound changed by more is off the line.
 
 
 class _Rules(NamedTuple):
     steps: int  # how many, from 1/_RATIO down
-    first: int  # the one most likely to agree
     run: int  # the steps that a steady discrepancy spans
     agreement: float  # relative to the gradient's usual size along such a direction
-    offence: float
 
 
-_RULES = {torch.float64: _Rules(16, 8, 4, 1e-6, 1e-5), torch.float32: _Rules(8, 3, 3, 1e-3, 1e-2)}
+_RULES = {torch.float64: _Rules(16, 4, 1e-6), torch.float32: _Rules(8, 3, 1e-3)}
 
 
 class _Reading(NamedTuple):
@@ -68,7 +67,8 @@ def disagrees(
         usual = (gradient * line).norm().item()
         floor = negligible * line.square().mean().sqrt().item()
         readings: list[_Reading | None] = [None] * rules.steps
-        for index in sorted(range(rules.steps), key=lambda index: abs(index - rules.first)):
+        # Those in the middle are the most likely to agree.
+        for index in sorted(range(rules.steps), key=lambda index: abs(index - rules.steps // 2)):
             step = float(_RATIO) ** -(index + 1)
             other = project(point + step * line)
             if (there := _attempt(function, other)) is None or torch.equal(other, point):
@@ -82,7 +82,7 @@ def disagrees(
                 noise = rounding * max(abs(value), abs(there[0])) / step
                 readings[index] = _Reading(error, (after - before) / 2, noise)
         return any(
-            size > rules.offence * usual + floor and not _contradicted(readings, size)
+            size > _OFFENCE * rules.agreement * usual + floor and not _contradicted(readings, size)
             for size in _steady_errors(readings, rules.run)
         )
 

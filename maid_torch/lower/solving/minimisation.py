@@ -16,10 +16,6 @@ from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
 from maid_torch.solvers.active_set import active_set
 from maid_torch.solvers.rows import Operator, norm
 
-_MARGIN = 0.9  # Aim this far under the tolerance in float32, for float64 to agree that it is met.
-_SMALL = 2**14  # With this few entries float32 is no faster, so it is skipped where it would stall:
-_OUT_OF_REACH = 10  # within this factor of its rounding.
-_ANY_POINT = 1e20  # Beyond this accuracy there is nothing to solve, only a residual to measure.
 _NEWTON = 1e-2  # the relative residual of a Newton step
 
 
@@ -37,16 +33,10 @@ def minimise(
     rounding, iterations, far = rounding_error(widest), 0, False
     sizes = sample_norms(x)
     stages = [(statement.solver, x.dtype), (statement.solver, widest)]
-    if x.dtype != widest and (
-        eps > _ANY_POINT
-        or (x.numel() <= _SMALL and eps < _OUT_OF_REACH * rounding_error(x.dtype) * sizes.max())
-    ):
-        del stages[0]
     for solver, dtype in stages + [("fista", widest)] * statement.smooth:
         if solver != statement.solver and far and chunk.kinked(x.to(widest)):
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
         tolerance = mu * max(0.0, eps - rounding * sizes.max().item())
-        tolerance *= 1.0 if dtype == widest else _MARGIN
         limit = statement.max_iterations
         result, known = descend(chunk, x.to(dtype), known, mu, tolerance, limit, solver)
         if result.iterations:
@@ -111,10 +101,8 @@ def _active_set_newton(
     def newton(x: Tensor, free: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
         nonlocal known
         sizes = norm(rhs).clamp(min=torch.finfo(x.dtype).tiny)
-        # A step need not be more exact than would end the solve.
-        relative = min(0.5, max(_NEWTON, 0.5 * tolerance / sizes.max().item()))
         result, known = solve_hessian(
-            chunk.on(free), x, known, rhs / sizes, guess, floor, relative, limit
+            chunk.on(free), x, known, rhs / sizes, guess, floor, _NEWTON, limit
         )
         return sizes * result.x
 

@@ -18,7 +18,7 @@ from maid_torch.solvers.sketches import dense, low_rank
 _FIRST_RANK = 100
 _DENSE_RANKS = 3  # A sketch of some rank costs as many products as a Hessian this much larger.
 _MAX_ENTRIES = 2**24  # in all of a rank's sketches together
-_LEAST_FIRST_WAIT, _LEAST_WAIT = 30, 10
+_LEAST_FIRST_WAIT = 30
 # Where a dense sketch is cheap to apply, what each solve takes beyond a brisk one adds up.
 _CHEAP_ENTRIES, _BRISK = 2**17, 6
 
@@ -64,8 +64,7 @@ def preconditioned(
         result = run(start, known.sketch, min(known.wait << builds // 2, max_iterations - done))
         done += result.iterations
         slow = result.status is SolveStatus.ITERATION_LIMIT
-        stuck = moves and result.status is SolveStatus.STALLED and not builds
-        if not (slow or stuck) or result.suspect is not None or done >= max_iterations:
+        if not slow or result.suspect is not None or done >= max_iterations:
             if known.sketch is None and adds_up and done > _BRISK:
                 known = known._replace(wait=max(_BRISK, known.wait + _BRISK - done))
             return replace(result, iterations=done), known
@@ -89,7 +88,7 @@ def _improved(
         return hessian(v, rows)
 
     if fits and size <= _DENSE_RANKS * rank:
-        sketch, wait = dense(product, x), max(_LEAST_WAIT, size // 2)
+        sketch, wait = dense(product, x), max(_BRISK, size // 2)
     else:
         sketch, wait = low_rank(product, x, rank, mu, known.sketch), rank
     if sketch is None:

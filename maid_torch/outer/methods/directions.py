@@ -14,7 +14,6 @@ from maid_torch.outer.settings import Settings
 
 _MIN_COSINE = 1e-6
 _LEAST_GAIN = 1e-12
-_SHORTEST = 1e-3  # A first guess along the gradient is at least this part of the longest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ def first_move(
     if direction is not None and direction.norm() * progress.steepest >= least:
         return Move(direction, min(memory.stretch, longest(direction, objective, settings)))
     most = longest(z, objective, settings)
-    return Move(z, min(most, max(progress.step_size or most, _SHORTEST * most)))
+    return Move(z, min(most, progress.step_size or most))
 
 
 def has_curvature(s: Tensor, y: Tensor) -> bool:

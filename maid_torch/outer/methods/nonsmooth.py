@@ -9,16 +9,14 @@ proves that such a run ends at a stationary point.
 from dataclasses import replace
 
 from maid_torch.lower import CurvatureError
-from maid_torch.outer.line_search import Outcome, backtrack
+from maid_torch.outer.line_search import TRIALS, Outcome, backtrack
 from maid_torch.outer.methods.directions import Memory, Move, first_move, has_curvature
 from maid_torch.outer.objective import Gradient, Objective, Point
 from maid_torch.outer.progress import Pair, Progress
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.stopping import AT_KINK, resolution
 
-_TRIALS = 2
 _NULL_STEPS = 10
-_SAME = 0.01  # A move that a null step changes by less than this part would only fail again.
 _PATIENCE = 5  # steps against a kink, with next to no gain between them
 
 
@@ -35,7 +33,7 @@ def search(
     if crawl >= _PATIENCE:
         return AT_KINK, progress, memory, 0
     for null_steps in range(_NULL_STEPS):
-        step, rejected = backtrack(objective, settings, gradient.z, *move, _TRIALS)
+        step, rejected = backtrack(objective, settings, gradient.z, *move, TRIALS)
         if step is not None:
             small = step.decrease < resolution(objective, settings, progress)
             hindered = bool(null_steps or step.size < move.size)
@@ -44,10 +42,8 @@ def search(
             break
         last = progress.last_pair(objective.current.theta, gradient.whole)
         memory = memory.updated(last, settings.memory).updated(pair, settings.memory)
-        progress, tried = replace(progress, previous=None), move.size * move.direction
+        progress = replace(progress, previous=None)
         move = first_move(objective, settings, progress, memory, gradient)
-        if (move.size * move.direction - tried).norm() < _SAME * tried.norm():
-            break
     return None, progress, memory, crawl + 1
 
 

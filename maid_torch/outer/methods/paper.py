@@ -6,14 +6,11 @@ from typing import NamedTuple
 
 from maid_torch.outer.line_search import Outcome, Step, backtrack, longest
 from maid_torch.outer.objective import Gradient, Objective
-from maid_torch.outer.progress import JUMP, Accuracy, Finished, Progress, Status
+from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.stopping import MAX_ROUNDS, last_search, limit, nearby_slope, tolerance
 
-# After this many failed searches, or rounds of Algorithm 2, ν̲ is raised to a growing power, so that
-# a hopeless case reaches the precision limit promptly.
-_PLAIN_SEARCHES = 2
-_PLAIN_ROUNDS = 9
+_PLAIN_TIGHTENINGS = 2
 
 
 class Attempt(NamedTuple):
@@ -64,7 +61,7 @@ def gradient_step(
             progress = replace(progress, step_size=settings.step_growth * outcome.size)
         if outcome is not None:
             return Attempt(outcome, progress, gradient)
-        shrink = settings.accuracy_shrink ** max(1, failures - _PLAIN_SEARCHES)
+        shrink = _hastened(settings.accuracy_shrink, failures)
         steepest = progress.steepest or nearby_slope(objective, settings, z)
         progress = replace(progress, accuracy=accuracy.tightened(shrink), steepest=steepest)
     return Attempt(limit(objective, progress, z, search.obstacle), progress, gradient)
@@ -88,9 +85,13 @@ def inexact_gradient(objective: Objective, settings: Settings, progress: Progres
         # Skip what the solutions satisfy already.
         reached = (here.solution.eps, accuracy.eps), (gradient.source.delta, accuracy.delta)
         shrink = settings.accuracy_shrink * min(1.0, max(r / (a or math.inf) for r, a in reached))
-        shrink *= max(JUMP, gradient.norm / omega) if accuracy.loose else 1.0
-        accuracy = accuracy.tightened(shrink ** max(1, rounds - _PLAIN_ROUNDS))
+        accuracy = accuracy.tightened(_hastened(shrink, rounds))
     return Bounded(gradient, omega, accuracy, vanishes)
+
+
+def _hastened(shrink: float, failures: int) -> float:
+    """Raise ν̲ to a growing power, so that a hopeless case reaches the precision limit promptly."""
+    return float(shrink ** max(1, failures - _PLAIN_TIGHTENINGS))
 
 
 def advanced(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from maid_torch.outer.line_search import WIDTH, Outcome, Step, backtrack
+from maid_torch.outer.line_search import TRIALS, WIDTH, Outcome, Step, backtrack
 from maid_torch.outer.methods import nonsmooth, paper, scaling
 from maid_torch.outer.methods.directions import Memory, Move, first_move
 from maid_torch.outer.objective import Gradient, Objective
@@ -13,8 +13,6 @@ from maid_torch.outer.progress import JUMP, Finished, Progress, Status
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.stopping import MAX_ROUNDS, tolerance
 
-_TRIALS = 4
-_FIRST_TRIALS = 12  # The first size is a guess, and may be far too long.
 _ENOUGH = 30  # z is trusted if ε was within this factor of what the search needs.
 
 
@@ -115,7 +113,8 @@ def _search(
 ) -> tuple[Outcome | None, _Iterate]:
     progress, state, gradient = now
     if objective.current.level.statement.smooth:
-        trials = _FIRST_TRIALS if progress.previous is None else _TRIALS
+        # The first size of all is a guess, and may be far too long.
+        trials = settings.max_backtracks if progress.previous is None else TRIALS
         return backtrack(objective, settings, gradient.z, *move, trials).step, now
     outcome, progress, memory, crawl = nonsmooth.search(
         objective, settings, progress, state.memory, state.crawl, gradient, move

@@ -18,15 +18,11 @@ from maid_torch.outer.methods.directions import Memory
 from maid_torch.outer.objective import Gradient, Objective, certain_decrease
 from maid_torch.outer.progress import Pair, Progress
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.stopping import loss_scale, resolution
+from maid_torch.outer.stopping import SETTLED, loss_scale, resolution
 
-_LARGE, _SMALL = 32, 1 / 16
-_STRAIGHT = 0.1  # A gradient that a full step changes by less than this part calls for longer ones.
-_MOST_GROWTH = 16
-_SETTLED = 1e-3  # A gradient that has fallen to this part of its own peak needs no survey.
+_ORDINARY = 32  # A size within this factor of one keeps the unit 1.
 _BLOCKS = 16
 _CRAWL = 0.03  # Steps this short, among gradients of very different sizes, call for a survey.
-_SPREAD = 1e3
 _FIRST_SURVEY = 6  # steps
 _PROBES, _PROBE_RATIO = 16, 8
 _BENT = 0.25  # A probe is long enough once the slope has changed by this part.
@@ -55,15 +51,15 @@ def first_units(theta: Tensor, z: Tensor, loss: float) -> Tensor:
     sizes = theta.abs()
     # A small value may be an accident. It is a scale if a move of one would swamp the loss.
     reach = sizes.maximum(abs(loss) / z.abs())
-    small = reach.where((reach > 0) & (reach < _SMALL), 1.0)
-    return _powers_of_two((sizes / 2).where(sizes > _LARGE, small))
+    small = reach.where((reach > 0) & (reach < 1 / _ORDINARY), 1.0)
+    return _powers_of_two((sizes / 2).where(sizes > _ORDINARY, small))
 
 
 def lengthened(slopes: Slopes, pair: Pair, z: Tensor) -> tuple[Tensor, Slopes]:
     """Return factors for the units of coordinates whose gradient two full steps hardly changed."""
     moves, change = pair[0].abs(), (pair[1] / z).abs()
-    growth = (_BENT * moves / change).clamp(1, _MOST_GROWTH)
-    straight = (moves >= 0.5) & (change < _STRAIGHT)
+    growth = (_BENT * moves / change).clamp(1, _ORDINARY)
+    straight = (moves >= 0.5) & (growth >= 2)
     # One such step may only have straddled an inflection, beyond which lies a plateau.
     twice = straight & (False if slopes.straight is None else slopes.straight)
     return _powers_of_two(growth.where(twice, 1.0)), replace(slopes, straight=straight)
@@ -77,7 +73,7 @@ def crawling(slopes: Slopes, memory: Memory) -> bool:
     peaks = slopes.peaks[slopes.peaks > 0].sort().values
     if not moves or max(moves) > _CRAWL:
         return False
-    return bool(peaks[-1] >= _SPREAD * peaks[len(peaks) // 4])
+    return bool(SETTLED * peaks[-1] >= peaks[len(peaks) // 4])
 
 
 class Survey(NamedTuple):
@@ -103,7 +99,7 @@ def survey(
     def probe(index: int) -> _Probe:
         return _probe(objective, gradient, blocks[index], scale, progress.accuracy.delta)
 
-    unsettled = z.abs() > _SETTLED * peaks
+    unsettled = z.abs() > SETTLED * peaks
     gains = [probe(index).gain for index, block in enumerate(blocks) if unsettled[block].any()]
     if (gain := max(gains, default=0.0)) <= resolution(objective, settings, progress):
         return None
