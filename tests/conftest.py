@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import skimage.data
 import torch
@@ -10,6 +12,10 @@ from maid_torch.cli import main
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and the suite runs in several processes.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else every full collection would walk all the libraries that were imported.
 
 
 @pytest.fixture(scope="session", params=["cpu", *["cuda"] * torch.cuda.is_available()])

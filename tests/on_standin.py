@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from known import Smoothing, finish
+from PIL import Image
 from runs import TINY_FOE, history, summary
 from standin import DEVICE, accelerator
 from test_datasets import write_idx
@@ -27,8 +28,17 @@ def standin(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def tiny(photos):
-    return ["--data", photos, "--patches", 2, "--patch-size", 8]
+def tiny(photos, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("thumbnails")
+    for path in photos.iterdir():
+        Image.open(path).crop((0, 0, 12, 12)).save(folder / path.name)
+    return ["--data", folder, "--patches", 2, "--patch-size", 8]
+
+
+@pytest.fixture
+def one_step(monkeypatch):
+    """End training after its first step, which has run all of the code."""
+    monkeypatch.setattr(MAIDOptimizer, "done", property(lambda self: bool(self.history)))
 
 
 def test_it_refuses_mixed_devices_and_counts(standin):
@@ -61,9 +71,9 @@ INVERSE = "--regularizer tv --damping 0.3"
         "sampling --damping 0.3",
     ],
 )
-def test_each_imaging_problem_trains_and_restores(command, standin, tiny, arguments):
+def test_each_imaging_problem_trains_and_restores(command, standin, tiny, one_step, arguments):
     np.save("shape.npy", np.tri(3))
-    np.save("noisy.npy", 0.5 + 0.1 * np.random.default_rng(0).standard_normal((12, 12)))
+    np.save("noisy.npy", 0.5 + 0.1 * np.random.default_rng(0).standard_normal((8, 8)))
     command("train", *arguments.split(), *tiny, "--held-out", 0.2, "--budget", 70, "--out", "run")
     assert history("run")[0]["decrease"] > 0
     standin.counts.clear()
@@ -73,17 +83,18 @@ def test_each_imaging_problem_trains_and_restores(command, standin, tiny, argume
 
 
 @pytest.mark.parametrize("arguments", ["quadratic", "logistic --data .", "cleaning --samples 40"])
-def test_each_other_problem_trains(command, arguments):
+def test_each_other_problem_trains(command, one_step, arguments):
     write_idx(Path())
     command("train", *arguments.split(), "--budget", 100, "--out", "run")
     assert history("run")[0]["decrease"] > 0
 
 
 def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkeypatch):
-    flags = ["train", "foe", *tiny, *TINY_FOE, "--batch-size", 1, "--resume", "--out"]
-    command(*flags, "whole", "--budget", 260)
+    flags = ["train", "foe", *tiny, *TINY_FOE, "--min-smoothing", 0.05, "--batch-size", 1]
+    flags += ["--held-out", 0, "--resume", "--out"]
+    command(*flags, "whole", "--budget", 150)
     monkeypatch.setattr(image_data, "fits_device", lambda *_: False)
-    for budget in (130, 260):
+    for budget in (90, 150):
         command(*flags, "parts", "--budget", budget)
     assert history("parts") == history("whole")
     assert summary("parts")["steps"] >= 2

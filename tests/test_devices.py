@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 from known import MODES, Smoothing, hypergradient
+from processes import start, wait
 from runs import ROOT
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -125,8 +126,8 @@ def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(sol
         assert solution.status is SolveStatus.ITERATION_LIMIT
         return mode.count
 
-    # Two stages of the lower solve, and two of the adjoint's.
-    assert waits(8, 2, 2) - waits(4, 2, 2) == 4 * 4
+    # Three stages of the lower solve, and two of the adjoint's.
+    assert waits(8, 2, 2) - waits(4, 2, 2) == 4 * 5
     assert waits(4, 9, 7) == waits(4, 2, 2)
 
 
@@ -228,13 +229,10 @@ def test_check_passes_on_the_cpu(command):
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="This PyTorch cannot register a device from Python.",
 )
-@pytest.mark.parametrize("part", ["imaging", "not imaging"])
-def test_on_the_stand_in_accelerator(part):
-    line = [sys.executable, "-m", "pytest", "-qx", "-n0", ROOT / "tests/on_standin.py", "-k", part]
-    result = subprocess.run(
-        [*line, "-p", "no:cacheprovider"], capture_output=True, text=True, check=False
-    )
-    assert result.returncode == 0, result.stdout[-5000:]
+def test_on_the_stand_in_accelerator():
+    flags = "-qx", "-n0", "-p", "no:cacheprovider"
+    code, printed = wait(start("pytest", *flags, ROOT / "tests/on_standin.py"))
+    assert code == 0, printed[-5000:]
 
 
 def test_no_check_or_solve_widens_more_than_a_chunk_of_the_data():

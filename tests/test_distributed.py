@@ -9,39 +9,35 @@ from pathlib import Path
 
 import pytest
 import torch
+from processes import start, wait
 from runs import ROOT, TINY_FOE, history, summary, weights
-
-TORCHRUN = [
-    sys.executable,
-    "-m",
-    "torch.distributed.run",
-    "--rdzv-backend=c10d",
-    "--rdzv-endpoint=127.0.0.1:0",
-    "--local-addr=127.0.0.1",
-]
 
 
 @pytest.fixture(autouse=True)
 def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("CXX", "")  # Each rank would take longer to compile than to run.
 
 
-def torchrun(ranks, script, *arguments):
-    line = [*TORCHRUN, f"--nproc-per-node={ranks}", script, *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, text=True, timeout=120, check=False)
+def launched(ranks, script, *arguments):
+    """Start ranks as torchrun does, which itself takes seconds to start. The SLURM test has it."""
+    store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port), "WORLD_SIZE": str(ranks)}
+    shared["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+    return wait(*(start(script, *arguments, RANK=str(rank), **shared) for rank in range(ranks)))
 
 
 def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command, small):
     """Its first steps are minibatch rounds, and each rank reads only its own patches."""
     flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
-    flags += ["--batch-size", "3"]
+    flags += ["--batch-size", "3", "--held-out", "0"]
     command("train", "foe", *flags, "--budget", 400, "--out", "alone")
     for ranks, budget in ((2, 150), (3, 300)):  # Five patches, so the shards are uneven.
-        result = torchrun(
+        code, printed = launched(
             ranks, ROOT / "scripts/train_foe.py", *flags, "--budget", budget, "--out", "run"
         )
-        assert result.returncode == 0, result.stderr
-        assert result.stdout.count("Run folder") == result.stdout.count("Training on") == 1
+        assert code == 0, printed
+        assert printed.count("Run folder") == printed.count("Training on") == 1
     steps = len(history("run"))
     command("train", "foe", *flags, "--budget", 400, "--out", "run")
     assert 4 <= steps < len(history("run"))
@@ -51,15 +47,15 @@ def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command
 
 
 def test_a_users_own_loop_keeps_its_ranks_together():
-    result = torchrun(2, ROOT / "tests/ranks_script.py")
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("rank passed") == 2
+    code, printed = launched(2, ROOT / "tests/ranks_script.py")
+    assert code == 0, printed
+    assert printed.count("rank passed") == 2
 
 
 def test_more_ranks_than_samples_is_one_message(small):
-    result = torchrun(2, ROOT / "scripts/train_tv.py", *small, "--patches", 1)
-    assert result.returncode != 0
-    assert result.stderr.count("more ranks (2) than samples (1)") == 1
+    code, printed = launched(2, ROOT / "scripts/train_tv.py", *small, "--patches", 1)
+    assert code != 0
+    assert printed.count("more ranks (2) than samples (1)") == 1
 
 
 STAND_INS = {

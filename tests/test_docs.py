@@ -38,6 +38,12 @@ def test_the_example_problem_file_trains_and_compares(command):
     assert "hoag-cubic" in Path("out/results.csv").read_text()
 
 
+def test_the_readme_begins_by_training_and_then_testing():
+    first, second, *_ = re.findall(r"```sh\n(.*?)\n```", PAGES[0].read_text(), re.DOTALL)
+    assert first.endswith("pip install -e . && .venv/bin/python scripts/train_foe.py")
+    assert second.endswith(".venv/bin/pytest")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())

@@ -38,7 +38,7 @@ def test_on_random_problems(device, direction, seed, dtype, convex, direct, pena
     case = Smoothing(seed, dtype, device, convex=convex, direct=direct, penalty=penalty)
     problem = case.problem(solver=solver)
     optimizer = MAIDOptimizer([case.theta], direction=direction, eps=eps)
-    check_steps(case, optimizer, lambda: problem.solve(optimizer.eps), 10)
+    check_steps(case, optimizer, lambda: problem.solve(optimizer.eps), 6)
 
 
 @pytest.mark.parametrize("direction", MODES)

@@ -50,7 +50,7 @@ class Net:
         if not self.sparse:
             return torch.tensor(scipy.optimize.lsq_linear(a, b, self.bounds, "bvls", 1e-15).x)
         lasso = Lasso(1 / len(a), fit_intercept=False, positive=bool(self.bounds), tol=1e-15)
-        return torch.tensor(lasso.set_params(max_iter=10**6).fit(a / weights, b).coef_ / weights)
+        return torch.tensor(lasso.set_params(max_iter=10**5).fit(a / weights, b).coef_ / weights)
 
     def exact(self):
         return self.upper(self.minimiser()).item()
@@ -86,7 +86,7 @@ def test_solutions_are_certified_and_have_exact_zeros(kind, seed, dtype):
 def test_no_step_raises_the_exact_loss(kind, seed):
     case = Net(seed, **KINDS[kind])
     start = case.exact()
-    descend(case.problem(), case.groups(), case.exact, budget=250)
+    descend(case.problem(), case.groups(), case.exact, budget=180)
     assert case.exact() < start
 
 

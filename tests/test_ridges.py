@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import shutil
 import sys
 
@@ -63,8 +64,6 @@ def threads():
     torch.set_num_threads(1)
 
 
-@every_kind
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("style", [(False, False), (True, True)], ids=str)
 @settings(max_examples=25)
 @given(
@@ -77,12 +76,16 @@ def threads():
 @example(batch=4, channels=1, room=(93, 93), count=30, half=1)  # several blocks
 @example(batch=1, channels=1, room=(30, 22), count=2, half=3)  # a last band of one row
 @example(batch=1, channels=1, room=(130, 9), count=2, half=2)  # a border added in place
-def test_agrees_with_autograd(kind, style, dtype, tolerance, batch, channels, room, count, half):
+def test_agrees_with_autograd(style, batch, channels, room, count, half):
     tensors = draw(batch, channels, half + room[0], half + room[1], count, 2 * half + 1)
-    results = in_closed_form(kind, *(tensor.to(dtype) for tensor in tensors), *style)
-    for found, expected in zip(results, by_autograd(*tensors, *style), strict=True):
-        assert found.dtype == dtype
-        assert (found - expected).norm() <= tolerance * (1 + expected.norm())
+    reference = by_autograd(*tensors, *style)
+    kinds = [PortableSum] + [compiled.CompiledSum] * (not needs_compiler.args[0])
+    types = (torch.float64, 1e-12), (torch.float32, 1e-4)
+    for kind, (dtype, tolerance) in itertools.product(kinds, types):
+        results = in_closed_form(kind, *(tensor.to(dtype) for tensor in tensors), *style)
+        for found, expected in zip(results, reference, strict=True):
+            assert found.dtype == dtype
+            assert (found - expected).norm() <= tolerance * (1 + expected.norm()), (kind, dtype)
 
 
 @every_kind

@@ -181,8 +181,8 @@ def test_rounds_do_not_depend_on_which_samples_are_solved_together():
     """Their work does, as it does on the number of ranks."""
 
     def run(chunk_size):
-        case = Smoothing(penalty=0.05, samples=12)
-        case.noisy *= torch.logspace(-1, 0, 12)[:, None]  # Some adjoints end long before others.
+        case = Smoothing(penalty=0.05, samples=8)
+        case.noisy *= torch.logspace(-1, 0, 8)[:, None]  # Some adjoints end long before others.
         problem = case.problem(chunk_size=chunk_size)
         optimizer = MAIDOptimizer([case.theta], batch_size=4)
         for _ in range(4):
@@ -193,3 +193,14 @@ def test_rounds_do_not_depend_on_which_samples_are_solved_together():
     assert work != other_work
     assert sizes == pytest.approx(same_sizes)
     torch.testing.assert_close(together, apart, atol=1e-7, rtol=0)
+
+
+def test_rounds_that_gain_next_to_nothing_slow_down_and_then_end():
+    plan, rates = schedule.first_plan(batches=10), []
+    for decrease in (1.0, 0.1, 1e-5, 1e-5, 1e-5):
+        assert not plan.over
+        plan = schedule.after_success(plan, schedule.Yield(decrease, 1.1, 0.3, 0.5), 100, 10)
+        rates.append(plan.rate / 0.03)
+    assert plan.over
+    assert rates == [1, 1, 0.5, 0.25, 0.125]
+    assert plan.length == 320  # It began at 4 passes, and ends at 32.

@@ -67,8 +67,9 @@ def disagrees(
         usual = (gradient * line).norm().item()
         floor = negligible * line.square().mean().sqrt().item()
         readings: list[_Reading | None] = [None] * rules.steps
-        # Those in the middle are the most likely to agree.
-        for index in sorted(range(rules.steps), key=lambda index: abs(index - rules.steps // 2)):
+        # A middling step is the most likely to agree, but only a long one can confirm a zero.
+        likeliest = rules.steps // 2 if usual else 1
+        for index in sorted(range(rules.steps), key=lambda index: abs(index - likeliest)):
             step = float(_RATIO) ** -(index + 1)
             other = project(point + step * line)
             if (there := _attempt(function, other)) is None or torch.equal(other, point):

@@ -18,7 +18,6 @@ from maid_torch.outer.settings import Settings
 # are solved together, and would make the steps depend on the number of ranks.
 _WITH_ADJOINTS = 3
 _START_ACCURACY = 0.2  # ε before the first round, over the distance in which the loss changes
-_FIRST_GUESS = 0.1  # of the first round's decrease, as a part of the loss
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
 _REFINEMENTS = 8
 
@@ -41,7 +40,7 @@ def step(
     batches = objective.current.level.statement.samples.total / size
     if (plan := state.plan) is None:
         _solve_start(objective, size)
-        plan = schedule.first_plan(size, batches)
+        plan = schedule.first_plan(batches)
     while not plan.over:
         if found := _round(objective, settings, size, plan, state.moments):
             trial, proposal, proof_share = found
@@ -70,7 +69,7 @@ def _round(
         proposal = propose(objective, settings, batches, size, plan, moments)
     except (CurvatureError, FloatingPointError):
         return None
-    began, guess = objective.work, plan.decrease or _FIRST_GUESS * abs(proposal.loss)
+    began, guess = objective.work, plan.decrease or schedule.GUESS * abs(proposal.loss)
     if (trial := _verdict(objective, proposal, batches, guess)) is None:
         return None
     proving = objective.work - began

@@ -12,16 +12,17 @@ _FEW = 16
 _LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
 
 _FIRST_RATE = 0.03  # in each parameter's own units
-_LARGE_BATCH = 16  # From here on there is less noise to average, so the first round is shorter.
-_FIRST_LENGTH = {False: 256, True: 192}  # minibatches, but within these passes over the samples:
+_FIRST_LENGTH = 192  # minibatches, but within these passes over the samples:
 _PASSES = 0.5, 4
 _PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
 _MOST_PASSES = 32  # but not beyond this, as a round that is cut short is lost.
-_DRIFTING, _DIFFUSING = 0.6, 0.15  # a path's net length over its whole length
-_FASTER, _SLOWER, _AFTER_FAILURE = 2.0, 0.5, 0.25  # factors on the rate
+_DRIFTING = 0.6  # θ drifts one way if its path's net length is above this part of the whole.
+_FACTOR = 2  # by which the rate and the length change
 _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
-_SECOND_GUESS, _LATER_GUESS = 1 / 16, 1 / 2  # of a round's decrease, as a part of the one before
+
+GUESS = 0.1
+"""A round is expected to gain this part of what the last one did, or at first of the loss."""
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,14 @@ def batch_size(start: Point, wanted: int | None) -> int | None:
     return next(iter(sizes), None)
 
 
-def first_plan(size: int, batches: float) -> Plan:
-    """Plan the first round, for minibatches of ``size`` samples and so many ``batches`` a pass."""
-    length = max(_FIRST_LENGTH[size >= _LARGE_BATCH], _PASSES[0] * batches)
+def first_plan(batches: float) -> Plan:
+    """Plan the first round, for samples that fill so many ``batches``."""
+    length = max(_FIRST_LENGTH, _PASSES[0] * batches)
     return Plan(_FIRST_RATE, math.ceil(min(length, _PASSES[1] * batches)))
 
 
 def after_failure(plan: Plan) -> Plan:
-    rate, drawn = _AFTER_FAILURE * plan.rate, plan.drawn + plan.length
+    rate, drawn = plan.rate / _FACTOR**2, plan.drawn + plan.length
     return replace(plan, rate=rate, drawn=drawn, strikes=plan.strikes + 1)
 
 
@@ -76,17 +77,18 @@ def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> 
         length=_next_length(plan.length, found.proof_share, batches),
         drawn=plan.drawn + plan.length,
         strikes=_STRIKES if arrived else 0 if paid else plan.strikes + 1,
-        decrease=found.decrease * (_LATER_GUESS if plan.decrease else _SECOND_GUESS),
+        decrease=GUESS * found.decrease,
     )
 
 
 def _speed_up(drift: float, paid: bool) -> float:
-    """Go faster while θ drifts one way, and slower once it only diffuses."""
+    """Go faster while θ drifts one way, and slower once rounds stop paying."""
     if drift > _DRIFTING:
-        return _FASTER
-    return _SLOWER if drift < _DIFFUSING or not paid else 1.0
+        return _FACTOR
+    return 1 if paid else 1 / _FACTOR
 
 
 def _next_length(length: int, proof_share: float, batches: float) -> int:
-    growth = 1 + (proof_share > _PROOF_SHARE) + 2 * (proof_share > 2 * _PROOF_SHARE)
-    return max(length, min(growth * length, int(_MOST_PASSES * batches)))
+    if proof_share <= _PROOF_SHARE:
+        return length
+    return max(length, min(_FACTOR * length, int(_MOST_PASSES * batches)))
