@@ -30,7 +30,7 @@ class MAIDOptimizer(InexactOptimizer):
         accuracy_shrink: ν̲, the factor on ε and δ when they prove too large.
         accuracy_growth: ν̅, the factor on them after an accepted step.
         max_backtracks: max_BT, the number of trials in Algorithm 1's first search.
-        memory: The number of L-BFGS pairs.
+        memory: The number of L-BFGS pairs. By default 30, or as many as fit in 128 MB.
         max_move: The most that the default method moves any coordinate in a step. By default each
             may move by its own scale, which is 1 for logarithms and weights of order one.
         batch_size: The samples in a minibatch. By default it is chosen, and there are none unless
@@ -59,7 +59,7 @@ class MAIDOptimizer(InexactOptimizer):
         accuracy_shrink: float = 0.5,
         accuracy_growth: float = 1.25,
         max_backtracks: int = 10,
-        memory: int = 30,
+        memory: int | None = None,
         max_move: float | None = None,
         batch_size: int | None = None,
     ) -> None:

@@ -14,7 +14,7 @@ from maid_torch.lower.energy import AutogradEnergy, Energy
 from maid_torch.lower.formats import restored, saved
 from maid_torch.lower.level import LowerLevel, LowerSolution, presented
 from maid_torch.lower.start import WarmStart
-from maid_torch.lower.statement import Constant, ErrorConstants, Statement
+from maid_torch.lower.statement import Constant, ErrorConstants, Statement, sources_of
 from maid_torch.lower.variables.nonsmooth import make_term
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
@@ -34,7 +34,7 @@ class BilevelProblem:
             counts independent samples. Without such an axis, the functions take one sample at a
             time and return one number.
         data: Tensors with the same first axis, or lists with an entry for each sample. They are
-            passed on to ``lower`` and ``upper``.
+            passed on to ``lower`` and ``upper``, on the device of x, and may be hyperparameters.
         mu: The strong convexity constant of ``lower``. Like the other constants, it may be a
             function of no arguments where it depends on the hyperparameters.
         upper_lipschitz: The Lipschitz constant of the gradient of ``upper`` in x. If it or ``mu``
@@ -91,7 +91,7 @@ class BilevelProblem:
             raise ValueError(f"`max_iterations` must be at least 1, not {max_iterations}.")
         if chunk_size is not None and chunk_size < 1:
             raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
-        ranks = Ranks(process_group)
+        ranks, sources = Ranks(process_group), sources_of(mu=mu, upper_lipschitz=upper_lipschitz)
         with ranks.together():
             self._layouts = layouts(
                 x0, items := (data,) if isinstance(data, Tensor) else tuple(data)
@@ -118,6 +118,7 @@ class BilevelProblem:
                 solver=solver,
                 use_float64=use_float64,
                 max_iterations=int(max_iterations),
+                sources=sources,
             )
             size = int(chunk_size or samples.default_chunk_size())
             return LowerLevel(statement, WarmStart(samples.kept(start), size))
@@ -166,7 +167,9 @@ class BilevelProblem:
                     "The problem cannot be shared among ranks: its functions must take all that "
                     "differs between samples through `data`."
                 )
-        x, data = level.start.x[span].clone(), [item[span].clone() for item in samples.data]
+        with torch.enable_grad():  # Trainable data must stay views of their parameters.
+            data = [v[span] if v.requires_grad else v[span].clone() for v in samples.data]
+        x = level.start.x[span].clone()
         statement = replace(
             level.statement,
             samples=Samples.of(x, data, ranks, samples.elsewhere),

@@ -55,6 +55,9 @@ if ((warned)); then
     if grep -Eqs '"status": "(converged|budget spent|precision limit|time limit)"' "$run/summary.json"; then
         exit 0
     fi
+    if grep -qs '"status": "failed"' "$run/summary.json"; then
+        exit 1 # As when it made no progress twice. Another attempt would fare no better.
+    fi
     echo "The time is nearly up. The run is saved, and the job is requeued to go on."
     scontrol requeue "$SLURM_JOB_ID"
     exit

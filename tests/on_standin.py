@@ -16,6 +16,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer, imaging, restore
 from maid_torch.commands import check, evaluate
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
+from maid_torch.imaging import restoration
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop
 
 
@@ -91,7 +92,7 @@ def test_each_other_problem_trains(command, one_step, arguments):
 
 def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkeypatch):
     flags = ["train", "foe", *tiny, *TINY_FOE, "--min-smoothing", 0.05, "--batch-size", 1]
-    flags += ["--held-out", 0, "--resume", "--out"]
+    flags += ["--resume", "--out"]
     command(*flags, "whole", "--budget", 150)
     monkeypatch.setattr(image_data, "fits_device", lambda *_: False)
     for budget in (90, 150):
@@ -176,3 +177,55 @@ def test_check_passes_and_sees_a_device_that_errs(capsys, monkeypatch):
     monkeypatch.setattr(imaging.FieldOfExperts, "gradient", lambda *a: 1.01 * right(*a))
     assert check.check(DEVICE) == 1
     assert capsys.readouterr().out.count("FAILED") == 2
+
+
+def test_a_default_run_takes_the_steps_that_a_cpu_does():
+    def run(device):
+        torch.manual_seed(0)
+        clean = torch.randn(16, 2**12, dtype=torch.float64)
+        noisy = (clean + torch.randn_like(clean)).to(device)
+        theta = torch.full((16,), -2.0, dtype=torch.float64).to(device).requires_grad_()
+        problem = BilevelProblem(
+            lambda x, y, _: 0.5 * ((x - y).square() + theta.mean().exp() * x.square()).sum(1),
+            lambda x, _, clean: 0.5 * (x - clean).square().sum(1),
+            noisy,
+            (noisy, clean),  # The clean half is on the host.
+            mu=1.0,
+            upper_lipschitz=1.0,
+        )
+        optimizer = MAIDOptimizer([theta])
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+        return optimizer.history[0]["step_size"], *theta.tolist()
+
+    assert (steps := run(DEVICE)) == pytest.approx(run("cpu"), rel=1e-12)
+    assert steps[0] == 0.03  # a round's rate
+
+
+def test_lists_of_data_on_the_host_reach_the_device():
+    folds = [(torch.ones(3),), (torch.full((5,), 3.0),)]
+    problem = BilevelProblem(
+        lambda x, fold: (x - fold[0]).square().mean(),
+        lambda x, fold: x.sum(),
+        torch.zeros(1).to(DEVICE),
+        (folds,),
+        mu=2.0,
+    )
+    assert problem.solve(1e-6).loss == pytest.approx(2)
+
+
+def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, monkeypatch):
+    batches, solve = [], restoration.solve
+
+    def counting(energy, observed, accuracy):
+        batches.append(len(observed))
+        return solve(energy, observed, accuracy)
+
+    imaging.save_model(imaging.Reconstruction(imaging.FieldOfExperts(3, 3)), Path("model.pt"))
+    levels = np.linspace(0.02, 0.1, 5)[:, None, None]
+    np.save("a.npy", 0.5 + levels * np.random.default_rng(0).standard_normal((5, 24, 24)))
+    monkeypatch.setattr(restoration, "solve", counting)
+    command("restore", "model.pt", "a.npy", "--out", "there")
+    monkeypatch.setattr(restore_command, "resolve_device", lambda name: torch.device("cpu"))
+    command("restore", "model.pt", "a.npy", "--out", "here")
+    assert batches == [5, 1, 1, 1, 1, 1]
+    np.testing.assert_allclose(np.load("there/a.npy"), np.load("here/a.npy"), atol=2e-4)

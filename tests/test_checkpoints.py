@@ -171,7 +171,9 @@ def test_other_data_or_another_model_is_refused_but_moved_data_is_not(
     assert_same_run("run", whole)
 
 
-@pytest.mark.parametrize(("version", "problem", "budget"), [(1, "foe", 170), (2, "wcrr", 600)])
+@pytest.mark.parametrize(
+    ("version", "problem", "budget"), [(1, "foe", 170), (2, "wcrr", 600), (3, "foe", 260)]
+)
 def test_a_stored_run_of_each_format_still_opens(command, version, problem, budget):
     """tests/data is never regenerated: every later release must open it."""
     shutil.copytree(ROOT / f"tests/data/format-{version}", "run")
@@ -179,3 +181,27 @@ def test_a_stored_run_of_each_format_still_opens(command, version, problem, budg
     command(*resume(problem, budget))
     assert history("run")[: len(before)] == before
     assert history("run")[-1]["loss"] < before[-1]["loss"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_job_that_twice_gets_nowhere_ends_with_an_error(command, foe, whole, monkeypatch, number):
+    for code in (75, 1 if number == signal.SIGTERM else 75):  # Ctrl-C is no time limit.
+        with monkeypatch.context() as patch:
+            on_gradient(patch, 3, lambda: signal.raise_signal(number))
+            assert ("no progress in two attempts" in command(*foe, code=code)) == (code == 1)
+        assert summary("run")["status"] == ("failed" if code == 1 else "interrupted")
+    command(*foe)
+    assert_same_run("run", whole)
+
+
+def test_jobs_that_are_shorter_than_a_round_still_finish_it(command, foe, monkeypatch):
+    flags = [*foe, "--batch-size", 2, "--budget", 100]
+    command(*flags, "--out", "whole")
+    for _ in range(2):
+        with monkeypatch.context() as patch:
+            on_gradient(patch, 35, lambda: signal.raise_signal(signal.SIGTERM))
+            command(*flags, code=75)
+    assert history("run") == []
+    command(*flags)
+    assert history("run")
+    assert_same_run("run", "whole")

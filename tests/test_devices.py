@@ -19,7 +19,8 @@ from maid_torch.imaging.regularizers import REGULARIZERS
 from maid_torch.imaging.ridges import compiled
 from maid_torch.lower.variables import samples
 from maid_torch.outer.parameters import Parameters
-from maid_torch.runtime.ranks import Ranks
+from maid_torch.runtime import memory
+from maid_torch.runtime.ranks import Ranks, launched_ranks
 from maid_torch.solvers import SolveStatus
 from maid_torch.training.task import load_problem
 
@@ -207,10 +208,20 @@ def test_ranks_reduce_on_a_device_that_their_group_supports(monkeypatch, config,
     assert Ranks()._device == device
 
 
+def test_ranks_on_gpus_exchange_their_checkpoints_through_the_host(monkeypatch):
+    backends = []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda b, **_: backends.append(b))
+    monkeypatch.setattr(torch.distributed, "destroy_process_group", lambda: None)
+    with launched_ranks(torch.device("cuda", 0)):
+        assert torch.distributed.BackendConfig(*backends).get_device_backend_map()["cpu"] == "gloo"
+
+
 def test_chunks_follow_the_devices_free_memory(monkeypatch):
     sizes = []
     for free in (2e9, 33e9):
-        monkeypatch.setattr(samples, "free_memory", lambda device, free=free: free)
+        monkeypatch.setattr(memory, "free_memory", lambda device, free=free: free)
         found = samples.Samples.of(torch.zeros(1, 2**10), (), Ranks(), "cuda")
         sizes.append(found.default_chunk_size())
     assert sizes == [256, 4096]

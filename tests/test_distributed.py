@@ -30,7 +30,7 @@ def launched(ranks, script, *arguments):
 def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command, small):
     """Its first steps are minibatch rounds, and each rank reads only its own patches."""
     flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
-    flags += ["--batch-size", "3", "--held-out", "0"]
+    flags += ["--batch-size", "3"]
     command("train", "foe", *flags, "--budget", 400, "--out", "alone")
     for ranks, budget in ((2, 150), (3, 300)):  # Five patches, so the shards are uneven.
         code, printed = launched(

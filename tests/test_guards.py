@@ -64,8 +64,15 @@ def test_a_step_whose_low_curvature_shows_only_later_is_taken_back():
     problem, optimizer = flattening(theta, pull=1.0), MAIDOptimizer([theta])
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert theta > EDGE
-    optimizer.step(lambda: problem.solve(optimizer.eps))
-    assert 0 < theta < EDGE
+    for _ in range(2):
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+        assert 0 < theta < EDGE
+    void, risen, sound = optimizer.history
+    assert sound["loss"] < risen["loss"] > void["loss"]
+    assert [(r["proved"], r["decrease"] > 0) for r in (void, risen, sound)] == [
+        *[(False, False)] * 2,
+        (True, True),
+    ]
 
 
 def test_a_solve_alone_notices_low_curvature():

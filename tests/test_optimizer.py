@@ -49,7 +49,8 @@ def test_groups_mix_types_and_leave_frozen_and_unused_parameters_alone(device):
     optimizer = MAIDOptimizer(
         [{"params": [free, frozen, unused]}, {"params": [capped], "bounds": (None, 0.5)}]
     )
-    finish(optimizer, problem)
+    with pytest.warns(UserWarning, match="parameter 2 of group 0"):
+        finish(optimizer, problem)
     assert free.flatten().tolist() == pytest.approx([1.5, -2.0], abs=1e-3)
     assert capped == 0.5
     assert (frozen == 0.3).all()

@@ -1,6 +1,8 @@
 """Minibatch rounds."""
 
 import io
+import math
+from contextlib import suppress
 
 import pytest
 import torch
@@ -76,7 +78,7 @@ def test_bounds_and_max_move_hold():
     ],
 )
 def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, kind, expected):
-    monkeypatch.setattr(minibatches, "_CPU_ENTRIES", (48, 24))
+    monkeypatch.setattr(minibatches, "_ENTRIES", (48, 24))
     case = Smoothing(samples=samples)
     whole = {"lower": lambda x, *data: case.lower(x, case.noisy, None) + 0 * case.noisy[:, 0]}
     problem = case.problem(**whole if kind == "whole" else {})
@@ -90,28 +92,60 @@ def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, k
     assert optimizer.history[0]["decrease"] > 0
 
 
-def test_a_round_that_the_budget_cuts_short_resumes_bit_for_bit():
-    def run(*budgets):
-        saved = None
-        for budget in budgets:
-            case = Smoothing(dtype=torch.float32, samples=9)
-            problem, optimizer = (
-                case.problem(),
-                MAIDOptimizer([case.theta], batch_size=4, budget=budget),
-            )
-            if saved:
-                case.theta.data.copy_(saved[0])
-                problem.load_state_dict(saved[1])
-                optimizer.load_state_dict(saved[2])
-            finish(optimizer, problem)
-            torch.save(
-                [case.theta.data, problem.state_dict(), optimizer.state_dict()],
-                file := io.BytesIO(),
-            )
-            saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-        return case.theta.tolist(), comparable(optimizer.history)
+class Stopped(Exception):
+    pass
 
-    assert run(100, 170, 300) == run(300)
+
+def in_attempts(budget, allowance=math.inf, budgets=(), dtype=torch.float32, **options):
+    """Train in new objects each time, which are stopped after so much work or at these budgets."""
+    saved, attempts, budgets = None, 0, iter(budgets)
+    while attempts < 100:
+        case, limit = Smoothing(dtype=dtype, samples=9), next(budgets, budget)
+        problem = case.problem(**options)
+        optimizer = MAIDOptimizer([case.theta], batch_size=4, budget=limit)
+        if saved:
+            case.theta.data.copy_(saved[0])
+            problem.load_state_dict(saved[1])
+            optimizer.load_state_dict(saved[2])
+
+        def watch(work):
+            if work > allowance:
+                raise Stopped
+
+        with suppress(Stopped), Meter(watch=watch).running():
+            finish(optimizer, problem)
+        attempts += 1
+        if optimizer.done and limit == budget:
+            return (case.theta.tolist(), comparable(optimizer.history)), attempts
+        states = [case.theta.data, problem.state_dict(), optimizer.state_dict()]
+        torch.save(states, file := io.BytesIO())
+        saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    raise AssertionError("It makes no progress.")
+
+
+@pytest.mark.filterwarnings("ignore:The run ended")
+def test_a_round_that_the_budget_cuts_short_resumes_bit_for_bit():
+    assert in_attempts(300, budgets=(30, 100, 170))[0] == in_attempts(300)[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"dtype": torch.float64, "chunk_size": 2}])
+def test_a_round_that_no_attempt_is_long_enough_for_goes_on_from_its_middle(options):
+    result, attempts = in_attempts(130, allowance=35, **options)
+    assert attempts > 3
+    assert result[0] != [-1, -1]
+    assert result == in_attempts(130, **options)[0]
+
+
+@pytest.mark.filterwarnings("ignore:The run ended")
+@pytest.mark.parametrize("change", ["theta", "data"])
+def test_a_round_that_was_stopped_proves_nothing_stale(change):
+    case = Smoothing(samples=9)
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4, budget=30)
+    finish(optimizer, problem)
+    (case.theta.data if change == "theta" else case.clean).mul_(0.5)
+    optimizer.budget, before = None, case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
 
 
 @given(total=st.integers(2, 99), size=st.integers(1, 9), skip=st.integers(0, 99))

@@ -1,5 +1,8 @@
 """Runs that start together, outputs that cannot be written, memory, and the help."""
 
+import errno
+import fcntl
+import math
 import re
 from pathlib import Path
 
@@ -7,7 +10,8 @@ import pytest
 import torch
 
 from maid_torch.cli import main
-from maid_torch.training import Config, image_data, run_folder
+from maid_torch.runtime import memory
+from maid_torch.training import Config, image_data, lock, run_folder
 
 
 def test_runs_that_start_together_take_a_folder_each():
@@ -68,3 +72,51 @@ def test_help_shows_real_defaults_and_names(capsys, arguments, shown):
     assert shown in text
     assert "None" not in text
     assert "PATH [PATH" not in text
+
+
+@pytest.fixture
+def no_locks(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(lock, "_BEAT", 0.02)
+
+
+def test_without_the_systems_locks_a_live_run_still_holds_its_folder(no_locks):
+    with lock.locked(Path()), pytest.raises(FileExistsError, match="still going"):
+        lock.locked(Path()).__enter__()
+    assert list(Path().iterdir()) == []
+
+
+def test_without_the_systems_locks_a_killed_run_blocks_nothing(
+    command, small, no_locks, monkeypatch
+):
+    monkeypatch.setattr(lock, "_SILENCE", 0.1)
+    Path("run").mkdir()
+    for left in (".alive", ".lock"):
+        Path("run", left).write_text("1234\nother-node\n")
+    command("train", "tv", *small, "--budget", 20, "--out", "run", "--resume")
+    assert Path("run/summary.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/job/step", {"job/memory.max": "4000", "job/step/memory.max": "max"}, 4000),
+        ("0::/", {"memory.max": "3000"}, 3000),
+        ("4:cpu:/a\n3:memory:/slurm/job", {"memory/slurm/job/memory.limit_in_bytes": "50"}, 50),
+        ("0::/job", {}, math.inf),
+    ],
+)
+def test_the_jobs_memory_limit_is_read_from_its_control_group(tmp_path, groups, files, expected):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(f"{text}\n")
+    assert memory.job_limit(tmp_path) == expected
+
+
+def test_patches_that_fit_the_host_but_not_the_job_are_refused(command, small, monkeypatch):
+    monkeypatch.setattr(memory, "job_limit", lambda: 1000)
+    assert "this job or container" in command("train", "tv", *small, code=1)

@@ -130,7 +130,7 @@ def score(model: Reconstruction, clean: Tensor, observed: Tensor, sigma: float) 
     operator, image = model.operator, observed[0]
     if isinstance(operator, Inpainting):
         image = operator.marked(image, operator.mask(observed))
-    versions = operator.first_guess(observed), restored(model, image, sigma)[None]
+    versions = operator.first_guess(observed), restored(model, [image], [sigma])[0][None]
     return [
         metric(version.cpu().double(), clean.cpu().double()).item()
         for metric in (psnr, ssim)

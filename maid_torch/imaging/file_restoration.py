@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from torch import Tensor
@@ -12,7 +13,7 @@ from maid_torch.imaging.files.writing import check_format, write_like
 from maid_torch.imaging.noise import estimate_sigma
 from maid_torch.imaging.operators import Inpainting
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import Progress, noise_level, restored
+from maid_torch.imaging.restoration import Progress, batch_entries, noise_level, restored
 
 _FAR_OFF = 2  # A level that misses the estimate by this factor may be meant in other units.
 
@@ -72,14 +73,15 @@ class FileRestoration:
     def _restored(self, pictures: Iterator[Picture], progress: Progress) -> Iterator[Picture]:
         model, scale, count = self._model, self._scale, len(self.contents.shapes)
         step = self.contents.whole / scale.span
-        for picture in pictures:
-            results = []
-            for image in picture.images(scale):
-                marked = model.operator.marked(image, self._mask)
-                self._sigmas.append(self._level(marked))
-                level = self._sigmas[-1][0]
-                results.append(restored(model, marked, level, step, lambda s: progress(s / count)))
-            yield picture.with_images(results, scale)
+        for group in _groups(pictures, batch_entries(model)):
+            parts = [list(picture.images(scale)) for picture in group]
+            marked = [model.operator.marked(image, self._mask) for part in parts for image in part]
+            for image in marked:
+                self._sigmas.append(self._level(image))
+            levels = [level for level, _ in self._sigmas[-len(marked) :]]
+            results = iter(restored(model, marked, levels, step, lambda s: progress(s / count)))
+            for picture, part in zip(group, parts, strict=True):
+                yield picture.with_images(list(islice(results, len(part))), scale)
 
     def _level(self, image: Tensor) -> tuple[float, str]:
         """Return the noise level as a part of our scale, and where it is from."""
@@ -96,3 +98,15 @@ class FileRestoration:
             if theirs > max(ours, math.log(_FAR_OFF)):
                 return sigma, "as given, taken as a part of that white"
         return level, "as given"
+
+
+def _groups(pictures: Iterator[Picture], entries: int) -> Iterator[list[Picture]]:
+    """Read ahead until the pictures have so many values between them."""
+    group: list[Picture] = []
+    for picture in pictures:
+        group.append(picture)
+        if sum(member.samples.size for member in group) >= entries:
+            yield group
+            group = []
+    if group:
+        yield group

@@ -5,19 +5,21 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from maid_torch.imaging.files.picture import FLOAT_RANGE, Scale
 from maid_torch.imaging.files.reading import range_scale
 from maid_torch.imaging.model_file import load_reconstruction
 from maid_torch.imaging.noise import estimate_sigma
-from maid_torch.imaging.operators import Identity
+from maid_torch.imaging.operators import ForwardOperator, Identity
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.imaging.solving import solve
+from maid_torch.runtime.memory import chunk_entries
 
 Model = Regularizer | Reconstruction | str | os.PathLike[str]
 Progress = Callable[[float], object]
@@ -82,7 +84,7 @@ def restore(
                 "Pass sigma='auto', or the true level.",
                 stacklevel=2,
             )
-    result = restored(energy, image, level, progress=progress)
+    (result,) = restored(energy, [image], [level], progress=progress)
     return result if scale == (0, 1) else result * scale.span + scale.black
 
 
@@ -107,25 +109,69 @@ def noise_level(energy: Reconstruction, image: Tensor) -> tuple[float, str]:
 
 def restored(
     energy: Reconstruction,
-    image: Tensor,
-    sigma: float,
+    images: Sequence[Tensor],
+    sigmas: Sequence[float],
     step: float = 0.0,
     progress: Progress | None = None,
-) -> Tensor:
-    """Restore an image that the operator has marked. The result will be rounded to ``step``."""
-    energy = as_reconstruction(energy)
-    regularizer = energy.regularizer = copy.copy(energy.regularizer)
-    regularizer.sigma, channels, accuracy = sigma, regularizer.channels, None
-    if image[0].numel() > _LARGE and isinstance(energy.operator, Identity):
-        accuracy = max(_BELOW_NOISE * sigma, _BELOW_ROUNDING * min(step, sigma))
-    if len(image) == 1 and channels > 1:
-        # Copies of one channel put all their noise into the luminance.
-        regularizer.sigma *= math.sqrt(channels)
-        copies = [image.expand(channels, -1, -1)]
-        return _tiled(energy, copies, accuracy, progress).mean(0, keepdim=True)
-    if channels not in (1, len(image)):
-        raise ValueError(f"The model has {channels} channels, but the image has {len(image)}.")
-    return _tiled(energy, list(image.split(channels)), accuracy, progress)
+) -> list[Tensor]:
+    """Restore images that the operator has marked. The results will be rounded to ``step``.
+
+    ``progress`` is given shares of one image.
+    """
+    channels, planes = energy.regularizer.channels, []
+    for image, sigma in zip(images, sigmas, strict=True):
+        accuracy = None
+        if image[0].numel() > _LARGE and isinstance(energy.operator, Identity):
+            accuracy = max(_BELOW_NOISE * sigma, _BELOW_ROUNDING * min(step, sigma))
+        if len(image) == 1 and channels > 1:
+            # Copies of one channel put all their noise into the luminance.
+            image, sigma = image.expand(channels, -1, -1), sigma * math.sqrt(channels)
+        if channels not in (1, len(image)):
+            raise ValueError(f"The model has {channels} channels, but the image has {len(image)}.")
+        share = channels / len(image)
+        planes += [_Plane(part, sigma, accuracy, share) for part in image.split(channels)]
+    solved = (x for batch in _batches(energy, planes) for x in _tiled(energy, batch, progress))
+    results = [_joined([next(solved) for _ in image.split(channels)]) for image in images]
+    pairs = zip(results, images, strict=True)
+    return [x if len(x) == len(image) else x.mean(0, keepdim=True) for x, image in pairs]
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts) if len(parts) > 1 else parts[0]  # A copy may be gigabytes.
+
+
+class _Plane(NamedTuple):
+    """The channels of an image that the model takes at once."""
+
+    values: Tensor
+    sigma: float
+    accuracy: float | None
+    share: float  # of its image
+
+
+def batch_entries(energy: Reconstruction) -> int:
+    """Return how many values to restore together. One plane is enough to keep a CPU busy."""
+    device = next((weights.device for weights in energy.parameters()), torch.device("cpu"))
+    return 0 if device.type == "cpu" else chunk_entries(device)
+
+
+def _batches(energy: Reconstruction, planes: list[_Plane]) -> Iterator[list[_Plane]]:
+    """Group neighbouring planes that one energy can solve for."""
+    operator, most = energy.operator, batch_entries(energy)
+    if type(operator).matching is not ForwardOperator.matching:  # Each has an operator of its own.
+        most = 0
+
+    def kind(plane: _Plane) -> tuple[object, ...]:
+        return plane.values.shape, None if _rescales(energy) else plane.sigma
+
+    for _, (*alike,) in itertools.groupby(planes, kind):
+        size = max(1, most // (alike[0].values.numel() * operator.factor**2))
+        yield from (alike[i : i + size] for i in range(0, len(alike), size))
+
+
+def _rescales(energy: Reconstruction) -> bool:
+    """Whether scaling an image with its noise level only scales the result."""
+    return isinstance(energy.operator, Identity) and not energy.damping
 
 
 def as_reconstruction(model: Model) -> Reconstruction:
@@ -135,25 +181,29 @@ def as_reconstruction(model: Model) -> Reconstruction:
     return Reconstruction(model) if isinstance(model, Regularizer) else load_reconstruction(model)
 
 
-def _tiled(
-    energy: Reconstruction, planes: list[Tensor], accuracy: float | None, progress: Progress | None
-) -> Tensor:
-    operator, like = energy.operator, next(energy.parameters(), planes[0])
-    channels, height, width = planes[0].shape
-    factor = operator.factor
+def _tiled(energy: Reconstruction, planes: list[_Plane], progress: Progress | None) -> Tensor:
+    """Solve for a batch, tile by tile, with all planes scaled to the least noise level."""
+    energy, first = as_reconstruction(energy), planes[0].values
+    operator, like = energy.operator, next(energy.parameters(), first)
+    energy.regularizer = copy.copy(energy.regularizer)
+    energy.regularizer.sigma = sigma = min(plane.sigma for plane in planes)
+    gains = [plane.sigma / sigma for plane in planes]
+    wanted = [p.accuracy / gain for p, gain in zip(planes, gains, strict=True) if p.accuracy]
+    (channels, height, width), factor = first.shape, operator.factor
     tile = _TILE // factor if operator.local else max(height, width)
     margin = _MARGIN + operator.reach
     cuts = (_cuts(size, tile, margin, factor) for size in (height, width))
     tiles = list(itertools.product(*cuts))
-    result = planes[0].new_empty(len(planes), channels, factor * height, factor * width)
+    result = first.new_empty(len(planes), channels, factor * height, factor * width)
+    scales = like.new_tensor(gains).view(-1, 1, 1, 1)
     for (rows, kept_rows, out_rows), (columns, kept_columns, out_columns) in tiles:
-        for plane, out in zip(planes, result, strict=True):
-            matched, observed = operator.matching(plane[None, :, rows, columns].to(like))
-            x = solve(energy.with_operator(matched), observed, accuracy)
-            out[:, out_rows, out_columns] = x[0, :, kept_rows, kept_columns]
+        parts = torch.stack([plane.values[:, rows, columns] for plane in planes]).to(like)
+        matched, observed = operator.matching(parts / scales)
+        x = solve(energy.with_operator(matched), observed, min(wanted, default=None))
+        result[..., out_rows, out_columns] = scales * x[..., kept_rows, kept_columns]
         if progress:
-            progress(1 / len(tiles))
-    return result.flatten(0, 1)
+            progress(sum(plane.share for plane in planes) / len(tiles))
+    return result
 
 
 def _cuts(size: int, tile: int, margin: int, factor: int) -> list[tuple[slice, slice, slice]]:

@@ -11,6 +11,7 @@ from maid_torch.lower.gradient.error_bound import BoundEstimates
 from maid_torch.lower.gradient.minibatches import Minibatches
 from maid_torch.lower.level import LowerLevel, LowerSolution, opened
 from maid_torch.lower.solution import ANY_ACCURACY, Solution
+from maid_torch.lower.start import WarmStart
 
 __all__ = [
     "ANY_ACCURACY",
@@ -21,5 +22,6 @@ __all__ = [
     "LowerSolution",
     "Minibatches",
     "Solution",
+    "WarmStart",
     "opened",
 ]

@@ -14,9 +14,11 @@ class Findings:
         separable: Whether the functions take any part of the batch.
         widens: Whether they need help to compute in float64.
         thaws: Whether they use tensors that were made in inference mode.
+        cudnn_flags: Whether they call ``torch.backends.cudnn.flags``.
     """
 
     widest: torch.dtype
     separable: bool = False
     widens: bool = False
     thaws: bool = False
+    cudnn_flags: bool = False

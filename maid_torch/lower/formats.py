@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maid_torch.lower.start import LeastCurvature, Preconditioning, WarmStart
+from maid_torch.lower.start import LeastCurvature, PausedMinibatches, Preconditioning, WarmStart
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime.files import check_version
+from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers.sketches import Sketch
 
-VERSION = 2
+VERSION = 3
+
+_PER_SAMPLE = "x", "adjoint"
+_PER_RANK = "weakest", "paces"
 
 
 def saved(start: WarmStart, work: float) -> dict[str, Any]:
@@ -18,13 +22,14 @@ def saved(start: WarmStart, work: float) -> dict[str, Any]:
         "x": start.x,
         "adjoint": start.adjoint,
         "work": work,
-        "weakest": start.curvature and list(start.curvature),
+        "weakest": start.curvature and [start.curvature.value, start.curvature.direction.cpu()],
         "paces": {
             first: [known.sketch and [v.cpu() for v in vars(known.sketch).values()], *known[1:]]
             for first, known in start.preconditioning.items()
             if known
         },
         "chunk_size": start.chunk_size,
+        "minibatches": start.minibatches and start.minibatches._asdict(),
     }
 
 
@@ -37,7 +42,11 @@ def restored(
     adjoint, least = state["adjoint"], state.get("weakest")
     # Version 1 has no preconditioners, and other chunks cannot use these. They are built anew.
     chunks = (state["paces"] or {}) if state.get("chunk_size") == chunk_size else {}
+    if paused := state.get("minibatches"):  # since version 3
+        stores = {key: samples.kept(paused[key]) for key in _PER_SAMPLE}
+        paused = PausedMinibatches(**paused | stores)
     start = WarmStart(
+        minibatches=paused,
         x=samples.kept(state["x"]),
         chunk_size=chunk_size,
         adjoint=None if adjoint is None else samples.kept(adjoint),
@@ -48,3 +57,32 @@ def restored(
         },
     )
     return start, state["work"]
+
+
+def joined(state: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
+    """Return on rank 0 the states of all ranks as one. Every rank must call this."""
+
+    def gathered(part: Mapping[str, Any]) -> dict[str, Any]:
+        keys = (key for key in _PER_SAMPLE if part[key] is not None)
+        return {**part, **{key: ranks.gather(part[key]) for key in keys}}
+
+    whole = gathered(state) | {key: ranks.exchange(state[key]) for key in _PER_RANK}
+    if paused := state["minibatches"]:
+        whole["minibatches"] = gathered(paused) | {"gradients": ranks.count(paused["gradients"])}
+    return whole
+
+
+def share(whole: Mapping[str, Any], samples: Samples) -> dict[str, Any]:
+    """Return this rank's part of what :func:`joined` gave, on any number of ranks."""
+    ranks, span = samples.ranks, slice(samples.first, samples.first + samples.count)
+
+    def cut(part: Mapping[str, Any]) -> dict[str, Any]:
+        return {**part, **{key: part[key][span] for key in _PER_SAMPLE if part[key] is not None}}
+
+    state = cut(whole)
+    for key in _PER_RANK:  # These are of no use to other shares.
+        each = whole.get(key, [])
+        state[key] = each[ranks.rank] if len(each) == ranks.size else None
+    if paused := whole.get("minibatches"):
+        state["minibatches"] = cut(paused) | {"gradients": 0 if ranks.rank else paused["gradients"]}
+    return state

@@ -10,6 +10,8 @@ from maid_torch.lower.bounds import certificate, diagnosis
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.gradient import adjoint, error_bound, minibatches
+from maid_torch.lower.probing.batch import alike
+from maid_torch.lower.probing.consistency import check_independent, check_widening, fingerprint
 from maid_torch.lower.probing.derivative_checks import check_second_derivatives, check_solution
 from maid_torch.lower.probing.probe import probe
 from maid_torch.lower.solution import Solution
@@ -30,7 +32,7 @@ class LowerLevel:
     def __init__(self, statement: Statement, start: WarmStart) -> None:
         self.statement, self.start, self.meter = statement, start, Meter()
         self._findings: Findings | None = None
-        self._solved = False  # whether a first solution has been checked
+        self._solves = 0
         self._checked: frozenset[int] = frozenset()  # the parameters whose derivatives have been
 
     def evaluator(self) -> Evaluator:
@@ -48,16 +50,22 @@ class LowerLevel:
         return self._kept(certificate.certify(self.evaluator(), self.start, x))
 
     def _kept(self, solution: Solution) -> Solution:
-        if not self._solved:
-            self.check(solution, unless=self.start.x)
-        self._solved, self.start = True, solution.after
+        """Check a solution as far as that is cheap, and keep its warm start."""
+        evaluator, number = self.evaluator(), self._solves + 1
+        if number == 1 or evaluator.findings.widens:
+            with evaluator.phase("lower"):
+                if number == 1 and not torch.equal(solution.x, self.start.x):
+                    check_solution(evaluator, solution)
+                # A difference may show only once θ has moved. Calls with x come ever more rarely.
+                check_widening(evaluator, solution.x if number.bit_count() == 1 else None)
+        self._solves, self.start = number, solution.after
         return solution
 
     # Where the next solve starts.
 
     def start_at(self, solution: Solution) -> None:
         """Go on from ``solution``, to refine it."""
-        self.start = replace(self.start, x=solution.x)
+        self.start = replace(self.start, x=solution.x, minibatches=None)
 
     def start_near(self, solution: Solution, other: Solution | None, fraction: float) -> None:
         """For other parameters, start at ``solution`` or this part of the way to ``other``."""
@@ -70,9 +78,13 @@ class LowerLevel:
         """Start from the latest solutions of these minibatches."""
         self.start = batches.handed_on(self.start)
 
-    def start_before(self, solution: Solution) -> None:
-        """Go back to the start that ``solution`` came from."""
-        self.start = solution.before.chunked(self.start.chunk_size)
+    def start_again(self, start: WarmStart) -> None:
+        """Go back to an earlier start."""
+        self.start = start.chunked(self.start.chunk_size)
+
+    def paused(self, solution: Solution, batches: minibatches.Minibatches) -> WarmStart:
+        """Return the start from which a round that began at ``solution`` can go on."""
+        return replace(self.start, x=solution.x, minibatches=batches.paused())
 
     # Hypergradients.
 
@@ -104,18 +116,33 @@ class LowerLevel:
         """Return the sizes that a minibatch can have: the ``wanted`` one, or the best first."""
         return minibatches.batch_sizes(self.evaluator(), self.start, solution, wanted)
 
-    def minibatches(self, solution: Solution) -> minibatches.Minibatches:
-        """Return a solver for minibatches, which starts from ``solution`` and leaves it alone."""
-        return minibatches.Minibatches(self.evaluator(), solution, self.start.adjoint)
+    def minibatches(self, solution: Solution, resume: bool = False) -> minibatches.Minibatches:
+        """Return a solver for minibatches, from ``solution`` or from a round that was paused."""
+        paused = self.start.minibatches if resume else None
+        return minibatches.Minibatches(self.evaluator(), solution, self.start.adjoint, paused)
 
     # What may be wrong with a solution.
 
-    def check(self, solution: Solution, unless: Tensor | None = None) -> None:
-        """Raise if the gradient that the interval rests on is not that of ``lower``."""
+    def check(self, solution: Solution) -> None:
+        """Raise if the interval rests on something that is not true of the user's functions."""
         evaluator = self.evaluator()
         with evaluator.phase("lower"):
-            if unless is None or not torch.equal(solution.x, unless):
-                check_solution(evaluator, solution)
+            check_solution(evaluator, solution)
+            check_widening(evaluator, solution.x)
+            check_independent(evaluator, solution.x)
+
+    def fingerprint(self, solution: Solution, whole: bool) -> Tensor:
+        """Return numbers that differ if the functions or their data do, in a sample or in all."""
+        evaluator = self.evaluator()
+        with evaluator.phase("lower"):
+            return fingerprint(evaluator, solution.x, whole)
+
+    def matches(self, solution: Solution, whole: bool, expected: Tensor) -> bool:
+        """Whether this problem has the ``expected`` fingerprint, on every rank."""
+        samples = self.statement.samples
+        if samples.ranks.max(solution.x.shape != samples.shape)[0]:
+            return False
+        return not samples.ranks.max(not alike(self.fingerprint(solution, whole), expected))[0]
 
     def search_curvature(self, solution: Solution) -> None:
         """Raise :class:`CurvatureError` if a search finds less curvature than ``mu``."""

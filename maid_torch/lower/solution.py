@@ -26,6 +26,7 @@ class Measures(NamedTuple):
     residuals: Tensor  # ‖r‖, for the lower level's gradient r
     tilts: Tensor  # ⟨∇g, r⟩
     sizes: Tensor  # ‖x̃‖
+    offsets: Tensor  # from x̃ to the x that is handed out, whose type may not hold a bound
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,16 @@ class Preconditioning(NamedTuple):
     wait: int  # the iterations after which a solve is slow
 
 
+class PausedMinibatches(NamedTuple):
+    """Where the minibatches of a round that was stopped had got to."""
+
+    x: Tensor
+    adjoint: Tensor
+    slope: float  # the mean of ‖∇g‖ in the last one
+    tolerance: float  # for the next one's residuals
+    gradients: int  # of single samples so far, on this rank
+
+
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """What one solve leaves to the next. Its tensors are never written to.
@@ -34,6 +44,7 @@ class WarmStart:
         adjoint: The latest adjoint, up to a factor.
         curvature: Where ``mu`` is estimated, the latest estimate.
         preconditioning: That of each chunk, by its first sample.
+        minibatches: Those of a round that is to go on.
     """
 
     x: Tensor
@@ -41,6 +52,7 @@ class WarmStart:
     adjoint: Tensor | None = None
     curvature: LeastCurvature | None = None
     preconditioning: Mapping[int, Preconditioning | None] = field(default_factory=dict)
+    minibatches: PausedMinibatches | None = None
 
     def chunked(self, size: int) -> "WarmStart":
         """Return a start for chunks of this size, which other chunks' sketches do not fit."""

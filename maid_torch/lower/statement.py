@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.variables.nonsmooth import NonsmoothTerm
 from maid_torch.lower.variables.samples import Samples
+from maid_torch.runtime.autograd import leaves_of
 
 Constant = float | Tensor | Callable[[], float | Tensor]
 
@@ -40,6 +41,25 @@ class ErrorConstants:
                 raise ValueError(f"`{field.name}` must be finite and not negative, not {value}.")
 
 
+class Source(NamedTuple):
+    """A trainable tensor that a constant was computed from, and its value at the time."""
+
+    constant: str
+    tensor: Tensor
+    value: Tensor
+
+
+def sources_of(**constants: Constant | None) -> tuple[Source, ...]:
+    """Return what the constants were computed from. A parameter, or a view of one, moves along."""
+    return tuple(
+        Source(name, leaf, leaf.detach().clone())
+        for name, constant in constants.items()
+        if isinstance(constant, Tensor)
+        for leaf in leaves_of(constant)
+        if leaf is not constant._base
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     """The two levels, their data, constants and options. :class:`BilevelProblem` describes them."""
@@ -59,6 +79,7 @@ class Statement:
     solver: str
     use_float64: bool
     max_iterations: int
+    sources: tuple[Source, ...]
     trusted: bool = True  # whether the constants that were given are true bounds
 
     @property

@@ -86,12 +86,20 @@ class InexactOptimizer(torch.optim.Optimizer):
         """The gradients and second-derivative products so far, in passes over all samples."""
         return self._work
 
+    @property
+    def kept_work(self) -> float:
+        """The work that a resumed run need not repeat. This is for the runner, and internal."""
+        if self._state.pause:
+            return self._state.pause.work
+        return max((record["work"] for record in self.history if record["step_size"]), default=0.0)
+
     def step(self, closure: Callable[[], LowerSolution]) -> Tensor:  # type: ignore[override]
         """Take one step, and return the loss at the parameters that it leaves.
 
         Args:
             closure: Returns ``problem.solve(optimizer.eps)``, or ``problem.certify(x)``. It is
-                called several times. If it raises, the step leaves no trace but its work.
+                called several times. If it raises, the parameters stay as they were, and the
+                next call repeats the step, or takes up a round where it stopped.
         """
         if not callable(closure):
             raise TypeError("`step` needs a closure that returns problem.solve(optimizer.eps).")
@@ -121,27 +129,38 @@ class InexactOptimizer(torch.optim.Optimizer):
         started = time.perf_counter()
         parameters = Parameters(self.param_groups)
         parameters.check(parameters.read())
-        state, meter = self._state.fitted(parameters.layout), Meter(self.budget, self._work)
+        state, meter = self._state.fitted(parameters), Meter(self.budget, self._work)
         objective = Objective(partial(self._solve, closure), parameters, state.calibration, meter)
-        step = None
+        step, first = None, state.layout != self._state.layout
         try:
             try:
                 with meter.running():
-                    outcome, state = self._search(objective, state)
+                    outcome, after = self._search(objective, state)
+                objective.bookmark = None
             except BudgetSpent:
                 outcome = Finished(Status.BUDGET_SPENT)
             if isinstance(outcome, Step):
-                step, self._state = outcome, replace(state, calibration=objective.calibration)
+                after = replace(after, calibration=objective.calibration)
+                step, self._state = outcome, after.unpaused()
             else:
                 self._finish(objective, outcome)
         finally:
             self._work = meter.spent
             objective.end(step.point if step else None)
+            if objective.bookmark:
+                self._state = state.paused(objective.bookmark)
+            if objective.retreated:
+                self._withdraw()
         self._record(objective, step, time.perf_counter() - started)
+        if first:
+            self._warn_of_unreached(objective)
 
     def _search(self, objective: Objective, state: State) -> tuple[Outcome, State]:
         try:
-            objective.begin(self.eps)
+            if state.pause is None:
+                objective.begin(self.eps)
+            else:
+                objective.resume(state.pause)
             outcome, state = self._advance(objective, state)
         except CurvatureError as error:
             if self._state.calibration.low_curvature and objective.begun:
@@ -149,6 +168,7 @@ class InexactOptimizer(torch.optim.Optimizer):
             if state.progress.previous is None:
                 raise
         else:
+            objective.confirm()
             if outcome == Finished(Status.CONVERGED):
                 check_reach(objective)
             return outcome, state
@@ -156,13 +176,30 @@ class InexactOptimizer(torch.optim.Optimizer):
         # Its proof is void, so it is taken again, with care.
         objective.retreat(state.progress.previous[0], state.calibration)
         progress = replace(state.progress, previous=None)
-        return self._search(objective, replace(state, progress=progress))
+        return self._search(objective, replace(state, progress=progress).unpaused())
+
+    def _withdraw(self) -> None:
+        """Take back the proof of the last step, whose interval rested on a `mu` that is false."""
+        if steps := [record for record in self.history if record["step_size"]]:
+            steps[-1].update({"proved": False, "decrease": 0.0})
+
+    def _warn_of_unreached(self, objective: Objective) -> None:
+        if math.isfinite(objective.gradient_norm) and (
+            names := objective.parameters.unreached_names()
+        ):
+            warnings.warn(
+                f"No graph leads from the loss to {', '.join(names)}, which will stay as it is. "
+                "Use it inside `lower`, `upper` or `penalty`, or leave it out of the optimizer.",
+                stacklevel=5,
+            )
 
     def _finish(self, objective: Objective, ending: Finished) -> None:
         if objective.begun:
             objective.parameters.write(objective.current.theta)
             objective.current.level.check(objective.current.solution)
         self._status, self.reason = ending
+        if ending.status is not Status.BUDGET_SPENT:
+            self._state = self._state.unpaused()
         self._spent_budget = self.budget if ending.status is Status.BUDGET_SPENT else None
 
     def _solve(self, closure: Callable[[], LowerSolution], eps: float) -> LowerSolution:
@@ -192,16 +229,19 @@ class InexactOptimizer(torch.optim.Optimizer):
             record = step_record(number, self._work, seconds, solution, step.size if step else 0.0)
             record["delta"], record["grad_norm"] = objective.delta, objective.gradient_norm
             record["decrease"] = step.decrease if step else 0.0
+        if objective.retreated:  # Against the record before, the loss may have risen.
+            record.update({"proved": False, "decrease": 0.0})
         self.history.append(record)
 
     def _forget_unfinished_step(self) -> None:
-        """Repeat the step that the budget cut short, as if it had always been larger."""
+        """Take up the step that the budget cut short, as if it had always been larger."""
         self.history.pop()
-        self._rewind_work()
         self._status, self._spent_budget = Status.RUNNING, None
+        self._rewind_work()
 
     def _rewind_work(self) -> None:
-        self._work = self.history[-1]["work"] if self.history else 0.0
+        pause, last = self._state.pause, self.history[-1]["work"] if self.history else 0.0
+        self._work = pause.work if pause and self._status is Status.RUNNING else last
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may have ``bounds=(low, high)``. A converged run then goes on."""

@@ -8,24 +8,25 @@ from torch import Tensor
 
 from maid_torch.lower import BoundEstimates
 from maid_torch.outer.methods import quasi_newton, rounds
-from maid_torch.outer.methods.adam import Moments
+from maid_torch.outer.methods.adam import Moments, Trajectory
 from maid_torch.outer.methods.directions import Memory
 from maid_torch.outer.methods.scaling import Slopes
 from maid_torch.outer.methods.schedule import Plan
-from maid_torch.outer.objective import Calibration
+from maid_torch.outer.objective import Calibration, Pause
 from maid_torch.outer.progress import Accuracy, Progress
 from maid_torch.outer.state import State
 
-VERSION = 2
+VERSION = 3
 
-# What version 1 lacks, with values that mean what it did.
+# What earlier versions lack, with values that mean what they did.
 _SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
 _SINCE_2 |= {"steps": 0, "surveyed": 0, "crawl": 0, "rounds_over": False, "wary": False}
+_SINCE_3: dict[str, Any] = {"way": None, "pause": None}
 
 
 def saved(state: State) -> dict[str, Any]:
     """Return ``state`` as one flat mapping."""
-    progress, calibration = state.progress, state.calibration
+    progress, calibration, way = state.progress, state.calibration, state.minibatch.way
     memory, slopes, plan = state.full_batch.memory, state.full_batch.slopes, state.minibatch.plan
     return {
         "layout": state.layout,
@@ -48,16 +49,21 @@ def saved(state: State) -> dict[str, Any]:
         "crawl": state.full_batch.crawl,
         "adam": plan and asdict(plan) | vars(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
+        "way": way and vars(way) | {"moments": vars(way.moments)},
+        "pause": state.pause and vars(state.pause),
     }
 
 
 def restored(stored: Mapping[str, Any]) -> State:
     """Rebuild a state of any version, wherever loading has put its tensors."""
-    s = _on_cpu(_SINCE_2 | dict(stored))
+    s = _on_cpu(_SINCE_2 | _SINCE_3 | dict(stored))
     minibatch = rounds.State(over=s["rounds_over"])
     if adam := s["adam"]:
         plan = Plan(*(adam[key] for key in ("rate", "length", "drawn", "strikes", "decrease")))
-        minibatch = rounds.State(plan, Moments(adam["mean"], adam["square"], adam["steps"]))
+        way = s["way"] and Trajectory(**s["way"] | {"moments": Moments(**s["way"]["moments"])})
+        minibatch = rounds.State(
+            plan, Moments(adam["mean"], adam["square"], adam["steps"]), way=way
+        )
     accuracy = Accuracy(s["eps"] or 0.0, s["delta"] or 0.0)
     slopes = Slopes(s["peaks"], s["straight"], s["steps"], s["surveyed"])
     return State(
@@ -66,6 +72,7 @@ def restored(stored: Mapping[str, Any]) -> State:
         Calibration(s["units"], BoundEstimates(s["constants"], s["power_vector"]), s["wary"]),
         quasi_newton.State(Memory(s["pairs"], s["stretch"]), slopes, s["crawl"]),
         minibatch,
+        s["pause"] and Pause(**s["pause"]),
     )
 
 

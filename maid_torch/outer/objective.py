@@ -1,13 +1,15 @@
 """The exact loss as the outer iteration sees it: through a closure, inexactly."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from maid_torch.lower import (
+    ANY_ACCURACY,
     BoundEstimates,
     CurvatureError,
     Hypergradient,
@@ -15,6 +17,7 @@ from maid_torch.lower import (
     LowerSolution,
     Minibatches,
     Solution,
+    WarmStart,
     opened,
 )
 from maid_torch.outer.parameters import Parameters
@@ -23,6 +26,14 @@ from maid_torch.runtime.work import Meter
 
 # A user's solver reports no stall. It shows as no gain, however much is asked.
 _NO_GAIN, _MUCH = 0.99, 1e-3
+
+_NUMBERS = "eps", "loss", "loss_lower", "loss_upper", "mu", "upper_lipschitz"
+_ANOTHER_PROBLEM = (
+    "The closure gave another problem within one step, so the step would compare unrelated losses. "
+    "Do not draw a batch in it: build one problem from all samples, and let the optimizer draw "
+    "minibatches, of the `batch_size` that you give it. Compute with the parameters only inside "
+    "`lower`, `upper` and `penalty`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +79,34 @@ class Calibration:
     low_curvature: bool = False  # whether a trial point has had less curvature than `mu`
 
 
+@dataclass(frozen=True, eq=False)
+class Pause:
+    """How far a step had come when it was stopped. The problem keeps its own part."""
+
+    theta: Tensor  # at the step's start
+    numbers: Mapping[str, float]  # of the solution there
+    exhausted: bool
+    work: float
+
+
+class Bookmark(NamedTuple):
+    """All that is needed to go on from the middle of a step."""
+
+    pause: Pause
+    calibration: Calibration
+    level: LowerLevel
+    warm_start: WarmStart
+    state: Any  # the method's own
+
+
 class Objective:
     """Evaluates the loss for one step.
 
     Attributes:
         current: The step's start, with the best solution that has been found for it.
         calibration: What it was given, with all that it has learned since.
+        retreated: Whether the step's start was given up for the point before.
+        bookmark: Where to go on, if the step is stopped.
         delta: The adjoint accuracy last asked for. Like ``gradient_norm``, it is for the history
             alone, which must describe a step that the budget cuts short.
     """
@@ -89,10 +122,12 @@ class Objective:
         self.parameters, self.calibration = parameters, calibration
         self.current: Point
         self.delta = self.gradient_norm = math.nan
-        self._origin = parameters.read()
+        self._origin, self.retreated = parameters.read(), False
         if calibration.units is not None:
             parameters.rescale(calibration.units)
+        self.bookmark: Bookmark | None = None
         self._first: Point | None = None
+        self._fingerprint: Tensor
 
     @property
     def work(self) -> float:
@@ -108,21 +143,52 @@ class Objective:
         """Solve at the step's start."""
         self.current = _startable(self._evaluate(self._origin / self.parameters.units, eps))
         self._first = self._first or self.current
+        self._fingerprint = self._first.level.fingerprint(self._first.solution, whole=False)
+
+    def resume(self, pause: Pause) -> None:
+        """Begin a step that was stopped. Its start is certified anew, which counts only once."""
+        self.begin(ANY_ACCURACY)
+        self._meter.spent, solution = pause.work, self.current.solution
+        keys = ("loss", "loss_lower", "loss_upper") if solution.proved else ("loss",)
+        # The old numbers repeat the run to the last bit, unless the problem has changed since.
+        if all(
+            math.isclose(getattr(solution, key), pause.numbers[key], rel_tol=1e-13) for key in keys
+        ):
+            solution = replace(solution, **pause.numbers)  # type: ignore[arg-type]
+            self.current = replace(self.current, solution=solution, exhausted=pause.exhausted)
+
+    def mark(self, state: Any, batches: Minibatches) -> None:
+        """Let a step that is stopped go on from here, with the method in this ``state``."""
+        here = self.current
+        numbers = {key: getattr(here.solution, key) for key in _NUMBERS}
+        pause = Pause(here.theta * self.parameters.units, numbers, here.exhausted, self.work)
+        start = here.level.paused(here.solution, batches)
+        self.bookmark = Bookmark(pause, self.calibration, here.level, start, state)
+
+    def confirm(self) -> None:
+        """Raise if the problem is no longer the one that the step began with."""
+        self.parameters.write(self.current.theta)
+        assert self._first is not None
+        if not self._first.level.matches(self._first.solution, False, self._fingerprint):
+            raise ValueError(_ANOTHER_PROBLEM)
 
     def end(self, accepted: Point | None) -> None:
-        """Leave the parameters and the warm starts at ``accepted``, or else as they were."""
+        """Leave the parameters and the warm starts at ``accepted``, or else ready to try again."""
         if accepted is not None:
             self.parameters.write(accepted.theta)
             accepted.level.start_at(accepted.solution)
             return
         self.parameters.write(self._origin / self.parameters.units)
-        if self._first is not None:
-            self._first.level.start_before(self._first.solution)
+        if self.bookmark is not None:
+            self.bookmark.level.start_again(self.bookmark.warm_start)
+        elif self._first is not None:
+            self._first.level.start_again(self._first.solution.before)
 
     def retreat(self, theta: Tensor, calibration: Calibration) -> None:
         """Give up the step's start for ``theta``, which is in the units of ``calibration``."""
         units = 1.0 if calibration.units is None else calibration.units
         self.parameters.rescale(units / self.parameters.units)
+        self.retreated, self.bookmark = True, None
         self._origin, self.calibration = theta * units, replace(calibration, low_curvature=True)
 
     def rescale(self, factors: Tensor) -> None:
@@ -236,6 +302,10 @@ class Objective:
         self.parameters.write(theta)
         with torch.enable_grad():
             level, solution = opened(self._solve(eps))
+        if self._first is not None and level is not self._first.level:
+            first = self._first.solution
+            if not level.matches(first, True, self._first.level.fingerprint(first, whole=True)):
+                raise ValueError(_ANOTHER_PROBLEM)
         floor = solution.eps <= 2 * solution.resolution
         return Point(theta, level, solution, floor or not solution.converged)
 

@@ -36,6 +36,7 @@ class Parameters:
         unbounded = self.low.isinf() & self.high.isinf()
         self._all_free = unbounded if unbounded.all() else None
         self._reached = [False] * len(entries)
+        self._groups = groups
         self.layout = tuple(
             t.numel() * t.requires_grad for group in groups for t in group["params"]
         )
@@ -52,6 +53,18 @@ class Parameters:
         """Mark the coordinates of the tensors that no graph has led to."""
         pairs = zip(self.tensors, self._reached, strict=True)
         return torch.cat([torch.full((t.numel(),), not seen, device="cpu") for t, seen in pairs])
+
+    def unreached_names(self) -> list[str]:
+        """Name those tensors, as far as the optimizer was told their names."""
+        missed = {id(t) for t, seen in zip(self.tensors, self._reached, strict=True) if not seen}
+        return [
+            f"`{group['param_names'][index]}`"
+            if "param_names" in group
+            else f"parameter {index} of group {group.get('name', number)} (shape {tuple(t.shape)})"
+            for number, group in enumerate(self._groups)
+            for index, t in enumerate(group["params"])
+            if id(t) in missed
+        ]
 
     def check(self, theta: Tensor) -> None:
         if not theta.isfinite().all():

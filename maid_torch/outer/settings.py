@@ -15,7 +15,7 @@ class Settings:
     accuracy_shrink: float
     accuracy_growth: float
     max_backtracks: int
-    memory: int
+    memory: int | None
     max_move: float | None
     batch_size: int | None
 
@@ -38,7 +38,7 @@ class Settings:
                 or (isinstance(self.batch_size, int) and self.batch_size > 0),
                 "a positive whole number",
             ),
-            "memory": (self.memory >= 1, "at least 1"),
+            "memory": (self.memory is None or self.memory >= 1, "at least 1"),
             "max_move": (
                 self.max_move is None or 0 < self.max_move < math.inf,
                 "positive and finite",

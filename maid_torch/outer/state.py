@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 
+import torch
+
 from maid_torch.outer.line_search import Outcome
 from maid_torch.outer.methods import paper, quasi_newton, rounds
 from maid_torch.outer.methods.directions import Memory
-from maid_torch.outer.objective import Calibration, Objective
+from maid_torch.outer.objective import Bookmark, Calibration, Objective, Pause
+from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.progress import Progress
 from maid_torch.outer.settings import Settings
 
@@ -19,12 +22,26 @@ class State:
     calibration: Calibration = field(default_factory=Calibration)
     full_batch: quasi_newton.State = field(default_factory=quasi_newton.State)
     minibatch: rounds.State = field(default_factory=rounds.State)
+    pause: Pause | None = None  # of a round that was stopped
 
-    def fitted(self, layout: tuple[int, ...]) -> "State":
+    def fitted(self, parameters: Parameters) -> "State":
         """Return it without what no longer fits the trainable parameters."""
-        if layout == self.layout:
-            return self
-        return State(Progress(self.progress.accuracy, self.progress.step_size), layout)
+        if parameters.layout != self.layout:
+            return State(
+                Progress(self.progress.accuracy, self.progress.step_size), parameters.layout
+            )
+        if self.pause and not torch.equal(self.pause.theta, parameters.read()):
+            return self.unpaused()
+        return self
+
+    def unpaused(self) -> "State":
+        return replace(self, minibatch=replace(self.minibatch, way=None), pause=None)
+
+    def paused(self, bookmark: Bookmark) -> "State":
+        """Return the state from which a round that was stopped goes on."""
+        return replace(
+            self, calibration=bookmark.calibration, minibatch=bookmark.state, pause=bookmark.pause
+        )
 
 
 def step(objective: Objective, settings: Settings, state: State) -> tuple[Outcome, State]:

@@ -1,10 +1,17 @@
 """How much memory there is, and what running out of it looks like."""
 
+import math
 import os
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 
 _USABLE = 0.5  # of a device's free memory, for data that could stay on the host
+# Entries of x in a chunk. A CPU is saturated by little; an accelerator needs more at once.
+_CPU_CHUNK = 2**18
+_ACCELERATOR_CHUNK = 2**22
+_BYTES_AN_ENTRY = 4096  # what a bank of filters may need at its peak, in float64
 
 
 def free_memory(device: torch.device) -> float | None:
@@ -15,16 +22,46 @@ def free_memory(device: torch.device) -> float | None:
     return torch.cuda.mem_get_info(device)[0] + cached
 
 
+def chunk_entries(device: torch.device) -> int:
+    """Return how many entries of x to solve for at once."""
+    if device.type == "cpu":
+        return _CPU_CHUNK
+    if (free := free_memory(device)) is None:
+        return _ACCELERATOR_CHUNK
+    # A power of two, so that a little more or less free memory seldom changes a run.
+    return 1 << max(0, int(free / _BYTES_AN_ENTRY).bit_length() - 1)
+
+
 def fits_device(size: float, device: torch.device) -> bool:
     return (free := free_memory(device)) is None or size < _USABLE * free
 
 
 def check_fits(size: float, what: str) -> None:
-    """Raise if ``size`` bytes exceed the host's memory. The system would kill us without a word."""
+    """Raise if ``size`` bytes exceed our memory. The system would kill us without a word."""
+    total, where = math.inf, "here"
     if hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if size > total:
-            raise MemoryError(f"{what} need about {size / 1e9:.0f} GB, of {total / 1e9:.0f} here")
+    if (limit := job_limit()) < total:
+        total, where = limit, "that this job or container may use"
+    if size > total:
+        raise MemoryError(f"{what} need about {size / 1e9:.3g} GB, of {total / 1e9:.3g} {where}")
+
+
+def job_limit(root: Path = Path("/")) -> float:
+    """Return the least limit on memory among this process's control groups and those above them."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            # Version 1 has a tree for each controller. Version 2 names none, and may say "max".
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            tree, path = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
+            for folder in (path, *path.parents):
+                with suppress(OSError, ValueError):
+                    limits.append(int((tree / folder / name).read_text()))
+    return min(limits)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+_READERS = {"__get__", "__getitem__", "__len__", "size", "dim", "numel", "data_ptr", "is_set_to"}
 _WRITERS = {"__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
 
 
@@ -18,6 +19,9 @@ class Float64(TorchFunctionMode):
 
     That reaches tensors which a function closes over, such as hyperparameters and module weights,
     and gradients flow back to them. Tensors that are written in place keep their type.
+
+    A question about a tensor goes to the tensor itself and not to its copy. Only its type is
+    always said to be float64, so that code which matches one type to another stays in float64.
     """
 
     def __init__(self) -> None:
@@ -34,11 +38,19 @@ class Float64(TorchFunctionMode):
         if func is torch.autograd.grad or (kwargs and "out" in kwargs):
             return func(*args, **kwargs or {})
         kwargs = {key: self._widen(value) for key, value in kwargs.items()} if kwargs else {}
-        if _writes(getattr(func, "__name__", "")):
+        name = getattr(func, "__name__", "")
+        if _writes(name):
             return func(*args[:1], *map(self._widen, args[1:]), **kwargs)
+        if name in _READERS:
+            return self._widen(func(*args, **kwargs))
+        if name == "float":
+            return args[0].double()
         return self._widen(func(*map(self._widen, args), **kwargs))
 
     def _widen(self, value: Any) -> Any:
+        if isinstance(value, torch.dtype):
+            self.widened |= value in _WIDER
+            return _WIDER.get(value, value)
         if isinstance(value, Tensor):
             if (wider := _WIDER.get(value.dtype)) is None:
                 return value
@@ -53,17 +65,22 @@ def _writes(name: str) -> bool:
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device, cudnn_flags: bool = False) -> Iterator[None]:
     """Switch off autocast, TF32 and bfloat16 products, then restore the caller's settings.
 
     A switch that was never set inherits from the one above it, and cannot be made to again. So they
-    are taken from the top down, and one is written only if it does not follow.
+    are taken from the top down, and one is written only if it does not follow. For the same
+    reason cuDNN's older switch, which ``cudnn.flags`` reads, is matched only on request.
     """
     backends: Any = torch.backends
     cuda = backends.cudnn, backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul
     with ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
+        if cudnn_flags:
+            stack.callback(setattr, backends.cudnn, "fp32_precision", backends.cudnn.fp32_precision)
+            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
         for switch in (backends, *cuda, backends.mkldnn.conv, backends.mkldnn.matmul):
             if (before := switch.fp32_precision) == "ieee":
                 continue

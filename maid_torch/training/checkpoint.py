@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging.noise import white_noise
+from maid_torch.lower.formats import joined, share
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.runtime.files import load_archive, save_archive
 from maid_torch.runtime.ranks import Ranks
@@ -18,12 +19,15 @@ from maid_torch.training.task import Task
 VERSION = 1
 
 _FIRST_PATCHES = 25
-_WARM_STARTS = ("x", "adjoint")
 _ROUNDING = 1e-6  # Data made on another device may differ by this part of a sample's norm.
 
 
 class Checkpoint:
-    """Saves and restores one run. ``task.problem`` is this rank's share."""
+    """Saves and restores one run. ``task.problem`` is this rank's share.
+
+    Attributes:
+        idle: How many attempts in a row were stopped before they had got anywhere.
+    """
 
     def __init__(
         self,
@@ -37,7 +41,7 @@ class Checkpoint:
         self._model, self._problem, self._optimizer = task.model, task.problem, optimizer
         self._ranks = ranks
         samples = task.problem.samples
-        self._span = slice(samples.first, samples.first + samples.count)
+        self.idle = 0
         shared = [torch.cat(ranks.exchange(_fingerprint(item))) for item in samples.data]
         self._identity = {
             "options": _plain(settings(config, FREE_ON_RESUME)),
@@ -47,12 +51,7 @@ class Checkpoint:
 
     def save(self) -> None:
         """Write the checkpoint from rank 0. Every rank must call this."""
-        problem = self._problem.state_dict()
-        for key in _WARM_STARTS:
-            if problem[key] is not None:
-                problem[key] = self._ranks.gather(problem[key])
-        problem["weakest"] = self._ranks.exchange(problem["weakest"])
-        problem["paces"] = self._ranks.exchange(problem["paces"])
+        problem = joined(self._problem.state_dict(), self._ranks)
         with self._ranks.together():
             if self._ranks.rank == 0:
                 content = {
@@ -60,6 +59,7 @@ class Checkpoint:
                     "model": {name: w.cpu() for name, w in self._model.state_dict().items()},
                     "optimizer": self._optimizer.state_dict(),
                     "problem": problem,
+                    "idle": self.idle,
                 }
                 save_archive(self.path, "checkpoint", VERSION, content)
 
@@ -72,17 +72,13 @@ class Checkpoint:
                     f"Cannot resume from {self.path}: {difference}. Repeat the run's options with "
                     f"--config {self.path.with_name('config.yaml')}, or choose another --out."
                 )
-            problem, span = saved["problem"], self._span
-            for key in _WARM_STARTS:
-                problem[key] = None if problem[key] is None else problem[key][span]
-            for key in ("paces", "weakest"):  # Each rank's own, and of no use to other shares.
-                each = problem.get(key, [])
-                problem[key] = each[self._ranks.rank] if len(each) == self._ranks.size else None
+            problem = share(saved["problem"], self._problem.samples)
             missing, unexpected = self._model.load_state_dict(saved["model"], strict=False)
             if missing or unexpected:
                 raise ValueError(f"Cannot resume from {self.path}: it is of another model.")
             self._optimizer.load_state_dict(saved["optimizer"])
             self._problem.load_state_dict(problem)
+            self.idle = saved.get("idle", 0)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{self.path} is damaged: it lacks {error}.") from error
 

@@ -22,6 +22,13 @@ from maid_torch.training.progress import Progress, tensorboard_writer
 from maid_torch.training.stopping import INTERRUPTED, Stop, Stopper
 from maid_torch.training.task import ProblemFile, Task
 
+_IDLE_ATTEMPTS = 2
+_NO_PROGRESS = (
+    "The run made no progress in two attempts: each was stopped before it had finished a step, or "
+    "a solve of all samples. Allow more time, or use more processes or fewer samples. What it had "
+    "learned is saved, and --resume goes on from there."
+)
+
 
 def train(problem: ProblemFile, config: Config) -> str:
     """Train until the optimizer is done or something stops it, and return the run's status."""
@@ -113,7 +120,7 @@ class Run:
             stopper.check()
             progress.advance(work)
 
-        saved = time.monotonic()
+        saved, kept = time.monotonic(), optimizer.kept_work
         try:
             with ExitStack() as stack:
                 stack.enter_context(closing(progress))
@@ -141,8 +148,20 @@ class Run:
             raise
         else:
             status = optimizer.status.value
-        self._save()
+        self._save_attempt(idle=not optimizer.done and optimizer.kept_work <= kept)
         return status
+
+    def _save_attempt(self, idle: bool) -> None:
+        """Save, and raise if this is the second attempt in a row that has got nowhere."""
+        by_hand = self.ranks.max(self.stopper.by_hand)[0]
+        attempts = self.checkpoint.idle + (not by_hand) if idle else 0
+        self.checkpoint.idle = attempts % _IDLE_ATTEMPTS  # The next may have been given more time.
+        self._save()
+        with self.ranks.together():
+            if attempts == _IDLE_ATTEMPTS:
+                if self.ranks.rank == 0:
+                    run_folder.write_summary(self.folder, self._summary("failed"))
+                raise TimeoutError(_NO_PROGRESS)
 
     def finish(self, status: str) -> str:
         """Write the summary, and unless there is a hurry, judge the model and draw the figures."""
@@ -193,8 +212,8 @@ class Run:
     def _log(self, progress: Progress) -> None:
         record = self.optimizer.history[-1]
         if record["step_size"] > 0:
-            if record["step"] == 1:  # It decides the columns.
-                run_folder.write_history(self.folder, [record])
+            if record["step"] == 1 or not all(r["proved"] for r in self.optimizer.history):
+                run_folder.write_history(self.folder, self.optimizer.history)  # with new columns
             else:
                 run_folder.append_history(self.folder, record)
             progress.step(record)

@@ -5,22 +5,19 @@ import io
 import json
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, SoftFileLock, Timeout
-
 from maid_torch.outer.history import StepRecord
 from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.training.config import Config
+from maid_torch.training.lock import locked
 
 CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
-_LOCK = ".lock"
 _RESULTS = (MODEL, HISTORY, SUMMARY)
 _FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png")
 
@@ -35,10 +32,7 @@ def intended_folder(problem: str, config: Config) -> Path:
 
 @contextmanager
 def claimed(problem: str, config: Config, folder: Path, fresh: bool) -> Iterator[Path]:
-    """Make the run folder and hold its lock. A ``fresh`` one that another run took is passed over.
-
-    The lock is the system's, so it ends with the process, however that ends.
-    """
+    """Make the run folder and lock it. A ``fresh`` one that another run took is passed over."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     while fresh:
         try:
@@ -47,24 +41,9 @@ def claimed(problem: str, config: Config, folder: Path, fresh: bool) -> Iterator
         except FileExistsError:
             folder = _numbered(Path(problem).stem, replace(config, resume=False, overwrite=False))
     folder.mkdir(exist_ok=True)
-    lock = FileLock(folder / _LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise FileExistsError(
-            f"{folder} is in use by a run that is still going. Choose another --out."
-        ) from None
-    except (NotImplementedError, OSError):
-        warnings.warn(f"{folder} cannot be locked, so let no other run use it.", stacklevel=2)
-    try:
-        if not isinstance(lock, SoftFileLock) and lock.is_locked and not (folder / _LOCK).exists():
-            raise FileExistsError(f"Another run has just ended in {folder}. Try again.")
+    with locked(folder):
         _check_free(folder, config)
         yield folder
-    finally:
-        with suppress(OSError):  # Windows removes it on release.
-            (folder / _LOCK).unlink()
-        lock.release()
 
 
 def _check_free(folder: Path, config: Config) -> None:

@@ -22,12 +22,12 @@ class Stopper:
 
     def __init__(self, minutes: float | None) -> None:
         self._deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
-        self.signalled = False
+        self.signalled = self.by_hand = False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        def note(*_: object) -> None:
-            self.signalled = True
+        def note(number: int, frame: object) -> None:
+            self.signalled, self.by_hand = True, number == signal.SIGINT
 
         with ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():

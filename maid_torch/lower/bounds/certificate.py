@@ -21,6 +21,7 @@ from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.probing.consistency import check_current
 from maid_torch.lower.solution import Measures, Solution
 from maid_torch.lower.solving.minimisation import measure, minimise
 from maid_torch.lower.solving.preconditioning import Solved
@@ -79,6 +80,7 @@ def _certified(
 def _constants(evaluator: Evaluator) -> tuple[_Constants, str | None]:
     """Return the constants at today's hyperparameters, and what is wrong with them."""
     statement, fault = evaluator.statement, None
+    check_current(statement)
     given = statement.mu, statement.upper_lipschitz, statement.penalty
     mu, lipschitz, penalty = (evaluator.constant(constant).item() for constant in given)
     mu = mu if statement.mu is not None else 1.0  # until it is estimated
@@ -101,7 +103,7 @@ def _agreed(
     statement, samples, measures = evaluator.statement, evaluator.samples, swept.measures
     (mu, lipschitz, penalty), x = constants, swept.after.x
     rounding = rounding_error(evaluator.findings.widest)
-    errors = distances(measures, mu, rounding)
+    errors = distances(measures, mu, rounding) + measures.offsets
     bounds = interval(measures, mu, lipschitz, statement.upper_convex, rounding)
     loss, low, high, slope, size, error = samples.mean(
         measures.losses, *bounds, measures.slopes, measures.sizes, errors
@@ -174,10 +176,14 @@ def _sweep(evaluator: Evaluator, start: WarmStart, solver: Solver, mu: float) ->
             chunk, guess = lower_chunk(evaluator, span), samples.take(start.x, span)
             result, known[span.start] = solver(chunk, guess, known.get(span.start), mu)
             assert result.gradient is not None
-            x = result.x.to(result.gradient.dtype)
+            x = chunk.cast(result.x, result.gradient.dtype)
             losses, slopes = upper_chunk(evaluator, span).values_and_gradient(x)
             slopes, r, x = (v if v.is_mps else v.double() for v in (slopes, result.gradient, x))
-            columns.append(read(losses[:, None], norm(slopes), norm(r), dot(slopes, r), norm(x)))
+            size = norm(x)
+            offset = 0 * size if evaluator.statement.smooth else norm(x - result.x)
+            columns.append(
+                read(losses[:, None], norm(slopes), norm(r), dot(slopes, r), size, offset)
+            )
             solution = samples.put(solution, span, result.x)
             limited |= result.status is SolveStatus.ITERATION_LIMIT
         assert solution is not None

@@ -25,7 +25,7 @@ class ActiveSetChunk(Chunk):
         self, energy: Energy, evaluator: Evaluator, span: slice | Tensor, term: NonsmoothTerm
     ) -> None:
         super().__init__(energy, evaluator, span)
-        self._term, self._span = term, span
+        self._term = term
         self._free: Tensor | None = None
 
     def separable(self, like: Tensor) -> Separable:
@@ -41,7 +41,18 @@ class ActiveSetChunk(Chunk):
         return other
 
     def free(self, x: Tensor) -> Tensor:
-        return self.separable(x).free(x) if self._free is None else self._free
+        if self._free is not None:
+            return self._free
+        term = self.separable(x)  # A float32 solution is on a bound if it is on its rounding.
+        return term.free(x) & (x != term.low.float()) & (x != term.high.float())
+
+    def cast(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        if x.dtype == dtype:
+            return x
+        wide = x.to(dtype)
+        term = self.separable(wide)
+        wide = torch.where(x == term.low.to(x.dtype), term.low, wide)
+        return torch.where(x == term.high.to(x.dtype), term.high, wide)
 
     def feasible(self, x: Tensor) -> Tensor:
         return self.separable(x).project(x)

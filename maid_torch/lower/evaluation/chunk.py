@@ -53,7 +53,8 @@ class Chunk:
     def __init__(self, energy: Energy, evaluator: Evaluator, span: slice | Tensor) -> None:
         self._energy = energy
         self.evaluator, self.minibatch = evaluator, isinstance(span, Tensor)
-        self._data = evaluator.samples.data_of(span)
+        self._span, self._data = span, evaluator.samples.data_of(span)
+        self._trainable = any(item.requires_grad for item in self._data)
         self._shape = evaluator.samples.shape[1:]
 
     def values(self, x: Tensor) -> Tensor:
@@ -75,7 +76,11 @@ class Chunk:
         index = send(rows, x)
         return _scatter(self._call(self._energy.gradient, x[index], index=index), index, x)
 
-    # With a smooth energy these four do nothing.
+    # With a smooth energy these five change nothing.
+
+    def cast(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return ``x`` in a wider type. An entry on a bound stays on it, however that rounds."""
+        return x.to(dtype)
 
     def feasible(self, x: Tensor) -> Tensor:
         return x
@@ -172,9 +177,10 @@ class Chunk:
                 raise CurvatureError(lowest, mu)
 
     def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:
-        data = self._data
+        # A copy of trainable data would not follow θ, and its graph would serve only once.
+        data = self.evaluator.samples.data_of(self._span) if self._trainable else self._data
         if index is not None:
-            data = [item[index.to(item.device)] for item in data]
+            data = [item[index] for item in data]
         with self.evaluator.arithmetic(points[0].dtype):
             return method(*(p.reshape(len(p), *self._shape) for p in points), *data)
 

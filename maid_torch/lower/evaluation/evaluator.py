@@ -42,7 +42,7 @@ class Evaluator:
             with (
                 samples.ranks.together(),
                 twice_differentiable(),
-                full_precision(samples.device),
+                full_precision(samples.device, self.findings.cudnn_flags),
                 torch.no_grad(),
                 steady(),
             ):

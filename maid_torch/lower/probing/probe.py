@@ -12,6 +12,7 @@ from torch import Tensor
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.probing.batch import ProbeBatch, alike
+from maid_torch.lower.probing.consistency import check_independent, widening_fault
 from maid_torch.lower.probing.derivative_checks import check_gradients
 from maid_torch.lower.probing.separability import MISFITS, splits
 from maid_torch.lower.start import WarmStart
@@ -23,34 +24,53 @@ _DRAWS = 30  # Two draws of a mild dropout can be the same.
 
 
 def probe(statement: Statement, start: WarmStart, meter: Meter) -> Findings:
-    """Learn whether the functions take parts of the batch and float64, and check them."""
-    inference, x = torch.is_inference_mode_enabled(), start.x
-
-    def following(findings: Findings) -> Evaluator:
-        findings = replace(findings, thaws=findings.thaws or inference)
-        return Evaluator(statement, findings, start.chunk_size, meter)
-
+    """Learn how the functions may be called, and check them."""
     findings = Findings(statement.samples.dtype)
-    with following(findings).phase("lower"):
+    while True:
         try:
-            findings = _calling_rules(following(findings), findings, x)
+            return _tried(statement, findings, start, meter)
         except RuntimeError as error:
             if "requires grad" in str(error):
                 raise ValueError(
                     f"`lower` and `upper` must be differentiable by autograd, in PyTorch: {error} "
                     "That would cut the graph, so write the step with tensors."
                 ) from error
-            if "nference tensor" not in str(error):
+            if "nference tensor" in str(error) and not findings.thaws:
+                findings = replace(findings, thaws=True)
+            elif "allow_tf32" in str(error) and not findings.cudnn_flags:
+                findings = replace(findings, cudnn_flags=True)
+            else:
                 raise
-            findings = replace(findings, thaws=True)
-            findings = _calling_rules(following(findings), findings, x)
-        _check_deterministic(following(findings), x)
+
+
+def _tried(statement: Statement, findings: Findings, start: WarmStart, meter: Meter) -> Findings:
+    inference, x = torch.is_inference_mode_enabled(), start.x
+
+    def following(findings: Findings) -> Evaluator:
+        findings = replace(findings, thaws=findings.thaws or inference)
+        return Evaluator(statement, findings, start.chunk_size, meter)
+
+    with following(findings).phase("lower"):
+        findings = _calling_rules(following(findings), findings, x)
+        _check_deterministic(evaluator := following(findings), x)
+        if fault := widening_fault(evaluator, ProbeBatch.near(evaluator, x).x):
+            _warn_narrow(fault, statement.samples.dtype)
+            findings = replace(findings, widest=statement.samples.dtype, widens=False)
         if findings.separable and len(x) > 1:
             functions = statement.plain_lower, statement.upper
             separable = all(splits(following(findings), x, function) for function in functions)
             findings = replace(findings, separable=separable)
+        check_independent(following(findings), x)
         check_gradients(following(findings), x)
     return findings
+
+
+def _warn_narrow(reason: str, dtype: torch.dtype) -> None:
+    warnings.warn(
+        f"The problem does not run in float64 ({reason}), so it stays in {dtype}. Pass "
+        "use_float64=False to silence this.",
+        stacklevel=2,
+    )
 
 
 def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
@@ -86,11 +106,7 @@ def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findi
     except RuntimeError as error:
         if not re.search("double|float|dtype", str(error), re.IGNORECASE):
             raise
-        warnings.warn(
-            f"The problem does not run in float64 ({error}), so it stays in {samples.dtype}. "
-            "Pass use_float64=False to silence this.",
-            stacklevel=2,
-        )
+        _warn_narrow(str(error), samples.dtype)
         return findings
     narrow = torch.float32 in {tensor.real.dtype for tensor in (x, *samples.data)}
     return replace(findings, widest=torch.float64, widens=mode.widened or narrow)

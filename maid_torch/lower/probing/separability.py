@@ -29,8 +29,6 @@ def splits(evaluator: Evaluator, x: Tensor, function: Energy) -> bool:
     """
     samples, size = evaluator.samples, evaluator.chunk_size
     few = ProbeBatch.near(evaluator, x, max(2, min(_FEW, size)))
-    if size == 1 and not _looks_at_places(few, function, 1):
-        return True
     if not _same_in_parts(few, function, graph=True):
         return False
     cheap = samples.count <= size and samples.shape.numel() <= _CHEAP_ENTRIES

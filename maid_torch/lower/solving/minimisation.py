@@ -38,10 +38,15 @@ def minimise(
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
         tolerance = mu * max(0.0, eps - rounding * sizes.max().item())
         limit = statement.max_iterations
-        result, known = descend(chunk, x.to(dtype), known, mu, tolerance, limit, solver)
+        result, known = descend(
+            chunk, start := chunk.cast(x, dtype), known, mu, tolerance, limit, solver
+        )
         if result.iterations:
             x, sizes, iterations = result.x, sample_norms(result.x), iterations + result.iterations
         errors = result.residual / mu + rounding * sizes
+        if start.dtype != x.dtype and not result.iterations and not statement.smooth:
+            # The residual is that of the start, which is off x where a bound was rounded.
+            x = start if (errors + sample_norms(start - x)).max() > eps else x
         if result.status is SolveStatus.NON_FINITE or (dtype == widest and errors.max() <= eps):
             break
         far = bool((errors > rounding**0.5 * sizes).any())
@@ -114,7 +119,7 @@ def _active_set_newton(
 def measure(chunk: Chunk, x: Tensor, known: Preconditioning | None, mu: float) -> Solved:
     """Find the residual of a point that was computed elsewhere."""
     x = chunk.feasible(x)
-    wide = x.to(torch.promote_types(chunk.evaluator.findings.widest, x.dtype))
+    wide = chunk.cast(x, torch.promote_types(chunk.evaluator.findings.widest, x.dtype))
     gradient = chunk.residual(wide, chunk.gradient(wide))
     result = SolveResult(x, sample_norms(gradient), SolveStatus.CONVERGED, 0, gradient=gradient)
     return result, known

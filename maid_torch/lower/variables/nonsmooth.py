@@ -13,7 +13,7 @@ from maid_torch.lower.variables.structure import Layout
 
 @dataclass(frozen=True, eq=False)
 class NonsmoothTerm:
-    """The weights of the ℓ₁ term and the bounds, each in the shape of x."""
+    """The weights of the ℓ₁ term and the bounds as they were given, each in the shape of x."""
 
     weights: Callable[[], Tensor]
     low: Tensor
@@ -37,19 +37,17 @@ def make_term(l1: Any, bounds: Any, layout: Layout, like: Tensor) -> NonsmoothTe
     bounds = (None, None) if bounds is None else bounds
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise ValueError(f"`x_bounds` must be a pair (low, high), not {bounds!r}.")
+    wide = like.new_empty(0, dtype=like.dtype if like.is_mps else torch.float64)
     low, high = (
-        layout.spread(bound, default, "x_bounds", like)
+        layout.spread(bound, default, "x_bounds", wide)
         for bound, default in zip(bounds, (-math.inf, math.inf), strict=True)
     )
     if low.requires_grad or high.requires_grad:
         raise ValueError("`x_bounds` must be constant: it cannot depend on the parameters.")
     if not (low <= high).all():
         raise ValueError("`x_bounds` must have low <= high everywhere.")
-    wide = like.new_empty(0, dtype=like.dtype if like.is_mps else torch.float64)
     term = NonsmoothTerm(
-        lambda: layout.spread(l1() if callable(l1) else l1, 0.0, "l1", wide),
-        low.to(like.dtype),
-        high.to(like.dtype),
+        lambda: layout.spread(l1() if callable(l1) else l1, 0.0, "l1", wide), low, high
     )
     if not callable(l1) and (fault := term.fault()):
         raise ValueError(f"{fault}.")

@@ -7,13 +7,8 @@ import torch
 from torch import Tensor
 
 from maid_torch.runtime.autograd import thawed
-from maid_torch.runtime.memory import free_memory
+from maid_torch.runtime.memory import chunk_entries
 from maid_torch.runtime.ranks import Ranks
-
-# Entries of x in a chunk. A CPU is saturated by little; an accelerator needs more at once.
-_CPU_CHUNK = 2**18
-_ACCELERATOR_CHUNK = 2**22
-_BYTES_AN_ENTRY = 4096  # what a bank of filters may need at its peak, in float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +46,7 @@ class Samples:
         return self.elsewhere or self.home
 
     def default_chunk_size(self) -> int:
-        return max(1, _chunk_entries(self.device) // self.shape[1:].numel())
+        return max(1, chunk_entries(self.device) // self.shape[1:].numel())
 
     def kept(self, batch: Tensor) -> Tensor:
         """Return a copy of a tensor like x, to keep between passes."""
@@ -78,22 +73,14 @@ class Samples:
         return batch
 
     def data_of(self, span: slice | Tensor) -> list[Tensor]:
-        parts = (thawed(item[span]) for item in self.data)
-        return [part.to(self.device) for part in parts] if self.elsewhere else list(parts)
+        """Return some samples' data on the device, with a graph to those that are trainable."""
+        with torch.enable_grad():
+            return [thawed(item[span]).to(self.device) for item in self.data]
 
     def mean(self, *values: Tensor) -> list[float]:
         """Average each CPU vector of per-sample values over all samples of all ranks."""
         means: list[float] = (self.ranks.sum(torch.stack(values).sum(1)) / self.total).tolist()
         return means
-
-
-def _chunk_entries(device: torch.device) -> int:
-    if device.type == "cpu":
-        return _CPU_CHUNK
-    if (free := free_memory(device)) is None:
-        return _ACCELERATOR_CHUNK
-    # A power of two, so that a little more or less free memory seldom changes a run.
-    return 1 << max(0, int(free / _BYTES_AN_ENTRY).bit_length() - 1)
 
 
 def _check(x0: Tensor, data: Sequence[Tensor]) -> None:

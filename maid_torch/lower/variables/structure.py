@@ -116,20 +116,22 @@ class Layout:
         if self.plain:
             return function
 
-        def items(cut: Sequence[Tensor]) -> Sequence[Any]:
+        def items(cut: Sequence[Tensor], device: torch.device) -> Any:
             if not self._lists:
                 return cut
             places = cut[0].tolist()
-            return [
+            parts = [
                 v[places] if isinstance(v, Tensor) else [v[i] for i in places] for v in self._data
             ]
+            return _moved(parts, device)
 
         def together(x: Tensor, *cut: Tensor) -> Tensor:
-            return function(self._unpack(x), *items(cut))
+            return function(self._unpack(x), *items(cut, x.device))
 
         def one_by_one(x: Tensor, *cut: Tensor) -> Tensor:
             values = [
-                function(self._unpack(row), *v) for row, *v in zip(x, *items(cut), strict=True)
+                function(self._unpack(row), *v)
+                for row, *v in zip(x, *items(cut, x.device), strict=True)
             ]
             if not all(isinstance(value, Tensor) and value.numel() == 1 for value in values):
                 found = tuple(values[0].shape) if isinstance(values[0], Tensor) else values[0]
@@ -147,7 +149,7 @@ class Layout:
         """
         if len(self._sizes) == 1:
             return lower
-        start, data, pins = self.start().double(), self.data(), []
+        start, data, pins = self.start().double(), _moved(self.data(), self._device), []
         generator = torch.Generator().manual_seed(0)
         noise = torch.randn(start.shape[1], generator=generator, device="cpu").to(start)
         x, places = start + 0.1 * noise, torch.arange(start.shape[1], device=start.device)
@@ -209,9 +211,18 @@ def layouts(x0: Any, data: Sequence[Any]) -> list[Layout]:
 
 def takes_one_sample(lower: Function, x0: Any, data: Sequence[Any]) -> bool:
     """Where the shapes allow both, whether ``lower`` is written for one sample."""
+    data = _moved(data, pytree.tree_leaves(x0)[0].device)
     with torch.no_grad(), suppress(Exception):
         if data and lower(x0, *data).shape == (len(data[0]),):
             return False
     with torch.no_grad(), suppress(Exception):
         return lower(x0, *(item[0] for item in data)).ndim == 0
     return False
+
+
+def _moved(data: Any, device: torch.device) -> Any:
+    """Return data of any structure with its tensors on ``device``."""
+    tensors = (leaf for leaf in pytree.tree_leaves(data) if isinstance(leaf, Tensor))
+    if all(tensor.device == device for tensor in tensors):
+        return data
+    return pytree.tree_map_only(Tensor, lambda tensor: tensor.to(device), data)

@@ -1,7 +1,8 @@
 """A round's proposal: Adam on minibatches, averaged over the second half of its way."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, islice, pairwise
 from typing import NamedTuple
 
@@ -35,50 +36,78 @@ class Moments:
         return Moments(mean, square, steps), move.nan_to_num(0.0, 0.0, 0.0)
 
 
-class Proposal(NamedTuple):
-    """Where a round's minibatches led. ``loss`` and ``slope`` are from the second half."""
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Adam's way through a round so far. The sums are over the round's second half."""
 
     theta: Tensor
     moments: Moments
+    done: int  # minibatches
+    halfway: Tensor  # θ at the end of the first half
+    average: Tensor  # of θ
+    z_sum: Tensor
+    travelled: Tensor  # by each coordinate
+    loss: float  # the mean
+    delta: float  # the last adjoint accuracy
+
+    @classmethod
+    def starting(cls, theta: Tensor, moments: Moments) -> "Trajectory":
+        zero = torch.zeros_like(theta)
+        return cls(theta, moments, 0, theta, zero, zero, zero, 0.0, math.nan)
+
+
+class Proposal(NamedTuple):
+    """Where a round's minibatches led."""
+
+    theta: Tensor
     drift: float  # the net length of the path over its whole length
     loss: float
     slope: float  # ‖z‖
 
 
-def propose(
+def onwards(
     objective: Objective,
     settings: Settings,
     batches: Minibatches,
     size: int,
     plan: Plan,
-    moments: Moments,
-) -> Proposal:
-    """Run Adam from the step's start, on minibatches of ``size`` samples."""
-    parameters = objective.parameters
-    theta = halfway = objective.current.theta
-    average, z_sum, travelled = torch.zeros(3, len(theta), dtype=theta.dtype, device="cpu")
-    loss, kept = 0.0, plan.length - plan.length // 2
-    stream = minibatch_indices(batches.total, size, plan.drawn)
-    for index, indices in enumerate(islice(stream, plan.length)):
-        parameters.write(theta)
-        z, batch_loss, delta = batches.estimate(indices, parameters)
+    way: Trajectory,
+) -> Iterator[Trajectory]:
+    """Yield ``way``, and again after each minibatch of ``size`` samples that the plan has left."""
+    yield way
+    parameters, kept = objective.parameters, _kept(plan)
+    stream = minibatch_indices(batches.total, size, plan.drawn + way.done)
+    for indices in islice(stream, plan.length - way.done):
+        parameters.write(way.theta)
+        z, loss, delta = batches.estimate(indices, parameters)
         objective.noted(z, delta)
         if objective.calibration.units is None:
-            objective.rescale(factors := first_units(theta, z, batch_loss))
-            theta = halfway = objective.current.theta
-            z = z * factors
-        moments, move = moments.updated(z)
-        last, theta = theta, _allowed(objective, settings, theta - plan.rate * move)
-        if index < plan.length - kept:
-            halfway = theta
+            objective.rescale(factors := first_units(way.theta, z, loss))
+            way, z = Trajectory.starting(objective.current.theta, way.moments), z * factors
+        moments, move = way.moments.updated(z)
+        theta = _allowed(objective, settings, way.theta - plan.rate * move)
+        if way.done < plan.length - kept:
+            way = replace(way, halfway=theta)
         else:
-            average += theta / kept
-            z_sum += z
-            travelled += (theta - last).abs()
-            loss += batch_loss / kept
-    slope = objective.noted(z_sum / kept, delta).norm().item()
-    drift = ((theta - halfway).abs().sum() / travelled.sum()).nan_to_num(0.0).item()
-    return Proposal(_allowed(objective, settings, average), moments, drift, loss, slope)
+            way = replace(
+                way,
+                average=way.average + theta / kept,
+                z_sum=way.z_sum + z,
+                travelled=way.travelled + (theta - way.theta).abs(),
+                loss=way.loss + loss / kept,
+            )
+        yield (way := replace(way, theta=theta, moments=moments, done=way.done + 1, delta=delta))
+
+
+def proposal(objective: Objective, settings: Settings, plan: Plan, way: Trajectory) -> Proposal:
+    """Return what a whole round's ``way`` proposes."""
+    slope = objective.noted(way.z_sum / _kept(plan), way.delta).norm().item()
+    drift = ((way.theta - way.halfway).abs().sum() / way.travelled.sum()).nan_to_num(0.0).item()
+    return Proposal(_allowed(objective, settings, way.average), drift, way.loss, slope)
+
+
+def _kept(plan: Plan) -> int:
+    return plan.length - plan.length // 2
 
 
 def _allowed(objective: Objective, settings: Settings, theta: Tensor) -> Tensor:

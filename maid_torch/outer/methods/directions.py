@@ -12,6 +12,7 @@ from maid_torch.outer.objective import Gradient, Objective
 from maid_torch.outer.progress import Pair, Progress
 from maid_torch.outer.settings import Settings
 
+_PAIRS, _BYTES = 30, 2**27  # The most that the memory holds by default. Checkpoints hold it too.
 _MIN_COSINE = 1e-6
 _LEAST_GAIN = 1e-12
 
@@ -23,11 +24,12 @@ class Memory:
     pairs: tuple[Pair, ...] = ()
     stretch: float = 1.0  # lengthens the direction while steps show no curvature
 
-    def updated(self, pair: Pair | None, most: int) -> "Memory":
+    def updated(self, pair: Pair | None, most: int | None) -> "Memory":
         """Return the memory with the last step's ``pair``, if there was such a step."""
         if pair is None:
             return Memory(self.pairs)
         if has_curvature(*pair):
+            most = most or max(1, min(_PAIRS, _BYTES // (2 * pair[0].nbytes)))
             return Memory((*self.pairs, pair)[-most:])
         return Memory(self.pairs, 2 * self.stretch)
 

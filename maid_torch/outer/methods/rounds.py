@@ -5,11 +5,12 @@ rounds stop paying, the quasi-Newton method takes over for good.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from maid_torch.lower import CurvatureError, Minibatches
 from maid_torch.outer.line_search import Step
-from maid_torch.outer.methods import schedule
-from maid_torch.outer.methods.adam import Moments, Proposal, minibatch_indices, propose
+from maid_torch.outer.methods import adam, schedule
+from maid_torch.outer.methods.adam import Moments, Proposal, Trajectory, minibatch_indices
 from maid_torch.outer.objective import Objective, Point, certain_decrease
 from maid_torch.outer.progress import Accuracy, Progress
 from maid_torch.outer.settings import Settings
@@ -29,6 +30,7 @@ class State:
     plan: schedule.Plan | None = None  # None before the first round and after the last
     moments: Moments = Moments()  # noqa: RUF009
     over: bool = False
+    way: Trajectory | None = None  # of a round that was stopped
 
 
 def step(
@@ -42,38 +44,48 @@ def step(
         _solve_start(objective, size)
         plan = schedule.first_plan(batches)
     while not plan.over:
-        if found := _round(objective, settings, size, plan, state.moments):
-            trial, proposal, proof_share = found
-            before, after = objective.current.solution, trial.solution
-            progress = progress.seen(before.loss, proposal.slope)
+        if found := _round(objective, settings, size, plan, state):
+            before, after = objective.current.solution, found.point.solution
+            progress = progress.seen(before.loss, found.proposal.slope)
             fall = (progress.first_loss or 0.0) - after.loss
-            gain = schedule.Yield(before.loss - after.loss, fall, proposal.drift, proof_share)
-            onward = schedule.after_success(plan, gain, len(trial.theta), batches)
+            gain = schedule.Yield(before.loss - after.loss, fall, found.proposal.drift, found.share)
+            onward = schedule.after_success(plan, gain, len(found.point.theta), batches)
             wanted = after.accuracy_for(_WIDTH * onward.decrease)
             accuracy = Accuracy(min(settings.accuracy_growth * after.eps, wanted))
             return (
-                Step(trial, plan.rate, certain_decrease(objective.current, trial)),
+                Step(found.point, plan.rate, certain_decrease(objective.current, found.point)),
                 replace(progress, accuracy=accuracy, previous=None),
-                State(over=True) if onward.over else State(onward, proposal.moments),
+                State(over=True) if onward.over else State(onward, found.moments),
             )
-        plan = schedule.after_failure(plan)
+        plan, state = schedule.after_failure(plan), replace(state, way=None)
     return None, progress, State(over=True)
 
 
+class _Accepted(NamedTuple):
+    point: Point  # that is proved better
+    proposal: Proposal
+    moments: Moments
+    share: float  # of the round's work that the proof took
+
+
 def _round(
-    objective: Objective, settings: Settings, size: int, plan: schedule.Plan, moments: Moments
-) -> tuple[Point, Proposal, float] | None:
-    """Return a point that is proved better, with its proposal and the proof's share of the work."""
-    batches = objective.current.level.minibatches(objective.current.solution)
+    objective: Objective, settings: Settings, size: int, plan: schedule.Plan, state: State
+) -> _Accepted | None:
+    here = objective.current
+    batches = here.level.minibatches(here.solution, resume=state.way is not None)
+    start = state.way or Trajectory.starting(here.theta, state.moments)
     try:
-        proposal = propose(objective, settings, batches, size, plan, moments)
+        for way in adam.onwards(objective, settings, batches, size, plan, start):
+            objective.mark(State(plan, state.moments, way=way), batches)
     except (CurvatureError, FloatingPointError):
         return None
+    proposal = adam.proposal(objective, settings, plan, way)
     began, guess = objective.work, plan.decrease or schedule.GUESS * abs(proposal.loss)
     if (trial := _verdict(objective, proposal, batches, guess)) is None:
         return None
     proving = objective.work - began
-    return trial, proposal, round(proving / (proving + _WITH_ADJOINTS * batches.lower_work()), 6)
+    share = round(proving / (proving + _WITH_ADJOINTS * batches.lower_work()), 6)
+    return _Accepted(trial, proposal, way.moments, share)
 
 
 def _solve_start(objective: Objective, size: int) -> None:

@@ -1,0 +1,149 @@
+"""Checks that the functions which a proof evaluates are those that the user means."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.probing.batch import ProbeBatch, alike
+from maid_torch.lower.statement import Statement
+
+_ROUNDINGS = 100  # of float32. Values that differ by less are the same.
+
+
+def widening_fault(evaluator: Evaluator, x: Tensor | None) -> str | None:
+    """Say which function is another one in float64 than it is when called the plain way.
+
+    Those of x are tried at its first sample, or not at all if it is ``None``.
+    """
+    statement, samples = evaluator.statement, evaluator.samples
+    if not evaluator.findings.widens:
+        return None
+    calls: dict[str, tuple[Callable[..., Any], Sequence[Tensor]]] = {
+        name: (function, ()) for name, function in _functions_of_theta(statement).items()
+    }
+    if x is not None:
+        batch = ProbeBatch.at(evaluator, x)
+        point = batch.x.to(samples.dtype), *samples.data_of(batch.span)
+        calls |= {
+            "lower": (statement.plain_lower, point),
+            "upper": (statement.upper, point),
+        }
+    for name, (function, arguments) in calls.items():
+        if _differs(evaluator, function, arguments):
+            return (
+                f"`{name}` computes something else in float64, as code does that asks a tensor for "
+                "its type or identity, or whether a graph is being recorded"
+            )
+    return None
+
+
+def check_widening(evaluator: Evaluator, x: Tensor | None) -> None:
+    if fault := widening_fault(evaluator, x):
+        raise ValueError(f"{fault}. Change that, or pass `use_float64=False`.")
+
+
+def _functions_of_theta(statement: Statement) -> dict[str, Callable[[], Any]]:
+    functions = {name: getattr(statement, name) for name in ("penalty", "mu", "upper_lipschitz")}
+    functions["l1"] = statement.term and statement.term.weights
+    return {name: function for name, function in functions.items() if callable(function)}
+
+
+def _differs(
+    evaluator: Evaluator, function: Callable[..., Any], arguments: Sequence[Tensor]
+) -> bool:
+    """Whether the values differ, and the operations too.
+
+    Rounding alone can part the values by any amount, and another way can lead to the same value.
+    """
+
+    def both(mode: Callable[[], AbstractContextManager[Any]]) -> list[tuple[Tensor, Any]]:
+        results = []
+        for wide in (False, True):
+            points = [*(x.double() if wide else x for x in arguments[:1]), *arguments[1:]]
+            arithmetic = evaluator.arithmetic(torch.float64 if wide else torch.float32)
+            with torch.set_grad_enabled(not wide), arithmetic, mode() as seen:
+                value = function(*points)
+            results.append(
+                (torch.as_tensor(value, dtype=torch.float64, device="cpu").detach(), seen)
+            )
+        return results
+
+    (plain, _), (wide, _) = both(nullcontext)
+    if torch.allclose(plain, wide, _ROUNDINGS * torch.finfo(torch.float32).eps, 0, equal_nan=True):
+        return False
+    (_, ours), (_, theirs) = both(_Trace)
+    return bool(ours.calls != theirs.calls)
+
+
+class _Trace(TorchFunctionMode):
+    """Lists the operations that give tensors, each with the plain numbers that it was given."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[tuple[Any, ...]] = []
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        if isinstance(result := func(*args, **kwargs or {}), Tensor):
+            numbers = (v for v in tree_leaves((args, kwargs)) if isinstance(v, int | float))
+            self.calls.append((getattr(func, "__name__", ""), *numbers))
+        return result
+
+
+def check_independent(evaluator: Evaluator, x: Tensor) -> None:
+    """Raise if moving some rows of x changes the gradient of ``lower`` in others.
+
+    Functions that take any part of the batch have shown that it does not.
+    """
+    if evaluator.findings.separable or len(x) == 1:
+        return
+    batch, lower = ProbeBatch.near(evaluator, x), evaluator.statement.plain_lower
+    other = x.to(batch.x)
+    gradient, rows = batch.call(lower.gradient, batch.x), torch.arange(len(x), device=other.device)
+    for bit in range((len(x) - 1).bit_length()):  # Any two rows differ in some bit.
+        moved = (rows >> bit & 1).bool().view(-1, *[1] * (x.ndim - 1))
+        after = batch.call(lower.gradient, torch.where(moved, other, batch.x))
+        if not alike(gradient.masked_fill(moved, 0), after.masked_fill(moved, 0), together=True):
+            raise ValueError(
+                "The rows of x interact in `lower`, but its first axis must count independent "
+                "samples. To solve them as one, let `lower` and `upper` each return one number and "
+                "close over the data, or give `x0` and `data` a first axis of length 1."
+            )
+
+
+def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
+    """Return the functions' values at the first sample of ``x``, and the penalty.
+
+    They take the first sample's data, or if ``whole`` are summed over all, in whatever order.
+    """
+    statement, batch = evaluator.statement, ProbeBatch.at(evaluator, x)
+    sums = torch.zeros(2, dtype=torch.float64, device="cpu")
+    for span in evaluator.spans() if whole else [batch.span]:
+        point = batch.x[:1].expand(span.stop - span.start, *x.shape[1:]).contiguous()
+        for index, function in enumerate((statement.plain_lower, statement.upper)):
+            sums[index] += batch.call(function, point, span=span).sum().item()
+    with evaluator.arithmetic(evaluator.findings.widest):
+        l1 = statement.term.weights()[: len(x) if whole else 1].sum() if statement.term else None
+    others = [evaluator.constant(value).item() for value in (statement.penalty, l1)]
+    return torch.cat([sums, sums.new_tensor(others)]).to(evaluator.findings.widest)
+
+
+def check_current(statement: Statement) -> None:
+    """Raise if a constant was computed from tensors that have changed since."""
+    for name, tensor, value in statement.sources:
+        if not torch.equal(tensor, value):
+            raise ValueError(
+                f"`{name}` was computed once from a trainable tensor, and is no longer true now "
+                f"that this has moved. Give a function of no arguments: `{name}=lambda: ...`."
+            )
