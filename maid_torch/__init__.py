@@ -3,12 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from maid_torch.layer import argmin
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.level import LowerSolution
 from maid_torch.lower.statement import ErrorConstants
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.progress import Status
 from maid_torch.problem import BilevelProblem
+from maid_torch.runtime.derived import derived
 
 if TYPE_CHECKING:
     from maid_torch.imaging.model_file import load_model
@@ -21,6 +23,8 @@ __all__ = [
     "LowerSolution",
     "MAIDOptimizer",
     "Status",
+    "argmin",
+    "derived",
     "load_model",
     "restore",
 ]

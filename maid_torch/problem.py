@@ -28,7 +28,7 @@ class BilevelProblem:
     samples. The problem remembers its last solution and adjoint as warm starts.
 
     Args:
-        lower: One energy a sample, shape ``(B,)``, twice differentiable and strongly convex in x.
+        lower: One energy a sample, shape ``(B,)``, twice differentiable and convex in x.
         upper: One loss a sample, shape ``(B,)``.
         x0: The first guess: a tensor, or a dict or tuple of them, real or complex. Their first axis
             counts independent samples. Without such an axis, the functions take one sample at a
@@ -38,7 +38,7 @@ class BilevelProblem:
         mu: The strong convexity constant of ``lower``. Like the other constants, it may be a
             function of no arguments where it depends on the hyperparameters.
         upper_lipschitz: The Lipschitz constant of the gradient of ``upper`` in x. If it or ``mu``
-            is left out, it is estimated at each solution, and the intervals are not proved.
+            is left out, the intervals are estimated, and not proved.
         upper_convex: Whether ``upper`` is convex in x, which tightens the interval's lower end.
         penalty: A differentiable scalar function r(θ) of the hyperparameters alone.
         l1: The weights of a term ``Σ l1·|x|`` that is added to ``lower``: a number, a tensor, a
@@ -54,6 +54,8 @@ class BilevelProblem:
         process_group: The ranks that share the problem. Each passes its own samples.
         device: Where to compute, if not where ``x0`` is. ``x0``, the data and the warm starts then
             stay where they are, and travel a chunk at a time.
+        convex: False if ``lower`` may have several local minima. Each solve then follows the one
+            that its warm start is near, and nothing is proved.
     """
 
     def __init__(
@@ -78,7 +80,10 @@ class BilevelProblem:
         chunk_size: int | None = None,
         process_group: "dist.ProcessGroup | None" = None,
         device: torch.device | str | None = None,
+        convex: bool = True,
     ) -> None:
+        if not convex and (mu is not None or solver == "fista"):
+            raise ValueError("With `convex=False` there is no `mu`, and no solver but 'lbfgs'.")
         if solver not in ("lbfgs", "fista"):
             raise ValueError(f"`solver` must be 'lbfgs' or 'fista', not {solver!r}.")
         for name, value in (("mu", mu), ("lower_lipschitz", lower_lipschitz)):
@@ -101,7 +106,7 @@ class BilevelProblem:
             start = layout.start()
             samples = Samples.of(start, layout.data(), ranks, device)
             energy, loss = layout.wrap(lower, "lower"), layout.wrap(upper, "upper")
-            plain = AutogradEnergy(layout.pinned(energy, loss) if mu is None else energy, "lower")
+            plain = AutogradEnergy(energy, "lower")
             statement = Statement(
                 samples=samples,
                 lower=energy if closed_form and isinstance(energy, Energy) else plain,
@@ -119,6 +124,7 @@ class BilevelProblem:
                 use_float64=use_float64,
                 max_iterations=int(max_iterations),
                 sources=sources,
+                convex=bool(convex),
             )
             size = int(chunk_size or samples.default_chunk_size())
             return LowerLevel(statement, WarmStart(samples.kept(start), size))

@@ -30,8 +30,10 @@ SECTIONS = {
     "searches": "learning.searches",
     "optuna": "learning.optuna_search",
     "cleaning": "learning.cleaning",
+    "tasks": "tasks.tasks",
+    "estimates": "rises.estimates",
 }
-_WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning"}
+_WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
 
 
 @dataclass
@@ -46,7 +48,8 @@ class Options:
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: rivals, large, bm3d, noise, logistic,
-    searches, optuna and cleaning. bm3d and optuna need the packages of those names."""
+    searches, optuna, cleaning, tasks and estimates.
+    bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

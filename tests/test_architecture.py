@@ -16,6 +16,7 @@ ORDER = [
     {"commands"},
     {"training", "deepinv", "baselines"},
     {"imaging"},
+    {"layer"},
     {"optimizer", "problem"},
     {"outer"},
     {"lower"},

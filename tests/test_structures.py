@@ -1,20 +1,16 @@
 """Variables that are no plain batch, and constants that are left out."""
 
-import io
 from pathlib import Path
 
 import pytest
 import torch
 import torch.nn.functional as F
-from hard import Ridge, descend
-from hypothesis import given
-from hypothesis import strategies as st
-from known import Smoothing, finish
+from hard import descend
+from known import Smoothing
 from runs import history, summary
 from sklearn.linear_model import LogisticRegression
 
-from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower import opened
+from maid_torch import BilevelProblem
 
 FORMS = {
     "dict": (
@@ -106,62 +102,6 @@ def test_a_module_with_a_free_bias_fits_as_scikit_learns(classes):
     torch.testing.assert_close(
         chances(dict(model.named_parameters())).exp(), expected, atol=1e-4, rtol=0
     )
-
-
-@given(
-    seed=st.integers(0, 1000),
-    size=st.sampled_from([3, 20, 60]),
-    condition=st.sampled_from([1e1, 1e4, 1e8]),
-)
-def test_estimated_constants_are_on_the_safe_side(seed, size, condition):
-    case = Ridge.random(seed, size, condition, rotated=True)
-    problem = BilevelProblem(case.lower, case.upper, torch.zeros(1, size).double())
-    for theta in (3.0, -2.0):
-        case.theta.data.fill_(theta)
-        found = opened(problem.solve(1e-3))[1]
-        least = torch.linalg.eigvalsh(case.a.T @ case.a)[0] + case.theta.exp()
-        largest = torch.linalg.matrix_norm(case.a_valid, 2) ** 2 / len(case.a_valid)
-        assert least / 5 <= found.mu <= least
-        assert largest <= found.upper_lipschitz <= 5 * largest
-
-
-def test_the_estimate_follows_the_weakest_penalty_from_one_feature_to_another():
-    penalties = torch.ones(300).double()
-    problem = BilevelProblem(lambda x: 0.5 * (x - 1).square() @ penalties, torch.sum, 0 * penalties)
-    for feature, value in ((3, 1e-2), (200, 1e-4), (7, 1e-3)):
-        penalties.fill_(1.0)[feature] = value
-        assert value / 5 <= opened(problem.solve(1e-3))[1].mu <= value
-
-
-@pytest.mark.parametrize("left_out", [[], ["mu"], ["upper_lipschitz"], ["mu", "upper_lipschitz"]])
-def test_a_run_on_estimates_reaches_the_optimum_and_says_that_it_is_not_proved(left_out):
-    case = Smoothing(penalty=0.05)
-    problem = case.problem(**dict.fromkeys(left_out))
-    optimizer = descend(problem, [case.theta], lambda: case.exact().item())
-    assert optimizer.status == "converged"
-    torch.testing.assert_close(case.theta.detach(), case.optimum(), atol=2e-3, rtol=0)
-    assert {problem.solve(1).proved, *(r["proved"] for r in optimizer.history)} == {not left_out}
-
-
-def test_estimates_resume_bit_for_bit():
-    def run(cut):
-        case = Smoothing(dtype=torch.float32)
-        problem, optimizer = case.problem(mu=None), MAIDOptimizer([case.theta], budget=400)
-        optimizer.step(lambda: problem.solve(optimizer.eps))
-        if cut:
-            torch.save(problem.state_dict(), file := io.BytesIO())
-            problem = case.problem(mu=None)
-            problem.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-        return finish(optimizer, problem), len(optimizer.history)
-
-    assert run(cut=True) == run(cut=False)
-
-
-def test_a_lower_level_with_a_flat_direction_is_named():
-    a = torch.randn(3, 8).double()
-    problem = BilevelProblem(lambda x: (a @ x - 1).square().sum(), torch.sum, 0 * a[0])
-    with pytest.raises(ValueError, match="not strongly convex"):
-        problem.solve(1e-3)
 
 
 def test_the_command_says_when_its_interval_is_not_proved(command):

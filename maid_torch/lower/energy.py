@@ -30,7 +30,7 @@ class Energy(ABC):
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             energies = self(x, *data)
-            gradient = differentiate(energies, x, torch.ones_like(energies))
+            gradient = differentiate(energies.sum(), x)
         # Outside its domain an energy can be NaN while its gradient is not, as with log(-1).
         return gradient.add(per_sample(energies.detach().to(x.dtype), x), alpha=0)
 
@@ -88,9 +88,10 @@ def differentiate(
     """Return a vector-Jacobian product, which is zero where ``output`` ignores ``x``."""
     if not output.requires_grad:
         return torch.zeros_like(x)
-    (result,) = torch.autograd.grad(
-        output, x, weight, retain_graph, create_graph, allow_unused=True
-    )
+    if weight is not None:  # Given the weight itself, autograd imports SymPy, which takes long.
+        with torch.enable_grad():
+            output = (output * weight.detach()).sum()
+    (result,) = torch.autograd.grad(output, x, None, retain_graph, create_graph, allow_unused=True)
     return torch.zeros_like(x) if result is None else result
 
 

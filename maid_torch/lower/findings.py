@@ -15,6 +15,9 @@ class Findings:
         widens: Whether they need help to compute in float64.
         thaws: Whether they use tensors that were made in inference mode.
         cudnn_flags: Whether they call ``torch.backends.cudnn.flags``.
+        sparse: Whether they multiply by sparse matrices.
+        traffic: About how many numbers an iteration reads for each sample.
+        overhead: The cost of launching its operators, as a count of numbers too.
     """
 
     widest: torch.dtype
@@ -22,3 +25,6 @@ class Findings:
     widens: bool = False
     thaws: bool = False
     cudnn_flags: bool = False
+    sparse: bool = False
+    traffic: float = 0.0
+    overhead: float = 0.0

@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from maid_torch.lower.start import LeastCurvature, PausedMinibatches, Preconditioning, WarmStart
+from torch import Tensor
+
+from maid_torch.lower.start import PausedMinibatches, Preconditioning, WarmStart
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime.files import check_version
 from maid_torch.runtime.ranks import Ranks
+from maid_torch.solvers.banded import Banded
 from maid_torch.solvers.sketches import Sketch
 
 VERSION = 3
 
-_PER_SAMPLE = "x", "adjoint"
+_PER_SAMPLE = "x", "adjoint", "better"
 _PER_RANK = "weakest", "paces"
 
 
@@ -22,7 +25,8 @@ def saved(start: WarmStart, work: float) -> dict[str, Any]:
         "x": start.x,
         "adjoint": start.adjoint,
         "work": work,
-        "weakest": start.curvature and [start.curvature.value, start.curvature.direction.cpu()],
+        "weakest": start.curvature and [start.curvature],
+        "better": start.better,
         "paces": {
             first: [known.sketch and [v.cpu() for v in vars(known.sketch).values()], *known[1:]]
             for first, known in start.preconditioning.items()
@@ -39,31 +43,38 @@ def restored(
     """Return the warm start and the work in a state of any version."""
     check_version("problem", state.get("version"), VERSION)
     samples.check_shape(state["x"], "The saved solution")
-    adjoint, least = state["adjoint"], state.get("weakest")
+    adjoint, better, least = state["adjoint"], state.get("better"), state.get("weakest")
     # Version 1 has no preconditioners, and other chunks cannot use these. They are built anew.
     chunks = (state["paces"] or {}) if state.get("chunk_size") == chunk_size else {}
     if paused := state.get("minibatches"):  # since version 3
-        stores = {key: samples.kept(paused[key]) for key in _PER_SAMPLE}
+        stores = {key: samples.kept(paused[key]) for key in _PER_SAMPLE if key in paused}
         paused = PausedMinibatches(**paused | stores)
     start = WarmStart(
         minibatches=paused,
         x=samples.kept(state["x"]),
         chunk_size=chunk_size,
         adjoint=None if adjoint is None else samples.kept(adjoint),
-        curvature=LeastCurvature(least[0], samples.kept(least[1])) if least else None,
+        curvature=least[0] if least else None,  # Version 2 has its direction too.
+        better=None if better is None else samples.kept(better),
         preconditioning={
-            first: Preconditioning(parts and Sketch(*(v.to(samples.device) for v in parts)), *rest)
+            first: Preconditioning(parts and _preconditioner(parts, samples), *rest)
             for first, (parts, *rest) in chunks.items()
         },
     )
     return start, state["work"]
 
 
+def _preconditioner(parts: list[Tensor], samples: Samples) -> Sketch | Banded:
+    if len(parts) == 1:
+        return Banded(parts[0].cpu())
+    return Sketch(*(part.to(samples.device) for part in parts))
+
+
 def joined(state: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
     """Return on rank 0 the states of all ranks as one. Every rank must call this."""
 
     def gathered(part: Mapping[str, Any]) -> dict[str, Any]:
-        keys = (key for key in _PER_SAMPLE if part[key] is not None)
+        keys = (key for key in _PER_SAMPLE if part.get(key) is not None)
         return {**part, **{key: ranks.gather(part[key]) for key in keys}}
 
     whole = gathered(state) | {key: ranks.exchange(state[key]) for key in _PER_RANK}
@@ -77,7 +88,10 @@ def share(whole: Mapping[str, Any], samples: Samples) -> dict[str, Any]:
     ranks, span = samples.ranks, slice(samples.first, samples.first + samples.count)
 
     def cut(part: Mapping[str, Any]) -> dict[str, Any]:
-        return {**part, **{key: part[key][span] for key in _PER_SAMPLE if part[key] is not None}}
+        return {
+            **part,
+            **{key: part[key][span] for key in _PER_SAMPLE if part.get(key) is not None},
+        }
 
     state = cut(whole)
     for key in _PER_RANK:  # These are of no use to other shares.

@@ -9,10 +9,14 @@ from torch import Tensor
 from maid_torch.lower.bounds import certificate, diagnosis
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
-from maid_torch.lower.gradient import adjoint, error_bound, minibatches
+from maid_torch.lower.gradient import adjoint, error_bound, implicit, minibatches
 from maid_torch.lower.probing.batch import alike
 from maid_torch.lower.probing.consistency import check_independent, check_widening, fingerprint
-from maid_torch.lower.probing.derivative_checks import check_second_derivatives, check_solution
+from maid_torch.lower.probing.derivative_checks import (
+    check_hessian,
+    check_second_derivatives,
+    check_solution,
+)
 from maid_torch.lower.probing.probe import probe
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.start import WarmStart
@@ -56,6 +60,7 @@ class LowerLevel:
             with evaluator.phase("lower"):
                 if number == 1 and not torch.equal(solution.x, self.start.x):
                     check_solution(evaluator, solution)
+                    diagnosis.check_determined(evaluator, solution)
                 # A difference may show only once θ has moved. Calls with x come ever more rarely.
                 check_widening(evaluator, solution.x if number.bit_count() == 1 else None)
         self._solves, self.start = number, solution.after
@@ -65,14 +70,16 @@ class LowerLevel:
 
     def start_at(self, solution: Solution) -> None:
         """Go on from ``solution``, to refine it."""
-        self.start = replace(self.start, x=solution.x, minibatches=None)
+        self.start = replace(
+            self.start, x=solution.x, better=solution.after.better, minibatches=None
+        )
 
     def start_near(self, solution: Solution, other: Solution | None, fraction: float) -> None:
         """For other parameters, start at ``solution`` or this part of the way to ``other``."""
-        x = solution.x.to(self.statement.samples.dtype)
+        x = solution.best.to(self.statement.samples.dtype)
         if other is not None and self.statement.smooth:  # A blend would lose the zeros.
-            x = x.lerp(other.x.to(x.dtype), fraction)
-        self.start = replace(self.start, x=x)
+            x = x.lerp(other.best.to(x.dtype), fraction)
+        self.start = replace(self.start, x=x, better=None)
 
     def start_after(self, batches: minibatches.Minibatches) -> None:
         """Start from the latest solutions of these minibatches."""
@@ -84,7 +91,8 @@ class LowerLevel:
 
     def paused(self, solution: Solution, batches: minibatches.Minibatches) -> WarmStart:
         """Return the start from which a round that began at ``solution`` can go on."""
-        return replace(self.start, x=solution.x, minibatches=batches.paused())
+        better, paused = solution.after.better, batches.paused()
+        return replace(self.start, x=solution.x, better=better, minibatches=paused)
 
     # Hypergradients.
 
@@ -110,7 +118,19 @@ class LowerLevel:
         known: error_bound.BoundEstimates,
     ) -> tuple[float, error_bound.BoundEstimates]:
         """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
+        if self.statement.mu is None:
+            omega, self.start = error_bound.estimated_omega(
+                self.evaluator(), self.start, solution, gradient, parameters
+            )
+            return omega, known
         return error_bound.omega(self.evaluator(), solution, gradient, parameters, known)
+
+    def differentiable(self, solution: Solution) -> Tensor:
+        """Return x with a graph to all that it depends on."""
+        with (evaluator := self.evaluator()).phase("adjoint"):
+            if self.statement.mu is not None:  # Else the probe has.
+                check_hessian(evaluator, solution.x)
+        return implicit.with_graph(evaluator, solution)
 
     def batch_sizes(self, solution: Solution, wanted: int | None) -> list[int]:
         """Return the sizes that a minibatch can have: the ``wanted`` one, or the best first."""
@@ -147,6 +167,10 @@ class LowerLevel:
     def search_curvature(self, solution: Solution) -> None:
         """Raise :class:`CurvatureError` if a search finds less curvature than ``mu``."""
         self.start = diagnosis.search_curvature(self.evaluator(), self.start, solution)
+
+    def zeroing(self, solution: Solution) -> float | None:
+        """If the ℓ₁ term holds all its entries at zero, return the factor on it that frees one."""
+        return diagnosis.zeroing(self.evaluator(), solution)
 
     def shortfall(self, solution: Solution) -> str | None:
         """Say what keeps a solve from a finer accuracy, unless it is only float64's rounding."""

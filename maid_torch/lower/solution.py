@@ -45,6 +45,7 @@ class Solution:
     mu: float
     upper_lipschitz: float
     slope: float  # the mean of ‖∇g‖
+    sensitivity: float  # the interval's width for each unit of ε, to first order
     size: float  # the mean of ‖x‖
     resolution: float  # the rounding in x, below which no accuracy can be certified
     ours: bool  # whether our solvers found x
@@ -55,6 +56,11 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.status is SolveStatus.CONVERGED
+
+    @property
+    def best(self) -> Tensor:
+        """The best point that the solve found."""
+        return self.x if self.after.better is None else self.after.better
 
     @property
     def at_rounding_level(self) -> bool:
@@ -73,9 +79,9 @@ class Solution:
         )
 
     def accuracy_for(self, half_width: float) -> float:
-        """Return the ε at which the half-width ``(slope·ε + L·ε²)/2`` is this, here or nearby."""
+        """Return the ε that gives an interval of this half-width, here or nearby."""
         bend = math.sqrt(8 * self.upper_lipschitz) * math.sqrt(half_width)
-        denominator = self.slope + math.hypot(self.slope, bend)
+        denominator = self.sensitivity + math.hypot(self.sensitivity, bend)
         return 4 * half_width / denominator if denominator else math.inf
 
     def adjoint_accuracy(self, eps: float, loose: bool) -> float:

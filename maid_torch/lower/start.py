@@ -6,22 +6,18 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from maid_torch.solvers.banded import Banded
 from maid_torch.solvers.sketches import Sketch
-
-
-class LeastCurvature(NamedTuple):
-    """The lower level's least curvature at a solution, and its direction in each sample."""
-
-    value: float
-    direction: Tensor
 
 
 class Preconditioning(NamedTuple):
     """What a chunk's solves have learned about preconditioning."""
 
-    sketch: Sketch | None
+    sketch: Sketch | Banded | None
     rank: int  # of the next sketch
-    wait: int  # the iterations after which a solve is slow
+    wait: int  # the iterations after which one solve has earned it
+    wasted: float = 0.0  # the iterations that a new direct solve would have saved
+    reach: int | None = None  # of the Hessian's entries from its diagonal, once that was looked at
 
 
 class PausedMinibatches(NamedTuple):
@@ -42,7 +38,8 @@ class WarmStart:
         x: The latest solution.
         chunk_size: How many samples are solved at once. It halves when memory runs out.
         adjoint: The latest adjoint, up to a factor.
-        curvature: Where ``mu`` is estimated, the latest estimate.
+        curvature: Where ``mu`` was left out, the least curvature that has been met lately.
+        better: In that case, the far better point that showed the error of ``x``.
         preconditioning: That of each chunk, by its first sample.
         minibatches: Those of a round that is to go on.
     """
@@ -50,7 +47,8 @@ class WarmStart:
     x: Tensor
     chunk_size: int
     adjoint: Tensor | None = None
-    curvature: LeastCurvature | None = None
+    curvature: float | None = None
+    better: Tensor | None = None
     preconditioning: Mapping[int, Preconditioning | None] = field(default_factory=dict)
     minibatches: PausedMinibatches | None = None
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -11,6 +11,7 @@ from maid_torch.lower.energy import Energy
 from maid_torch.lower.variables.nonsmooth import NonsmoothTerm
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime.autograd import leaves_of
+from maid_torch.runtime.sparse import Matrices
 
 Constant = float | Tensor | Callable[[], float | Tensor]
 
@@ -35,10 +36,9 @@ class ErrorConstants:
     direct_lipschitz: float | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
+        for name, value in vars(self).items():
             if value is not None and not 0 <= value < math.inf:
-                raise ValueError(f"`{field.name}` must be finite and not negative, not {value}.")
+                raise ValueError(f"`{name}` must be finite and not negative, not {value}.")
 
 
 class Source(NamedTuple):
@@ -80,6 +80,8 @@ class Statement:
     use_float64: bool
     max_iterations: int
     sources: tuple[Source, ...]
+    convex: bool
+    matrices: Matrices = field(default_factory=Matrices)  # forms of those that the functions use
     trusted: bool = True  # whether the constants that were given are true bounds
 
     @property

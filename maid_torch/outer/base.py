@@ -21,7 +21,7 @@ from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import Parameters, limits
 from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
 from maid_torch.outer.state import State
-from maid_torch.outer.stopping import blocked, check_reach
+from maid_torch.outer.stopping import blocked, check_reach, on_plateau
 from maid_torch.runtime.files import check_version, plain
 from maid_torch.runtime.work import BudgetSpent, Meter
 
@@ -171,6 +171,8 @@ class InexactOptimizer(torch.optim.Optimizer):
             objective.confirm()
             if outcome == Finished(Status.CONVERGED):
                 check_reach(objective)
+                if not any(record["step_size"] for record in self.history):
+                    outcome = on_plateau(objective) or outcome
             return outcome, state
         # The last step went where the lower level is too flat, and its solve did not notice.
         # Its proof is void, so it is taken again, with care.

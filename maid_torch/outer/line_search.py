@@ -75,7 +75,7 @@ def backtrack(
             accuracy = here.solution.accuracy_for(WIDTH * predicted) if eps is None else eps
             trial = objective.trial(theta, accuracy, beyond=trial)
             if adaptive:
-                trial = _resolve(objective, trial, required)
+                trial = resolved(objective, trial, required)
             decrease = certain_decrease(objective.current, trial)
             proved = decrease >= required and decrease > 0  # The paper's ψ ≤ 0.
             rejected = objective.verified(trial) if proved else trial
@@ -87,7 +87,7 @@ def backtrack(
     return Search(None, rejected)
 
 
-def _resolve(objective: Objective, trial: Point, required: float) -> Point:
+def resolved(objective: Objective, trial: Point, required: float) -> Point:
     """Narrow the intervals of a trial that looks good enough but is not yet proved so."""
     for _ in range(2):
         spare = objective.current.solution.loss - trial.solution.loss - required

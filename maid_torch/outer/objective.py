@@ -27,7 +27,7 @@ from maid_torch.runtime.work import Meter
 # A user's solver reports no stall. It shows as no gain, however much is asked.
 _NO_GAIN, _MUCH = 0.99, 1e-3
 
-_NUMBERS = "eps", "loss", "loss_lower", "loss_upper", "mu", "upper_lipschitz"
+_NUMBERS = "eps", "loss", "loss_lower", "loss_upper", "mu", "upper_lipschitz", "sensitivity"
 _ANOTHER_PROBLEM = (
     "The closure gave another problem within one step, so the step would compare unrelated losses. "
     "Do not draw a batch in it: build one problem from all samples, and let the optimizer draw "

@@ -36,7 +36,7 @@ class Parameters:
         unbounded = self.low.isinf() & self.high.isinf()
         self._all_free = unbounded if unbounded.all() else None
         self._reached = [False] * len(entries)
-        self._groups = groups
+        self._groups, self._written = groups, self.read()
         self.layout = tuple(
             t.numel() * t.requires_grad for group in groups for t in group["params"]
         )
@@ -80,10 +80,14 @@ class Parameters:
         return _join(self.tensors) / self.units
 
     def write(self, theta: Tensor) -> None:
+        if torch.equal(values := theta * self.units, self._written):
+            return  # What was derived from them stays valid, with its graph.
+        self._written = values * math.nan  # until the copies are done
         prepared.forget()
         with torch.no_grad():
             for tensor, part in zip(self.tensors, self.split(theta), strict=True):
                 tensor.copy_(part)
+        self._written = values
 
     def split(self, theta: Tensor) -> list[Tensor]:
         """Cut a vector into pieces with the parameters' shapes and types."""

@@ -105,6 +105,19 @@ def blocked(obstacle: str) -> Finished:
     )
 
 
+def on_plateau(objective: Objective) -> Finished | None:
+    """Return the end of a run that cannot move because the ℓ₁ term leaves nothing of x."""
+    here = objective.current
+    objective.parameters.write(here.theta)
+    if (factor := here.level.zeroing(here.solution)) is None:
+        return None
+    return Finished(
+        Status.PRECISION_LIMIT,
+        "`l1` is so large that all the entries of x which it weighs are zero, so the loss is flat "
+        f"here. Start with weights below {factor:.2g} times these.",
+    )
+
+
 def check_reach(objective: Objective) -> None:
     """Raise if a parameter has no gradient only because no graph leads to it."""
     here = objective.current

@@ -2,16 +2,41 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+_LARGE = 2**14  # A smaller tensor is widened sooner than it is looked up.
+_widening = ContextVar("widening", default=False)
 _READERS = {"__get__", "__getitem__", "__len__", "size", "dim", "numel", "data_ptr", "is_set_to"}
 _WRITERS = {"__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
+
+
+def widening() -> bool:
+    """Whether the code that asks is running under :class:`Float64`."""
+    return _widening.get()
+
+
+class Copies:
+    """Widens a large constant once, for as long as it lives and neither it nor its copy changes."""
+
+    def __init__(self) -> None:
+        self._kept = WeakIdKeyDictionary()
+
+    def of(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+        if tensor.requires_grad or tensor.numel() < _LARGE or tensor.is_inference():
+            return tensor.to(dtype)
+        copy, versions = self._kept.get(tensor, (tensor, None))
+        if versions != (tensor._version, copy._version):
+            copy = tensor.to(dtype)
+            self._kept[tensor] = copy, (tensor._version, copy._version)
+        return copy
 
 
 class Float64(TorchFunctionMode):
@@ -24,9 +49,18 @@ class Float64(TorchFunctionMode):
     always said to be float64, so that code which matches one type to another stays in float64.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, copies: Copies | None = None) -> None:
         super().__init__()
-        self.widened = False
+        self.widened, self._copies = False, copies or Copies()
+
+    def __enter__(self) -> "Float64":
+        self._token = _widening.set(True)
+        super().__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        _widening.reset(self._token)
 
     def __torch_function__(
         self,
@@ -41,7 +75,7 @@ class Float64(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if _writes(name):
             return func(*args[:1], *map(self._widen, args[1:]), **kwargs)
-        if name in _READERS:
+        if name in _READERS and not transposes(func):
             return self._widen(func(*args, **kwargs))
         if name == "float":
             return args[0].double()
@@ -55,8 +89,13 @@ class Float64(TorchFunctionMode):
             if (wider := _WIDER.get(value.dtype)) is None:
                 return value
             self.widened = True
-            return value.to(wider)
+            return self._copies.of(value, wider)
         return type(value)(map(self._widen, value)) if type(value) in (list, tuple) else value
+
+
+def transposes(func: Any) -> bool:
+    """Whether ``func`` gives a matrix's transpose, which is best taken of a copy that is kept."""
+    return getattr(getattr(func, "__self__", func), "__name__", "") in ("T", "mT", "t")
 
 
 @cache

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _store: ContextVar[dict[Hashable, Any] | None] = ContextVar("prepared", default=None)
+_epoch = 0
 
 
 @contextmanager
@@ -20,7 +21,18 @@ def steady() -> Iterator[None]:
         _store.reset(token)
 
 
+def is_steady() -> bool:
+    return _store.get() is not None
+
+
+def epoch() -> int:
+    """Return a number that changes with each call of :func:`forget`."""
+    return _epoch
+
+
 def forget() -> None:
+    global _epoch
+    _epoch += 1
     if store := _store.get():
         store.clear()
 

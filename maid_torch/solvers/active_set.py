@@ -9,7 +9,7 @@ from torch import Tensor
 
 from maid_torch.solvers.progress import GAIN, OVERSHOOT, outcome
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Array, RowMap, dot, every_row, norm, pick, read, send
+from maid_torch.solvers.rows import Array, RowMap, Tolerance, dot, every_row, norm, pick, read, send
 
 Newton = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 """``f(x, face, rhs, guess)`` roughly solves with the Hessian at x, within the masked entries."""
@@ -52,7 +52,7 @@ def active_set(
     term: Separable,
     x: Tensor,
     *,
-    tolerance: float,
+    tolerance: Tolerance,
     max_iterations: int = 10_000,
 ) -> SolveResult:
     """Minimise a strongly convex function plus ``term`` in each row of ``x``.

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.progress import CLEARLY_BELOW, outcome
+from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT, outcome
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, norm, pick, read, send
 
@@ -25,7 +25,7 @@ def conjugate_gradient(
         product: Multiplication by the symmetric matrix ``H`` of each row.
         rhs: The right-hand sides, shape ``(B, n)``.
         start: A guess. Its best multiple is used, so a poor one does no harm.
-        mu: A lower bound on the eigenvalues of ``H``.
+        mu: A lower bound on the eigenvalues of ``H``. With zero, a row stops where it is flat.
         tolerance: The norm of the residual at which a row stops.
         preconditioner: A positive definite approximation of the inverse of ``H``.
         max_iterations: The most iterations to take.
@@ -43,7 +43,7 @@ def conjugate_gradient(
     active = reached > target
     direction = weight = rhs  # until the first iteration
     suspect: Tensor | None = None
-    iterations = 0
+    iterations, stiffest = 0, np.zeros(len(rhs))
     while iterations < max_iterations and active.any():
         iterations += 1
         preconditioned = precondition(residual)
@@ -62,7 +62,10 @@ def conjugate_gradient(
         residual = residual.addcmul(length, image, value=-1)
 
         reached, bend, span = read(norm(residual), curvature, norm(direction))
-        if (flat := active & ~(bend > CLEARLY_BELOW * mu * span**2)).any():
+        with np.errstate(all="ignore"):
+            stiffest = np.fmax(stiffest, bend / span**2)
+        least = CLEARLY_BELOW * mu or FLAT * torch.finfo(rhs.dtype).eps * stiffest
+        if (flat := active & ~(bend > least * span**2)).any():
             suspect = pick(flat, direction, torch.zeros_like(x) if suspect is None else suspect)
             x = pick(flat, last_x, x)
         active = active & ~flat & (reached > target)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from maid_torch.solvers.progress import CLEARLY_BELOW, Progress, Trial
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Array, RowMap, dot, every_row, norm, pick, read, send
+from maid_torch.solvers.rows import Array, RowMap, Tolerance, dot, every_row, norm, pick, read, send
 
 _RELAXATION = 0.99  # An estimated smoothness constant shrinks by this after each step it survives.
 _GROWTH = 1.5, 10.0  # the least and the most that it grows after a step that refutes it
@@ -18,7 +18,7 @@ def fista(
     x: Tensor,
     *,
     mu: float,
-    tolerance: float,
+    tolerance: Tolerance,
     floor: float | None = None,
     lipschitz: float | None = None,
     max_iterations: int = 50_000,

@@ -1,13 +1,16 @@
 """L-BFGS with a separate memory for each sample, driven by gradients alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from maid_torch.solvers.basin import Basin
 from maid_torch.solvers.preconditioners import pairs_for
 from maid_torch.solvers.progress import OVERSHOOT, Progress, Trial
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, pick, read, send
+from maid_torch.solvers.rows import Array, Operator, RowMap, Tolerance, every_row, pick, read, send
 
 _INFORMATIVE_OVERSHOOT = 1e3  # A trial beyond this teaches the memory nothing.
 # The next step is damped a little if the rejected one taught the memory, and else a lot.
@@ -20,9 +23,10 @@ def lbfgs(
     x: Tensor,
     *,
     mu: float,
-    tolerance: float,
+    tolerance: Tolerance,
     floor: float | None = None,
     preconditioner: Operator | None = None,
+    energy: Callable[[Tensor], Tensor] | None = None,
     max_iterations: int = 10_000,
 ) -> SolveResult:
     """Minimise a ``mu``-strongly convex function in each row of ``x``.
@@ -38,6 +42,8 @@ def lbfgs(
         tolerance: The norm of the gradient at which a row stops.
         floor: The curvature below which a row stops as a suspect. By default ``mu``.
         preconditioner: A positive definite approximation of the inverse Hessian.
+        energy: Each row's function itself, if that may have several minima. Steps then stay short
+            and never climb, so that the solve keeps to the basin that it starts in.
         max_iterations: The most gradients to evaluate after the first.
     """
     progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, _MAX_PATIENCE)
@@ -47,9 +53,11 @@ def lbfgs(
     scale = 1 / mu if preconditioner is None else 1.0
     memory = _Memory(progress.gradient, preconditioner, scale)
     damping = np.ones(len(x))
+    basin, lower = None if energy is None else Basin(energy, x), None
     for _ in range(max_iterations):
         with np.errstate(all="ignore"):
             point = memory.step_from(progress.x, damping, progress.active)
+        point = basin.shortened(progress.x, point) if basin else point
         point_gradient = gradient(point, progress.rows)
         with np.errstate(all="ignore"):
             trial = memory.measure(progress.x, progress.gradient, point, point_gradient)
@@ -57,12 +65,16 @@ def lbfgs(
             finite = progress.active & np.isfinite(descent + trial.residual)
             accepted = finite & (trial.slope <= OVERSHOOT * descent)
             informative = finite & (trial.slope <= _INFORMATIVE_OVERSHOOT * descent)
-            progress.update(point, point_gradient, trial, accepted)
+            if basin:
+                accepted, lower = basin.judged(point, trial, finite, accepted)
+            progress.update(point, point_gradient, trial, accepted, lower)
             if not len(progress.rows):
                 break
             memory.remember(informative, accepted, progress.active)
-        lower = np.where(informative, _MILD_DAMPING * np.sqrt(damping), _STRONG_DAMPING * damping)
-        damping = np.where(accepted, 1.0, lower)
+        less = np.where(informative, _MILD_DAMPING * np.sqrt(damping), _STRONG_DAMPING * damping)
+        # Where the energy bends down the memory learns nothing, so the steps grow instead.
+        more = np.where(trial.curvature < 0, 2 * np.fmax(damping, 1.0), 1.0) if basin else 1.0
+        damping = np.where(accepted, more, less)
     return progress.result()
 
 

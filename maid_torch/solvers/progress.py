@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.solvers.result import SolveResult, SolveStatus
-from maid_torch.solvers.rows import Array, dot, norm, pick, read
+from maid_torch.solvers.rows import Array, Tolerance, dot, norm, pick, read
 
 CLEARLY_BELOW = 0.99
 """Room for rounding: a number counts as below a limit only under this fraction of it."""
@@ -19,6 +19,9 @@ On a quadratic, the energy has fallen whenever that ratio is below one.
 """
 
 GAIN = 0.9  # A residual counts as progress once it is below this fraction of the last such one.
+FLAT = 100
+"""A curvature within this many roundings of a typical one is none."""
+
 _FADING = 0.9  # The largest curvature seen is forgotten at this rate.
 _NOISE_MARGIN = 8
 _PATIENCE_AT_FLOOR = 6
@@ -27,7 +30,7 @@ _RIPPLES = 4  # An accelerated method's residual can ripple for this many times 
 _AGREEMENT = 0.25
 
 
-def outcome(residual: Array, tolerance: float, still_active: Array) -> SolveStatus:
+def outcome(residual: Array, tolerance: Tolerance, still_active: Array) -> SolveStatus:
     """Name the worst way in which a row ended."""
     if not np.isfinite(residual).all():
         return SolveStatus.NON_FINITE
@@ -63,7 +66,7 @@ class Progress:
         gradient: Tensor,
         mu: float,
         floor: float | None,
-        tolerance: float,
+        tolerance: Tolerance,
         max_patience: float,
     ) -> None:
         self._mu, self._tolerance, self._max_patience = mu, tolerance, max_patience
@@ -78,8 +81,13 @@ class Progress:
         self.active = np.isfinite(self._residual) & (self._residual > tolerance)
         self.rows = self.active.nonzero()[0]
 
-    def update(self, x: Tensor, gradient: Tensor, trial: Trial, accepted: Array) -> None:
-        """Take in a trial point, and move to it in the ``accepted`` rows."""
+    def update(
+        self, x: Tensor, gradient: Tensor, trial: Trial, accepted: Array, lower: Array | None = None
+    ) -> None:
+        """Take in a trial point, and move to it in the ``accepted`` rows.
+
+        In the rows where the energy is known to be ``lower``, it is the best whatever its residual.
+        """
         self._iterations += 1
         stiffness = np.fmax(_FADING * self._stiffness, self._mu)
         seen = np.where(accepted & (trial.length > 0), trial.change / trial.length, 0.0)
@@ -92,6 +100,10 @@ class Progress:
         if flat.any():
             others = torch.zeros_like(x) if self._suspect is None else self._suspect
             self._suspect = pick(flat, self.x - x, others)
+        if lower is not None:
+            self._residual, self._mark = (
+                np.where(lower, np.inf, v) for v in (self._residual, self._mark)
+            )
         # A flat row keeps its trial point, so that the suspect segment starts at the result.
         self._keep(flat | (self.active & (trial.residual < self._residual)), x, gradient, trial)
 

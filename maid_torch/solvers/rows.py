@@ -14,6 +14,9 @@ from torch import Tensor
 
 Array = NDArray[Any]
 
+Tolerance = float | Array
+"""One for all rows, or one for each."""
+
 Operator = Callable[[Tensor], Tensor]
 """A linear map that acts on each sample by itself."""
 
@@ -58,3 +61,10 @@ def pick(mask: Array, chosen: Tensor, others: Tensor) -> Tensor:
     if count in (0, len(mask)):
         return chosen if count else others
     return torch.where(send(mask[:, None], chosen), chosen, others)
+
+
+def fixed_noise(like: Tensor) -> Tensor:
+    """Return the same random unit vector for every row, however samples are chunked or shared."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(like.shape[1], generator=generator, dtype=like.dtype, device="cpu")
+    return (noise / noise.norm()).to(like.device).repeat(len(like), 1)

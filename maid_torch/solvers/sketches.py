@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.solvers.conjugate_gradient import conjugate_gradient
+from maid_torch.solvers.progress import FLAT
 from maid_torch.solvers.rows import Operator, dot
 
 _SWEEPS, _PROBES = 6, 6  # of the equilibration
@@ -30,15 +31,27 @@ class Sketch:
 
 
 def dense(product: Operator, like: Tensor) -> Sketch | None:
-    """Invert each row's whole Hessian. Return ``None`` unless all are positive definite."""
+    """Invert each row's whole Hessian, if all are finite.
+
+    Curvature counts by its size, and a flat direction as a typical one, so that no rounding error
+    in it is blown up.
+    """
     batch, size = like.shape
     identity = torch.eye(size, dtype=like.dtype, device=like.device)
     matrix = torch.stack([product(unit.repeat(batch, 1)) for unit in identity], 1)
-    scales = matrix.diagonal(dim1=1, dim2=2).rsqrt()
-    if (factor := _cholesky(scales.unsqueeze(1) * matrix * scales.unsqueeze(2))) is None:
+    scales = matrix.diagonal(dim1=1, dim2=2).abs().rsqrt().nan_to_num(posinf=1.0)
+    matrix = scales.unsqueeze(1) * (matrix + matrix.mT) / 2 * scales.unsqueeze(2)
+    if not matrix.isfinite().all():
         return None
-    basis = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return Sketch(scales, basis, torch.ones_like(like), like.new_zeros(batch, 1))
+    factor, failures = torch.linalg.cholesky_ex(matrix)
+    rest, flat = like.new_zeros(batch, 1), FLAT * torch.finfo(like.dtype).eps
+    if not failures.any():
+        basis = torch.linalg.solve_triangular(factor, identity, upper=False)
+        if flat * size * basis.square().sum((1, 2)).max() < 1:  # The trace of the inverse.
+            return Sketch(scales, basis, torch.ones_like(like), rest)
+    values, vectors = torch.linalg.eigh(matrix)
+    values = values.abs().where(values.abs() > flat * values.abs().amax(1, keepdim=True), 1.0)
+    return Sketch(scales, vectors.mT.contiguous(), 1 / values, rest)
 
 
 def low_rank(

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower.evaluation.active_set import lower_chunk
-from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.evaluation.active_set import ActiveSetChunk, lower_chunk
+from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import NEAR_ROUNDING, Solution
-from maid_torch.lower.solving.linear import solve_hessian
+from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
 from maid_torch.lower.start import WarmStart
 from maid_torch.solvers import SolveStatus
 
@@ -73,3 +73,33 @@ def search_curvature(evaluator: Evaluator, start: WarmStart, solution: Solution)
                 chunk, x, known.get(span.start), rhs, None, floor, tolerance, limit
             )
     return replace(start, preconditioning=known)
+
+
+def check_determined(evaluator: Evaluator, solution: Solution) -> None:
+    """Without ``mu``, raise if the first chunk's loss depends on a direction that is flat."""
+    statement, span = evaluator.statement, evaluator.spans()[0]
+    if statement.mu is None and solution.slope and not solution.fault:
+        chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.best, span)
+        rhs = upper_chunk(evaluator, span).values_and_gradient(x)[1]
+        known, tolerance = solution.after.preconditioning.get(0), _SEARCH_DEPTH * solution.slope
+        limit = statement.max_iterations
+        check_not_flat(
+            chunk, rhs, solve_hessian(chunk, x, known, rhs, None, 0.0, tolerance, limit)[0]
+        )
+
+
+def zeroing(evaluator: Evaluator, solution: Solution) -> float | None:
+    if evaluator.statement.smooth:
+        return None
+    factor, moving = 0.0, False
+    with evaluator.phase("lower"):
+        for span in evaluator.spans():
+            chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.best, span)
+            assert isinstance(chunk, ActiveSetChunk)
+            held = (weights := chunk.separable(x).weights) > 0
+            if not (moving := moving or bool((x * held).any())):
+                factor = max(
+                    factor, (chunk.gradient(x).abs() / weights).where(held, 0.0).max().item()
+                )
+    factor, any_moving = evaluator.samples.ranks.max(factor, moving)
+    return None if any_moving or not factor else factor

@@ -1,67 +1,124 @@
-"""Estimates of ``mu`` and ``upper_lipschitz`` at a solution, where the user gave none.
+"""What stands in for the constants that a user left out. Nothing here is a proof.
 
-They hold near that solution, and not everywhere, so an interval that rests on one is not proved.
+Without ``mu``, a point's error is measured by the way that is left: the solver goes on until the
+residual is far smaller, which near a minimiser is a Newton step. That needs curvature only along
+the way, so it also serves flat directions that the loss does not see, and local minima.
 """
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from maid_torch.lower.energy import sample_norms
-from maid_torch.lower.evaluation.chunk import Chunk, CurvatureError, upper_chunk
+from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solving.linear import solve_hessian
-from maid_torch.lower.start import LeastCurvature, Preconditioning, WarmStart
-from maid_torch.solvers.rows import dot, every_row, norm
+from maid_torch.lower.solving.minimisation import measure, minimise
+from maid_torch.lower.start import Preconditioning
+from maid_torch.solvers import SolveResult, SolveStatus
+from maid_torch.solvers.rows import fixed_noise, norm
 
-MARGIN = 4  # between an estimate and the constant that is used
-_STEADY = 1.2
+MARGIN = 4  # between an estimate and the number that is used
+FURTHER = 0.03  # A solve that measures an error ends at this part of the residual.
 POWER_ITERATIONS = 4  # from a random vector
-MAX_ESTIMATES = 12  # of the least curvature, before one that still moves is taken as it is
-_MAX_PRODUCTS = 1000
-_FLAT = 100  # A curvature within this many roundings of a typical one is none.
+_ATTEMPTS = 12
 
 
-def least_curvature(evaluator: Evaluator, start: WarmStart) -> tuple[float, WarmStart]:
-    """Return the least curvature of the lower level at ``start.x``, and a start that holds it."""
-    statement, samples, last = evaluator.statement, evaluator.samples, start.curvature
+class Corrected(NamedTuple):
+    """A solution on one chunk, and a far better one that shows its error."""
 
-    def sweep() -> tuple[float, WarmStart]:
-        begun, least, directions = start.chunked(evaluator.chunk_size), math.inf, None
-        known = dict(begun.preconditioning) if statement.smooth else {}  # An active set's misfits.
-        for span in evaluator.spans():
-            guess = last and LeastCurvature(last.value, samples.take(last.direction, span))
-            chunk, x = Chunk(statement.lower, evaluator, span), evaluator.wide(start.x, span)
-            found, known[span.start] = _inverse_iteration(chunk, x, known.get(span.start), guess)
-            least, directions = min(least, found[0]), samples.put(directions, span, found[1])
-        assert directions is not None
-        begun = replace(begun, preconditioning=known) if statement.smooth else begun
-        return least, replace(begun, curvature=LeastCurvature(least, directions))
-
-    return evaluator.within_memory(sweep)
+    result: SolveResult
+    better: SolveResult
+    curvature: float  # the least that was met
+    known: Preconditioning | None
 
 
-def _inverse_iteration(
-    chunk: Chunk, x: Tensor, known: Preconditioning | None, last: LeastCurvature | None
-) -> tuple[LeastCurvature, Preconditioning | None]:
-    noise, product, rows = _noise(x), chunk.hessian(x), every_row(x)
-    # Noise joins the last direction, in case another is the least curved by now.
-    v, seen = (last.direction + noise, last.value) if last else (noise, math.inf)
-    # A direction with far less than its usual share, 1/√n, must not be missed.
-    tolerance = 0.03 / math.sqrt(x.shape[1])
-    for iteration in range(MAX_ESTIMATES):
-        result, known = solve_hessian(chunk, x, known, v, None, 0.0, tolerance, _MAX_PRODUCTS)
-        v = (result.x / norm(result.x)).where(norm(result.x) > 0, v)
-        before, seen = seen, dot(v, product(v, rows)).min().item()
-        if iteration and before < _STEADY * seen:
+def corrected(
+    chunk: Chunk,
+    x: Tensor,
+    known: Preconditioning | None,
+    curvature: float | None,
+    better: Tensor | None,
+    eps: float | None,
+) -> Corrected:
+    """Solve until the estimated error is within ``eps``, or for ``None`` only estimate that of x.
+
+    Args:
+        chunk: The lower level.
+        x: The start.
+        known: The chunk's preconditioning.
+        curvature: The least that the last solve met, if there was one.
+        better: A point that was far better than ``x`` when that was last solved.
+        eps: The accuracy asked for.
+    """
+    mu, explored = curvature or 1.0, curvature is not None
+    for _ in range(_ATTEMPTS):
+        if eps is None or (better is not None and MARGIN * sample_norms(x - better).max() <= eps):
+            result, _ = measure(chunk, x, known, mu)
+        else:
+            x, better = x if better is None else better, None
+            result, known = minimise(chunk, x, known, mu, eps / MARGIN)
+        start = result.x if better is None else better
+        further, known, mu = _further(chunk, result, start, known, mu)
+        if further.status is SolveStatus.NON_FINITE:
             break
-    if last is None or not seen > last.value / MARGIN:
-        typical = dot(noise, product(noise, rows)).min().item()
-        if seen <= _FLAT * torch.finfo(x.dtype).eps * typical:
-            raise CurvatureError(seen, 0.0)
-    return LeastCurvature(seen, v), known
+        if not explored:
+            least, known, escape = _explore(chunk, further.x, known)
+            if escape is not None and eps is not None:
+                x, better = escape, None
+                continue
+            mu, explored = min(mu, least), True
+            further, known, mu = _further(chunk, result, further.x, known, mu)
+        met = eps is None or distances(result, further, mu).max() <= eps
+        if met or further.status is not SolveStatus.CONVERGED:
+            break
+        x, better = further.x, None
+    return Corrected(result, further, mu, known)
+
+
+def distances(result: SolveResult, better: SolveResult, mu: float) -> Tensor:
+    """Estimate how far each sample of ``result`` is from its minimiser."""
+    return (MARGIN - 1) * sample_norms(result.x - better.x) + better.residual / mu
+
+
+def _further(
+    chunk: Chunk, result: SolveResult, start: Tensor, known: Preconditioning | None, mu: float
+) -> tuple[SolveResult, Preconditioning | None, float]:
+    """Go on until what may be left of the error is less than the way that has been gone."""
+    wanted = FURTHER * result.residual / mu
+    for _ in range(_ATTEMPTS):
+        further, known = minimise(chunk, start, known, mu, wanted, persist=False)
+        way = sample_norms(result.x - further.x)
+        if further.status is not SolveStatus.CONVERGED:
+            break
+        mu = min(mu, (result.residual / way).where(way > 0, math.inf).min().item())
+        if (further.residual <= mu * way).all():
+            break
+        start, wanted = further.x, way / 2
+    return further, known, mu
+
+
+def _explore(
+    chunk: Chunk, x: Tensor, known: Preconditioning | None
+) -> tuple[float, Preconditioning | None, Tensor | None]:
+    """Look for low curvature that a residual would hide, by a solve with a random right side.
+
+    Return the least that was found, and a point beside ``x`` if that is a saddle.
+    """
+    statement, wide = chunk.evaluator.statement, x.to(chunk.evaluator.findings.widest)
+    # A direction with far less than its usual share, 1/√n, must not be missed.
+    tolerance, limit = FURTHER / math.sqrt(x.shape[1]), statement.max_iterations
+    result, known = solve_hessian(
+        chunk, wide, known, fixed_noise(wide), None, 0.0, tolerance, limit
+    )
+    if result.suspect is None:
+        return (1 / sample_norms(result.x).max()).item(), known, None
+    if statement.convex or not chunk.bends_down(wide, result.suspect):
+        return math.inf, known, None
+    move = norm(x).where(norm(x) > 0, 1.0) * (result.suspect / norm(result.suspect)).nan_to_num()
+    return math.inf, known, x + FURTHER * move.to(x)
 
 
 def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:
@@ -71,7 +128,7 @@ def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:
         chunk, point = upper_chunk(evaluator, span), evaluator.wide(x, span)
         size = norm(point)
         length = torch.finfo(point.dtype).eps ** (1 / 3) * size.where(size > 0, 1.0)
-        gradient, v = chunk.values_and_gradient(point)[1], _noise(point)
+        gradient, v = chunk.values_and_gradient(point)[1], fixed_noise(point)
         for _ in range(POWER_ITERATIONS):
             image = (chunk.values_and_gradient(point + length * v)[1] - gradient) / length
             image = image.nan_to_num(0.0, 0.0, 0.0)
@@ -79,10 +136,3 @@ def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:
         return sample_norms(image).max().item()
 
     return evaluator.within_memory(lambda: max(map(on, evaluator.spans())))
-
-
-def _noise(like: Tensor) -> Tensor:
-    """Return the same random direction for every sample, however they are chunked or shared."""
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(like.shape[1], generator=generator, dtype=like.dtype, device="cpu")
-    return (noise / noise.norm()).to(like.device).repeat(len(like), 1)

@@ -1,7 +1,9 @@
-"""The interval that holds the exact loss."""
+"""The interval that holds the exact loss: the proved one, and the one that is estimated."""
 
 from torch import Tensor
 
+from maid_torch.lower.bounds.estimates import MARGIN
+from maid_torch.lower.bounds.sweep import Way
 from maid_torch.lower.solution import Measures
 
 
@@ -23,3 +25,22 @@ def interval(
     linear += rounding * measures.losses.abs()
     square = 0.5 * lipschitz * distances(measures, mu, rounding).square()
     return centre - linear - (0.0 if convex else square), centre + linear + square
+
+
+def estimated_distances(measures: Measures, way: Way, mu: float, rounding: float) -> Tensor:
+    return (MARGIN - 1) * way.lengths + way.residuals / mu + rounding * measures.sizes
+
+
+def estimated_interval(
+    measures: Measures, way: Way, mu: float, rounding: float
+) -> tuple[Tensor, Tensor]:
+    """Return an interval around the loss at a far better point, as wide as the loss moved.
+
+    The terms of that change can cancel by chance, so each counts by its size. Where the solver
+    stalled on the way, the ball that is left counts in full.
+    """
+    moved = way.linear.abs() + (way.changes - way.linear).abs() + way.scattered
+    left = (way.residuals / mu - way.lengths).clamp(min=0) + rounding * measures.sizes
+    width = MARGIN / 2 * moved + measures.slopes * left + rounding * measures.losses.abs()
+    centre = measures.losses + way.changes
+    return centre - width, centre + width

@@ -76,6 +76,11 @@ class ActiveSetChunk(Chunk):
         product, free = super().hessian(x), self.free(x)
         return lambda v, rows: product(v * free, rows).where(free, v)
 
+    def recorded(self, leaf: Tensor) -> tuple[Chunk, Tensor]:
+        x = leaf.detach()
+        chunk, gradient = Chunk.recorded(self.on(self.free(x)), leaf)
+        return chunk, gradient + self.separable(x).weights * x.sign()
+
     def slope(self, x: Tensor, v: Tensor) -> Tensor:
         with torch.enable_grad():
             v = v * self.free(x)

@@ -1,6 +1,7 @@
 """An energy on one chunk of samples, in the form that the solvers take."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cache
 from typing import TypeVar
 
@@ -10,8 +11,8 @@ from torch import Tensor
 from maid_torch.lower.energy import Energy, differentiate, sample_norms
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
-from maid_torch.solvers.progress import CLEARLY_BELOW
-from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, send
+from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT
+from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, fixed_noise, send
 
 T = TypeVar("T")
 
@@ -27,14 +28,19 @@ class CurvatureError(ValueError):
         super().__init__(curvature, mu)
         self.fault = f"the lower level has curvature {curvature:.3g}, below `mu` = {mu:.3g}"
         if not mu:
-            self.fault = "the lower level is not strongly convex"
+            self.fault = f"the lower level is not {'strongly ' * (curvature >= 0)}convex"
 
     def __str__(self) -> str:
         curvature, mu = self.args
-        if not mu:  # It was left to be estimated.
+        if not mu and curvature < 0:
             return (
-                f"`lower` is not strongly convex in x: in some direction its curvature is "
-                f"{curvature:.1g}. Add a small multiple of the squared norm of x to it."
+                f"`lower` is not convex in x: it has negative curvature ({curvature:.3g}). Pass "
+                "`convex=False` to follow a local minimum."
+            )
+        if not mu:
+            return (
+                "`lower` is not strongly convex in x: it is flat in a direction on which the loss "
+                "depends. Add a small multiple of the squared norm of x to it."
             )
         if curvature < 0:
             return (
@@ -54,6 +60,7 @@ class Chunk:
         self._energy = energy
         self.evaluator, self.minibatch = evaluator, isinstance(span, Tensor)
         self._span, self._data = span, evaluator.samples.data_of(span)
+        self.count = len(span) if isinstance(span, Tensor) else span.stop - span.start
         self._trainable = any(item.requires_grad for item in self._data)
         self._shape = evaluator.samples.shape[1:]
 
@@ -114,10 +121,11 @@ class Chunk:
         whole = cache(lambda: prepare(None))
         part: Operator | None = None
         held = len(x)
+        drops = self.evaluator.findings.separable and not isinstance(self._energy, _Recorded)
 
         def product(v: Tensor, rows: Array) -> Tensor:
             nonlocal part, held
-            if self.evaluator.findings.separable and 0 < len(rows) <= held // _WORTH_DROPPING:
+            if drops and 0 < len(rows) <= held // _WORTH_DROPPING:
                 part, held = prepare(send(rows, x)), len(rows)
             return part(v) if part and len(rows) <= held else whole()(v)
 
@@ -128,6 +136,16 @@ class Chunk:
         self.evaluator.charge(len(x))
         with torch.enable_grad():
             return self._call(self._energy.slope, x, v)
+
+    def recorded(self, leaf: Tensor) -> tuple["Chunk", Tensor]:
+        """Return the gradient at ``leaf`` with its graph, and a chunk that has only that graph.
+
+        The chunk's Hessian is the one at ``leaf``, whatever becomes of the energy.
+        """
+        gradient = differentiate(self.values(leaf).sum(), leaf, create_graph=True)
+        other = copy(self)
+        other._energy, other._trainable = _Recorded(gradient, leaf), False
+        return other, gradient
 
     def preconditioner(self, x: Tensor) -> Operator | None:
         """Return the energy's preconditioner, if it has one. It is built when first applied."""
@@ -165,16 +183,24 @@ class Chunk:
 
     def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
         """Raise if Hessian products confirm a solver's suspicion of curvature below ``mu``."""
-        if suspect is None:
+        if suspect is None or not self.evaluator.statement.convex:
             return
         x, direction = (v.to(self.evaluator.findings.widest) for v in (x, suspect))
-        lengths = sample_norms(direction).square()
-        for fraction in (0.0, 0.25, 0.5, 0.75, 1.0):
-            image = Chunk.hessian(self, x + fraction * direction)(direction, every_row(x))
-            curvatures = torch.linalg.vecdot(direction, image).cpu() / lengths
-            lowest = curvatures.nan_to_num(mu).min().item()
-            if lowest < CLEARLY_BELOW * mu:
-                raise CurvatureError(lowest, mu)
+        for fraction in (0.0, 0.25, 0.5, 0.75, 1.0) if mu else (0.0,):
+            lowest = self._curvatures(x + fraction * direction, direction).nan_to_num(mu).min()
+            if lowest < CLEARLY_BELOW * mu and (mu or self.bends_down(x, direction)):
+                raise CurvatureError(lowest.item(), mu)
+
+    def bends_down(self, x: Tensor, direction: Tensor) -> bool:
+        """Whether some row's curvature along ``direction`` is negative beyond rounding."""
+        typical = self._curvatures(x, fixed_noise(x)).abs()
+        return bool(
+            (self._curvatures(x, direction) < -FLAT * torch.finfo(x.dtype).eps * typical).any()
+        )
+
+    def _curvatures(self, x: Tensor, direction: Tensor) -> Tensor:
+        image = Chunk.hessian(self, x)(direction, every_row(x))
+        return torch.linalg.vecdot(direction, image).cpu() / sample_norms(direction).square()
 
     def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:
         # A copy of trainable data would not follow θ, and its graph would serve only once.
@@ -190,6 +216,18 @@ class Chunk:
                 return operator(v.reshape(len(v), *self._shape)).reshape(v.shape)
 
         return apply
+
+
+class _Recorded(Energy):
+    def __init__(self, gradient: Tensor, leaf: Tensor) -> None:
+        self._gradient, self._leaf = gradient, leaf
+
+    def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
+        raise TypeError("Only the Hessian was recorded.")
+
+    def hessian(self, x: Tensor, *data: Tensor) -> Operator:
+        gradient, leaf = self._gradient, self._leaf
+        return lambda v: differentiate(gradient, leaf, v.reshape(leaf.shape), retain_graph=True)
 
 
 def upper_chunk(evaluator: Evaluator, span: slice | Tensor) -> Chunk:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TypeVar
 
 import torch
@@ -13,8 +13,9 @@ from maid_torch.lower.statement import Constant, Statement
 from maid_torch.runtime import work
 from maid_torch.runtime.autograd import Thaw, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
-from maid_torch.runtime.precision import Float64, full_precision
+from maid_torch.runtime.precision import Copies, Float64, full_precision
 from maid_torch.runtime.prepared import steady
+from maid_torch.runtime.sparse import Sparse
 
 T = TypeVar("T")
 
@@ -32,6 +33,7 @@ class Evaluator:
     ) -> None:
         self.statement, self.samples, self.findings = statement, statement.samples, findings
         self.chunk_size, self.evaluated, self._meter = chunk_size, 0, meter
+        self._widened = Copies()
         self._thaws = findings.thaws or torch.is_inference_mode_enabled()
 
     @contextmanager
@@ -82,9 +84,10 @@ class Evaluator:
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""
         widen = self.findings.widens and dtype == torch.float64
-        if self._thaws:
-            return _thawing(widen)
-        return Float64() if widen else nullcontext()
+        modes: list[AbstractContextManager[object]] = [Thaw()] if self._thaws else []
+        modes += [Float64(self._widened)] if widen else []
+        modes += [Sparse(self.statement.matrices, widen)] if self.findings.sparse else []
+        return _nested(modes) if len(modes) > 1 else modes[0] if modes else nullcontext()
 
     def constant(self, constant: Constant | None) -> Tensor:
         """Return a constant or the penalty at today's hyperparameters, and zero for ``None``."""
@@ -101,6 +104,8 @@ class Evaluator:
 
 
 @contextmanager
-def _thawing(widen: bool) -> Iterator[None]:
-    with Thaw(), Float64() if widen else nullcontext():
+def _nested(contexts: list[AbstractContextManager[object]]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for context in contexts:
+            stack.enter_context(context)
         yield

@@ -11,7 +11,7 @@ from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Solution
-from maid_torch.lower.solving.linear import solve_hessian
+from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
 from maid_torch.lower.start import Preconditioning, WarmStart
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.solvers import SolveResult, SolveStatus
@@ -124,7 +124,8 @@ def chunk_part(
         result, known = solve_hessian(lower, x.to(dtype), known, rhs.to(dtype), guess, *limits)
         if result.status is SolveStatus.CONVERGED:
             break
-        guess = result.x
+        guess = result.x if result.suspect is None else None
+    check_not_flat(lower, rhs, result)
     with torch.enable_grad():
         scalar = loss / aim.scale - lower.slope(x.to(result.x.dtype), result.x)
     return Part(scalar, result, rhs, loss.detach()), known

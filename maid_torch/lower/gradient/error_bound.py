@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from maid_torch.lower.bounds.estimates import POWER_ITERATIONS
+from maid_torch.lower.bounds.estimates import FURTHER, MARGIN, POWER_ITERATIONS
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.gradient.adjoint import Hypergradient
+from maid_torch.lower.gradient.adjoint import Hypergradient, hypergradient
 from maid_torch.lower.solution import Solution
+from maid_torch.lower.start import WarmStart
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.solvers.rows import every_row
 
@@ -60,6 +61,19 @@ def omega(
         evaluator.samples.mean,
     )
     return bound, BoundEstimates(constants, vector)
+
+
+def estimated_omega(
+    evaluator: Evaluator,
+    start: WarmStart,
+    solution: Solution,
+    gradient: Hypergradient,
+    parameters: Hyperparameters,
+) -> tuple[float, WarmStart]:
+    """Return ω where there is no ``mu``: a multiple of the way to a far better z."""
+    better, delta = replace(solution, x=solution.best), FURTHER * gradient.delta
+    other, start = hypergradient(evaluator, start, better, parameters, delta)
+    return MARGIN * (other.z - gradient.z).norm().item(), start
 
 
 def _theorem(

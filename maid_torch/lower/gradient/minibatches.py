@@ -158,5 +158,5 @@ class Minibatches:
 
     def handed_on(self, start: WarmStart) -> WarmStart:
         """Return ``start`` with the latest solutions here. No minibatch may follow."""
-        start = replace(start, x=self._x, adjoint=self._adjoint, minibatches=None)
+        start = replace(start, x=self._x, adjoint=self._adjoint, better=None, minibatches=None)
         return start.chunked(self._evaluator.chunk_size)

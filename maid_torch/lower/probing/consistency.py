@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, alike
 from maid_torch.lower.statement import Statement
+from maid_torch.runtime import prepared
 
 _ROUNDINGS = 100  # of float32. Values that differ by less are the same.
 
@@ -66,6 +67,8 @@ def _differs(
         results = []
         for wide in (False, True):
             points = [*(x.double() if wide else x for x in arguments[:1]), *arguments[1:]]
+            if mode is _Trace:
+                prepared.forget()  # Else what is derived from θ would not run again.
             arithmetic = evaluator.arithmetic(torch.float64 if wide else torch.float32)
             with torch.set_grad_enabled(not wide), arithmetic, mode() as seen:
                 value = function(*points)

@@ -61,9 +61,25 @@ def _check_gradient(batch: ProbeBatch, energy: Energy, name: str, negligible: fl
         raise ValueError(f"The gradient of `{name}` in x does not match its values. {cause}")
 
 
+def check_hessian(evaluator: Evaluator, x: Tensor) -> None:
+    """Test the Hessian of ``lower`` against its gradient, near ``x``."""
+    batch, lower = ProbeBatch.near(evaluator, x), evaluator.statement.lower
+    w = batch.noise(batch.x)
+
+    def bend(x: Tensor) -> tuple[float, Tensor]:
+        slope = (batch.call(lower.gradient, x) * w).sum().item()
+        return slope, batch.call(lambda x, *data: lower.hessian(x, *data)(w), x)
+
+    with _second_derivative():
+        if disagrees(bend, batch.x, batch.direction(), batch.x.dtype):
+            cause = _own(lower, "hessian") or _ONCE_DIFFERENTIABLE
+            raise ValueError(f"The Hessian of `lower` in x does not match its gradient. {cause}")
+
+
 def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperparameters) -> None:
     """Test all that a hypergradient uses beyond the gradients in x."""
     _check_not_replicated(evaluator.samples.ranks, parameters)
+    check_hessian(evaluator, x)
     statement = evaluator.statement
     batch, lower = ProbeBatch.near(evaluator, x), statement.lower
     x, w = batch.x, batch.noise(batch.x)
@@ -71,13 +87,7 @@ def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperp
     def slope(x: Tensor) -> float:
         return (batch.call(lower.gradient, x) * w).sum().item()
 
-    def bend(x: Tensor) -> tuple[float, Tensor]:
-        return slope(x), batch.call(lambda x, *data: lower.hessian(x, *data)(w), x)
-
     with _second_derivative():
-        if disagrees(bend, x, batch.direction(), x.dtype):
-            cause = _own(lower, "hessian") or _ONCE_DIFFERENTIABLE
-            raise ValueError(f"The Hessian of `lower` in x does not match its gradient. {cause}")
         if _wrong_in_theta(batch, parameters, lambda: batch.call(lower.slope, x, w), slope):
             cause = _own(lower, "slope") or f"{_CUT_IN_THETA} {_ONCE_DIFFERENTIABLE}"
             raise ValueError(

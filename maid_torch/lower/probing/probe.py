@@ -13,7 +13,8 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.probing.batch import ProbeBatch, alike
 from maid_torch.lower.probing.consistency import check_independent, widening_fault
-from maid_torch.lower.probing.derivative_checks import check_gradients
+from maid_torch.lower.probing.cost import with_costs
+from maid_torch.lower.probing.derivative_checks import check_gradients, check_hessian
 from maid_torch.lower.probing.separability import MISFITS, splits
 from maid_torch.lower.start import WarmStart
 from maid_torch.lower.statement import Statement
@@ -60,8 +61,11 @@ def _tried(statement: Statement, findings: Findings, start: WarmStart, meter: Me
             functions = statement.plain_lower, statement.upper
             separable = all(splits(following(findings), x, function) for function in functions)
             findings = replace(findings, separable=separable)
+        findings = with_costs(following(findings), findings, x)
         check_independent(following(findings), x)
         check_gradients(following(findings), x)
+        if statement.mu is None:  # Then even a solve needs the Hessian.
+            check_hessian(following(findings), x)
     return findings
 
 

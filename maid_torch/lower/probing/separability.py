@@ -56,11 +56,13 @@ def _same_in_parts(batch: ProbeBatch, function: Energy, graph: bool) -> bool:
     if not alike(whole, parts):
         return False
     if leaves := leaves_of(whole):
-        weights = batch.noise(whole)
+        with torch.enable_grad():
+            weights = batch.noise(whole)
+            totals = [values @ weights for values in (whole, parts)]
         with suppress(RuntimeError):  # Such a graph is reported when a hypergradient needs it.
             ours, theirs = (
-                torch.autograd.grad(values, leaves, weights, True, materialize_grads=True)
-                for values in (whole, parts)
+                torch.autograd.grad(total, leaves, None, True, materialize_grads=True)
+                for total in totals
             )
             pairs = zip(ours, theirs, strict=True)
             return all(alike(a.to_dense(), b.to_dense(), together=True) for a, b in pairs)

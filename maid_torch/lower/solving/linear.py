@@ -1,12 +1,13 @@
 """Solving with the lower level's Hessian."""
 
+import torch
 from torch import Tensor
 
-from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.evaluation.chunk import Chunk, CurvatureError
 from maid_torch.lower.solving.preconditioning import Solved, preconditioned
 from maid_torch.lower.start import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
-from maid_torch.solvers.rows import Operator
+from maid_torch.solvers.rows import Operator, dot, norm
 
 
 def solve_hessian(
@@ -42,3 +43,13 @@ def solve_hessian(
             "differentiable in x. Smooth any square root, and give an absolute value as `l1`."
         )
     return result, known
+
+
+def check_not_flat(chunk: Chunk, rhs: Tensor, result: SolveResult) -> None:
+    """Raise if a solve stopped at a flat direction, in which ``rhs`` is more than rounding."""
+    statement = chunk.evaluator.statement
+    if result.suspect is not None and statement.mu is None and statement.convex:
+        flat = result.suspect / norm(result.suspect)
+        part = (dot(flat, rhs.to(flat)).abs() / norm(rhs)).nan_to_num(0.0)
+        if part.max() > torch.finfo(rhs.dtype).eps ** (1 / 3):
+            raise CurvatureError(0.0, 0.0)

@@ -1,5 +1,6 @@
 """Minimising the lower level on one chunk: which solver runs, and in which precision."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -14,18 +15,24 @@ from maid_torch.lower.start import Preconditioning
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
 from maid_torch.solvers.active_set import active_set
-from maid_torch.solvers.rows import Operator, norm
+from maid_torch.solvers.rows import Operator, Tolerance, norm
 
 _NEWTON = 1e-2  # the relative residual of a Newton step
 
 
 def minimise(
-    chunk: Chunk, x: Tensor, known: Preconditioning | None, mu: float, eps: float
+    chunk: Chunk,
+    x: Tensor,
+    known: Preconditioning | None,
+    mu: float,
+    eps: float | Tensor,
+    persist: bool = True,
 ) -> Solved:
     """Solve in the precision of ``x``, then in the widest, then by FISTA, until ``eps`` is met.
 
     A solver returns at once from a point that is good enough. So the second stage usually costs
-    one gradient, which is the residual that the certificate rests on.
+    one gradient, which is the residual that the certificate rests on. Without ``persist`` there
+    is no third stage. ``eps`` may differ from row to row.
     """
     statement = chunk.evaluator.statement
     widest = torch.promote_types(chunk.evaluator.findings.widest, x.dtype)
@@ -33,10 +40,12 @@ def minimise(
     rounding, iterations, far = rounding_error(widest), 0, False
     sizes = sample_norms(x)
     stages = [(statement.solver, x.dtype), (statement.solver, widest)]
-    for solver, dtype in stages + [("fista", widest)] * statement.smooth:
+    for solver, dtype in stages + [("fista", widest)] * (
+        persist and statement.smooth and statement.convex
+    ):
         if solver != statement.solver and far and chunk.kinked(x.to(widest)):
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
-        tolerance = mu * max(0.0, eps - rounding * sizes.max().item())
+        tolerance = mu * (eps - rounding * sizes).clamp(min=0).numpy()
         limit = statement.max_iterations
         result, known = descend(
             chunk, start := chunk.cast(x, dtype), known, mu, tolerance, limit, solver
@@ -46,8 +55,8 @@ def minimise(
         errors = result.residual / mu + rounding * sizes
         if start.dtype != x.dtype and not result.iterations and not statement.smooth:
             # The residual is that of the start, which is off x where a bound was rounded.
-            x = start if (errors + sample_norms(start - x)).max() > eps else x
-        if result.status is SolveStatus.NON_FINITE or (dtype == widest and errors.max() <= eps):
+            x = start if (errors + sample_norms(start - x) > eps).any() else x
+        if result.status is SolveStatus.NON_FINITE or (dtype == widest and (errors <= eps).all()):
             break
         far = bool((errors > rounding**0.5 * sizes).any())
     return replace(result, x=x, iterations=iterations), known
@@ -58,7 +67,7 @@ def descend(
     x: Tensor,
     known: Preconditioning | None,
     mu: float,
-    tolerance: float,
+    tolerance: Tolerance,
     max_iterations: int,
     solver: str,
 ) -> Solved:
@@ -74,7 +83,8 @@ def descend(
             x if start is None else start,
             mu=mu,
             tolerance=tolerance,
-            floor=floor,
+            floor=floor if statement.convex else -math.inf,
+            energy=None if statement.convex else chunk.values,
             preconditioner=preconditioner,
             max_iterations=limit,
         )
@@ -90,7 +100,7 @@ def descend(
             max_iterations=max_iterations,
         )
     else:
-        result, known = preconditioned(run, chunk, x, known, mu, max_iterations, moves=True)
+        result, known = preconditioned(run, chunk, x, known, floor, max_iterations, moves=True)
     chunk.check_curvature(result.x, result.suspect, floor)
     return result, known
 
@@ -100,7 +110,7 @@ def _active_set_newton(
     x: Tensor,
     known: Preconditioning | None,
     floor: float,
-    tolerance: float,
+    tolerance: Tolerance,
     limit: int,
 ) -> Solved:
     def newton(x: Tensor, free: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:

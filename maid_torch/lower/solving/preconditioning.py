@@ -1,26 +1,30 @@
-"""Preconditioning on demand: a sketch of the Hessian is built once a solve has proved slow.
+"""Preconditioning on demand: the Hessian is factored or sketched once solves have proved slow.
 
-A solve may run for about as many iterations as a sketch costs products, so neither can waste much
-more than the other. The lower solver and the adjoint share the sketch, until it too is slow.
+Solves may waste as many iterations as a direct solve costs, and a single one as many as a sketch
+costs. So neither choice can lose much more than the other. Costs are counted and never timed, so
+that a run repeats. The lower solver and the adjoint share the result, until it too is slow.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.lower.start import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus
+from maid_torch.solvers.banded import banded, bandwidth
 from maid_torch.solvers.rows import Operator, every_row
 from maid_torch.solvers.sketches import dense, low_rank
 
 _FIRST_RANK = 100
-_DENSE_RANKS = 3  # A sketch of some rank costs as many products as a Hessian this much larger.
-_MAX_ENTRIES = 2**24  # in all of a rank's sketches together
-_LEAST_FIRST_WAIT = 30
-# Where a dense sketch is cheap to apply, what each solve takes beyond a brisk one adds up.
-_CHEAP_ENTRIES, _BRISK = 2**17, 6
+_SKETCH_PRODUCTS = 3  # for each unit of a sketch's rank
+_MAX_ENTRIES = 2**24  # in all of a rank's preconditioners together
+_FIRST_WAIT = 30  # wasted iterations, before the Hessian is looked at
+_BRISK = 6  # the iterations that a solve takes with a good preconditioner
+_FLOPS = 30  # that a factorisation does in the time that a product needs for one number
 
 Run = Callable[[Tensor | None, Operator | None, int], SolveResult]
 """A solver, given where to go on from (or ``None``), a preconditioner and an iteration limit."""
@@ -29,68 +33,104 @@ Solved = tuple[SolveResult, Preconditioning | None]
 """A result, and what is known by now about preconditioning its chunk."""
 
 
+class _Price(NamedTuple):
+    """That of a direct solve, in iterations."""
+
+    build: float
+    solve: float
+
+
 def preconditioned(
     run: Run,
     chunk: Chunk,
     x: Tensor,
     known: Preconditioning | None,
-    mu: float,
+    floor: float,
     max_iterations: int,
     *,
     moves: bool,
 ) -> Solved:
-    """Run a solver with the energy's own preconditioner, or else with sketches as it needs them.
+    """Run a solver with the energy's own preconditioner, or else with one that it has earned.
 
     Args:
         run: The solver.
         chunk: The lower level.
         x: Where the Hessian is taken, at first.
         known: What earlier solves of this chunk returned, if there were any.
-        mu: The strong convexity constant.
+        floor: The least curvature that is promised.
         max_iterations: The most iterations in all.
         moves: Whether the solver moves ``x``, as the adjoint's does not.
     """
-    samples, size = chunk.evaluator.samples, x.shape[1]
-    most = _MAX_ENTRIES // (samples.count * size)
-    own = chunk.preconditioner(x)
-    if own is not None or chunk.minibatch or most < min(size, _FIRST_RANK):
+    if (own := chunk.preconditioner(x)) is not None or chunk.minibatch:
         return run(None, own, max_iterations), known
-
-    first_wait = max(_LEAST_FIRST_WAIT, min(size, _FIRST_RANK))
-    known = known or Preconditioning(None, _FIRST_RANK, first_wait)
-    adds_up = size > _LEAST_FIRST_WAIT and samples.total * size**2 <= _CHEAP_ENTRIES
+    known, size = known or Preconditioning(None, _FIRST_RANK, _FIRST_RANK), x.shape[1]
     start, done, builds = None, 0, 0
     while True:
-        result = run(start, known.sketch, min(known.wait << builds // 2, max_iterations - done))
+        price = _direct_price(chunk, size, known.reach)
+        allowed = price.solve + max(0.0, price.build - known.wasted)
+        if _room(chunk, size) >= min(size, _FIRST_RANK):
+            allowed = min(allowed, known.wait)
+        allowed *= 2 ** (builds // 2)
+        result = run(start, known.sketch, math.ceil(min(allowed, max_iterations - done)))
         done += result.iterations
+        known = known._replace(wasted=known.wasted + max(0.0, result.iterations - price.solve))
         slow = result.status is SolveStatus.ITERATION_LIMIT
         if not slow or result.suspect is not None or done >= max_iterations:
-            if known.sketch is None and adds_up and done > _BRISK:
-                known = known._replace(wait=max(_BRISK, known.wait + _BRISK - done))
             return replace(result, iterations=done), known
         if moves and chunk.at_floor(result.x):
             return replace(result, iterations=done, status=SolveStatus.STALLED), known
         start = result.x if result.latest is None else result.latest
         x = start if moves else x
-        rank = min(most, 2 * known.rank if builds else known.rank)  # A fresh sketch was too small.
-        known = _improved(known, chunk, x, mu, rank, size <= most)
-        builds += 1
+        known, built = _improved(known, chunk, x, floor, again=builds > 0)
+        builds += built
+
+
+def _room(chunk: Chunk, size: int) -> int:
+    """Return how many vectors like x a preconditioner may hold."""
+    return _MAX_ENTRIES // (chunk.evaluator.samples.count * size)
+
+
+def _direct_price(chunk: Chunk, size: int, reach: int | None) -> _Price:
+    """Weigh a factorisation against the products that the probe has measured."""
+    if reach is None:
+        return _Price(_FIRST_WAIT, _BRISK)
+    width, products = (reach + 1, 2 * reach + 2) if _is_banded(size, reach) else (size, size)
+    if width > _room(chunk, size):
+        return _Price(math.inf, math.inf)
+    findings = chunk.evaluator.findings
+    numbers = size * width / (findings.overhead / chunk.count + findings.traffic)
+    return _Price(products + numbers * width / _FLOPS, _BRISK * (1 + 2 * numbers))
+
+
+def _is_banded(size: int, reach: int) -> bool:
+    return 4 * reach < size
 
 
 def _improved(
-    known: Preconditioning, chunk: Chunk, x: Tensor, mu: float, rank: int, fits: bool
-) -> Preconditioning:
-    """Sketch the Hessian at ``x``. If that is no help, wait longer before the next attempt."""
+    known: Preconditioning, chunk: Chunk, x: Tensor, floor: float, again: bool
+) -> tuple[Preconditioning, bool]:
+    """Buy what has been earned, for the Hessian at ``x``, and say whether anything was built."""
     x = x.to(chunk.evaluator.findings.widest)
     hessian, rows, size = chunk.hessian(x), every_row(x), x.shape[1]
 
     def product(v: Tensor) -> Tensor:
         return hessian(v, rows)
 
-    if fits and size <= _DENSE_RANKS * rank:
-        sketch, wait = dense(product, x), max(_BRISK, size // 2)
-    else:
-        sketch, wait = low_rank(product, x, rank, mu, known.sketch), rank
-    if sketch is None:
-        return Preconditioning(known.sketch, rank, max(2 * known.wait, _DENSE_RANKS * wait))
-    return Preconditioning(sketch, rank, wait)
+    if (reach := known.reach) is None:
+        known = known._replace(reach=(reach := bandwidth(product, x)))
+        if known.wasted < _direct_price(chunk, size, reach).build:
+            return known, False
+    price = _direct_price(chunk, size, reach)
+    rank = min(_room(chunk, size), 2 * known.rank if again else known.rank)  # One was too small.
+    if price.build <= max(known.wasted, _SKETCH_PRODUCTS * rank):
+        if not _is_banded(size, reach):
+            return known._replace(sketch=dense(product, x) or known.sketch, wasted=0.0), True
+        if direct := banded(product, x, reach):
+            return known._replace(sketch=direct, wasted=0.0), True
+        return known._replace(reach=size), False
+    sketch = None
+    if _FIRST_RANK <= rank < size:
+        sketch = low_rank(product, x, rank, floor, known.sketch)
+    if sketch is None:  # It was no help, so wait longer before the next attempt.
+        return known._replace(wait=max(2 * known.wait, _SKETCH_PRODUCTS * rank)), True
+    return known._replace(sketch=sketch, rank=rank, wait=rank), True

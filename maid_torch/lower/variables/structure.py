@@ -3,7 +3,6 @@
 The solvers see one real matrix with a row a sample. The user's functions are wrapped to match.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,13 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from maid_torch.runtime.precision import Float64
-
 Function = Callable[..., Tensor]
 
 _REAL = {torch.float32: torch.float32, torch.float64: torch.float64}
 _REAL |= {torch.complex64: torch.float32, torch.complex128: torch.float64}
-_UNCHANGED = 1e-13
 
 
 class Layout:
@@ -142,33 +138,6 @@ class Layout:
 
         return together if self.batched else one_by_one
 
-    def pinned(self, lower: Function, upper: Function) -> Function:
-        """Fix the mean of each tensor that neither function sees, as of a softmax's biases.
-
-        That changes no loss, and gives ``lower`` the curvature that it lacks in that direction.
-        """
-        if len(self._sizes) == 1:
-            return lower
-        start, data, pins = self.start().double(), _moved(self.data(), self._device), []
-        generator = torch.Generator().manual_seed(0)
-        noise = torch.randn(start.shape[1], generator=generator, device="cpu").to(start)
-        x, places = start + 0.1 * noise, torch.arange(start.shape[1], device=start.device)
-        with torch.no_grad(), Float64(), suppress(RuntimeError, ValueError):
-            for place in places.split(self._sizes):
-                shift = torch.zeros_like(noise).index_fill_(0, place, 1.0)
-                if len(place) > 1 and all(
-                    torch.allclose(f(x + shift, *data), f(x, *data), _UNCHANGED, 0)
-                    for f in (lower, upper)
-                ):
-                    move = 0.1 * shift * noise
-                    bend = lower(x + move, *data) + lower(x - move, *data) - 2 * lower(x, *data)
-                    weight = bend.mean().item() / move.square().sum().item()
-                    pins.append((math.sqrt(max(weight, 0.0) / len(place)) * shift).to(self._dtype))
-        if not pins:
-            return lower
-        matrix, centre = torch.stack(pins, 1), self.start()[0]
-        return lambda x, *cut: lower(x, *cut) + 0.5 * ((x - centre) @ matrix.to(x)).square().sum(1)
-
     def _joined(self, leaves: Sequence[Tensor], rows: int) -> Tensor:
         real = (torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in leaves)
         return torch.cat([leaf.reshape(rows, -1).to(self._device) for leaf in real], 1)
@@ -216,7 +185,8 @@ def takes_one_sample(lower: Function, x0: Any, data: Sequence[Any]) -> bool:
         if data and lower(x0, *data).shape == (len(data[0]),):
             return False
     with torch.no_grad(), suppress(Exception):
-        return lower(x0, *(item[0] for item in data)).ndim == 0
+        value = lower(x0, *(item[0] for item in data))
+        return value.ndim == 0 or (value.numel() == 1 and len(pytree.tree_leaves(x0)[0]) > 1)
     return False
 
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from maid_torch.outer.line_search import TRIALS, WIDTH, Outcome, Step, backtrack
 from maid_torch.outer.methods import nonsmooth, paper, scaling
 from maid_torch.outer.methods.directions import Memory, Move, first_move
+from maid_torch.outer.methods.valleys import lower_valley
 from maid_torch.outer.objective import Gradient, Objective
-from maid_torch.outer.progress import JUMP, Finished, Progress, Status
+from maid_torch.outer.progress import JUMP, Accuracy, Finished, Progress, Status
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.stopping import MAX_ROUNDS, tolerance
 
@@ -52,6 +53,9 @@ def step(
     if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
         outcome, now = _attempt(objective, settings, again)
     progress, state, gradient = now
+    if isinstance(outcome, Finished) and (leap := lower_valley(objective, settings)):
+        accuracy = Accuracy(leap.point.solution.eps)
+        return leap, Progress(accuracy, None, progress.first_loss, progress.steepest), State()
     if isinstance(outcome, Step):
         progress = paper.advanced(objective, settings, progress, gradient, outcome, delta=0.0)
         state = replace(state, slopes=state.slopes.after(gradient.whole))

@@ -1,0 +1,100 @@
+"""A pass of the solver over this rank's chunks, and what it shows of each sample."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maid_torch.lower.bounds import estimates
+from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.evaluation.active_set import lower_chunk
+from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.solution import Measures
+from maid_torch.lower.solving.minimisation import measure, minimise
+from maid_torch.lower.start import WarmStart
+from maid_torch.solvers import SolveResult, SolveStatus
+from maid_torch.solvers.rows import Array, dot, norm, read
+
+_RECOVERY = 2  # The least curvature may have grown by this since the last solve.
+
+
+class Way(NamedTuple):
+    """What the way d from each x̃ to a far better point shows, as float64 on the CPU."""
+
+    lengths: Tensor  # ‖d‖
+    residuals: Tensor  # at its end
+    changes: Tensor  # of g over it
+    linear: Tensor  # ⟨∇g, d⟩
+    scattered: Tensor  # the size that this product would have with random signs
+
+
+class Sweep(NamedTuple):
+    after: WarmStart  # Its x is the solution.
+    measures: Measures
+    limited: bool  # whether a solver ran out of iterations
+    way: Way | None = None  # where `mu` was left out
+
+
+def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: float | None) -> Sweep:
+    """Solve to ``eps``, or for ``None`` only measure ``start``. A NaN for ``mu`` solves nothing."""
+    samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
+    known, solution, columns, limited = dict(begun.preconditioning), None, [], False
+    for span in evaluator.spans():
+        chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
+        if math.isnan(mu):
+            unknown = torch.full_like(x, math.nan)
+            result = SolveResult(x, sample_norms(unknown), SolveStatus.NON_FINITE, 0, None, unknown)
+        elif eps is None:
+            result, _ = measure(chunk, x, None, mu)
+        else:
+            result, known[span.start] = minimise(chunk, x, known.get(span.start), mu, eps)
+        columns.append(_measured(chunk, upper_chunk(evaluator, span), result))
+        solution = samples.put(solution, span, result.x)
+        limited |= result.status is SolveStatus.ITERATION_LIMIT
+    assert solution is not None
+    after = replace(begun, x=solution, preconditioning=known)
+    return Sweep(after, Measures(*torch.from_numpy(np.hstack(columns))), limited)
+
+
+def without_mu(evaluator: Evaluator, start: WarmStart, eps: float | None) -> Sweep:
+    """The same with estimated errors."""
+    samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
+    known, solution, better, columns = dict(begun.preconditioning), None, None, []
+    curvature, least, limited = start.curvature and _RECOVERY * start.curvature, math.inf, False
+    for span in evaluator.spans():
+        chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
+        guess = None if start.better is None else samples.take(start.better, span)
+        found = estimates.corrected(chunk, x, known.get(span.start), curvature, guess, eps)
+        columns.append(_measured(chunk, upper_chunk(evaluator, span), found.result, found.better))
+        solution = samples.put(solution, span, found.result.x)
+        better = samples.put(better, span, found.better.x)
+        known[span.start], least = found.known, min(least, found.curvature)
+        limited |= SolveStatus.ITERATION_LIMIT in (found.result.status, found.better.status)
+    assert solution is not None
+    after = replace(begun, x=solution, better=better, curvature=least, preconditioning=known)
+    rows, count = torch.from_numpy(np.hstack(columns)), len(Measures._fields)
+    return Sweep(after, Measures(*rows[:count]), limited, Way(*rows[count:]))
+
+
+def _measured(
+    lower: Chunk, upper: Chunk, result: SolveResult, better: SolveResult | None = None
+) -> Array:
+    """Return the rows of :class:`Measures`, and with ``better`` those of :class:`Way`."""
+    assert result.gradient is not None
+    point = lower.cast(result.x, result.gradient.dtype)
+    losses, slopes = upper.values_and_gradient(point)
+    slopes, r, x = (v if v.is_mps else v.double() for v in (slopes, result.gradient, point))
+    size = norm(x)
+    offset = 0 * size if lower.evaluator.statement.smooth else norm(x - result.x)
+    columns = [losses[:, None], norm(slopes), norm(r), dot(slopes, r), size, offset]
+    if better is not None:
+        assert better.gradient is not None
+        end = lower.cast(better.x, point.dtype)
+        way, change = end - x, upper.values(end) - losses
+        columns += [norm(way), norm(better.gradient), change[:, None]]
+        columns += [dot(slopes, way), norm(slopes * way)]
+    return read(*columns)
