@@ -4,7 +4,7 @@ import torch
 from sklearn.datasets import load_diabetes
 from torch import Tensor
 
-from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch import BilevelProblem, MAIDOptimizer, derived
 
 features, targets = map(torch.tensor, load_diabetes(return_X_y=True))
 features, targets = features / features.std(0), (targets - targets.mean()) / targets.std()
@@ -18,17 +18,22 @@ def kernel(squared_distances: Tensor) -> Tensor:
     return (-0.5 * squared_distances / log_bandwidth.exp() ** 2).exp()
 
 
+@derived  # They depend on the bandwidth alone, so the solver's iterations share them.
+def kernels() -> tuple[Tensor, Tensor]:
+    return kernel(distances), kernel(distances_valid)
+
+
 def lower(x: Tensor) -> Tensor:
     """Its minimiser solves (K + penalty·I) x = b."""
-    return 0.5 * x @ (kernel(distances) @ x + log_penalty.exp() * x) - x @ b
+    return 0.5 * x @ (kernels()[0] @ x + log_penalty.exp() * x) - x @ b
 
 
 problem = BilevelProblem(
     lower,
-    upper=lambda x: (kernel(distances_valid) @ x - b_valid).square().mean(),
+    upper=lambda x: (kernels()[1] @ x - b_valid).square().mean(),
     x0=torch.zeros_like(b),
     mu=lambda: log_penalty.exp(),
-    upper_lipschitz=lambda: 2 * kernel(distances_valid).square().sum() / len(b_valid),
+    upper_lipschitz=lambda: 2 * kernels()[1].square().sum() / len(b_valid),
 )
 optimizer = MAIDOptimizer([log_bandwidth, log_penalty], tolerance=1e-3)
 while not optimizer.done:

@@ -34,8 +34,8 @@ def test_estimates_are_on_the_safe_side(seed, size, condition):
     for theta in (3.0, -2.0):
         case.theta.data.fill_(theta)
         found = problem.solve(1e-3)
-        matrix = case.a.T @ case.a + case.theta.exp() * torch.eye(size).double()
-        exact = torch.linalg.solve(matrix, case.a.T @ case.b)
+        stacked = torch.cat([case.a, np.exp(theta / 2) * torch.eye(size).double()])
+        exact = torch.linalg.pinv(stacked) @ F.pad(case.b, (0, size))
         assert (found.x - exact).norm() - 1e-9 <= found.eps <= 1e-3
         assert found.loss_lower - 1e-9 <= case.exact() <= found.loss_upper + 1e-9
     largest = torch.linalg.matrix_norm(case.a_valid, 2) ** 2 / len(case.a_valid)
@@ -261,6 +261,7 @@ def test_a_trial_in_another_basin_is_judged_by_its_loss():
         optimizer.step(lambda: seen.append(problem.solve(optimizer.eps)) or seen[-1])
     assert min(solution.x for solution in seen) < 0
     assert optimizer.status == "converged"
+    assert len(optimizer.history) < 20  # The jump in the loss must not shorten steps to a crawl.
     assert tilt.item() == pytest.approx(4 * 0.7 * (1 - 0.7**2), abs=1e-4)
     assert not any(record["proved"] for record in optimizer.history)
 

@@ -75,3 +75,14 @@ def test_the_cleaning_problem_runs_offline_and_on_idx_files(command, tmp_path):
     write_idx(tmp_path)
     command("train", "cleaning", "--data", tmp_path, "--budget", 200, "--out", "idx")
     assert history("idx")[-1]["loss"] < history("idx")[0]["loss"]
+
+
+def test_the_small_networks_decay_brings_it_near_the_noise():
+    names = example("small_network")
+    before, after = (names["error"](names[key], *names["test"]) for key in ("first", "last"))
+    assert after < 2 * 0.2**2 < before / 2
+
+
+def test_features_that_are_learned_through_argmin_fit_new_tasks():
+    names = example("few_shot_layer")
+    assert names["after"] < names["before"] / 5

@@ -77,7 +77,8 @@ class LowerLevel:
     def start_near(self, solution: Solution, other: Solution | None, fraction: float) -> None:
         """For other parameters, start at ``solution`` or this part of the way to ``other``."""
         x = solution.best.to(self.statement.samples.dtype)
-        if other is not None and self.statement.smooth:  # A blend would lose the zeros.
+        # A blend would lose the zeros, or might lie in another basin.
+        if other is not None and self.statement.smooth and self.statement.convex:
             x = x.lerp(other.best.to(x.dtype), fraction)
         self.start = replace(self.start, x=x, better=None)
 

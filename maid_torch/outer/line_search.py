@@ -15,6 +15,8 @@ TRIALS = 4
 WIDTH = 0.1
 """The half-width to aim for in a loss interval, as a fraction of the predicted decrease."""
 
+_LEAST_SHRINK = 0.1  # A parabola is not trusted to shorten a step by more, as the loss may jump.
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -105,4 +107,4 @@ def _interpolate(here: Point, trial: Point, predicted: float, most: float) -> fl
     excess = trial.solution.loss - here.solution.loss + predicted
     if not excess > 0:
         return most
-    return min(most, predicted / (2 * excess))
+    return min(most, max(_LEAST_SHRINK, predicted / (2 * excess)))

@@ -30,11 +30,12 @@ class Matrices:
     def by_rows(self, matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Return the matrix and its transpose in the layout that multiplies fastest."""
 
-        def make() -> tuple[Tensor, Tensor]:
-            entries = matrix.to_sparse_coo().to(dtype, copy=True)
-            return entries.coalesce().to_sparse_csr(), entries.t().coalesce().to_sparse_csr()
+        def converted() -> tuple[Tensor, Tensor]:
+            entries = matrix.to_sparse_coo()
+            return _by_rows(entries), _by_rows(entries.t())
 
-        return self._once(matrix, dtype, make)
+        first, second = self._once(matrix, "rows", converted)
+        return self._once(matrix, dtype, lambda: (first.to(dtype), second.to(dtype)))
 
     def transposed(self, matrix: Tensor) -> Tensor:
         return self._once(matrix, "T", lambda: matrix.t().clone())
@@ -50,6 +51,17 @@ class Matrices:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Matrices, ()  # A copy's matrices are other objects.
+
+
+def _by_rows(entries: Tensor) -> Tensor:
+    """MKL takes indices of 32 bits, and would be given a copy of wider ones for each product."""
+    rows = entries.coalesce().to_sparse_csr()
+    indices = rows.crow_indices(), rows.col_indices()
+    if max(len(rows.values()), *rows.shape) < 2**31:
+        indices = indices[0].int(), indices[1].int()
+    return torch.sparse_csr_tensor(
+        *indices, rows.values().clone(), rows.shape, device=rows.device, check_invariants=False
+    )
 
 
 class Sparse(TorchFunctionMode):

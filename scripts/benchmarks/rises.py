@@ -42,7 +42,7 @@ def descent(build: Callable[[], Case], seed: int, given: bool) -> list[tuple[flo
     while not optimizer.done and len(points) <= _STEPS:
         for ours, theirs in zip(theta, judged, strict=True):
             theirs.data.copy_(ours)
-        exact = judge.problem.solve(1e-7)
+        exact = judge.problem.solve(1e-6)
         points.append((optimizer.work, exact.loss_lower, exact.loss_upper))
         optimizer.step(lambda: case.problem.solve(optimizer.eps))
     return points

@@ -14,15 +14,18 @@ from torch import Tensor
 from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.solution import NEAR_ROUNDING
 from maid_torch.lower.solving.linear import solve_hessian
 from maid_torch.lower.solving.minimisation import measure, minimise
 from maid_torch.lower.start import Preconditioning
+from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.rows import fixed_noise, norm
 
-MARGIN = 4  # between an estimate and the number that is used
-FURTHER = 0.03  # A solve that measures an error ends at this part of the residual.
+MARGIN = 3  # between an estimate and the number that is used
+FURTHER = 0.1  # A solve that measures an error ends at this part of the residual.
 POWER_ITERATIONS = 4  # from a random vector
+_RECOVERY = 2  # The least curvature is taken to change by at most this from solve to solve.
 _ATTEMPTS = 12
 
 
@@ -54,14 +57,15 @@ def corrected(
         eps: The accuracy asked for.
     """
     mu, explored = curvature or 1.0, curvature is not None
+    ceiling = _RECOVERY * mu if explored else math.inf
     for _ in range(_ATTEMPTS):
         if eps is None or (better is not None and MARGIN * sample_norms(x - better).max() <= eps):
             result, _ = measure(chunk, x, known, mu)
         else:
             x, better = x if better is None else better, None
-            result, known = minimise(chunk, x, known, mu, eps / MARGIN)
+            result, known = minimise(chunk, x, known, mu, eps / (_RECOVERY * (MARGIN + 1)))
         start = result.x if better is None else better
-        further, known, mu = _further(chunk, result, start, known, mu)
+        further, known, mu = _further(chunk, result, start, known, mu, ceiling)
         if further.status is SolveStatus.NON_FINITE:
             break
         if not explored:
@@ -69,32 +73,43 @@ def corrected(
             if escape is not None and eps is not None:
                 x, better = escape, None
                 continue
-            mu, explored = min(mu, least), True
-            further, known, mu = _further(chunk, result, further.x, known, mu)
-        met = eps is None or distances(result, further, mu).max() <= eps
-        if met or further.status is not SolveStatus.CONVERGED:
+            mu, explored = least or mu, True
+            further, known, mu = _further(chunk, result, further.x, known, mu, mu)
+        errors = distances(sample_norms(result.x - further.x), further.residual, mu)
+        if eps is None or errors.max() <= eps or further.status is not SolveStatus.CONVERGED:
             break
-        x, better = further.x, None
+        if torch.equal(further.x, x):  # It is at the end of its type.
+            break
+        x, better, ceiling = further.x, None, mu
     return Corrected(result, further, mu, known)
 
 
-def distances(result: SolveResult, better: SolveResult, mu: float) -> Tensor:
-    """Estimate how far each sample of ``result`` is from its minimiser."""
-    return (MARGIN - 1) * sample_norms(result.x - better.x) + better.residual / mu
+def distances(ways: Tensor, residuals: Tensor, mu: float) -> Tensor:
+    """Estimate each sample's error, from the way to a better point and the residual there."""
+    return MARGIN * ways + residuals / mu
 
 
 def _further(
-    chunk: Chunk, result: SolveResult, start: Tensor, known: Preconditioning | None, mu: float
+    chunk: Chunk,
+    result: SolveResult,
+    start: Tensor,
+    known: Preconditioning | None,
+    mu: float,
+    ceiling: float,
 ) -> tuple[SolveResult, Preconditioning | None, float]:
-    """Go on until what may be left of the error is less than the way that has been gone."""
+    """Go on until what may be left of the error is less than the way that has been gone.
+
+    The curvature along that way replaces ``mu``, up to the ``ceiling``.
+    """
     wanted = FURTHER * result.residual / mu
+    floor = NEAR_ROUNDING * rounding_error(chunk.evaluator.findings.widest) * sample_norms(start)
     for _ in range(_ATTEMPTS):
-        further, known = minimise(chunk, start, known, mu, wanted, persist=False)
+        further, known = minimise(chunk, start, known, mu, wanted.maximum(floor), persist=False)
         way = sample_norms(result.x - further.x)
-        if further.status is not SolveStatus.CONVERGED:
+        if further.status is not SolveStatus.CONVERGED or not way.any():
             break
-        mu = min(mu, (result.residual / way).where(way > 0, math.inf).min().item())
-        if (further.residual <= mu * way).all():
+        mu = ceiling = min(ceiling, (result.residual / way)[way > 0].min().item()) or mu
+        if (further.residual <= mu * way.maximum(floor)).all():
             break
         start, wanted = further.x, way / 2
     return further, known, mu
@@ -105,20 +120,20 @@ def _explore(
 ) -> tuple[float, Preconditioning | None, Tensor | None]:
     """Look for low curvature that a residual would hide, by a solve with a random right side.
 
-    Return the least that was found, and a point beside ``x`` if that is a saddle.
+    Return the least that was found, or zero for none, and a point beside ``x`` if that is a saddle.
     """
     statement, wide = chunk.evaluator.statement, x.to(chunk.evaluator.findings.widest)
     # A direction with far less than its usual share, 1/√n, must not be missed.
-    tolerance, limit = FURTHER / math.sqrt(x.shape[1]), statement.max_iterations
+    tolerance, limit = FURTHER / MARGIN / math.sqrt(x.shape[1]), statement.max_iterations
     result, known = solve_hessian(
         chunk, wide, known, fixed_noise(wide), None, 0.0, tolerance, limit
     )
     if result.suspect is None:
-        return (1 / sample_norms(result.x).max()).item(), known, None
+        return 1 / (sample_norms(result.x).max().item() or math.inf), known, None
     if statement.convex or not chunk.bends_down(wide, result.suspect):
-        return math.inf, known, None
+        return 0.0, known, None
     move = norm(x).where(norm(x) > 0, 1.0) * (result.suspect / norm(result.suspect)).nan_to_num()
-    return math.inf, known, x + FURTHER * move.to(x)
+    return 0.0, known, x + FURTHER**2 * move.to(x)
 
 
 def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:

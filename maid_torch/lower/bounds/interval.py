@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from maid_torch.lower.bounds.estimates import MARGIN
+from maid_torch.lower.bounds import estimates
 from maid_torch.lower.bounds.sweep import Way
 from maid_torch.lower.solution import Measures
 
@@ -28,7 +28,7 @@ def interval(
 
 
 def estimated_distances(measures: Measures, way: Way, mu: float, rounding: float) -> Tensor:
-    return (MARGIN - 1) * way.lengths + way.residuals / mu + rounding * measures.sizes
+    return estimates.distances(way.lengths, way.residuals, mu) + rounding * measures.sizes
 
 
 def estimated_interval(
@@ -41,6 +41,8 @@ def estimated_interval(
     """
     moved = way.linear.abs() + (way.changes - way.linear).abs() + way.scattered
     left = (way.residuals / mu - way.lengths).clamp(min=0) + rounding * measures.sizes
-    width = MARGIN / 2 * moved + measures.slopes * left + rounding * measures.losses.abs()
+    width = (
+        (estimates.MARGIN - 1) * moved + measures.slopes * left + rounding * measures.losses.abs()
+    )
     centre = measures.losses + way.changes
     return centre - width, centre + width

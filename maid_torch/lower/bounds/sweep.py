@@ -19,8 +19,6 @@ from maid_torch.lower.start import WarmStart
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.rows import Array, dot, norm, read
 
-_RECOVERY = 2  # The least curvature may have grown by this since the last solve.
-
 
 class Way(NamedTuple):
     """What the way d from each x̃ to a far better point shows, as float64 on the CPU."""
@@ -64,7 +62,7 @@ def without_mu(evaluator: Evaluator, start: WarmStart, eps: float | None) -> Swe
     """The same with estimated errors."""
     samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
     known, solution, better, columns = dict(begun.preconditioning), None, None, []
-    curvature, least, limited = start.curvature and _RECOVERY * start.curvature, math.inf, False
+    curvature, least, limited = start.curvature, math.inf, False
     for span in evaluator.spans():
         chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
         guess = None if start.better is None else samples.take(start.better, span)

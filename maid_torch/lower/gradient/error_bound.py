@@ -71,7 +71,7 @@ def estimated_omega(
     parameters: Hyperparameters,
 ) -> tuple[float, WarmStart]:
     """Return ω where there is no ``mu``: a multiple of the way to a far better z."""
-    better, delta = replace(solution, x=solution.best), FURTHER * gradient.delta
+    better, delta = replace(solution, x=solution.best), FURTHER**2 * gradient.delta
     other, start = hypergradient(evaluator, start, better, parameters, delta)
     return MARGIN * (other.z - gradient.z).norm().item(), start
 
