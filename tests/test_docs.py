@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from runs import ROOT, history
 
-from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch import BilevelProblem, MAIDOptimizer, argmin
 from maid_torch.experiments.command import run as reproduce
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,7 +59,7 @@ def test_the_reference_lists_exactly_the_public_names():
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
 
 
-@pytest.mark.parametrize("function", [BilevelProblem, MAIDOptimizer])
+@pytest.mark.parametrize("function", [BilevelProblem, MAIDOptimizer, argmin])
 def test_the_reference_names_every_argument(function):
     text = (ROOT / "docs/reference.md").read_text()
     section = text.split(f"### `{function.__name__}")[1].split("\n#")[0]
