@@ -93,4 +93,6 @@ class Solution:
         relative = eps / length if eps < length else 1.0
         root = _LOOSE_ADJOINT * math.sqrt(relative) * min(1.0, relative / _ENDGAME) ** 0.2
         wanted = max(root, relative) if loose else relative
-        return self.slope * min(_COARSEST_ADJOINT, wanted)
+        # An estimated ε has no slack that would make up for an ill-conditioned adjoint.
+        finer = 1.0 if self.after.better is None else _COARSEST_ADJOINT
+        return finer * self.slope * min(_COARSEST_ADJOINT, wanted)

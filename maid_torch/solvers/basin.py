@@ -1,4 +1,4 @@
-"""Keeping a solve of a function with several minima to the basin that it starts in."""
+"""Keeping a solve that is far from its minimum to the basin that it starts in."""
 
 from collections.abc import Callable
 
@@ -9,16 +9,21 @@ from torch import Tensor
 from maid_torch.solvers.progress import FLAT, Trial
 from maid_torch.solvers.rows import Array, norm, read, send
 
-_FIRST_RADIUS = 0.01  # as a part of ‖x‖
+_SLIGHT = 0.01  # the first radius over ‖x‖, and the error of a parabola that fits
 
 
 class Basin:
-    """A trust region for each row, and a test that the energy has not risen."""
+    """A trust region for each row, and a test that the energy has not risen.
+
+    Attributes:
+        quadratic: Whether every row's last step was a full one, and fell as a parabola would.
+    """
 
     def __init__(self, energy: Callable[[Tensor], Tensor], x: Tensor) -> None:
         self._energy, self._rounding = energy, FLAT * torch.finfo(x.dtype).eps
         self._values, sizes = read(energy(x)[:, None], norm(x))
-        self._radius = _FIRST_RADIUS * np.where(sizes > 0, sizes, 1.0)
+        self.quadratic = False
+        self._radius = _SLIGHT * np.where(sizes > 0, sizes, 1.0)
 
     def shortened(self, x: Tensor, point: Tensor) -> Tensor:
         """Return the point on the way to ``point`` that is within the region."""
@@ -37,6 +42,8 @@ class Basin:
         fall, predicted = self._values - values, trial.curvature / 2 - trial.slope
         clear = np.abs(predicted) > self._rounding * np.abs(self._values)
         accepted = finite & accepted & ~(clear & (fall < 0))
+        expected = ~clear | (np.abs(fall - predicted) < _SLIGHT * np.abs(predicted))
+        self.quadratic = bool((expected & (2 * trial.length < self._radius))[finite].all())
         self._values = np.where(accepted, values, self._values)
         self._radius = np.where(accepted, np.fmax(self._radius, 2 * trial.length), self._radius)
         self._radius = np.where(finite & ~accepted & clear, trial.length / 2, self._radius)

@@ -42,8 +42,9 @@ def lbfgs(
         tolerance: The norm of the gradient at which a row stops.
         floor: The curvature below which a row stops as a suspect. By default ``mu``.
         preconditioner: A positive definite approximation of the inverse Hessian.
-        energy: Each row's function itself, if that may have several minima. Steps then stay short
-            and never climb, so that the solve keeps to the basin that it starts in.
+        energy: Each row's function itself. Steps then stay short and never climb, which keeps a
+            solve in its basin. With a ``floor`` of zero or more there is one basin only, and this
+            is dropped once the function has proved nearly quadratic.
         max_iterations: The most gradients to evaluate after the first.
     """
     progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, _MAX_PATIENCE)
@@ -68,6 +69,8 @@ def lbfgs(
             if basin:
                 accepted, lower = basin.judged(point, trial, finite, accepted)
             progress.update(point, point_gradient, trial, accepted, lower)
+            if basin and basin.quadratic and (floor or 0.0) >= 0:
+                basin = lower = None
             if not len(progress.rows):
                 break
             memory.remember(informative, accepted, progress.active)

@@ -26,6 +26,7 @@ MARGIN = 3  # between an estimate and the number that is used
 FURTHER = 0.1  # A solve that measures an error ends at this part of the residual.
 POWER_ITERATIONS = 4  # from a random vector
 _RECOVERY = 2  # The least curvature is taken to change by at most this from solve to solve.
+_NEGLIGIBLE = 1e-6  # of ε. A direct solve leaves less, and going on from there would only stall.
 _ATTEMPTS = 12
 
 
@@ -65,7 +66,7 @@ def corrected(
             x, better = x if better is None else better, None
             result, known = minimise(chunk, x, known, mu, eps / (_RECOVERY * (MARGIN + 1)))
         start = result.x if better is None else better
-        further, known, mu = _further(chunk, result, start, known, mu, ceiling)
+        further, known, mu = _further(chunk, result, start, known, mu, ceiling, eps)
         if further.status is SolveStatus.NON_FINITE:
             break
         if not explored:
@@ -74,7 +75,7 @@ def corrected(
                 x, better = escape, None
                 continue
             mu, explored = least or mu, True
-            further, known, mu = _further(chunk, result, further.x, known, mu, mu)
+            further, known, mu = _further(chunk, result, further.x, known, mu, mu, eps)
         errors = distances(sample_norms(result.x - further.x), further.residual, mu)
         if eps is None or errors.max() <= eps or further.status is not SolveStatus.CONVERGED:
             break
@@ -96,13 +97,16 @@ def _further(
     known: Preconditioning | None,
     mu: float,
     ceiling: float,
+    eps: float | None,
 ) -> tuple[SolveResult, Preconditioning | None, float]:
     """Go on until what may be left of the error is less than the way that has been gone.
 
     The curvature along that way replaces ``mu``, up to the ``ceiling``.
     """
     wanted = FURTHER * result.residual / mu
-    floor = NEAR_ROUNDING * rounding_error(chunk.evaluator.findings.widest) * sample_norms(start)
+    sizes = sample_norms(start)
+    floor = NEAR_ROUNDING * rounding_error(chunk.evaluator.findings.widest) * sizes
+    floor = floor.maximum(_NEGLIGIBLE * sizes.clamp(max=eps or 0.0))
     for _ in range(_ATTEMPTS):
         further, known = minimise(chunk, start, known, mu, wanted.maximum(floor), persist=False)
         way = sample_norms(result.x - further.x)

@@ -55,7 +55,7 @@ def hypergradient(
         known = dict(begun.preconditioning)
         for span in evaluator.spans():
             chunks = lower_chunk(evaluator, span), upper_chunk(evaluator, span)
-            x = evaluator.wide(solution.x, span)
+            x = evaluator.wide(solution.best, span)
             guess = None if start.adjoint is None else samples.take(start.adjoint, span)
             part, known[span.start] = chunk_part(*chunks, x, known.get(span.start), guess, aim)
             terms.append(parameters.gradient(part.scalar))

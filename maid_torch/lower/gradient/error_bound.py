@@ -70,9 +70,9 @@ def estimated_omega(
     gradient: Hypergradient,
     parameters: Hyperparameters,
 ) -> tuple[float, WarmStart]:
-    """Return ω where there is no ``mu``: a multiple of the way to a far better z."""
-    better, delta = replace(solution, x=solution.best), FURTHER**2 * gradient.delta
-    other, start = hypergradient(evaluator, start, better, parameters, delta)
+    """Return ω where there is no ``mu``: a multiple of what either solve moves z by."""
+    rougher = replace(solution, after=replace(solution.after, better=None))
+    other, start = hypergradient(evaluator, start, rougher, parameters, FURTHER**2 * gradient.delta)
     return MARGIN * (other.z - gradient.z).norm().item(), start
 
 

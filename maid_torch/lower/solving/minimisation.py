@@ -84,7 +84,7 @@ def descend(
             mu=mu,
             tolerance=tolerance,
             floor=floor if statement.convex else -math.inf,
-            energy=None if statement.convex else chunk.values,
+            energy=chunk.values if statement.mu is None else None,
             preconditioner=preconditioner,
             max_iterations=limit,
         )

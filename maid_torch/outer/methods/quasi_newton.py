@@ -43,6 +43,11 @@ def step(
 ) -> tuple[Outcome, Progress, State]:
     """Take an L-BFGS step where one can be certified, and else the paper's."""
     accuracy = progress.accuracy.derived(objective.current.solution, loose=True)
+    if not (progress.accuracy.eps or objective.current.solution.proved):
+        objective.refine(
+            accuracy.eps
+        )  # A first guess says little of the δ that its solution needs.
+        accuracy = accuracy.aimed(accuracy.eps, objective.current.solution)
     now = _Iterate(replace(progress, accuracy=accuracy), state, objective.measure(accuracy))
     now = _adapted(objective, now)
     if scaling.crawling(now.state.slopes, now.state.memory):
