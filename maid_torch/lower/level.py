@@ -10,8 +10,12 @@ from maid_torch.lower.bounds import certificate, diagnosis
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.gradient import adjoint, error_bound, implicit, minibatches
-from maid_torch.lower.probing.batch import alike
-from maid_torch.lower.probing.consistency import check_independent, check_widening, fingerprint
+from maid_torch.lower.probing.consistency import (
+    check_independent,
+    check_widening,
+    fingerprint,
+    same_values,
+)
 from maid_torch.lower.probing.derivative_checks import (
     check_hessian,
     check_second_derivatives,
@@ -163,7 +167,9 @@ class LowerLevel:
         samples = self.statement.samples
         if samples.ranks.max(solution.x.shape != samples.shape)[0]:
             return False
-        return not samples.ranks.max(not alike(self.fingerprint(solution, whole), expected))[0]
+        return not samples.ranks.max(not same_values(self.fingerprint(solution, whole), expected))[
+            0
+        ]
 
     def search_curvature(self, solution: Solution) -> None:
         """Raise :class:`CurvatureError` if a search finds less curvature than ``mu``."""

@@ -38,7 +38,8 @@ def descent(build: Callable[[], Case], seed: int, given: bool) -> list[tuple[flo
     (case, theta), (judge, judged) = drawn(), drawn()
     if not given:
         case.problem.restate(mu=None, upper_lipschitz=None)
-    optimizer, points = MAIDOptimizer(case.groups, **case.options), []
+    optimizer = MAIDOptimizer(case.groups, **case.options)
+    points: list[tuple[float, float, float]] = []
     while not optimizer.done and len(points) <= _STEPS:
         for ours, theirs in zip(theta, judged, strict=True):
             theirs.data.copy_(ours)

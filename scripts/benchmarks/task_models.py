@@ -50,12 +50,13 @@ def _logistic(a: Any, b: Any, count: int, solver: str) -> Task:
     def build() -> tuple[BilevelProblem, list[Tensor]]:
         theta = _theta(0.0)
 
-        def loss(x: dict[str, Tensor], a: Tensor, b: Tensor, how: str) -> Tensor:
+        def loss(x: dict[str, Tensor], rows: tuple[Tensor, Tensor], how: str) -> Tensor:
+            a, b = rows
             return F.binary_cross_entropy_with_logits(a @ x["w"] + x["b"], b, reduction=how)
 
         problem = BilevelProblem(
-            lambda x, rows, _: loss(x, *rows, "sum") + 0.5 * theta.exp() * x["w"].square().sum(),
-            lambda x, _, rows: loss(x, *rows, "mean"),
+            lambda x, rows, _: loss(x, rows, "sum") + 0.5 * theta.exp() * x["w"].square().sum(),
+            lambda x, _, rows: loss(x, rows, "mean"),
             {"w": torch.zeros(a.shape[1]), "b": torch.zeros(())},
             _folds(a, b, splits),
         )

@@ -78,7 +78,7 @@ def _differs(
         return results
 
     (plain, _), (wide, _) = both(nullcontext)
-    if torch.allclose(plain, wide, _ROUNDINGS * torch.finfo(torch.float32).eps, 0, equal_nan=True):
+    if same_values(plain, wide):
         return False
     (_, ours), (_, theirs) = both(_Trace)
     return bool(ours.calls != theirs.calls)
@@ -128,18 +128,25 @@ def check_independent(evaluator: Evaluator, x: Tensor) -> None:
 def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
     """Return the functions' values at the first sample of ``x``, and the penalty.
 
-    They take the first sample's data, or if ``whole`` are summed over all, in whatever order.
+    They take the first sample's data, in the problem's own type since that is cheap. If ``whole``,
+    they are summed over all samples in the widest, so that their order does not show.
     """
-    statement, batch = evaluator.statement, ProbeBatch.at(evaluator, x)
-    sums = torch.zeros(2, dtype=torch.float64, device="cpu")
+    statement, samples, batch = evaluator.statement, evaluator.samples, ProbeBatch.at(evaluator, x)
+    dtype, sums = evaluator.findings.widest if whole else samples.dtype, [0.0, 0.0]
     for span in evaluator.spans() if whole else [batch.span]:
-        point = batch.x[:1].expand(span.stop - span.start, *x.shape[1:]).contiguous()
-        for index, function in enumerate((statement.plain_lower, statement.upper)):
-            sums[index] += batch.call(function, point, span=span).sum().item()
-    with evaluator.arithmetic(evaluator.findings.widest):
+        point = batch.x[:1].to(dtype).expand(span.stop - span.start, *x.shape[1:]).contiguous()
+        data = samples.data_of(span)
+        with evaluator.arithmetic(dtype):
+            for index, function in enumerate((statement.plain_lower, statement.upper)):
+                sums[index] += function(point, *data).sum().item()
+    with evaluator.arithmetic(dtype):
         l1 = statement.term.weights()[: len(x) if whole else 1].sum() if statement.term else None
     others = [evaluator.constant(value).item() for value in (statement.penalty, l1)]
-    return torch.cat([sums, sums.new_tensor(others)]).to(evaluator.findings.widest)
+    return torch.tensor(sums + others, dtype=torch.float64, device="cpu")
+
+
+def same_values(a: Tensor, b: Tensor) -> bool:
+    return torch.allclose(a, b, _ROUNDINGS * torch.finfo(torch.float32).eps, 0, equal_nan=True)
 
 
 def check_current(statement: Statement) -> None:
