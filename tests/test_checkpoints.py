@@ -2,13 +2,12 @@ import errno
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import pytest
 import torch
+from processes import start, wait
 from runs import ROOT, TINY_FOE, contents, history, resume, summary, weights
 
 from maid_torch import load_model
@@ -107,13 +106,14 @@ def test_a_full_disk_leaves_a_checkpoint_that_resumes(command, foe, whole, monke
 
 
 def test_sigkill_loses_and_doubles_no_row(command, foe, whole):
-    arguments = [sys.executable, "-m", "maid_torch", *foe, "--checkpoint-seconds", "0.05"]
-    with subprocess.Popen(arguments) as process:
-        file = Path("run/history.csv")
-        while process.poll() is None and not (file.exists() and file.read_text().count("\n") > 3):
-            time.sleep(0.002)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
+    process, file = (
+        start("maid_torch", *foe, "--checkpoint-seconds", "0.05"),
+        Path("run/history.csv"),
+    )
+    while process.is_alive() and not (file.exists() and file.read_text().count("\n") > 3):
+        time.sleep(0.002)
+    process.kill()
+    assert wait(process)[0] == -signal.SIGKILL
     with file.open("a") as torn:
         torn.write("99,1")
     command(*foe)

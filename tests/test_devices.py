@@ -1,7 +1,6 @@
 """What can be shown of CUDA without a GPU."""
 
-import subprocess
-import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -195,9 +194,11 @@ def test_a_solve_leaves_the_inherited_tf32_switches_inheriting():
         "assert backends.cudnn.conv.fp32_precision == follows;"
         "assert backends.cuda.matmul.fp32_precision == 'ieee'"
     )
-    subprocess.run(
-        [sys.executable, "-W", "error::UserWarning", "-c", code], cwd=ROOT / "tests", check=True
+    Path("script.py").write_text(
+        f"import warnings; warnings.simplefilter('error', UserWarning); {code}"
     )
+    status, printed = wait(start("script.py"))
+    assert status == 0, printed
 
 
 @pytest.mark.parametrize(

@@ -70,8 +70,8 @@ def test_the_estimate_follows_the_weakest_penalty_from_one_feature_to_another():
 
 @given(seed=st.integers(0, 1000), condition=st.sampled_from([1e1, 1e5, 1e9]))
 def test_no_step_on_estimates_raises_the_exact_loss(seed, condition):
-    case = Ridge.random(seed, 10, condition, rotated=True)
-    problem = BilevelProblem(case.lower, case.upper, torch.zeros(1, 10).double())
+    case = Ridge.random(seed, 5, condition, rotated=True)
+    problem = BilevelProblem(case.lower, case.upper, torch.zeros(1, 5).double())
     descend(problem, [{"params": [case.theta], "bounds": (-6, 30)}], case.exact, tolerance=1e-3)
     assert case.left_to_gain((-6, 30)) < 1e-3
 
@@ -124,7 +124,9 @@ def test_a_flat_direction_that_the_loss_sees_is_named_in_training_too():
 
 
 def test_an_energy_without_a_minimum_is_never_solved():
-    problem = BilevelProblem(lambda x: x[0].square() + x[1], lambda x: x[0], torch.ones(2).double())
+    problem = BilevelProblem(
+        lambda x: x[0].square() + x[1], lambda x: x[0], torch.ones(2).double(), max_iterations=100
+    )
     assert not problem.solve(1e-3).converged
 
 

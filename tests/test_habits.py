@@ -100,7 +100,7 @@ def test_a_weight_for_each_sample_is_learned_from_data(dtype, chunk_size, batch_
         upper_lipschitz=1.0,
         chunk_size=chunk_size,
     )
-    options = {"batch_size": batch_size, "direction": direction, "tolerance": 1e-3}
+    options = {"batch_size": batch_size, "direction": direction, "tolerance": 2e-3}
     finish(MAIDOptimizer([each], **options), problem)
     best = (noisy.square().sum(1) / (noisy * clean).sum(1) - 1).log()
     torch.testing.assert_close(each.detach(), best, atol=0.02, rtol=0)

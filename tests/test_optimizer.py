@@ -160,17 +160,14 @@ def test_wrong_groups_are_named():
         finish(MAIDOptimizer([{"params": [case.theta], "bounds": (0, 1)}]), case.problem())
 
 
-def test_importing_the_package_loads_no_imaging_library():
-    heavy = {"PIL", "matplotlib", "skimage", "torchvision", "tifffile", "tyro"}
-    code = f"import sys, maid_torch; print(sorted({heavy} & sys.modules.keys()))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
-
-
-def test_using_the_optimizer_does_not_import_the_compiler_stack():
+def test_the_package_loads_no_imaging_library_and_the_optimizer_no_compiler_stack():
+    heavy = {"PIL", "matplotlib", "scipy", "skimage", "torchvision", "tifffile", "tyro"}
     code = (
-        "import sys, torch, maid_torch;"
-        "optimizer = maid_torch.MAIDOptimizer([torch.ones(1, requires_grad=True)]);"
+        f"import sys, torch, maid_torch; print(sorted({heavy} & sys.modules.keys()));"
+        "optimizer = maid_torch.MAIDOptimizer([t := torch.ones(1, requires_grad=True)]);"
+        "problem = maid_torch.BilevelProblem(lambda x: (x - t).square(), torch.square, t.detach());"
+        "optimizer.step(lambda: problem.solve(optimizer.eps));"
         "optimizer.load_state_dict(optimizer.state_dict());"
-        "print('torch._dynamo' in sys.modules)"
+        "print('torch._dynamo' in sys.modules, 'sympy' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\nFalse False\n"

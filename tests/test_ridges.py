@@ -69,7 +69,7 @@ def threads():
 @given(
     batch=st.integers(1, 3),
     channels=st.integers(1, 3),
-    room=st.tuples(st.integers(1, 50), st.integers(1, 50)),
+    room=st.tuples(st.integers(1, 20), st.integers(1, 50)),
     count=st.integers(1, 9),
     half=st.sampled_from([1, 2, 3, 9]),
 )

@@ -14,6 +14,7 @@ from test_optimizer import comparable
 
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.lower.gradient import minibatches
+from maid_torch.lower.solving import preconditioning
 from maid_torch.outer.methods import adam, schedule
 from maid_torch.runtime.work import Meter
 
@@ -211,8 +212,9 @@ def test_batches_shrink_until_a_pass_has_enough_of_them(
     assert sizes == {expected} - {None}
 
 
-def test_rounds_do_not_depend_on_which_samples_are_solved_together():
-    """Their work does, as it does on the number of ranks."""
+def test_rounds_do_not_depend_on_which_samples_are_solved_together(monkeypatch):
+    """Their work does, as it does on the number of ranks. So would a chunk's own sketch."""
+    monkeypatch.setattr(preconditioning, "_MAX_ENTRIES", 0)
 
     def run(chunk_size):
         case = Smoothing(penalty=0.05, samples=8)

@@ -89,8 +89,8 @@ def differentiate(
     if not output.requires_grad:
         return torch.zeros_like(x)
     if weight is not None:  # Given the weight itself, autograd imports SymPy, which takes long.
-        with torch.enable_grad():
-            output = (output * weight.detach()).sum()
+        with torch.inference_mode(False), torch.enable_grad():
+            output = (output * thawed(weight).detach()).sum()
     (result,) = torch.autograd.grad(output, x, None, retain_graph, create_graph, allow_unused=True)
     return torch.zeros_like(x) if result is None else result
 

@@ -167,9 +167,8 @@ class LowerLevel:
         samples = self.statement.samples
         if samples.ranks.max(solution.x.shape != samples.shape)[0]:
             return False
-        return not samples.ranks.max(not same_values(self.fingerprint(solution, whole), expected))[
-            0
-        ]
+        found = self.fingerprint(solution, whole)
+        return not samples.ranks.max(not same_values(found, expected, found.dtype))[0]
 
     def search_curvature(self, solution: Solution) -> None:
         """Raise :class:`CurvatureError` if a search finds less curvature than ``mu``."""

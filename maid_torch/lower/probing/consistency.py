@@ -78,7 +78,7 @@ def _differs(
         return results
 
     (plain, _), (wide, _) = both(nullcontext)
-    if same_values(plain, wide):
+    if same_values(plain, wide, torch.float32):
         return False
     (_, ours), (_, theirs) = both(_Trace)
     return bool(ours.calls != theirs.calls)
@@ -142,11 +142,13 @@ def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
     with evaluator.arithmetic(dtype):
         l1 = statement.term.weights()[: len(x) if whole else 1].sum() if statement.term else None
     others = [evaluator.constant(value).item() for value in (statement.penalty, l1)]
-    return torch.tensor(sums + others, dtype=torch.float64, device="cpu")
+    return torch.tensor(sums + others, dtype=dtype, device="cpu")
 
 
-def same_values(a: Tensor, b: Tensor) -> bool:
-    return torch.allclose(a, b, _ROUNDINGS * torch.finfo(torch.float32).eps, 0, equal_nan=True)
+def same_values(a: Tensor, b: Tensor, dtype: torch.dtype) -> bool:
+    """Whether two results differ by no more than computing them in ``dtype`` explains."""
+    tolerance = min(_ROUNDINGS * torch.finfo(torch.float32).eps, torch.finfo(dtype).eps ** 0.5)
+    return torch.allclose(a.double(), b.double(), tolerance, 0, equal_nan=True)
 
 
 def check_current(statement: Statement) -> None:

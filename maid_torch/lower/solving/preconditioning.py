@@ -64,6 +64,8 @@ def preconditioned(
     if (own := chunk.preconditioner(x)) is not None or chunk.minibatch:
         return run(None, own, max_iterations), known
     known, size = known or Preconditioning(None, _FIRST_RANK, _FIRST_RANK), x.shape[1]
+    if size <= _FIRST_WAIT:  # With so few unknowns, only a solve that is slow by itself counts.
+        known = known._replace(wasted=0.0)
     start, done, builds = None, 0, 0
     while True:
         price = _direct_price(chunk, size, known.reach)
