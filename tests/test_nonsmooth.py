@@ -176,3 +176,14 @@ def test_an_absolute_value_hidden_in_lower_points_to_l1():
 def test_a_wrong_term_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         Net(0).problem(**options).solve(0.1)
+
+
+def test_float32_hands_over_to_float64_before_it_stalls():
+    def work(dtype):
+        problem = Net(0, weights=60, size=60, dtype=dtype).problem(mu=1.0)
+        problem.solve(1e-3)
+        before = problem.work
+        assert problem.solve(1e-10).converged
+        return problem.work - before
+
+    assert work(torch.float32) < 2 * work(torch.float64) + 10

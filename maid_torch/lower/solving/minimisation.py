@@ -17,6 +17,7 @@ from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
 from maid_torch.solvers.active_set import active_set
 from maid_torch.solvers.rows import Operator, Tolerance, norm
 
+_NEAR_THE_END = 10  # Within this factor of its rounding, float32 hands over before it can stall.
 _NEWTON = 1e-2  # the relative residual of a Newton step
 
 
@@ -45,7 +46,8 @@ def minimise(
     ):
         if solver != statement.solver and far and chunk.kinked(x.to(widest)):
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
-        tolerance = mu * (eps - rounding * sizes).clamp(min=0).numpy()
+        least = 0 * sizes if dtype == widest else _NEAR_THE_END * rounding_error(dtype) * sizes
+        tolerance = mu * (eps - rounding * sizes).maximum(least).numpy()
         limit = statement.max_iterations
         result, known = descend(
             chunk, start := chunk.cast(x, dtype), known, mu, tolerance, limit, solver
