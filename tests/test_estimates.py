@@ -304,3 +304,12 @@ def test_a_small_networks_hypergradient_matches_finite_differences():
 
     differences = [(loss(theta + h) - loss(theta - h)) / 2e-5 for h in 1e-5 * torch.eye(2).double()]
     assert z.tolist() == pytest.approx(differences, rel=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
+def test_the_scale_of_an_energy_with_a_flat_direction_does_not_matter(scale):
+    problem = BilevelProblem(
+        lambda x: scale * (x[0] - x[1] - 3).square(), lambda x: x[0] - x[1], torch.ones(2).double()
+    )
+    solution = problem.solve(1e-3)
+    assert solution.loss_lower <= 3 <= solution.loss_upper < 3.01

@@ -66,7 +66,11 @@ def corrected(
             x, better = x if better is None else better, None
             result, known = minimise(chunk, x, known, mu, eps / (_RECOVERY * (MARGIN + 1)))
         start = result.x if better is None else better
-        further, known, mu = _further(chunk, result, start, known, mu, ceiling, eps)
+        negligible = _NEGLIGIBLE * sample_norms(start).clamp(max=eps or 0.0)
+        # Until a first curvature was met, `mu` is only a guess, and no residual is negligible.
+        further, known, mu = _further(
+            chunk, result, start, known, mu, ceiling, negligible * explored
+        )
         if further.status is SolveStatus.NON_FINITE:
             break
         if not explored:
@@ -75,7 +79,7 @@ def corrected(
                 x, better = escape, None
                 continue
             mu, explored = least or mu, True
-            further, known, mu = _further(chunk, result, further.x, known, mu, mu, eps)
+            further, known, mu = _further(chunk, result, further.x, known, mu, mu, negligible)
         errors = distances(sample_norms(result.x - further.x), further.residual, mu)
         if eps is None or errors.max() <= eps or further.status is not SolveStatus.CONVERGED:
             break
@@ -97,16 +101,16 @@ def _further(
     known: Preconditioning | None,
     mu: float,
     ceiling: float,
-    eps: float | None,
+    negligible: Tensor,
 ) -> tuple[SolveResult, Preconditioning | None, float]:
     """Go on until what may be left of the error is less than the way that has been gone.
 
-    The curvature along that way replaces ``mu``, up to the ``ceiling``.
+    The curvature along that way replaces ``mu``, up to the ``ceiling``. A ``negligible`` error
+    is left as it is.
     """
     wanted = FURTHER * result.residual / mu
-    sizes = sample_norms(start)
-    floor = NEAR_ROUNDING * rounding_error(chunk.evaluator.findings.widest) * sizes
-    floor = floor.maximum(_NEGLIGIBLE * sizes.clamp(max=eps or 0.0))
+    rounding = NEAR_ROUNDING * rounding_error(chunk.evaluator.findings.widest)
+    floor = negligible.maximum(rounding * sample_norms(start))
     for _ in range(_ATTEMPTS):
         further, known = minimise(chunk, start, known, mu, wanted.maximum(floor), persist=False)
         way = sample_norms(result.x - further.x)
