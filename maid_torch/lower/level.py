@@ -60,7 +60,8 @@ class LowerLevel:
     def _kept(self, solution: Solution) -> Solution:
         """Check a solution as far as that is cheap, and keep its warm start."""
         evaluator, number = self.evaluator(), self._solves + 1
-        if number == 1 or evaluator.findings.widens:
+        # A phase is entered by all ranks or by none, and their findings may differ.
+        if number == 1 or evaluator.findings.widens or evaluator.samples.ranks.size > 1:
             with evaluator.phase("lower"):
                 if number == 1 and not torch.equal(solution.x, self.start.x):
                     check_solution(evaluator, solution)

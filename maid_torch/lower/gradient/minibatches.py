@@ -46,6 +46,7 @@ def batch_sizes(
     """Return the sizes that a minibatch can have, the most efficient first. There may be none."""
     samples = evaluator.samples
     sketched = any(known and known.sketch for known in start.preconditioning.values())
+    sketched = sketched and start.minibatches is None  # A round that has begun goes on.
     whole, slow = samples.ranks.max(not (evaluator.findings.separable and solution.ours), sketched)
     if whole or (slow and wanted is None):  # A minibatch gets no sketch.
         return []
