@@ -80,7 +80,7 @@ def test_logistic_penalties_on_the_breast_cancer_data(standardised):
         upper_lipschitz=torch.linalg.matrix_norm(a_valid, 2) ** 2 / 4 / len(a_valid),
         upper_convex=True,
     )
-    optimizer = MAIDOptimizer([{"params": [theta], "bounds": (-6, 8)}], budget=5000)
+    optimizer = MAIDOptimizer([{"params": [theta], "bounds": (-6, 8)}], budget=3000)
     loss = finish(optimizer, problem)
     scales = (-theta.detach() / 2).exp()
     fit = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-12)

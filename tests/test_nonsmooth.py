@@ -86,7 +86,7 @@ def test_solutions_are_certified_and_have_exact_zeros(kind, seed, dtype):
 def test_no_step_raises_the_exact_loss(kind, seed):
     case = Net(seed, **KINDS[kind])
     start = case.exact()
-    descend(case.problem(), case.groups(), case.exact, budget=180)
+    descend(case.problem(), case.groups(), case.exact, budget=140)
     assert case.exact() < start
 
 

@@ -214,7 +214,7 @@ def test_a_valid_problem_is_not_refused(name, size, loss, unit, offset, zero, dt
         upper_lipschitz=2 * loss / size**2,
         max_iterations=20,
     )
-    optimizer = MAIDOptimizer([theta], budget=150)
+    optimizer = MAIDOptimizer([theta], budget=100)
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert np.isfinite(optimizer.history[0]["loss"])
 

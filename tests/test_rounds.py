@@ -33,11 +33,11 @@ def test_every_round_lowers_the_exact_loss_over_all_samples(seed, batch_size, dt
             [case.theta],
             lambda: case.exact().item(),
             batch_size=batch_size,
-            budget=150,
+            budget=120,
         )
     assert meter.seconds["minibatch"] > 0
     assert optimizer.history[0]["decrease"] > 0
-    assert optimizer.work <= 150
+    assert optimizer.work <= 120
 
 
 def test_the_quasi_newton_method_finishes():
