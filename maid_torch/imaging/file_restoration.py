@@ -103,10 +103,12 @@ class FileRestoration:
 def _groups(pictures: Iterator[Picture], entries: int) -> Iterator[list[Picture]]:
     """Read ahead until the pictures have so many values between them."""
     group: list[Picture] = []
+    held = 0
     for picture in pictures:
         group.append(picture)
-        if sum(member.samples.size for member in group) >= entries:
+        held += picture.samples.size
+        if held >= entries:
             yield group
-            group = []
+            group, held = [], 0
     if group:
         yield group

@@ -220,9 +220,7 @@ class InexactOptimizer(torch.optim.Optimizer):
     def _record(self, objective: Objective, step: Step | None, seconds: float) -> None:
         last = self.history[-1] if self.history else None
         number, seconds = len(self.history) + 1, seconds + (last["seconds"] if last else 0.0)
-        if (
-            not objective.begun
-        ):  # The budget ran out in the first solve, so the last bounds still stand.
+        if not objective.begun:  # The budget ran out in the first solve: the last bounds stand.
             record = step_record(number, self._work, seconds, None)
             for key in ("loss", "loss_lower", "loss_upper", "eps", "proved") if last else ():
                 record[key] = self.history[-1][key]

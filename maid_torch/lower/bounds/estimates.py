@@ -61,7 +61,7 @@ def corrected(
     ceiling = _RECOVERY * mu if explored else math.inf
     for _ in range(_ATTEMPTS):
         if eps is None or (better is not None and MARGIN * sample_norms(x - better).max() <= eps):
-            result, _ = measure(chunk, x, known, mu)
+            result = measure(chunk, x)
         else:
             x, better = x if better is None else better, None
             result, known = minimise(chunk, x, known, mu, eps / (_RECOVERY * (MARGIN + 1)))

@@ -47,7 +47,7 @@ def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: float | None
             unknown = torch.full_like(x, math.nan)
             result = SolveResult(x, sample_norms(unknown), SolveStatus.NON_FINITE, 0, None, unknown)
         elif eps is None:
-            result, _ = measure(chunk, x, None, mu)
+            result = measure(chunk, x)
         else:
             result, known[span.start] = minimise(chunk, x, known.get(span.start), mu, eps)
         columns.append(_measured(chunk, upper_chunk(evaluator, span), result))

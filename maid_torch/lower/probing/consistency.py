@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, alike
+from maid_torch.lower.probing.watcher import Watcher
 from maid_torch.lower.statement import Statement
 from maid_torch.runtime import prepared
 
@@ -84,24 +84,17 @@ def _differs(
     return bool(ours.calls != theirs.calls)
 
 
-class _Trace(TorchFunctionMode):
+class _Trace(Watcher):
     """Lists the operations that give tensors, each with the plain numbers that it was given."""
 
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[tuple[Any, ...]] = []
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Any,
-        args: Sequence[Any] = (),
-        kwargs: dict[str, Any] | None = None,
-    ) -> Any:
-        if isinstance(result := func(*args, **kwargs or {}), Tensor):
+    def see(self, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
+        if isinstance(result, Tensor):
             numbers = (v for v in tree_leaves((args, kwargs)) if isinstance(v, int | float))
-            self.calls.append((getattr(func, "__name__", ""), *numbers))
-        return result
+            self.calls.append((name, *numbers))
 
 
 def check_independent(evaluator: Evaluator, x: Tensor) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.probing.batch import ProbeBatch
+from maid_torch.lower.probing.watcher import Watcher
 from maid_torch.runtime.sparse import stored_values
 
 _LAUNCH = 20_000  # An operator takes as long to launch as so many numbers take to read.
@@ -39,21 +39,14 @@ def with_costs(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
     )
 
 
-class _Counter(TorchFunctionMode):
+class _Counter(Watcher):
     def __init__(self) -> None:
         super().__init__()
         self.operators, self.numbers, self.sparse = 1, 0, False
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Any,
-        args: Sequence[Any] = (),
-        kwargs: dict[str, Any] | None = None,
-    ) -> Any:
-        if isinstance(result := func(*args, **kwargs or {}), Tensor):
+    def see(self, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
+        if isinstance(result, Tensor):
             self.operators += 1
             for tensor in (leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor)):
                 self.sparse |= tensor.layout != torch.strided
                 self.numbers += stored_values(tensor).numel()
-        return result

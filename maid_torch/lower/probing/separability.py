@@ -1,17 +1,17 @@
 """Finding out whether the functions take any part of the batch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, alike
+from maid_torch.lower.probing.watcher import Watcher
 from maid_torch.runtime.autograd import leaves_of
 
 MISFITS = RuntimeError, ValueError, IndexError, AssertionError  # what a wrong batch size raises
@@ -72,13 +72,13 @@ def _same_in_parts(batch: ProbeBatch, function: Energy, graph: bool) -> bool:
 def _looks_at_places(batch: ProbeBatch, function: Energy, count: int) -> bool:
     span, evaluator = slice(0, count), batch.evaluator
     arguments = batch.x[span], *evaluator.samples.data_of(span)
-    watcher = _Watcher(arguments, evaluator.samples.count)
+    watcher = _Places(arguments, evaluator.samples.count)
     with evaluator.arithmetic(evaluator.findings.widest), watcher:
         function(*arguments)
     return watcher.suspicious
 
 
-class _Watcher(TorchFunctionMode):
+class _Places(Watcher):
     """Notes a function that takes a batch apart, or cuts something else to the batch's length."""
 
     def __init__(self, batch: Sequence[Tensor], total: int) -> None:
@@ -87,14 +87,7 @@ class _Watcher(TorchFunctionMode):
         self._derived = {id(tensor): tensor for tensor in batch}  # held, so that no id is reused
         self.suspicious = False
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Any,
-        args: Sequence[Any] = (),
-        kwargs: dict[str, Any] | None = None,
-    ) -> Any:
-        name, result = getattr(func, "__name__", ""), func(*args, **kwargs or {})
+    def see(self, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
         if name in ("tensor", "as_tensor", "new_tensor", "from_numpy"):
             self.suspicious |= self._length in result.shape
         elif args and id(args[0]) in self._derived:
@@ -103,7 +96,6 @@ class _Watcher(TorchFunctionMode):
             self.suspicious |= self._total in args[0].shape
         if isinstance(result, Tensor) and any(id(a) in self._derived for a in tree_leaves(args)):
             self._derived[id(result)] = result
-        return result
 
 
 def _picks_rows(name: str, args: Sequence[Any]) -> bool:

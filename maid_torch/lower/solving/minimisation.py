@@ -128,10 +128,9 @@ def _active_set_newton(
     return result, known
 
 
-def measure(chunk: Chunk, x: Tensor, known: Preconditioning | None, mu: float) -> Solved:
+def measure(chunk: Chunk, x: Tensor) -> SolveResult:
     """Find the residual of a point that was computed elsewhere."""
     x = chunk.feasible(x)
     wide = chunk.cast(x, torch.promote_types(chunk.evaluator.findings.widest, x.dtype))
     gradient = chunk.residual(wide, chunk.gradient(wide))
-    result = SolveResult(x, sample_norms(gradient), SolveStatus.CONVERGED, 0, gradient=gradient)
-    return result, known
+    return SolveResult(x, sample_norms(gradient), SolveStatus.CONVERGED, 0, gradient=gradient)

@@ -30,10 +30,8 @@ class Samples:
     ) -> "Samples":
         with ranks.together():
             _check(x0, data)
-        counts, elsewhere = (
-            ranks.exchange(len(x0)),
-            None if device is None else torch.device(device),
-        )
+        counts = ranks.exchange(len(x0))
+        elsewhere = None if device is None else torch.device(device)
         places = sum(counts[: ranks.rank]), sum(counts)
         return cls(tuple(data), x0.shape, x0.dtype, x0.device, elsewhere, ranks, *places)
 

@@ -44,9 +44,8 @@ def step(
     """Take an L-BFGS step where one can be certified, and else the paper's."""
     accuracy = progress.accuracy.derived(objective.current.solution, loose=True)
     if not (progress.accuracy.eps or objective.current.solution.proved):
-        objective.refine(
-            accuracy.eps
-        )  # A first guess says little of the δ that its solution needs.
+        # A first guess says little of the δ that its solution needs.
+        objective.refine(accuracy.eps)
         accuracy = accuracy.aimed(accuracy.eps, objective.current.solution)
     now = _Iterate(replace(progress, accuracy=accuracy), state, objective.measure(accuracy))
     now = _adapted(objective, now)
@@ -95,10 +94,8 @@ def _proposal(
     progress, state, gradient = now
     accuracy = progress.accuracy
     for _ in range(MAX_ROUNDS):
-        move, here = (
-            first_move(objective, settings, progress, state.memory, gradient),
-            objective.current,
-        )
+        move = first_move(objective, settings, progress, state.memory, gradient)
+        here = objective.current
         needed = here.solution.accuracy_for(
             WIDTH * move.size * gradient.z.dot(move.direction).item()
         )
