@@ -22,7 +22,7 @@ def test_a_trial_point_that_is_not_finite_backtracks(direction, where):
 
     problem = BilevelProblem(
         lambda x: 0.5 * (x - theta).square() + poison("lower"),
-        lambda x: (x - 0.1).square() + poison("upper"),
+        lambda x: (x - 0.1).square() + 1 + poison("upper"),
         torch.zeros(1),
         mu=lambda: 1.0 + poison("mu"),
         upper_lipschitz=2.0,

@@ -274,12 +274,12 @@ def test_a_function_may_set_cudnns_flags():
         with torch.backends.cudnn.flags(enabled=False):
             return case.lower(*arguments)
 
+    before = torch.backends.cuda.matmul.fp32_precision  # Another test may have set it for good.
     descend(case.problem(lower=lower), [case.theta], lambda: case.exact().item(), budget=80)
     assert case.theta.tolist() != [-1, -1]
     assert torch.backends.cudnn.allow_tf32
-    assert (
-        torch.backends.cudnn.fp32_precision == torch.backends.cuda.matmul.fp32_precision == "none"
-    )
+    assert torch.backends.cudnn.fp32_precision == "none"
+    assert torch.backends.cuda.matmul.fp32_precision == before
 
 
 def test_the_memory_is_bounded_by_bytes_unless_its_size_is_given():

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.solvers.banded import banded, bandwidth
+from maid_torch.solvers.banded import banded, pattern
+from maid_torch.solvers.dense import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -24,7 +25,7 @@ def test_a_banded_matrix_is_found_from_its_products_and_no_other(size, reach, ba
     def product(v):
         return (matrix @ v[..., None])[..., 0]
 
-    assert bandwidth(product, v) == reach
+    assert pattern(product, v)[0] == reach
     torch.testing.assert_close(banded(product, v, reach)(v), torch.linalg.solve(matrix, v))
     matrix[-1, 1, -2] = matrix[-1, -2, 1] = 1e-3
     assert banded(product, v, reach) is None
@@ -69,6 +70,60 @@ def test_a_dense_hessian_is_inverted_once_solves_have_cost_as_much():
     problem = case.problem()
     assert problem.solve(1e-5).converged
     assert problem.work < 4 * 400
+
+
+@given(size=st.integers(2, 9), stride=st.integers(1, 4), flat=st.booleans())
+def test_independent_columns_are_found_and_inverted_apart(size, stride, flat):
+    roots = torch.randn(2, stride, size, size - flat).double()
+    blocks = roots @ roots.mT + (not flat) * torch.eye(size)
+    matrix = torch.einsum("bsij,st->bisjt", blocks, torch.eye(stride).double())
+    matrix = matrix.reshape(2, size * stride, -1)
+
+    def products(v):
+        return (matrix @ v[..., None])[..., 0]
+
+    rhs = products(torch.randn(2, size * stride).double())
+    assert pattern(products, rhs)[1] == stride
+    torch.testing.assert_close(products(dense(products, rhs, stride)(rhs)), rhs, atol=1e-6, rtol=0)
+
+
+class Unmappable(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return torch.from_numpy(x.detach().numpy().copy())
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return Unmappable.apply(gradient)
+
+
+def test_a_ridge_with_many_outputs_is_solved_in_blocks_of_products_where_vmap_can():
+    a = torch.randn(300, 120).double() * torch.logspace(0, 3, 120) @ torch.randn(120, 120).double()
+    b, work = torch.randn(300, 8).double(), []
+    exact = torch.linalg.solve(a.T @ a + torch.eye(120), a.T @ b)
+    for passed in (lambda x: x, Unmappable.apply):
+        problem = BilevelProblem(
+            lambda x, passed=passed: (a @ passed(x) - b).square().sum() + x.square().sum(),
+            lambda x: x.square().sum(),
+            torch.zeros(120, 8).double(),
+            mu=2.0,
+        )
+        torch.testing.assert_close(problem.solve(1e-5).x, exact, atol=1e-5, rtol=0)
+        work.append(problem.work)
+        saved = problem.state_dict()
+        problem.load_state_dict(saved)
+        assert problem.state_dict()["paces"][0][0][1].shape == (8, 120, 120)
+    assert work[0] < work[1] - 80 < 120 * 8 / 2
+
+
+def test_a_large_constant_that_numpy_changes_between_solves_is_widened_anew():
+    target = torch.ones(2**14)
+    problem = BilevelProblem(
+        lambda x: (x - target).square().sum(), lambda x: x.mean(), torch.zeros(2**14), mu=2.0
+    )
+    assert problem.solve(1e-9).loss == pytest.approx(1)
+    target.numpy()[:] = 3
+    assert problem.solve(1e-9).loss == pytest.approx(3)
 
 
 PRODUCTS = {

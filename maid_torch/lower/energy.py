@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.autograd import Thaw, thawed, twice_differentiable
+from maid_torch.runtime.autograd import Thaw, thawed, twice_differentiable, weighted
 from maid_torch.runtime.precision import to_host
 from maid_torch.solvers.rows import Operator
 
@@ -88,9 +88,8 @@ def differentiate(
     """Return a vector-Jacobian product, which is zero where ``output`` ignores ``x``."""
     if not output.requires_grad:
         return torch.zeros_like(x)
-    if weight is not None:  # Given the weight itself, autograd imports SymPy, which takes long.
-        with torch.inference_mode(False), torch.enable_grad():
-            output = (output * thawed(weight).detach()).sum()
+    if weight is not None:  # A copy, since an identity would return the weight itself.
+        output = weighted(output, weight.clone())
     (result,) = torch.autograd.grad(output, x, None, retain_graph, create_graph, allow_unused=True)
     return torch.zeros_like(x) if result is None else result
 

@@ -10,6 +10,7 @@ from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime.files import check_version
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers.banded import Banded
+from maid_torch.solvers.dense import Factored
 from maid_torch.solvers.sketches import Sketch
 
 VERSION = 3
@@ -64,10 +65,10 @@ def restored(
     return start, state["work"]
 
 
-def _preconditioner(parts: list[Tensor], samples: Samples) -> Sketch | Banded:
+def _preconditioner(parts: list[Tensor], samples: Samples) -> Sketch | Factored | Banded:
     if len(parts) == 1:
         return Banded(parts[0].cpu())
-    return Sketch(*(part.to(samples.device) for part in parts))
+    return (Factored if len(parts) == 2 else Sketch)(*(part.to(samples.device) for part in parts))
 
 
 def joined(state: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:

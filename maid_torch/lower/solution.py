@@ -93,6 +93,9 @@ class Solution:
         relative = eps / length if eps < length else 1.0
         root = _LOOSE_ADJOINT * math.sqrt(relative) * min(1.0, relative / _ENDGAME) ** 0.2
         wanted = max(root, relative) if loose else relative
-        # An estimated ε has no slack that would make up for an ill-conditioned adjoint.
-        finer = 1.0 if self.after.better is None else _COARSEST_ADJOINT
-        return finer * self.slope * min(_COARSEST_ADJOINT, wanted)
+        delta = self.slope * min(_COARSEST_ADJOINT, wanted)
+        if self.after.better is None:
+            return delta
+        # An estimated ε has no slack that would make up for an ill-conditioned adjoint. And where
+        # x is large beside the loss, a small residual times the move of x would swamp z.
+        return min(_COARSEST_ADJOINT * delta, abs(self.loss) / (2 * self.size or 1.0) or math.inf)

@@ -7,17 +7,19 @@ from typing import NamedTuple
 from torch import Tensor
 
 from maid_torch.solvers.banded import Banded
+from maid_torch.solvers.dense import Factored
 from maid_torch.solvers.sketches import Sketch
 
 
 class Preconditioning(NamedTuple):
     """What a chunk's solves have learned about preconditioning."""
 
-    sketch: Sketch | Banded | None
+    sketch: Sketch | Factored | Banded | None
     rank: int  # of the next sketch
     wait: int  # the iterations after which one solve has earned it
     wasted: float = 0.0  # the iterations that a new direct solve would have saved
     reach: int | None = None  # of the Hessian's entries from its diagonal, once that was looked at
+    stride: int = 1  # Only entries of x that are a multiple of this apart interact.
 
 
 class PausedMinibatches(NamedTuple):

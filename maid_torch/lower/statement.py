@@ -11,6 +11,7 @@ from maid_torch.lower.energy import Energy
 from maid_torch.lower.variables.nonsmooth import NonsmoothTerm
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime.autograd import leaves_of
+from maid_torch.runtime.precision import Copies
 from maid_torch.runtime.sparse import Matrices
 
 Constant = float | Tensor | Callable[[], float | Tensor]
@@ -82,6 +83,7 @@ class Statement:
     sources: tuple[Source, ...]
     convex: bool
     matrices: Matrices = field(default_factory=Matrices)  # forms of those that the functions use
+    copies: Copies = field(default_factory=Copies)  # of their large float32 constants
     trusted: bool = True  # whether the constants that were given are true bounds
 
     @property

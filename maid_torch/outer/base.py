@@ -168,7 +168,6 @@ class InexactOptimizer(torch.optim.Optimizer):
             if state.progress.previous is None:
                 raise
         else:
-            objective.confirm()
             if outcome == Finished(Status.CONVERGED):
                 check_reach(objective)
                 if not any(record["step_size"] for record in self.history):

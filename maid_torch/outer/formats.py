@@ -21,7 +21,7 @@ VERSION = 3
 # What earlier versions lack, with values that mean what they did.
 _SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
 _SINCE_2 |= {"steps": 0, "surveyed": 0, "crawl": 0, "rounds_over": False, "wary": False}
-_SINCE_3: dict[str, Any] = {"way": None, "pause": None}
+_SINCE_3: dict[str, Any] = {"way": None, "pause": None, "looked": False}
 
 
 def saved(state: State) -> dict[str, Any]:
@@ -47,6 +47,7 @@ def saved(state: State) -> dict[str, Any]:
         "steps": slopes.steps,
         "surveyed": slopes.surveyed,
         "crawl": state.full_batch.crawl,
+        "looked": state.full_batch.looked,
         "adam": plan and asdict(plan) | vars(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
         "way": way and vars(way) | {"moments": vars(way.moments)},
@@ -70,7 +71,7 @@ def restored(stored: Mapping[str, Any]) -> State:
         Progress(accuracy, s["step_size"], s["first_loss"], s["steepest"], s["previous"]),
         s["layout"],
         Calibration(s["units"], BoundEstimates(s["constants"], s["power_vector"]), s["wary"]),
-        quasi_newton.State(Memory(s["pairs"], s["stretch"]), slopes, s["crawl"]),
+        quasi_newton.State(Memory(s["pairs"], s["stretch"]), slopes, s["crawl"], s["looked"]),
         minibatch,
         s["pause"] and Pause(**s["pause"]),
     )

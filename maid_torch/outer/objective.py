@@ -36,6 +36,10 @@ _ANOTHER_PROBLEM = (
 )
 
 
+class AnotherProblem(ValueError):
+    """The closure changed its problem within a step."""
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """Hyperparameters with a solution for them. It is ``exhausted`` if none better can be had."""
@@ -127,7 +131,6 @@ class Objective:
             parameters.rescale(calibration.units)
         self.bookmark: Bookmark | None = None
         self._first: Point | None = None
-        self._fingerprint: Tensor
 
     @property
     def work(self) -> float:
@@ -143,7 +146,6 @@ class Objective:
         """Solve at the step's start."""
         self.current = _startable(self._evaluate(self._origin / self.parameters.units, eps))
         self._first = self._first or self.current
-        self._fingerprint = self._first.level.fingerprint(self._first.solution, whole=False)
 
     def resume(self, pause: Pause) -> None:
         """Begin a step that was stopped. Its start is certified anew, which counts only once."""
@@ -164,13 +166,6 @@ class Objective:
         pause = Pause(here.theta * self.parameters.units, numbers, here.exhausted, self.work)
         start = here.level.paused(here.solution, batches)
         self.bookmark = Bookmark(pause, self.calibration, here.level, start, state)
-
-    def confirm(self) -> None:
-        """Raise if the problem is no longer the one that the step began with."""
-        self.parameters.write(self.current.theta)
-        assert self._first is not None
-        if not self._first.level.matches(self._first.solution, False, self._fingerprint):
-            raise ValueError(_ANOTHER_PROBLEM)
 
     def end(self, accepted: Point | None) -> None:
         """Leave the parameters and the warm starts at ``accepted``, or else ready to try again."""
@@ -300,12 +295,15 @@ class Objective:
 
     def _evaluate(self, theta: Tensor, eps: float) -> Point:
         self.parameters.write(theta)
+        first = self._first
+        before = None if first is None else first.level.fingerprint(first.solution, whole=False)
         with torch.enable_grad():
             level, solution = opened(self._solve(eps))
-        if self._first is not None and level is not self._first.level:
-            first = self._first.solution
-            if not level.matches(first, True, self._first.level.fingerprint(first, whole=True)):
-                raise ValueError(_ANOTHER_PROBLEM)
+        if first is not None and before is not None:
+            if whole := level is not first.level:
+                before = first.level.fingerprint(first.solution, whole)
+            if not level.matches(first.solution, whole, before):
+                raise AnotherProblem(_ANOTHER_PROBLEM)
         floor = solution.eps <= 2 * solution.resolution
         return Point(theta, level, solution, floor or not solution.converged)
 

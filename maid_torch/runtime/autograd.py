@@ -43,6 +43,18 @@ class Thaw(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+def weighted(output: Tensor, weight: Tensor) -> Tensor:
+    """Return a scalar whose gradient in ``output`` is ``weight``. Its value means nothing.
+
+    Given the weight itself, autograd imports SymPy, which takes long. A product with it would cost
+    two more passes, and could not be mapped over many weights.
+    """
+    with torch.inference_mode(False), torch.enable_grad(), torch._C.DisableTorchFunction():
+        alias = output.view_as(output)
+        alias.register_hook(lambda ones: weight.detach().expand_as(ones).to(ones.dtype))
+        return alias.sum().real
+
+
 def leaves_of(result: Tensor) -> list[Tensor]:
     """Return the trainable tensors that ``result`` depends on."""
     nodes: list[Any] = [result.grad_fn]

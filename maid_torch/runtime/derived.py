@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from maid_torch.runtime import prepared
-from maid_torch.runtime.autograd import leaves_of
+from maid_torch.runtime.autograd import leaves_of, weighted
 from maid_torch.runtime.precision import widening
 
 T = TypeVar("T")
@@ -100,16 +100,17 @@ class _Reusable(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, results: list[Tensor], *leaves: Tensor) -> tuple[Tensor, ...]:
         ctx.results, ctx.leaves = results, leaves
+        ctx.set_materialize_grads(False)
         return tuple(result.detach() for result in results)
 
     @staticmethod
-    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
-        nested = torch.is_grad_enabled()
-        if nested:  # The weights' own graph must not be followed.
-            parts = torch.autograd.grad(ctx.results, ctx.leaves, weights, True, True)
+    def backward(ctx: Any, *weights: Tensor | None) -> tuple[Tensor | None, ...]:
+        pairs = [(v, w) for v, w in zip(ctx.results, weights, strict=True) if w is not None]
+        if not pairs:
+            return (None,) * (1 + len(ctx.leaves))
+        if nested := torch.is_grad_enabled():  # The weights' own graph must not be followed.
+            outputs, used = zip(*pairs, strict=True)
         else:
-            with torch.enable_grad():
-                pairs = zip(ctx.results, weights, strict=True)
-                total = torch.stack([(v * w.conj()).real.sum() for v, w in pairs]).sum()
-            parts = torch.autograd.grad(total, ctx.leaves, retain_graph=True)
+            outputs, used = tuple(weighted(v, w) for v, w in pairs), None
+        parts = torch.autograd.grad(outputs, ctx.leaves, used, True, nested, allow_unused=True)
         return None, *parts

@@ -24,19 +24,39 @@ def widening() -> bool:
 
 
 class Copies:
-    """Widens a large constant once, for as long as it lives and neither it nor its copy changes."""
+    """Widens a large constant once, for as long as it lives and neither it nor its copy changes.
 
-    def __init__(self) -> None:
-        self._kept = WeakIdKeyDictionary()
+    A write through NumPy or ``.data`` leaves no trace, so the next computation widens it again.
+    It does so into the same memory, since fresh memory takes several times as long to fill.
+    """
+
+    def __init__(self, memory: WeakIdKeyDictionary | None = None) -> None:
+        self._memory = WeakIdKeyDictionary() if memory is None else memory
+        self._current = WeakIdKeyDictionary()
+
+    def renewed(self) -> "Copies":
+        """Return the copies for another computation."""
+        return Copies(self._memory)
 
     def of(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
         if tensor.requires_grad or tensor.numel() < _LARGE or tensor.is_inference():
             return tensor.to(dtype)
-        copy, versions = self._kept.get(tensor, (tensor, None))
-        if versions != (tensor._version, copy._version):
+        copy, versions = self._memory.get(tensor, (tensor, None))
+        usable = (copy.shape, copy.device, copy.layout) == (
+            tensor.shape,
+            tensor.device,
+            torch.strided,
+        )
+        if not usable or versions != (tensor._version, copy._version):
             copy = tensor.to(dtype)
-            self._kept[tensor] = copy, (tensor._version, copy._version)
+            self._memory[tensor] = copy, (tensor._version, copy._version)
+        elif tensor not in self._current:
+            copy.data.copy_(tensor)
+        self._current[tensor] = True
         return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Copies, ()  # A copy of a problem has other tensors.
 
 
 class Float64(TorchFunctionMode):

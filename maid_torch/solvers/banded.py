@@ -1,5 +1,6 @@
 """A direct solve with a Hessian whose entries lie near its diagonal, as a smoother's do."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,15 +23,14 @@ class Banded:
         return torch.from_numpy(solved).view(v.shape).to(v)
 
 
-def bandwidth(product: Operator, like: Tensor) -> int:
-    """Guess how far from the diagonal the entries reach, from three columns."""
-    size, reach = like.shape[1], 0
+def pattern(product: Operator, like: Tensor) -> tuple[int, int]:
+    """Guess from three columns how far from the diagonal the entries reach, and in what steps."""
+    size, offsets = like.shape[1], [0]
     for place in (0, size // 2, size - 1):
         unit = torch.zeros_like(like)
         unit[:, place] = 1.0
-        places = product(unit).ne(0).any(0).cpu().nonzero()
-        reach = max(reach, int((places - place).abs().max()) if len(places) else 0)
-    return reach
+        offsets += (product(unit).ne(0).any(0).cpu().nonzero()[:, 0] - place).abs().tolist()
+    return max(offsets), math.gcd(size, *offsets) if any(offsets) else 1
 
 
 def banded(product: Operator, like: Tensor, reach: int) -> Banded | None:

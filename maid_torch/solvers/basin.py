@@ -15,15 +15,17 @@ _SLIGHT = 0.01  # the first radius over ‖x‖, and the error of a parabola tha
 class Basin:
     """A trust region for each row, and a test that the energy has not risen.
 
+    The region starts small, unless the solver may be ``bold``: it has one basin, and a scale.
+
     Attributes:
         quadratic: Whether every row's last step was a full one, and fell as a parabola would.
     """
 
-    def __init__(self, energy: Callable[[Tensor], Tensor], x: Tensor) -> None:
+    def __init__(self, energy: Callable[[Tensor], Tensor], x: Tensor, bold: bool) -> None:
         self._energy, self._rounding = energy, FLAT * torch.finfo(x.dtype).eps
         self._values, sizes = read(energy(x)[:, None], norm(x))
         self.quadratic = False
-        self._radius = _SLIGHT * np.where(sizes > 0, sizes, 1.0)
+        self._radius = (1.0 if bold else _SLIGHT) * np.where(sizes > 0, sizes, 1.0)
 
     def shortened(self, x: Tensor, point: Tensor) -> Tensor:
         """Return the point on the way to ``point`` that is within the region."""

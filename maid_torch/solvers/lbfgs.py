@@ -54,7 +54,8 @@ def lbfgs(
     scale = 1 / mu if preconditioner is None else 1.0
     memory = _Memory(progress.gradient, preconditioner, scale)
     damping = np.ones(len(x))
-    basin, lower = None if energy is None else Basin(energy, x), None
+    convex = (floor or 0.0) >= 0
+    basin, lower = energy and Basin(energy, x, convex and preconditioner is not None), None
     for _ in range(max_iterations):
         with np.errstate(all="ignore"):
             point = memory.step_from(progress.x, damping, progress.active)
@@ -69,7 +70,7 @@ def lbfgs(
             if basin:
                 accepted, lower = basin.judged(point, trial, finite, accepted)
             progress.update(point, point_gradient, trial, accepted, lower)
-            if basin and basin.quadratic and (floor or 0.0) >= 0:
+            if basin and basin.quadratic and convex:
                 basin = lower = None
             if not len(progress.rows):
                 break

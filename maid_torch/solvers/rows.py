@@ -68,3 +68,13 @@ def fixed_noise(like: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(like.shape[1], generator=generator, dtype=like.dtype, device="cpu")
     return (noise / noise.norm()).to(like.device).repeat(len(like), 1)
+
+
+def by_columns(v: Tensor, rows: int) -> Tensor:
+    """Cut each of the rows into interleaved ones, so that there are ``rows`` in all."""
+    return v if rows == len(v) else v.reshape(len(v), -1, rows // len(v)).mT.reshape(rows, -1)
+
+
+def from_columns(v: Tensor, rows: int) -> Tensor:
+    """The inverse of :func:`by_columns`."""
+    return v if rows == len(v) else v.reshape(rows, len(v) // rows, -1).mT.reshape(rows, -1)

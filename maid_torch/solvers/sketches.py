@@ -1,4 +1,7 @@
-"""Preconditioners that are built from Hessian products alone, for each row of a batch."""
+"""Preconditioners that are built from Hessian products alone, for each row of a batch.
+
+``products`` multiplies many vectors at once, shape ``(K, B, n)``.
+"""
 
 from dataclasses import dataclass
 
@@ -6,8 +9,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.solvers.conjugate_gradient import conjugate_gradient
-from maid_torch.solvers.progress import FLAT
-from maid_torch.solvers.rows import Operator, dot
+from maid_torch.solvers.rows import Operator, by_columns, dot, from_columns
 
 _SWEEPS, _PROBES = 6, 6  # of the equilibration
 _SHIFT_GROWTH = 100
@@ -25,37 +27,14 @@ class Sketch:
     rest: Tensor  # (B, 1)
 
     def __call__(self, v: Tensor) -> Tensor:
-        scaled = self.scales * v  # in the sketch's own type: the terms below cancel
+        scaled = self.scales * by_columns(v, len(self.scales))  # in our own type: terms cancel
         shares = (self.basis @ scaled.unsqueeze(2)).mT * self.weights.unsqueeze(1)
-        return (self.scales * (shares @ self.basis).squeeze(1).addcmul_(self.rest, scaled)).to(v)
-
-
-def dense(product: Operator, like: Tensor) -> Sketch | None:
-    """Invert each row's whole Hessian, if all are finite.
-
-    Curvature counts by its size, and a flat direction as a typical one, so that no rounding error
-    in it is blown up.
-    """
-    batch, size = like.shape
-    identity = torch.eye(size, dtype=like.dtype, device=like.device)
-    matrix = torch.stack([product(unit.repeat(batch, 1)) for unit in identity], 1)
-    scales = matrix.diagonal(dim1=1, dim2=2).abs().rsqrt().nan_to_num(posinf=1.0)
-    matrix = scales.unsqueeze(1) * (matrix + matrix.mT) / 2 * scales.unsqueeze(2)
-    if not matrix.isfinite().all():
-        return None
-    factor, failures = torch.linalg.cholesky_ex(matrix)
-    rest, flat = like.new_zeros(batch, 1), FLAT * torch.finfo(like.dtype).eps
-    if not failures.any():
-        basis = torch.linalg.solve_triangular(factor, identity, upper=False)
-        if flat * size * basis.square().sum((1, 2)).max() < 1:  # The trace of the inverse.
-            return Sketch(scales, basis, torch.ones_like(like), rest)
-    values, vectors = torch.linalg.eigh(matrix)
-    values = values.abs().where(values.abs() > flat * values.abs().amax(1, keepdim=True), 1.0)
-    return Sketch(scales, vectors.mT.contiguous(), 1 / values, rest)
+        result = self.scales * (shares @ self.basis).squeeze(1).addcmul_(self.rest, scaled)
+        return from_columns(result, len(v)).to(v)
 
 
 def low_rank(
-    product: Operator, like: Tensor, rank: int, mu: float, present: Operator | None
+    products: Operator, like: Tensor, rank: int, mu: float, present: Operator | None
 ) -> Sketch | None:
     """Return a Nyström preconditioner, if one clearly beats the ``present`` preconditioner.
 
@@ -69,13 +48,13 @@ def low_rank(
 
     size = like.shape[1]
     directions = torch.linalg.qr(noise(size, rank)).Q.T
-    scalings = torch.ones_like(like), _equilibrate(product, like, noise(_SWEEPS, _PROBES, size))
-    sketches = [s for scales in scalings if (s := _nystrom(product, scales, directions))]
+    scalings = torch.ones_like(like), _equilibrate(products, like, noise(_SWEEPS, _PROBES, size))
+    sketches = [s for scales in scalings if (s := _nystrom(products, scales, directions))]
     rhs = noise(size).repeat(len(like), 1)
     energies, residuals = [], []
     for candidate in (present, *sketches):
         result = conjugate_gradient(
-            lambda v, rows: product(v),
+            lambda v, rows: products(v[None])[0],
             rhs,
             mu=mu,
             tolerance=0.0,
@@ -90,18 +69,18 @@ def low_rank(
     return sketches[best - 1] if best else None
 
 
-def _equilibrate(product: Operator, like: Tensor, probes: Tensor) -> Tensor:
+def _equilibrate(products: Operator, like: Tensor, probes: Tensor) -> Tensor:
     """Return the D that gives DHD rows of about unit norm (Bradley and Murray, arXiv:1110.2805)."""
     scales = torch.ones_like(like)
     for sweep in probes.sign():
-        images = torch.stack([scales * product(scales * probe) for probe in sweep])
+        images = scales * products(scales * sweep[:, None])
         scales = scales * images.square().mean(0).pow(-0.25).nan_to_num(1.0, 1.0)
     return scales
 
 
-def _nystrom(product: Operator, scales: Tensor, directions: Tensor) -> Sketch | None:
+def _nystrom(products: Operator, scales: Tensor, directions: Tensor) -> Sketch | None:
     """Flatten the largest eigenvalues of DHD (Frangella, Tropp and Udell, arXiv:2110.02820)."""
-    images = torch.stack([scales * product(scales * v) for v in directions], 1)
+    images = (scales * products(scales * directions[:, None])).transpose(0, 1)
     size = images.flatten(1).norm(dim=1).view(-1, 1, 1)
     if (factor := _cholesky(images / size @ directions.T)) is None:
         return None

@@ -201,7 +201,7 @@ def splines() -> Task:
 
     def random_search() -> Iterator[Any]:
         rng, best = np.random.default_rng(0), np.inf
-        for theta in rng.uniform(-3, 9, (8000, 10)):
+        for theta in rng.uniform(-3, 9, (20_000, 10)):
             if (loss := errors(torch.tensor(theta), 1).item()) < best:
                 best = loss
                 yield theta

@@ -131,6 +131,22 @@ class Chunk:
 
         return product
 
+    def hessian_in_blocks(self, x: Tensor) -> Operator:
+        """Return multiplication of many vectors, ``(K, B, n)``. A block counts as what it costs."""
+        hessian, rows, findings = self.hessian(x), every_row(x), self.evaluator.findings
+        share = findings.share(len(x))
+
+        def block(vectors: Tensor) -> Tensor:
+            if share == 1 or len(vectors) == 1:
+                return torch.stack([hessian(v, rows) for v in vectors])
+            self.evaluator.charge(len(x) * int(share * len(vectors)))
+            images: Tensor = torch.vmap(lambda v: hessian(v, rows))(vectors)
+            return images
+
+        size = max(1, findings.block // len(x))
+        hessian(x, rows)  # Its graph must be built outside `vmap`.
+        return lambda vectors: torch.cat([block(part) for part in vectors.split(size)])
+
     def slope(self, x: Tensor, v: Tensor) -> Tensor:
         """Return the scalar whose gradient in the hyperparameters is the mixed product with v."""
         self.evaluator.charge(len(x))

@@ -13,7 +13,7 @@ from maid_torch.lower.statement import Constant, Statement
 from maid_torch.runtime import work
 from maid_torch.runtime.autograd import Thaw, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
-from maid_torch.runtime.precision import Copies, Float64, full_precision
+from maid_torch.runtime.precision import Float64, full_precision
 from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.sparse import Sparse
 
@@ -33,7 +33,7 @@ class Evaluator:
     ) -> None:
         self.statement, self.samples, self.findings = statement, statement.samples, findings
         self.chunk_size, self.evaluated, self._meter = chunk_size, 0, meter
-        self._widened = Copies()
+        self._widened = statement.copies.renewed()
         self._thaws = findings.thaws or torch.is_inference_mode_enabled()
 
     @contextmanager

@@ -1,5 +1,7 @@
 """What the functions cost, counted in a way that repeats exactly."""
 
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,14 +10,17 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.findings import Findings
+from maid_torch.lower.findings import FLOPS, Findings
 from maid_torch.lower.probing.batch import ProbeBatch
 from maid_torch.lower.probing.watcher import Watcher
 from maid_torch.runtime.sparse import stored_values
 
 _LAUNCH = 20_000  # An operator takes as long to launch as so many numbers take to read.
 _PASSES = 3  # A gradient or a Hessian product costs so many evaluations.
+_BLOCK = 2**22  # the numbers that a block of products may hold
+_MATRIX_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "linear", "einsum"}
 
 
 def with_costs(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
@@ -31,22 +36,52 @@ def with_costs(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
         return batch.call(call, batch.x)
 
     lower, upper = counted(statement.plain_lower), counted(statement.upper)
+    count = len(batch.x)
+    blocks = not lower.sparse and _takes_blocks(statement.lower, batch)
     return replace(
         findings,
         sparse=lower.sparse or upper.sparse,
-        traffic=_PASSES * lower.numbers / len(batch.x),
+        traffic=_PASSES * lower.numbers / count,
         overhead=_PASSES * lower.operators * _LAUNCH,
+        block=_BLOCK * count // (_PASSES * lower.results) if blocks else 1,
+        marginal=_PASSES * lower.marginal / count,
     )
 
 
+def _takes_blocks(energy: Energy, batch: ProbeBatch) -> bool:
+    """Whether ``vmap`` can run the Hessian product without a loop. A closed form is not tried."""
+    if type(energy).hessian is not Energy.hessian:
+        return False
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "There is a performance drop")
+            vectors = torch.stack([batch.x, batch.x])
+            batch.call(lambda *point: torch.vmap(energy.hessian(*point))(vectors), batch.x)
+    except Exception:  # If the fault is the energy's, the checks of its derivatives will name it.
+        return False
+    return True
+
+
 class _Counter(Watcher):
+    """In a block, a matrix is read once for all vectors, so only its arithmetic is ``marginal``."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.operators, self.numbers, self.sparse = 1, 0, False
+        self.operators, self.numbers, self.results, self.marginal = 1, 0, 1, 0.0
+        self.sparse = False
 
     def see(self, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
-        if isinstance(result, Tensor):
-            self.operators += 1
-            for tensor in (leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor)):
-                self.sparse |= tensor.layout != torch.strided
-                self.numbers += stored_values(tensor).numel()
+        if not isinstance(result, Tensor):
+            return
+        tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor)]
+        sizes = [stored_values(tensor).numel() for tensor in (*tensors, result)]
+        self.operators += 1
+        self.sparse |= any(tensor.layout != torch.strided for tensor in tensors)
+        self.numbers += sum(sizes[:-1])
+        if result._is_view():
+            return
+        self.results += sizes[-1]
+        if name in _MATRIX_PRODUCTS:
+            self.marginal += sizes[-1] + math.sqrt(math.prod([*sizes[:2], sizes[-1]])) / FLOPS
+        else:
+            self.marginal += sum(sizes[:-1])

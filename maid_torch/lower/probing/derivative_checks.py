@@ -126,7 +126,6 @@ def _wrong_in_theta(
     blocked = parameters.project(theta + direction / 4) == theta
     direction = torch.where(blocked, -direction, direction)
     try:
-        function(theta)
         function(theta)  # A graph that was built outside the function fails at its second use.
         return disagrees(function, theta, direction, batch.x.dtype, project=parameters.project)
     finally:

@@ -13,18 +13,19 @@ from typing import NamedTuple
 from torch import Tensor
 
 from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.findings import FLOPS
 from maid_torch.lower.start import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus
-from maid_torch.solvers.banded import banded, bandwidth
-from maid_torch.solvers.rows import Operator, every_row
-from maid_torch.solvers.sketches import dense, low_rank
+from maid_torch.solvers.banded import banded, pattern
+from maid_torch.solvers.dense import dense
+from maid_torch.solvers.rows import Operator
+from maid_torch.solvers.sketches import low_rank
 
 _FIRST_RANK = 100
 _SKETCH_PRODUCTS = 3  # for each unit of a sketch's rank
 _MAX_ENTRIES = 2**24  # in all of a rank's preconditioners together
 _FIRST_WAIT = 30  # wasted iterations, before the Hessian is looked at
 _BRISK = 6  # the iterations that a solve takes with a good preconditioner
-_FLOPS = 30  # that a factorisation does in the time that a product needs for one number
 
 Run = Callable[[Tensor | None, Operator | None, int], SolveResult]
 """A solver, given where to go on from (or ``None``), a preconditioner and an iteration limit."""
@@ -68,7 +69,7 @@ def preconditioned(
         known = known._replace(wasted=0.0)
     start, done, builds = None, 0, 0
     while True:
-        price = _direct_price(chunk, size, known.reach)
+        price = _direct_price(chunk, size, known)
         allowed = price.solve + max(0.0, price.build - known.wasted)
         if _room(chunk, size) >= min(size, _FIRST_RANK):
             allowed = min(allowed, known.wait)
@@ -92,16 +93,18 @@ def _room(chunk: Chunk, size: int) -> int:
     return _MAX_ENTRIES // (chunk.evaluator.samples.count * size)
 
 
-def _direct_price(chunk: Chunk, size: int, reach: int | None) -> _Price:
+def _direct_price(chunk: Chunk, size: int, known: Preconditioning) -> _Price:
     """Weigh a factorisation against the products that the probe has measured."""
-    if reach is None:
+    if (reach := known.reach) is None:
         return _Price(_FIRST_WAIT, _BRISK)
-    width, products = (reach + 1, 2 * reach + 2) if _is_banded(size, reach) else (size, size)
+    findings, width = chunk.evaluator.findings, size // known.stride
+    products = _BRISK + width * findings.share(chunk.count)
+    if _is_banded(size, reach):
+        width, products = reach + 1, 2 * reach + 2
     if width > _room(chunk, size):
         return _Price(math.inf, math.inf)
-    findings = chunk.evaluator.findings
-    numbers = size * width / (findings.overhead / chunk.count + findings.traffic)
-    return _Price(products + numbers * width / _FLOPS, _BRISK * (1 + 2 * numbers))
+    numbers = size * width / findings.iteration(chunk.count)
+    return _Price(products + numbers * width / FLOPS, _BRISK * (1 + numbers))
 
 
 def _is_banded(size: int, reach: int) -> bool:
@@ -113,26 +116,28 @@ def _improved(
 ) -> tuple[Preconditioning, bool]:
     """Buy what has been earned, for the Hessian at ``x``, and say whether anything was built."""
     x = x.to(chunk.evaluator.findings.widest)
-    hessian, rows, size = chunk.hessian(x), every_row(x), x.shape[1]
+    products, size = chunk.hessian_in_blocks(x), x.shape[1]
 
     def product(v: Tensor) -> Tensor:
-        return hessian(v, rows)
+        return products(v[None])[0]
 
     if (reach := known.reach) is None:
-        known = known._replace(reach=(reach := bandwidth(product, x)))
-        if known.wasted < _direct_price(chunk, size, reach).build:
+        reach, stride = pattern(product, x)
+        known = known._replace(reach=reach, stride=stride)
+        if known.wasted < _direct_price(chunk, size, known).build:
             return known, False
-    price = _direct_price(chunk, size, reach)
+    price = _direct_price(chunk, size, known)
     rank = min(_room(chunk, size), 2 * known.rank if again else known.rank)  # One was too small.
     if price.build <= max(known.wasted, _SKETCH_PRODUCTS * rank):
         if not _is_banded(size, reach):
-            return known._replace(sketch=dense(product, x) or known.sketch, wasted=0.0), True
+            whole = dense(products, x, known.stride)
+            return known._replace(sketch=whole or known.sketch, wasted=0.0), True
         if direct := banded(product, x, reach):
             return known._replace(sketch=direct, wasted=0.0), True
         return known._replace(reach=size), False
     sketch = None
     if _FIRST_RANK <= rank < size:
-        sketch = low_rank(product, x, rank, floor, known.sketch)
+        sketch = low_rank(products, x, rank, floor, known.sketch)
     if sketch is None:  # It was no help, so wait longer before the next attempt.
         return known._replace(wait=max(2 * known.wait, _SKETCH_PRODUCTS * rank)), True
     return known._replace(sketch=sketch, rank=rank, wait=rank), True

@@ -24,10 +24,12 @@ class State:
     memory: Memory = Memory()  # noqa: RUF009
     slopes: scaling.Slopes = scaling.Slopes()  # noqa: RUF009
     crawl: int = 0  # steps against a kink since the last that gained much
+    looked: bool = False  # for a lower valley than this one
 
     def rescaled(self, factors: Tensor) -> "State":
         """Convert to units that are larger by ``factors``."""
-        return State(self.memory.rescaled(factors), self.slopes.rescaled(factors), self.crawl)
+        memory, slopes = self.memory.rescaled(factors), self.slopes.rescaled(factors)
+        return replace(self, memory=memory, slopes=slopes)
 
 
 class _Iterate(NamedTuple):
@@ -53,17 +55,35 @@ def step(
         slopes = replace(now.state.slopes, surveyed=now.state.slopes.steps)
         now = now._replace(state=replace(now.state, slopes=slopes))
         now = _surveyed(objective, settings, now) or now
+    if not now.state.looked and _arrived(objective, settings, now):  # The last digits cost most.
+        if leap := lower_valley(objective, settings):
+            return _leapt(leap, now.progress)
+        now = now._replace(state=replace(now.state, looked=True))
     outcome, now = _attempt(objective, settings, now)
     if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
         outcome, now = _attempt(objective, settings, again)
     progress, state, gradient = now
-    if isinstance(outcome, Finished) and (leap := lower_valley(objective, settings)):
-        accuracy = Accuracy(leap.point.solution.eps)
-        return leap, Progress(accuracy, None, progress.first_loss, progress.steepest), State()
+    ending = isinstance(outcome, Finished) and not state.looked
+    if ending and (leap := lower_valley(objective, settings)):
+        return _leapt(leap, progress)
     if isinstance(outcome, Step):
         progress = paper.advanced(objective, settings, progress, gradient, outcome, delta=0.0)
         state = replace(state, slopes=state.slopes.after(gradient.whole))
     return outcome, progress, state
+
+
+def _arrived(objective: Objective, settings: Settings, now: _Iterate) -> bool:
+    """Whether a single parameter has next to nothing left to gain in its valley."""
+    if len(now.gradient.z) > 1 or now.progress.previous is None:
+        return False
+    move = first_move(objective, settings, now.progress, now.state.memory, now.gradient)
+    gain = move.size * now.gradient.z.dot(move.direction).item()
+    return gain < settings.tolerance * abs(objective.current.solution.loss)
+
+
+def _leapt(leap: Step, progress: Progress) -> tuple[Outcome, Progress, State]:
+    accuracy = Accuracy(leap.point.solution.eps)
+    return leap, Progress(accuracy, None, progress.first_loss, progress.steepest), State()
 
 
 def _attempt(objective: Objective, settings: Settings, now: _Iterate) -> tuple[Outcome, _Iterate]:

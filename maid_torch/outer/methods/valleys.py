@@ -7,8 +7,9 @@ wide ones, and lead off a plateau.
 import torch
 
 from maid_torch.outer.line_search import Step, resolved
-from maid_torch.outer.objective import Objective, certain_decrease
+from maid_torch.outer.objective import AnotherProblem, Objective, certain_decrease
 from maid_torch.outer.settings import Settings
+from maid_torch.runtime.memory import is_out_of_memory
 
 _DISTANCES = range(2, 9, 2)  # in the parameter's units
 _RIDGE = 0.05  # A loss that is higher by this part ends the look in its direction.
@@ -30,7 +31,9 @@ def lower_valley(objective: Objective, settings: Settings) -> Step | None:
             try:
                 trial = objective.trial(tried, here.solution.accuracy_for(ridge))
                 trial = resolved(objective, trial, settings.tolerance * ridge)
-            except (ArithmeticError, RuntimeError, ValueError):
+            except (ArithmeticError, RuntimeError, ValueError) as error:
+                if is_out_of_memory(error) or isinstance(error, AnotherProblem):
+                    raise
                 break  # The point is ours, and may lie outside the functions' domain.
             decrease = certain_decrease(objective.current, trial)
             if decrease > settings.tolerance * ridge and objective.verified(trial).finite:

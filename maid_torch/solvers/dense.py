@@ -1,0 +1,54 @@
+"""A direct solve with each row's whole Hessian, or with those of x's independent columns."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from maid_torch.solvers.progress import FLAT
+from maid_torch.solvers.rows import Operator, by_columns, dot, fixed_noise, from_columns
+from maid_torch.solvers.sketches import Sketch
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """``D (L Lᵀ)⁻¹ D``, the inverse of each Hessian."""
+
+    scales: Tensor  # D
+    factor: Tensor  # L
+
+    def __call__(self, v: Tensor) -> Tensor:
+        scaled = (self.scales * by_columns(v, len(self.scales))).unsqueeze(2)
+        half = torch.linalg.solve_triangular(self.factor, scaled, upper=False)
+        whole = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+        return from_columns(self.scales * whole.squeeze(2), len(v)).to(v)
+
+
+def dense(products: Operator, like: Tensor, stride: int = 1) -> Factored | Sketch | None:
+    """Invert the Hessians, if all are finite.
+
+    Curvature counts by its size, and a flat direction as a typical one, so that no rounding error
+    in it is blown up.
+
+    Args:
+        products: Multiplies many vectors at once, shape ``(K, B, n)``.
+        like: One such vector.
+        stride: Only entries that are a multiple of this apart interact, as in the weights of a
+            linear model with so many outputs. One product then gives a column for each output.
+    """
+    batch, size = len(like), like.shape[1] // stride
+    units = torch.eye(size, dtype=like.dtype, device=like.device).repeat_interleave(stride, 1)
+    images = products(units.unsqueeze(1).expand(-1, batch, -1))
+    matrix = images.view(size, batch, size, stride).permute(1, 3, 0, 2).flatten(0, 1)
+    scales = matrix.diagonal(dim1=1, dim2=2).abs().rsqrt().nan_to_num(posinf=1.0)
+    matrix = matrix.mul_(scales.unsqueeze(1)).mul_(scales.unsqueeze(2))
+    if not matrix.sum().isfinite():
+        return None
+    factor, failures = torch.linalg.cholesky_ex(matrix.mT)
+    flat, noise = FLAT * torch.finfo(like.dtype).eps, fixed_noise(scales)
+    traces = size * dot(noise, Factored(torch.ones_like(scales), factor)(noise))  # of the inverses
+    if not failures.any() and flat * size * traces.max() < 1:
+        return Factored(scales, factor)
+    values, vectors = torch.linalg.eigh((matrix + matrix.mT) / 2)
+    values = values.abs().where(values.abs() > flat * values.abs().amax(1, keepdim=True), 1.0)
+    return Sketch(scales, vectors.mT.contiguous(), 1 / values, like.new_zeros(len(scales), 1))
