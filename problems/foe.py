@@ -15,7 +15,7 @@ class Config(ImageConfig):
 
     default_patches: ClassVar[int] = 160
 
-    budget: float = 240
+    budget: float = 100
     experts: int = 30
     """The number of kernels."""
     kernel_size: int = 7

@@ -1,5 +1,6 @@
 """Tests on the stand-in accelerator. test_devices.py runs them in a process of their own."""
 
+import itertools
 from pathlib import Path
 
 import deepinv
@@ -17,7 +18,9 @@ from maid_torch.commands import check, evaluate
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
 from maid_torch.imaging import restoration
+from maid_torch.outer.methods.adam import Adam
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop
+from maid_torch.training.stopping import Stop, Stopper
 
 
 @pytest.fixture(autouse=True)
@@ -90,15 +93,37 @@ def test_each_other_problem_trains(command, one_step, arguments):
     assert history("run")[0]["decrease"] > 0
 
 
+def stop_at(call):
+    if call == 60:
+        raise Stop("time limit")
+
+
 def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkeypatch):
     flags = ["train", "foe", *tiny, *TINY_FOE, "--min-smoothing", 0.05, "--batch-size", 1]
     flags += ["--resume", "--out"]
     command(*flags, "whole", "--budget", 150)
     monkeypatch.setattr(image_data, "fits_device", lambda *_: False)
-    for budget in (90, 150):
-        command(*flags, "parts", "--budget", budget)
+    with monkeypatch.context() as patch:
+        calls = itertools.count()
+        patch.setattr(Stopper, "check", lambda self: stop_at(next(calls)))
+        command(*flags, "parts", "--budget", 150)
+    assert summary("parts")["status"] == "time limit"
+    command(*flags, "parts", "--budget", 150)
     assert history("parts") == history("whole")
-    assert summary("parts")["steps"] >= 2
+    assert summary("parts")["steps"] >= 1
+
+
+def test_a_round_waits_once_in_sixteen_minibatches(standin, tiny, command, one_step, monkeypatch):
+    counts, stepped = [], Adam.stepped
+
+    def counting(self, way):
+        counts.append(standin.counts.copy())
+        return stepped(self, way)
+
+    monkeypatch.setattr(Adam, "stepped", counting)
+    command("train", "foe", *tiny, *TINY_FOE, "--patches", 9, "--batch-size", 1, "--budget", 999)
+    waits = [after["waits"] - before["waits"] for before, after in itertools.pairwise(counts)]
+    assert waits[:32] == ([0] * 15 + [1]) * 2
 
 
 def test_host_data_travel_by_chunk_and_chunks_halve_when_memory_runs_out(standin):

@@ -31,15 +31,16 @@ def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command
     """Its first steps are minibatch rounds, and each rank reads only its own patches."""
     flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
     flags += ["--batch-size", "3"]
-    command("train", "foe", *flags, "--budget", 400, "--out", "alone")
-    for ranks, budget in ((2, 150), (3, 300)):  # Five patches, so the shards are uneven.
+    for budget in (200, 400, 600):  # A round is fitted to its budget.
+        command("train", "foe", *flags, "--budget", budget, "--out", "alone")
+    for ranks, budget in ((2, 200), (3, 400)):  # Five patches, so the shards are uneven.
         code, printed = launched(
             ranks, ROOT / "scripts/train_foe.py", *flags, "--budget", budget, "--out", "run"
         )
         assert code == 0, printed
         assert printed.count("Run folder") == printed.count("Training on") == 1
     steps = len(history("run"))
-    command("train", "foe", *flags, "--budget", 400, "--out", "run")
+    command("train", "foe", *flags, "--budget", 600, "--out", "run")
     assert 4 <= steps < len(history("run"))
     for shared, alone in zip(history("run"), history("alone"), strict=False):
         assert shared["loss"] == pytest.approx(alone["loss"], rel=1e-9)

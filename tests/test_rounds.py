@@ -2,6 +2,7 @@
 
 import io
 import math
+import time
 from contextlib import suppress
 
 import pytest
@@ -17,6 +18,7 @@ from maid_torch.lower.gradient import minibatches
 from maid_torch.lower.solving import preconditioning
 from maid_torch.outer.methods import adam, schedule
 from maid_torch.runtime.work import Meter
+from maid_torch.solvers.counted import counted_descent, counted_solve
 
 
 @given(
@@ -97,26 +99,30 @@ class Stopped(Exception):
     pass
 
 
-def in_attempts(budget, allowance=math.inf, budgets=(), dtype=torch.float32, **options):
-    """Train in new objects each time, which are stopped after so much work or at these budgets."""
-    saved, attempts, budgets = None, 0, iter(budgets)
+def stopping_after(allowance):
+    def watch(work):
+        if work > allowance:
+            raise Stopped
+
+    return watch
+
+
+def in_attempts(budget, allowance=math.inf, dtype=torch.float32, **options):
+    """Train in new objects each time, which are stopped after so much work."""
+    saved, attempts = None, 0
     while attempts < 100:
-        case, limit = Smoothing(dtype=dtype, samples=9), next(budgets, budget)
+        case = Smoothing(dtype=dtype, samples=9)
         problem = case.problem(**options)
-        optimizer = MAIDOptimizer([case.theta], batch_size=4, budget=limit)
+        optimizer = MAIDOptimizer([case.theta], batch_size=4, budget=budget)
         if saved:
             case.theta.data.copy_(saved[0])
             problem.load_state_dict(saved[1])
             optimizer.load_state_dict(saved[2])
 
-        def watch(work):
-            if work > allowance:
-                raise Stopped
-
-        with suppress(Stopped), Meter(watch=watch).running():
+        with suppress(Stopped), Meter(watch=stopping_after(allowance)).running():
             finish(optimizer, problem)
         attempts += 1
-        if optimizer.done and limit == budget:
+        if optimizer.done:
             return (case.theta.tolist(), comparable(optimizer.history)), attempts
         states = [case.theta.data, problem.state_dict(), optimizer.state_dict()]
         torch.save(states, file := io.BytesIO())
@@ -124,9 +130,73 @@ def in_attempts(budget, allowance=math.inf, budgets=(), dtype=torch.float32, **o
     raise AssertionError("It makes no progress.")
 
 
-@pytest.mark.filterwarnings("ignore:The run ended")
-def test_a_round_that_the_budget_cuts_short_resumes_bit_for_bit():
-    assert in_attempts(300, budgets=(30, 100, 170))[0] == in_attempts(300)[0]
+@pytest.mark.parametrize("budget", [25, 40, 70, 110])
+def test_a_round_is_fitted_to_the_budget_and_no_work_is_thrown_away(budget):
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    problem, exact = case.problem(), lambda: case.exact().item()
+    optimizer = descend(problem, [case.theta], exact, batch_size=4, budget=budget)
+    steps = [record for record in optimizer.history if record["step_size"]]
+    assert budget / 2 < steps[-1]["work"] <= optimizer.work <= min(budget, steps[-1]["work"] + 2)
+    before, optimizer.budget = exact(), budget + 300
+    finish(optimizer, problem)
+    assert optimizer.history[: len(steps)] == steps
+    assert exact() < before
+
+
+def test_a_round_is_fitted_to_the_clock(monkeypatch):
+    """The clock here counts a second for each unit of work."""
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=1)
+    monkeypatch.setattr(time, "monotonic", lambda: problem.work)
+    with Meter(deadline=40).running():
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert 25 < optimizer.work <= 40
+    assert optimizer.history[0]["decrease"] > 0
+    assert len(optimizer.course.rounds[0][2]) < 4 * 32
+
+
+def test_the_course_holds_the_first_loss_and_every_minibatch_and_is_saved():
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    before = case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    (_, low, high), ((began, ended, losses),) = optimizer.course
+    assert low <= before <= high
+    assert 0 < began < ended < optimizer.work
+    assert len(losses) == 32
+    assert sum(losses[-8:]) / 8 == pytest.approx(case.exact().item(), rel=0.2)
+    (other := MAIDOptimizer([case.theta])).load_state_dict(optimizer.state_dict())
+    assert other.course == optimizer.course
+
+
+@given(size=st.integers(1, 5), scale=st.sampled_from([1e-2, 1.0, 1e3]), warm=st.booleans())
+def test_counted_solvers_are_conjugate_gradients_on_a_quadratic(size, scale, warm):
+    root, rhs = torch.randn(3, size, size).double(), torch.randn(3, size).double()
+    matrix, start = root @ root.mT + torch.eye(size), torch.randn(3, size).double()
+    exact = torch.linalg.solve(matrix, rhs)
+
+    def product(v):
+        return (matrix @ v[..., None])[..., 0]
+
+    guess = 3 * exact if warm else None
+    solved = counted_solve(product, rhs, guess, lambda v: v, 1 if warm else size)
+    torch.testing.assert_close(solved, exact)
+    errors = []
+    for count in (2, 3, 40):
+        scales = torch.full((3, 1), scale).double()
+        x, _ = counted_descent(lambda x: product(x) - rhs, start, scales, lambda v: v, count)
+        errors.append(((x - exact) * product(x - exact)).sum(1))
+    assert (errors[1] <= errors[0] + 1e-12).all()
+    assert errors[2].max() < 1e-6
+
+
+def test_a_counted_descent_steps_back_from_outside_the_domain():
+    x, one = torch.full((1, 1), 3.0), torch.ones(1, 1)
+    found, _ = counted_descent(lambda x: x.log(), x, 100 * one, lambda v: v, 5)
+    assert abs(found.item() - 1) < 0.5  # Two trials are negative.
 
 
 @pytest.mark.parametrize("options", [{}, {"dtype": torch.float64, "chunk_size": 2}])
@@ -141,10 +211,11 @@ def test_a_round_that_no_attempt_is_long_enough_for_goes_on_from_its_middle(opti
 @pytest.mark.parametrize("change", ["theta", "data"])
 def test_a_round_that_was_stopped_proves_nothing_stale(change):
     case = Smoothing(samples=9)
-    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4, budget=30)
-    finish(optimizer, problem)
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    with pytest.raises(Stopped), Meter(watch=stopping_after(30)).running():
+        finish(optimizer, problem)
     (case.theta.data if change == "theta" else case.clean).mul_(0.5)
-    optimizer.budget, before = None, case.exact().item()
+    before = case.exact().item()
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
 
@@ -172,7 +243,9 @@ def test_a_first_round_solves_each_end_once_and_only_roughly():
     (record,), decrease = optimizer.history, before - case.exact().item()
     assert 0 < record["decrease"] <= decrease
     assert len(asked) <= 3  # The first call only measures the residual.
-    assert optimizer.eps < asked[-1] / 2  # The next round will gain far less.
+    asked.clear()
+    optimizer.step(closure)
+    assert asked[0] >= record["eps"]  # So the end of that round is not solved again as a start.
 
 
 @pytest.mark.parametrize(
@@ -193,9 +266,9 @@ def test_batches_shrink_until_a_pass_has_enough_of_them(
 ):
     sizes, estimate = set(), minibatches.Minibatches.estimate
 
-    def spy(self, indices, parameters):
+    def spy(self, indices, *others):
         sizes.add(len(indices))
-        return estimate(self, indices, parameters)
+        return estimate(self, indices, *others)
 
     monkeypatch.setattr(minibatches.Minibatches, "estimate", spy)
     theta, noisy = torch.zeros(parameters, requires_grad=True), torch.randn(samples, side**2)

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.prepared import once
+from maid_torch.runtime.prepared import constant
 
 _MATRIX_SIDE = 128  # Up to here, one matrix product costs less than the operations that it saves.
 
@@ -56,4 +56,4 @@ def _matrix(size: int, width: int, repeat_edge: bool, like: Tensor) -> Tensor:
     """Return the matrix that extends an axis."""
     identity = partial(torch.eye, size, dtype=like.dtype, device=like.device)
     key = "border", size, width, repeat_edge, like.dtype, like.device
-    return once(key, lambda: _extended(identity(), 0, width, repeat_edge))
+    return constant(key, lambda: _extended(identity(), 0, width, repeat_edge))

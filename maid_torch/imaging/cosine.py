@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.prepared import once
+from maid_torch.runtime.prepared import constant
 from maid_torch.solvers.rows import Operator
 
 
@@ -29,7 +29,9 @@ def turned(x: Tensor, axes: Tensor) -> Tensor:
 def diagonal_operator(diagonal: Tensor) -> Operator:
     """Return the symmetric map that scales each cosine coefficient of an image by ``diagonal``."""
     rows, columns = (
-        once(("cosines", size, diagonal.dtype, diagonal.device), partial(_basis, size, diagonal))
+        constant(
+            ("cosines", size, diagonal.dtype, diagonal.device), partial(_basis, size, diagonal)
+        )
         for size in diagonal.shape[-2:]
     )
     return lambda v: rows.mT @ (((rows @ (v @ columns.mT)).mul_(diagonal)) @ columns)
@@ -72,14 +74,23 @@ def power_spectra(kernels: Tensor, height: int, width: int) -> Callable[[Tensor]
     side = 2 * kernels.shape[-1] - 1
     power = torch.fft.rfft2(kernels, (side, side)).abs().square()
     correlations = torch.fft.irfft2(power, (side, side))
-    lags = side * torch.fft.fftfreq(side, dtype=kernels.dtype, device=kernels.device)
-    down, across = ((frequencies(size, kernels)[:, None] * lags).cos() for size in (height, width))
+    down, across = (
+        constant(("lags", size, side, power.dtype, power.device), partial(_lags, size, side, power))
+        for size in (height, width)
+    )
 
     def spectrum(weights: Tensor) -> Tensor:
         summed: Tensor = down @ torch.tensordot(weights, correlations, 1) @ across.mT
         return summed.clamp_(min=0)  # Rounding must not make it negative.
 
     return spectrum
+
+
+def _lags(size: int, side: int, like: Tensor) -> Tensor:
+    """Return each cosine's value at each lag of a correlation, in the order of an FFT."""
+    lags = side * torch.fft.fftfreq(side, dtype=like.dtype, device=like.device)
+    waves: Tensor = (frequencies(size, like)[:, None] * lags).cos()
+    return waves
 
 
 def _basis(size: int, like: Tensor) -> Tensor:

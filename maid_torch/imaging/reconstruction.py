@@ -15,7 +15,7 @@ from maid_torch.solvers.rows import Operator
 _MID_GREY = 0.5
 _DENOISING_PAIRS = 3  # Preconditioned denoising takes few, cheap iterations. Deblurring needs more.
 _EVENING = 0.35  # A half would even out the stiffness, but that moves as the solve goes on.
-_COSINE_SIDE = 64  # In larger images a wrong border costs less than the cosine basis's matrices do.
+_COSINE_SIDE = 128  # In larger images a wrong border costs less than the basis's matrices do.
 
 
 class Reconstruction(nn.Module, Energy):

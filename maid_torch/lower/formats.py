@@ -15,7 +15,7 @@ from maid_torch.solvers.sketches import Sketch
 
 VERSION = 3
 
-_PER_SAMPLE = "x", "adjoint", "better"
+_PER_SAMPLE = "x", "adjoint", "better", "scales"
 _PER_RANK = "weakest", "paces"
 
 
@@ -48,7 +48,9 @@ def restored(
     # Version 1 has no preconditioners, and other chunks cannot use these. They are built anew.
     chunks = (state["paces"] or {}) if state.get("chunk_size") == chunk_size else {}
     if paused := state.get("minibatches"):  # since version 3
-        stores = {key: samples.kept(paused[key]) for key in _PER_SAMPLE if key in paused}
+        stores = {
+            key: samples.kept(paused[key]) for key in _PER_SAMPLE if paused.get(key) is not None
+        }
         paused = PausedMinibatches(**paused | stores)
     start = WarmStart(
         minibatches=paused,

@@ -15,7 +15,7 @@ from torch.optim.optimizer import ParamsT
 
 from maid_torch.lower import ANY_ACCURACY, CurvatureError, LowerSolution
 from maid_torch.outer import formats
-from maid_torch.outer.history import StepRecord, step_record
+from maid_torch.outer.history import Course, StepRecord, step_record
 from maid_torch.outer.line_search import Outcome, Step
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import Parameters, limits
@@ -55,6 +55,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         self.budget = budget
         self.reason: str | None = None
         self.history: list[StepRecord] = []
+        self._course = Course()
         self._state = State(Progress(Accuracy(eps or 0.0, delta or eps or 0.0), step_size))
         self._status = Status.RUNNING
         self._spent_budget: float | None = None
@@ -92,6 +93,11 @@ class InexactOptimizer(torch.optim.Optimizer):
         if self._state.pause:
             return self._state.pause.work
         return max((record["work"] for record in self.history if record["step_size"]), default=0.0)
+
+    @property
+    def course(self) -> Course:
+        """What happened between the history's records. This is for the runner, and internal."""
+        return self._course
 
     def step(self, closure: Callable[[], LowerSolution]) -> Tensor:  # type: ignore[override]
         """Take one step, and return the loss at the parameters that it leaves.
@@ -231,6 +237,8 @@ class InexactOptimizer(torch.optim.Optimizer):
         if objective.retreated:  # Against the record before, the loss may have risen.
             record.update({"proved": False, "decrease": 0.0})
         self.history.append(record)
+        if step:
+            self._course = self._course.after(number, objective.current.solution, step.minibatches)
 
     def _forget_unfinished_step(self) -> None:
         """Take up the step that the budget cut short, as if it had always been larger."""
@@ -271,6 +279,7 @@ class InexactOptimizer(torch.optim.Optimizer):
             "reason": self.reason,
             "spent_budget": self._spent_budget,
             "history": self.history,
+            "course": tuple(self._course),
         }
         state: dict[str, Any] = plain(_state_dict(self) | {"maid": ours})
         return state
@@ -281,7 +290,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         check_version("optimizer", saved.get("version"), formats.VERSION)
         state = formats.restored(saved["state"])
         _load_state_dict(self, state_dict)
-        self._state = state
+        self._state, self._course = state, Course(*saved.get("course", ()))
         self._status = Status(saved["status"])
         self.reason = saved.get("reason")
         self._spent_budget = saved["spent_budget"]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from maid_torch.lower import BoundEstimates
@@ -50,7 +51,7 @@ def saved(state: State) -> dict[str, Any]:
         "looked": state.full_batch.looked,
         "adam": plan and asdict(plan) | vars(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
-        "way": way and vars(way) | {"moments": vars(way.moments)},
+        "way": way and _on_cpu(vars(way) | {"moments": vars(way.moments)}),
         "pause": state.pause and vars(state.pause),
     }
 
@@ -60,8 +61,8 @@ def restored(stored: Mapping[str, Any]) -> State:
     s = _on_cpu(_SINCE_2 | _SINCE_3 | dict(stored))
     minibatch = rounds.State(over=s["rounds_over"])
     if adam := s["adam"]:
-        plan = Plan(*(adam[key] for key in ("rate", "length", "drawn", "strikes", "decrease")))
-        way = s["way"] and Trajectory(**s["way"] | {"moments": Moments(**s["way"]["moments"])})
+        plan = Plan(**{key: adam[key] for key in Plan.__annotations__ if key in adam})
+        way = s["way"] and _trajectory(s["way"], plan)
         minibatch = rounds.State(
             plan, Moments(adam["mean"], adam["square"], adam["steps"]), way=way
         )
@@ -74,6 +75,20 @@ def restored(stored: Mapping[str, Any]) -> State:
         quasi_newton.State(Memory(s["pairs"], s["stretch"]), slopes, s["crawl"], s["looked"]),
         minibatch,
         s["pause"] and Pause(**s["pause"]),
+    )
+
+
+def _trajectory(stored: dict[str, Any], plan: Plan) -> Trajectory:
+    stored = stored | {"moments": Moments(**stored["moments"])}
+    if "sums" in stored:
+        return Trajectory(**stored)
+    # A round of a fixed length held its means, each already divided by the count it would reach.
+    done, whole = stored["done"], plan.length - plan.length // 2
+    kept = max(0, done - plan.length // 2)
+    sums = torch.stack([whole * stored["average"], stored["z_sum"], stored["travelled"]])
+    parts = stored["theta"], stored["moments"], stored["halfway"], sums
+    return Trajectory(
+        *parts, done, plan.length, kept, (stored["loss"] * whole / (kept or 1),) * kept
     )
 
 

@@ -1,7 +1,7 @@
 """What an optimizer reports of each step."""
 
 import math
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from maid_torch.lower import Solution
 
@@ -41,3 +41,18 @@ def step_record(
         decrease=0.0,
         proved=solution.proved if solution else True,
     )
+
+
+Stretch = tuple[float, float, tuple[float, ...]]
+"""A round's minibatches: the work before and after them, and their losses."""
+
+
+class Course(NamedTuple):
+    """What a picture of a run needs beside its records."""
+
+    first: tuple[float, float, float] | None = None  # the first loss, and its interval
+    rounds: tuple[Stretch, ...] = ()
+
+    def after(self, step: int, before: Solution, stretch: Stretch | None) -> "Course":
+        first = (before.loss, before.loss_lower, before.loss_upper) if step == 1 else self.first
+        return Course(first, (*self.rounds, stretch) if stretch else self.rounds)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from maid_torch.outer.history import Stretch
 from maid_torch.outer.objective import Objective, Point, certain_decrease
 from maid_torch.outer.progress import Finished
 from maid_torch.outer.settings import Settings
@@ -25,6 +26,7 @@ class Step:
     point: Point
     size: float
     decrease: float
+    minibatches: Stretch | None = None
 
 
 Outcome = Step | Finished

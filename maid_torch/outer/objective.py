@@ -137,6 +137,10 @@ class Objective:
         return self._meter.spent
 
     @property
+    def work_left(self) -> float:
+        return self._meter.budget - self._meter.spent
+
+    @property
     def begun(self) -> bool:
         return self._first is not None
 

@@ -120,11 +120,14 @@ class Parameters:
             ) from error
         if all(part is None for part in parts):
             return None
-        self._reached = [r or p is not None for r, p in zip(self._reached, parts, strict=True)]
-        return self.units * _join(
+        self._reached[:] = [r or p is not None for r, p in zip(self._reached, parts, strict=True)]
+        return self.units * self._joined(
             torch.zeros_like(tensor) if part is None else part.to_dense()
             for part, tensor in zip(parts, self.tensors, strict=True)
         )
+
+    def _joined(self, tensors: Iterable[Tensor]) -> Tensor:
+        return _join(tensors)
 
     def derivative(self, scalar: Tensor, direction: Tensor) -> Tensor:
         """Return the derivative of ``scalar`` along ``direction``, itself differentiable."""
@@ -135,6 +138,26 @@ class Parameters:
                 if part is not None:
                     total = total + (part * piece.to(part.device)).sum().to(total)
         return total
+
+
+class DeviceParameters(Parameters):
+    """The same parameters as a vector on a device. Writing and differentiating never wait."""
+
+    def __init__(self, host: Parameters, device: torch.device) -> None:
+        vars(self).update(vars(host))
+        self.units, self.low, self.high = (v.to(device) for v in (host.units, host.low, host.high))
+        self._host, self._unknown = host, host._written * math.nan
+
+    def write(self, theta: Tensor) -> None:
+        self._host._written = self._unknown
+        prepared.forget()
+        parts = (theta * self.units).split([tensor.numel() for tensor in self.tensors])
+        with torch.no_grad():
+            for tensor, part in zip(self.tensors, parts, strict=True):
+                tensor.copy_(part.view(tensor.shape))
+
+    def _joined(self, tensors: Iterable[Tensor]) -> Tensor:
+        return torch.cat([tensor.detach().flatten().to(self.units.device) for tensor in tensors])
 
 
 def limits(tensor: Tensor, bounds: Any) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from maid_torch.outer.objective import Bookmark, Calibration, Objective, Pause
 from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.progress import Progress
 from maid_torch.outer.settings import Settings
+from maid_torch.runtime.work import announce
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ def step(objective: Objective, settings: Settings, state: State) -> tuple[Outcom
     if taken is not None:
         full_batch = replace(state.full_batch, memory=Memory())
         return taken, replace(state, progress=progress, full_batch=full_batch, minibatch=minibatch)
+    announce("searching along the gradient of all samples")
     full_batch = state.full_batch
     if (factors := objective.parameters.units / units).ne(1).any():  # A round that failed set them.
         progress, full_batch = progress.rescaled(factors), full_batch.rescaled(factors)

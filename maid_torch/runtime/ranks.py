@@ -41,7 +41,7 @@ class Ranks:
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Add a CPU tensor over the ranks."""
+        """Add a tensor over the ranks."""
         return self._reduce(values, "SUM")
 
     def count(self, number: int) -> int:
@@ -57,16 +57,20 @@ class Ranks:
     def _reduce(self, values: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return values
-        buffer = values.to(self._device, copy=True)
+        there = values.device.type in self._kinds
+        buffer = values.clone() if there else values.to(self._device)
         dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), group=self.group)
-        return buffer.cpu()
+        return buffer.to(values.device)
+
+    @property
+    def _device(self) -> str:
+        """Where to reduce a tensor that the group cannot take where it is."""
+        return "cpu" if "cpu" in self._kinds else self._kinds[0]
 
     @cached_property
-    def _device(self) -> str:
-        """The type of device that the group reduces on. The backend's name may be "undefined"."""
-        pairs = dist.get_backend_config(self.group).split(",")
-        kinds = [pair.partition(":")[0] for pair in pairs]
-        return "cpu" if "cpu" in kinds else kinds[0]
+    def _kinds(self) -> list[str]:
+        """The types of device that the group reduces on. The backend's name may be "undefined"."""
+        return [pair.partition(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
 
     def exchange(self, item: T) -> list[T]:
         """Return every rank's ``item``, in order of rank."""

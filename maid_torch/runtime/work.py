@@ -5,6 +5,7 @@ a problem reports each pass over its samples to every meter that is running.
 """
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,6 +25,10 @@ class Meter:
         budget: The work that may not be exceeded.
         spent: The work already done.
         watch: Called before each evaluation with the work so far. It may raise, to stop a solve.
+        deadline: When the watch will stop it, by ``time.monotonic``.
+
+    Attributes:
+        activity: What the work is for just now, in words.
     """
 
     def __init__(
@@ -31,11 +36,12 @@ class Meter:
         budget: float | None = None,
         spent: float = 0.0,
         watch: Callable[[float], None] | None = None,
+        deadline: float = math.inf,
     ) -> None:
         self.budget = math.inf if budget is None else budget
         self.spent = spent
         self.seconds: dict[str, float] = defaultdict(float)
-        self.watch = watch
+        self.watch, self.deadline, self.activity = watch, deadline, ""
 
     @contextmanager
     def running(self) -> Iterator["Meter"]:
@@ -59,3 +65,12 @@ def record(phase: str, work: float, seconds: float) -> None:
     for meter in _running.get():
         meter.spent += work
         meter.seconds[phase] += seconds
+
+
+def announce(activity: str) -> None:
+    for meter in _running.get():
+        meter.activity = activity
+
+
+def seconds_left() -> float:
+    return min((meter.deadline for meter in _running.get()), default=math.inf) - time.monotonic()

@@ -4,19 +4,22 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from torch import Tensor
 
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
-from maid_torch.outer.history import StepRecord
+from maid_torch.outer.history import Course, StepRecord
 from maid_torch.runtime.files import write_atomically
 
 _MAX_ROWS = 4
 _MARGIN = 0.1
+_WINDOW = 0.3  # of the minibatches so far
 _RESPONSES = 6  # Potentials are drawn out to this many times the noise level.
 
 
@@ -45,25 +48,56 @@ def show(
     axes.set_axis_off()
 
 
-def draw_history(history: Sequence[StepRecord], path: Path) -> None:
-    """Draw the loss with its interval, ε and the step size against work."""
-    figure = Figure(figsize=(12, 3.4), layout="constrained")
-    loss, eps, size = figure.subplots(1, 3, sharex=True)
+def draw_history(history: Sequence[StepRecord], path: Path, course: Course | None = None) -> None:
+    """Draw the loss with its intervals, ε and the step size against work."""
+    figure = Figure(figsize=(11 if len(history) > 1 else 7.5, 4.6), layout="constrained")
+    mosaic, widths = ("LE;LS", (2, 1)) if len(history) > 1 else ("L", (1,))
+    panels = figure.subplot_mosaic(mosaic, sharex=True, width_ratios=widths)
+    draw_losses(panels["L"], history, course or Course())
     work = [record["work"] for record in history]
-    low, high = [r["loss_lower"] for r in history], [r["loss_upper"] for r in history]
-    loss.fill_between(work, low, high, alpha=0.3, label="interval that holds the exact loss")
-    loss.plot(work, [record["loss"] for record in history], ".-", label="computed loss")
-    loss.legend()
-    later = [value for value in (history[0]["loss"], *low[1:], *high[1:]) if math.isfinite(value)]
-    if later and (margin := _MARGIN * (max(later) - min(later))):
-        loss.set_ylim(min(later) - margin, max(later) + margin)  # The first interval may be vast.
-    eps.plot(work, [record["eps"] or math.nan for record in history], ".-")
-    size.plot(work, [record["step_size"] for record in history], ".-")
-    for axes, title in ((loss, "Loss"), (eps, "Lower-level accuracy ε"), (size, "Step size")):
-        scale = "log" if axes is not loss and fits_log_scale(axes) else "linear"
-        axes.set(title=title, xlabel="work", yscale=scale)
-        axes.grid(alpha=0.3)
+    for name, title, values in (
+        ("E", "Lower-level accuracy ε", [record["eps"] or math.nan for record in history]),
+        ("S", "Step size", [record["step_size"] for record in history]),
+    ):
+        if axes := panels.get(name):
+            axes.plot(work, values, ".-")
+            scale = "log" if fits_log_scale(axes) else "linear"
+            axes.set(title=title, xlabel="work" * (name == "S"), yscale=scale)
+            axes.grid(alpha=0.3)
     save(figure, path)
+
+
+def draw_losses(axes: Axes, history: Sequence[StepRecord], course: Course) -> None:
+    """Draw the minibatches' losses faintly, and on top the start and each step's interval."""
+    rows = [(r["work"], r["loss"], r["loss_lower"], r["loss_upper"]) for r in history]
+    if course.first:
+        rows.insert(
+            0, (min(rows[0][0], course.rounds[0][0]) if course.rounds else 0, *course.first)
+        )
+    work, loss, low, high = np.array(rows).T
+    shown = [loss[0], min(high[0], 1.2 * loss[0]), *low[1:], *high[1:]]  # The first may be vast.
+    if course.rounds:
+        places = np.concatenate([np.linspace(a, b, len(v)) for a, b, v in course.rounds])
+        means = _running_mean(np.concatenate([losses for *_, losses in course.rounds]))
+        axes.plot(places, means, color="0.6", linewidth=1, label="minibatches (running mean)")
+        shown.append(means[len(means) // 2 :].min())
+    kind = "proved" if all(record["proved"] for record in history) else "estimated"
+    axes.vlines(work, low, high, linewidth=6, alpha=0.4, label=f"{kind} interval of the exact loss")
+    axes.plot(work, loss, "o" if course.rounds else "o-", markersize=5, label="loss on all samples")
+    axes.set(title="Training loss", xlabel="work, in gradients over all samples")
+    axes.legend()
+    axes.grid(alpha=0.3)
+    shown = [value for value in shown if math.isfinite(value)]
+    if shown and (margin := _MARGIN * (max(shown) - min(shown))):
+        axes.set_ylim(min(shown) - margin, max(shown) + margin)
+
+
+def _running_mean(values: NDArray[Any]) -> NDArray[Any]:
+    """Smooth over a window that grows: at first the loss falls by more than the samples differ."""
+    sums, ends = np.cumsum([0.0, *values]), np.arange(1, len(values) + 1)
+    starts = (ends * (1 - _WINDOW)).astype(int)
+    means: NDArray[Any] = (sums[ends] - sums[starts]) / (ends - starts)
+    return means
 
 
 def draw_ridges(regularizer: RidgeRegularizer, path: Path) -> None:

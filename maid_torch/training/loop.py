@@ -118,13 +118,14 @@ class Run:
 
         def watch(work: float) -> None:
             stopper.check()
-            progress.advance(work)
+            progress.advance(work, meter.activity)
 
+        meter = Meter(spent=optimizer.work, watch=watch, deadline=stopper.deadline)
         saved, kept = time.monotonic(), optimizer.kept_work
         try:
             with ExitStack() as stack:
                 stack.enter_context(closing(progress))
-                stack.enter_context(Meter(spent=optimizer.work, watch=watch).running())
+                stack.enter_context(meter.running())
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "The run ended without")  # `finish` says so.
                 if self._board:
@@ -189,7 +190,7 @@ class Run:
 
     def _illustrate(self, summary: dict[str, Any]) -> None:
         if steps := self._steps():
-            figures.draw_history(steps, self.folder / "history.png")
+            figures.draw_history(steps, self.folder / "history.png", self.optimizer.course)
         if self.task.report:
             results, line = self.task.report(self.folder)
             run_folder.write_summary(self.folder, summary | results)

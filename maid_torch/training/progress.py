@@ -20,7 +20,7 @@ class Progress:
         self._budget, self._first_work, self._limit, self._shown = budget, work, limit, shown
         self._started = time.monotonic()
         self._last_line = -_SECONDS_BETWEEN_LINES
-        self._text = "starting"
+        self._text, self._activity = "starting", ""
         self._bar = tqdm(
             total=budget,
             initial=min(work, budget),
@@ -30,7 +30,8 @@ class Progress:
             miniters=0,
         )
 
-    def advance(self, work: float) -> None:
+    def advance(self, work: float, activity: str = "") -> None:
+        self._activity = activity
         if not self._bar.disable:
             self._bar.set_description_str(self._describe(work), refresh=False)
             self._bar.update(min(work, self._budget) - self._bar.n)
@@ -38,6 +39,7 @@ class Progress:
             self._line(work, _SECONDS_WITHIN_A_STEP)
 
     def step(self, record: StepRecord) -> None:
+        self._activity = ""
         self._text = f"step {record['step']}, loss {record['loss']:.5g}, eps {record['eps']:.1e}"
         if self._bar.disable:
             self._line(record["work"], _SECONDS_BETWEEN_LINES)
@@ -54,7 +56,8 @@ class Progress:
     def _describe(self, work: float) -> str:
         pace = (time.monotonic() - self._started) / max(work - self._first_work, 1.0)
         left = tqdm.format_interval(min(self._limit(), pace * max(0.0, self._budget - work)))
-        return f"{self._text}, work {work:.0f}/{self._budget:.0f}, {left} left"
+        doing = f": {self._activity}" * bool(self._activity)
+        return f"{self._text}, work {work:.0f}/{self._budget:.0f}, {left} left{doing}"
 
 
 def tensorboard_writer(folder: Path, first_step: int) -> Any:

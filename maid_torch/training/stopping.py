@@ -21,7 +21,7 @@ class Stopper:
     """Notes signals, so that the solvers can stop at a safe point and the ranks together."""
 
     def __init__(self, minutes: float | None) -> None:
-        self._deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
+        self.deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
         self.signalled = self.by_hand = False
 
     @contextmanager
@@ -43,8 +43,8 @@ class Stopper:
 
     def check(self) -> None:
         self.check_signals()
-        if time.monotonic() > self._deadline:
+        if time.monotonic() > self.deadline:
             raise Stop(TIME_LIMIT)
 
     def seconds_left(self) -> float:
-        return max(0.0, self._deadline - time.monotonic())
+        return max(0.0, self.deadline - time.monotonic())

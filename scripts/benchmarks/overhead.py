@@ -10,8 +10,15 @@ from typing import Any
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.tools import Bench, report, samples, seconds_of, train
+from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, opened
 from maid_torch.lower.evaluation.active_set import lower_chunk
+from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
+from maid_torch.outer.methods.schedule import Plan
+from maid_torch.outer.objective import Calibration, Objective
+from maid_torch.outer.parameters import Parameters
+from maid_torch.runtime.prepared import keeping_constants
+from maid_torch.runtime.work import Meter
 from maid_torch.solvers import conjugate_gradient, lbfgs
 
 _ITERATIONS = 4
@@ -39,7 +46,24 @@ def operators(bench: Bench) -> None:
     os.environ["CXX"] = ""
     task = bench.task("foe", "--no-resize", "--patches", "8", "--patch-size", "32")
     total = counted(lambda: train(task, 300))
-    report("Operators for a unit of work", total / task.problem.work, most=80)
+    report("Operators for a unit of work", total / task.problem.work, most=50)
+
+    level, solution = opened(task.problem.solve(1.0))
+    parameters = Parameters(task.parameter_groups())
+    objective = Objective(task.problem.solve, parameters, Calibration(), Meter())
+    objective.begin(1.0)
+    plan = Plan(rate=1e-3, length=4, drawn=4, gradients=4)  # the counts of a first round
+    adam = Adam(
+        objective,
+        MAIDOptimizer(parameters.tensors)._settings,
+        level.minibatches(solution),
+        2,
+        plan,
+        0,
+    )
+    with keeping_constants():
+        way = adam.stepped(Trajectory.starting(objective.current.theta, Moments()))
+        report("Operators in a minibatch", counted(lambda: adam.stepped(way)), most=200)
 
     evaluator = opened(task.problem.solve(ANY_ACCURACY))[0].evaluator()
     x = samples(task)[0].flatten(1)

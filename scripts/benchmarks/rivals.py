@@ -7,6 +7,7 @@ exact loss, as they are and averaged over the second half of the way.
 import math
 import statistics
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 
 import torch
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from benchmarks.tools import LARGE, LARGE_GOAL, Bench, minibatches, report, samples, time_to
 from maid_torch.imaging.cosine import power_spectra
+from maid_torch.lower import Effort, opened
 from maid_torch.outer.methods.adam import minibatch_indices
 from maid_torch.outer.parameters import Parameters
 from maid_torch.training import Task
 
 SMALL_GOAL = 7.60
 RATES = (0.04, 0.02, 0.08)  # The likeliest comes first, since the best so far limits the others.
+MOMENTA = (0.5, 0.9)
 UNROLLED_STEPS = 20
 TURNS = 3
 
@@ -31,6 +34,19 @@ Kind = Callable[[Task, Parameters], Gradient]
 def implicit(task: Task, parameters: Parameters) -> Gradient:
     batches = minibatches(task)
     return lambda indices: batches.estimate(indices, parameters).z
+
+
+def counted(task: Task, parameters: Parameters, gradients: int) -> Gradient:
+    """Use the cheaper solves of our rounds, which need every sample roughly solved first."""
+    level, solution = opened(task.problem.solve(0.01 * math.sqrt(samples(task)[0][0].numel())))
+    batches, seen = level.minibatches(solution), 0
+
+    def gradient(indices: Tensor) -> Tensor:
+        nonlocal seen
+        effort, seen = Effort(gradients, seen >= batches.total), seen + len(indices)
+        return batches.estimate(indices, parameters, effort).z
+
+    return gradient
 
 
 def unrolled(task: Task, parameters: Parameters) -> Gradient:
@@ -57,12 +73,13 @@ def unrolled(task: Task, parameters: Parameters) -> Gradient:
 
 
 def adam(
-    bench: Bench, task: Task, kind: Kind, batch: int, rate: float
+    bench: Bench, task: Task, kind: Kind, batch: int, rate: float, momentum: float
 ) -> Iterator[tuple[float, list[Tensor]]]:
     """Yield the seconds so far and the path of θ, after each step."""
-    parameters = Parameters(task.parameter_groups())
+    parameters, began = Parameters(task.parameter_groups()), bench.clock()
     theta, gradient = parameters.read(), kind(task, parameters)
-    optimizer, path, seconds = torch.optim.Adam([theta], rate, (0.9, 0.95)), [], 0.0
+    seconds, path = bench.clock() - began, []
+    optimizer = torch.optim.Adam([theta], rate, (momentum, 0.95))
     for indices in minibatch_indices(task.problem.samples.count, batch, 0):
         began = bench.clock()
         parameters.write(theta)
@@ -78,15 +95,14 @@ def race(
     flags: tuple[str, ...],
     goal: float,
     kind: Kind,
-    batch: int,
-    rate: float,
+    setting: tuple[int, float, float],
     limit: float,
 ) -> tuple[float, int]:
     """Return the seconds and steps to ``goal``, or infinity if they would pass ``limit``."""
     task, judge = bench.task("foe", *flags), bench.task("foe", *flags, "--closed-form")
-    judged, passes = Parameters(judge.parameter_groups()), judge.problem.samples.count / batch
-    for seconds, path in adam(bench, task, kind, batch, rate):
-        if len(path) >= 2 * passes and len(path) % max(5, round(passes / 2)) == 0:
+    judged, passes = Parameters(judge.parameter_groups()), judge.problem.samples.count / setting[0]
+    for seconds, path in adam(bench, task, kind, *setting):
+        if len(path) >= passes and len(path) % max(5, round(passes / 2)) == 0:
             for theta in [torch.stack(path[len(path) // 2 :]).mean(0), *path[-1:] * (passes < 9)]:
                 judged.write(theta)
                 if judge.problem.solve(1e-2).loss <= goal:
@@ -98,48 +114,56 @@ def race(
 
 def compare(
     bench: Bench, flags: tuple[str, ...], goal: float, batches: tuple[int, ...]
-) -> tuple[float, float, float]:
-    """Return the times of MAID, and of the best Adam on our derivatives and on autograd's."""
+) -> tuple[float, ...]:
+    """Return the times of MAID, and of the best Adam: adaptive, on autograd, and counted."""
     bench.prepare()
 
     def maid() -> float:
         return time_to(bench.task("foe", *flags), goal)
 
-    best, setting = 3 * maid(), None
-    for batch, rate in product(batches, RATES):
-        seconds, steps = race(bench, flags, goal, implicit, batch, rate, best)
-        report(f"Adam on our derivatives, batch {batch}, rate {rate}", seconds, "s")
-        if seconds <= best:
-            best, setting = seconds, (batch, rate, steps)
-    if setting is None:
-        return maid(), math.inf, math.inf
+    def tuned(name: str, *kinds: Kind) -> Callable[..., float]:
+        """Return what times the best setting again."""
+        best, chosen = 2 * maid(), None
+        for kind, setting in product(kinds, product(batches, RATES, MOMENTA)):
+            seconds, steps = race(bench, flags, goal, kind, setting, best)
+            if seconds <= best:
+                best, chosen = seconds, (kind, setting, steps)
+        print(f"Adam with {name} solves: batch, rate and momentum {chosen and chosen[1]}")
 
-    def best_adam(*more: str) -> float:
-        """Autograd's derivatives are the same numbers, so the same setting and steps serve."""
-        run = adam(bench, bench.task("foe", *flags, *more), implicit, *setting[:2])
-        return next(seconds for seconds, path in run if len(path) == setting[2])
+        def again(*more: str) -> float:
+            if chosen is None:
+                return math.inf
+            run = adam(bench, bench.task("foe", *flags, *more), chosen[0], *chosen[1])
+            return next(seconds for seconds, path in run if len(path) == chosen[2])
 
-    # They take turns, so that a drift in the machine's speed affects all alike.
-    turns = [(maid(), best_adam(), best_adam("--no-closed-form")) for _ in range(TURNS)]
-    ours, tuned, plain = map(statistics.median, zip(*turns, strict=True))
-    report(f"MAID, time to loss {goal}", ours, "s")
-    report("The best of those Adams", tuned, "s")
-    report("The same on autograd's derivatives", plain, "s")
-    return ours, tuned, plain
+        return again
+
+    adaptive = tuned("adaptive", implicit)
+    cheap = tuned("counted", *(partial(counted, gradients=count) for count in (4, 3)))
+    # They take turns, so that a drift in the machine's speed affects all alike. Autograd's
+    # derivatives are the same numbers, so the same setting and steps serve.
+    turns = [(maid(), adaptive(), adaptive("--no-closed-form"), cheap()) for _ in range(TURNS)]
+    times = tuple(map(statistics.median, zip(*turns, strict=True)))
+    names = "Adam, adaptive solves", "The same on autograd's derivatives", "Adam, counted solves"
+    for name, seconds in zip((f"MAID, time to loss {goal}", *names), times, strict=True):
+        report(name, seconds, "s")
+    return times
 
 
 def small(bench: Bench) -> None:
-    ours, tuned, plain = compare(bench, (), SMALL_GOAL, (5, 2))
-    seconds, _ = race(bench, (), SMALL_GOAL, unrolled, 5, 0.02, 40 * ours)
+    ours, tuned, plain, cheap = compare(bench, (), SMALL_GOAL, (2, 5))
+    seconds, _ = race(bench, (), SMALL_GOAL, unrolled, (5, 0.02, 0.9), 40 * ours)
     report("Adam on an unrolled solver, batch 5, rate 0.02", seconds, "s")
     report("25 images: Adam on autograd's derivatives, over ours", min(plain, seconds) / ours, "×")
-    report("25 images: ours, over Adam on our derivatives", ours / tuned, "×")
+    report("25 images: ours, over Adam with adaptive solves", ours / tuned, "×", most=1)
+    report("25 images: ours, over the best Adam", ours / min(tuned, cheap), "×")
 
 
 def large(bench: Bench) -> None:
-    ours, tuned, plain = compare(bench, LARGE, LARGE_GOAL, (16, 8))
-    report("1,024 patches: Adam on autograd's derivatives, over ours", plain / ours, "×", least=5)
-    report("1,024 patches: ours, over Adam on our derivatives", ours / tuned, "×", most=1.5)
+    ours, tuned, plain, cheap = compare(bench, LARGE, LARGE_GOAL, (8, 16))
+    report("1,024 patches: Adam on autograd's derivatives, over ours", plain / ours, "×", least=10)
+    report("1,024 patches: ours, over Adam with adaptive solves", ours / tuned, "×", most=0.9)
+    report("1,024 patches: ours, over the best Adam", ours / min(tuned, cheap), "×")
     code = (
         "from maid_torch.cli import main; import json, tempfile; out = tempfile.mkdtemp();"
         f"main(['train', 'foe', '--data', {bench.data!r}, '--out', out, '--budget', '1200',"

@@ -14,7 +14,7 @@ from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import FLIPS, Ridges, RidgeSum
 from maid_torch.imaging.ridges.filter_bank import correlate
 from maid_torch.imaging.ridges.potentials import Bent
-from maid_torch.runtime.prepared import once
+from maid_torch.runtime.prepared import constant, once
 from maid_torch.solvers.rows import Operator
 
 _SPECTRUM_STRIDE = 4  # The mean curvature is taken from this grid of pixels, or a coarser one,
@@ -50,11 +50,12 @@ class RidgeRegularizer(Regularizer):
         return self._sum(x).hessian(x)
 
     def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
-        ridges = self.ridges()
+        summed, unused = self._prepared(x)
+        ridges = unused.pop() if unused else self.ridges()  # A backward pass uses their graph up.
         kernels, shapes = ridges.kernels, ridges.potential.shapes
         # These are its derivatives in the kernels and the shapes. Autograd takes them from there.
         with torch.no_grad():
-            through_u, through_w, through_shapes = self._sum(x).slope_derivatives(x, v)
+            through_u, through_w, through_shapes = summed.slope_derivatives(x, v)
         slopes = (kernels * through_w + (kernels - kernels.detach()) * through_u).sum((1, 2, 3))
         if shapes is not None:
             slopes = slopes + (shapes - shapes.detach()).flatten() * through_shapes
@@ -81,15 +82,26 @@ class RidgeRegularizer(Regularizer):
 
     def colour_axes(self, like: Tensor) -> Tensor | None:
         """Most kernels come to see either brightness or one colour contrast."""
-        return opponent_colours().to(like) if self.channels == 3 else None
+        key = "colours", like.dtype, like.device
+        return constant(key, lambda: opponent_colours().to(like)) if self.channels == 3 else None
 
     def _turned(self, ridges: Ridges) -> Tensor:
         axes = self.colour_axes(ridges.kernels)
         return ridges.kernels if axes is None else turned(ridges.kernels, axes)
 
     def _sum(self, x: Tensor) -> RidgeSum:
+        return self._prepared(x)[0]
+
+    def _prepared(self, x: Tensor) -> tuple[RidgeSum, list[Ridges]]:
+        """Return the sum for images like ``x``, and the ridges with their graph to the weights."""
+
+        def build() -> tuple[RidgeSum, list[Ridges]]:
+            with torch.enable_grad():
+                ridges = self.ridges()
+            return ridge_sum(ridges, x), [ridges]
+
         self.check(x)
-        return once((self, self.sigma, x.dtype), lambda: ridge_sum(self.ridges(), x))
+        return once((self, self.sigma, x.dtype), build)
 
 
 class SmoothedRidges(RidgeRegularizer):

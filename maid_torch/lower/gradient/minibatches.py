@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.energy import differentiate, sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
@@ -16,6 +16,9 @@ from maid_torch.lower.solution import Solution
 from maid_torch.lower.solving.minimisation import descend
 from maid_torch.lower.start import PausedMinibatches, WarmStart
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.variables.samples import placed
+from maid_torch.solvers.counted import counted_descent, counted_solve
+from maid_torch.solvers.rows import every_row
 
 # The size that a minibatch should have, and the least that it may. With fewer entries of x, the
 # cost of launching its arithmetic takes over. The device has no say, so that all learn one model.
@@ -25,18 +28,29 @@ _ROUGH = 0.1  # the error of a solve, relative to the distance over which the lo
 _ROUGH_ADJOINT = 0.25  # the residual of an adjoint, relative to its right-hand side
 
 
+class Effort(NamedTuple):
+    """The fixed counts of a minibatch's solves."""
+
+    gradients: int  # The adjoint takes one Hessian product less.
+    warm: bool  # whether every sample has an adjoint to start from
+
+    @property
+    def work(self) -> int:
+        """For each sample, with preparing the Hessian and the mixed product."""
+        return 2 * self.gradients + 1
+
+
 class Estimate(NamedTuple):
-    """The means over a minibatch."""
+    """The means over a minibatch, on the device of θ."""
 
     z: Tensor
-    loss: float  # with the penalty
-    delta: float  # the adjoint accuracy that was asked for
+    loss: Tensor  # with the penalty
 
 
 class _Solved(NamedTuple):
-    rows: Tensor
-    x: Tensor
-    adjoint: Tensor
+    scalar: Tensor  # Its gradient in θ is the sum of the hypergradients, over the mean of ‖∇g‖.
+    sums: Tensor  # of g, and after adaptive solves of ‖∇g‖, ‖x‖ and ‖q‖
+    stores: tuple[Tensor, ...]  # x, the adjoint, and after counted solves the scale
     gradients: int  # of single samples, that x took
 
 
@@ -62,8 +76,11 @@ def batch_sizes(
 class Minibatches:
     """Solves for a few samples at a time, from warm starts of its own.
 
+    With an :class:`Effort` the solves are counted, and nothing waits for the device. Without one,
+    or with an ℓ₁ term, they go on to a rough tolerance.
+
     Attributes:
-        length: The distance in x over which the loss changes, by the latest minibatch.
+        length: The distance in x over which the loss changes, by the latest adaptive minibatch.
     """
 
     def __init__(
@@ -77,13 +94,25 @@ class Minibatches:
         self.total, self._gradients = samples.total, 0
         self._mu, self._lipschitz = solution.mu, solution.upper_lipschitz
         self._aim(solution.loss, solution.slope, solution.size, 1 / solution.mu)
-        x = solution.x
+        x, scales = solution.x, None
         if paused is not None:
-            x, adjoint, self._slope, self._tolerance, self._gradients = paused
+            x, adjoint, self._slope, self._tolerance, self._gradients, scales = paused
         self._x = x.to(samples.dtype, copy=True)
         self._adjoint = torch.zeros_like(self._x)
         if adjoint is not None:
             self._adjoint.copy_(adjoint)
+        self._scales = self._x.new_ones(len(x), 1) if scales is None else scales.clone()
+
+    @property
+    def device(self) -> torch.device:
+        """Where θ is best kept. It needs float64, which MPS lacks."""
+        device = self._evaluator.samples.device
+        return torch.device("cpu") if device.type == "mps" else device
+
+    @property
+    def delta(self) -> float:
+        """About the residual that the adjoints have."""
+        return _ROUGH_ADJOINT * self._slope
 
     def _aim(self, loss: float, slope: float, size: float, compliance: float) -> None:
         """Set the tolerances. ``compliance`` is ‖H⁻¹∇g‖/‖∇g‖: how far a residual moves the loss.
@@ -95,58 +124,92 @@ class Minibatches:
         self.length = min(length, size or math.inf)
         self._tolerance = _ROUGH * self.length / (compliance or math.inf)
 
-    def estimate(self, indices: Tensor, parameters: Hyperparameters) -> Estimate:
-        """Return the means over the samples with these indices among those of all ranks."""
-        evaluator = self._evaluator
-        statement, samples = evaluator.statement, evaluator.samples
-        rows = indices - samples.first
-        rows = rows[(rows >= 0) & (rows < samples.count)]
-        scale = self._slope
+    def estimate(
+        self, indices: Tensor, parameters: Hyperparameters, effort: Effort | None = None
+    ) -> Estimate:
+        """Return the means over the samples with these indices among those of all ranks.
 
-        def sweep() -> tuple[Tensor, Tensor, list[_Solved]]:
-            z, sums, solved = torch.zeros_like(parameters.units), parameters.units.new_zeros(4), []
+        After counted solves, it is for the caller to see whether they are finite.
+        """
+        evaluator, scale = self._evaluator, self._slope
+        statement, samples = evaluator.statement, evaluator.samples
+        effort, rows = effort if statement.smooth else None, indices
+        if samples.count < samples.total:
+            rows = indices - samples.first
+            rows = rows[(rows >= 0) & (rows < samples.count)]
+
+        def sweep() -> list[tuple[Tensor, _Solved, Tensor]]:
+            results = []
             for part in rows.split(evaluator.chunk_size) if len(rows) else ():
-                total, numbers, found = self._solve(part, mu)
-                solved.append(found)
-                z += 0.0 if (term := parameters.gradient(total)) is None else term
-                sums += numbers
-            return z, sums, solved
+                found = self._counted(part, effort) if effort else self._adaptive(part)
+                z = parameters.gradient(found.scalar)
+                z = torch.zeros_like(parameters.units) if z is None else z.mul_(scale)
+                results.append((part, found, torch.cat([z, found.sums.to(z.device)])))
+            return results
 
+        size = len(parameters.units)
         with evaluator.phase("minibatch"):
-            mu = self._mu if statement.mu is None else evaluator.constant(statement.mu).item()
-            if not 0 < mu < math.inf:
-                raise FloatingPointError(f"`mu` is {mu}.")
-            z, sums, solved = evaluator.within_memory(sweep)
-            with torch.enable_grad():
-                penalty = evaluator.constant(statement.penalty)
-                direct = parameters.gradient(penalty)
-        means = samples.ranks.sum(torch.cat([scale * z, sums])) / len(indices)
-        if not means.isfinite().all():
-            raise FloatingPointError("A minibatch is not finite.")
-        for found in solved:  # Only now, so that a minibatch that is stopped leaves no trace.
-            for store, new in ((self._x, found.x), (self._adjoint, found.adjoint)):
-                store[found.rows] = new.to(store.device).view(len(new), *store.shape[1:])
+            results, direct, penalty = evaluator.within_memory(sweep), None, None
+            if statement.penalty is not None:
+                with torch.enable_grad():
+                    direct = parameters.gradient(penalty := evaluator.constant(statement.penalty))
+        terms = [term for *_, term in results] or [
+            parameters.units.new_zeros(size + (1 if effort else 4))
+        ]
+        means = samples.ranks.sum(sum(terms[1:], terms[0])) / len(indices)
+        if not effort:
+            loss, slope, length, adjoint = means[size:].tolist()
+            if not means.isfinite().all():
+                raise FloatingPointError("A minibatch is not finite.")
+            self._aim(loss, slope, length, adjoint * scale / (slope or 1.0))
+        for part, found, _ in results:  # Only now, so that one that is stopped leaves no trace.
+            index = placed(part, self._x)
+            for store, new in zip(
+                (self._x, self._adjoint, self._scales), found.stores, strict=False
+            ):
+                store.index_copy_(0, index, new.to(store).view(len(new), *store.shape[1:]))
             self._gradients += found.gradients
-        loss, slope, size, adjoint = means[-4:].tolist()
-        self._aim(loss, slope, size, adjoint * scale / (slope or 1.0))
-        z = means[:-4] if direct is None else means[:-4] + direct
-        return Estimate(z, loss + penalty.item(), _ROUGH_ADJOINT * scale)
+        z, loss = means[:size], means[size]
+        return Estimate(
+            z if direct is None else z + direct,
+            loss if penalty is None else loss + penalty.detach().to(loss),
+        )
 
-    def _solve(self, rows: Tensor, mu: float) -> tuple[Tensor, Tensor, _Solved]:
-        """Return the scalar to differentiate, the sums of g, ‖∇g‖, ‖x‖ and ‖q‖, and x and q."""
+    def _counted(self, rows: Tensor, effort: Effort) -> _Solved:
+        evaluator, samples = self._evaluator, self._evaluator.samples
+        lower, upper = lower_chunk(evaluator, rows), upper_chunk(evaluator, rows)
+        x, scale = (samples.take(store, rows) for store in (self._x, self._scales))
+        guess = samples.take(self._adjoint, rows) if effort.warm else None
+        precondition = lower.preconditioner(x) or (lambda v: v / self._mu)
+        x, scale = counted_descent(lower.gradient, x, scale, precondition, effort.gradients)
+        with torch.enable_grad():
+            loss = upper.values(leaf := x.detach().requires_grad_()).sum()
+            rhs = differentiate(scaled := loss / self._slope, leaf, retain_graph=True)
+        hessian, every = lower.hessian(x), every_row(x)
+        q = counted_solve(
+            lambda v: hessian(v, every), rhs, guess, precondition, effort.gradients - 1
+        )
+        with torch.enable_grad():
+            scalar = scaled - lower.slope(x, q)
+        return _Solved(scalar, loss.detach()[None], (x, q, scale), effort.gradients * len(rows))
+
+    def _adaptive(self, rows: Tensor) -> _Solved:
         evaluator = self._evaluator
         statement, samples = evaluator.statement, evaluator.samples
+        mu = self._mu if statement.mu is None else evaluator.constant(statement.mu).item()
+        if not 0 < mu < math.inf:
+            raise FloatingPointError(f"`mu` is {mu}.")
         lower, upper = lower_chunk(evaluator, rows), upper_chunk(evaluator, rows)
         limit, before = statement.max_iterations, evaluator.evaluated
         x = samples.take(self._x, rows)
         x = descend(lower, x, None, mu, self._tolerance, limit, statement.solver)[0].x
         gradients = evaluator.evaluated - before
-        aim = AdjointAim(mu, _ROUGH_ADJOINT * self._slope, self._slope, limit)
+        aim = AdjointAim(mu, self.delta, self._slope, limit)
         part, _ = chunk_part(lower, upper, x, None, samples.take(self._adjoint, rows), aim)
         norms = sample_norms(torch.cat([part.rhs, x, part.adjoint.x])).view(3, -1).sum(1)
         norms[0] *= self._slope
         sums = torch.cat([norms.new_tensor([part.loss.item()]), norms])
-        return part.scalar, sums, _Solved(rows, x, part.adjoint.x, gradients)
+        return _Solved(part.scalar, sums, (x, part.adjoint.x), gradients)
 
     def lower_work(self) -> float:
         """Return the work of all ranks' lower solves here, without that of the adjoints."""
@@ -155,7 +218,7 @@ class Minibatches:
     def paused(self) -> PausedMinibatches:
         """Return what another solver needs to go on from here, until the next minibatch."""
         numbers = self._slope, self._tolerance, self._gradients
-        return PausedMinibatches(self._x, self._adjoint, *numbers)
+        return PausedMinibatches(self._x, self._adjoint, *numbers, self._scales)
 
     def handed_on(self, start: WarmStart) -> WarmStart:
         """Return ``start`` with the latest solutions here. No minibatch may follow."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Hyperparameters(Protocol):
-    """θ as one float64 vector on the CPU, in units of the outer iteration's choosing."""
+    """θ as one float64 vector, in units of the outer iteration's choosing."""
 
     tensors: Sequence[Tensor]
     units: Tensor

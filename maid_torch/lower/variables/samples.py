@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from maid_torch.runtime.autograd import thawed
 from maid_torch.runtime.memory import chunk_entries
 from maid_torch.runtime.ranks import Ranks
+
+Span = TypeVar("Span", bound=slice | Tensor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ class Samples:
 
     def take(self, batch: Tensor, span: slice | Tensor) -> Tensor:
         """Return some samples of a tensor like x, as a matrix on the device."""
-        part = batch[span]
+        part = batch[placed(span, batch)]
         return part.reshape(len(part), -1).to(self.device)
 
     def put(self, batch: Tensor | None, span: slice, part: Tensor) -> Tensor:
@@ -73,12 +76,19 @@ class Samples:
     def data_of(self, span: slice | Tensor) -> list[Tensor]:
         """Return some samples' data on the device, with a graph to those that are trainable."""
         with torch.enable_grad():
-            return [thawed(item[span]).to(self.device) for item in self.data]
+            return [thawed(item[placed(span, item)]).to(self.device) for item in self.data]
 
     def mean(self, *values: Tensor) -> list[float]:
         """Average each CPU vector of per-sample values over all samples of all ranks."""
         means: list[float] = (self.ranks.sum(torch.stack(values).sum(1)) / self.total).tolist()
         return means
+
+
+def placed(span: Span, batch: Tensor) -> Span:
+    """Send an index to the device of ``batch``. Indexing would send it too, but would wait."""
+    if isinstance(span, Tensor):
+        return cast(Span, span.to(batch.device, non_blocking=True))
+    return span
 
 
 def _check(x0: Tensor, data: Sequence[Tensor]) -> None:

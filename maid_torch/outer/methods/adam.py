@@ -1,22 +1,22 @@
 """A round's proposal: Adam on minibatches, averaged over the second half of its way."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count, islice, pairwise
-from typing import NamedTuple
+from itertools import count, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.lower import Minibatches
-from maid_torch.outer.methods.scaling import first_units
+from maid_torch.lower import Effort, Minibatches
 from maid_torch.outer.methods.schedule import Plan
 from maid_torch.outer.objective import Objective
+from maid_torch.outer.parameters import DeviceParameters
 from maid_torch.outer.settings import Settings
 
-_MOMENTUM, _AVERAGING = 0.9, 0.95  # Adam's β₁ and β₂
+# Adam's β₁ and β₂. Warm starts make z lag behind θ already, and the usual β₁ of 0.9 overshoots.
+_MOMENTUM, _AVERAGING = 0.5, 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,33 +27,53 @@ class Moments:
     square: Tensor | None = None
     steps: int = 0  # that they hold
 
-    def updated(self, z: Tensor) -> tuple["Moments", Tensor]:
-        """Take in ``z``, and return the new moments with Adam's direction."""
+    def updated(self, z: Tensor, rate: float) -> tuple["Moments", Tensor]:
+        """Take in ``z``, and return the new moments with Adam's move."""
         steps = self.steps + 1
-        mean = z + _MOMENTUM * ((0.0 if self.mean is None else self.mean) - z)
-        square = z * z + _AVERAGING * ((0.0 if self.square is None else self.square) - z * z)
-        move = mean / (1 - _MOMENTUM**steps) * (square / (1 - _AVERAGING**steps)).rsqrt()
-        return Moments(mean, square, steps), move.nan_to_num(0.0, 0.0, 0.0)
+        if self.mean is None or self.square is None:
+            return Moments(0 * z, 0 * z).updated(z, rate)
+        mean, square = z.lerp(self.mean, _MOMENTUM), z.square().lerp_(self.square, _AVERAGING)
+        rate *= (1 - _AVERAGING**steps) ** 0.5 / (1 - _MOMENTUM**steps)
+        return Moments(mean, square, steps), square.rsqrt().mul_(mean).nan_to_num_(0, 0, 0) * rate
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """Adam's way through a round so far. The sums are over the round's second half."""
+    """Adam's way through a round so far. The sums are over its last ``kept`` minibatches."""
 
     theta: Tensor
     moments: Moments
-    done: int  # minibatches
-    halfway: Tensor  # θ at the end of the first half
-    average: Tensor  # of θ
-    z_sum: Tensor
-    travelled: Tensor  # by each coordinate
-    loss: float  # the mean
-    delta: float  # the last adjoint accuracy
+    halfway: Tensor  # θ before those
+    sums: Tensor  # of θ, of z, and of the size of each coordinate's moves
+    done: int = 0  # minibatches
+    length: int = 0  # as it was last planned
+    kept: int = 0
+    losses: tuple[float, ...] = ()  # of the minibatches
+    unread: tuple[Tensor, ...] = ()  # the latest, which are still on the device
 
     @classmethod
     def starting(cls, theta: Tensor, moments: Moments) -> "Trajectory":
-        zero = torch.zeros_like(theta)
-        return cls(theta, moments, 0, theta, zero, zero, zero, 0.0, math.nan)
+        return cls(theta, moments, theta, theta.new_zeros(3, len(theta)))
+
+    def to(self, device: torch.device | str) -> "Trajectory":
+        def moved(value: Any) -> Any:
+            if isinstance(value, Trajectory | Moments):
+                return type(value)(*map(moved, vars(value).values()))
+            if isinstance(value, tuple):
+                return tuple(map(moved, value))
+            return value.to(device) if isinstance(value, Tensor) else value
+
+        result: Trajectory = moved(self)
+        return result
+
+    def read(self) -> "Trajectory":
+        """Fetch the losses, and raise unless all is finite. This is a round's only wait."""
+        if not self.unread or self.moments.square is None:
+            return self
+        *losses, size = torch.stack([*self.unread, self.moments.square.sum()]).tolist()
+        if not np.isfinite([*losses, size]).all():
+            raise FloatingPointError("A minibatch is not finite.")
+        return replace(self, losses=(*self.losses, *losses), unread=())
 
 
 class Proposal(NamedTuple):
@@ -65,57 +85,57 @@ class Proposal(NamedTuple):
     slope: float  # ‖z‖
 
 
-def onwards(
-    objective: Objective,
-    settings: Settings,
-    batches: Minibatches,
-    size: int,
-    plan: Plan,
-    way: Trajectory,
-) -> Iterator[Trajectory]:
-    """Yield ``way``, and again after each minibatch of ``size`` samples that the plan has left."""
-    yield way
-    parameters, kept = objective.parameters, _kept(plan)
-    stream = minibatch_indices(batches.total, size, plan.drawn + way.done)
-    for indices in islice(stream, plan.length - way.done):
-        parameters.write(way.theta)
-        z, loss, delta = batches.estimate(indices, parameters)
-        objective.noted(z, delta)
-        if objective.calibration.units is None:
-            objective.rescale(factors := first_units(way.theta, z, loss))
-            way, z = Trajectory.starting(objective.current.theta, way.moments), z * factors
-        moments, move = way.moments.updated(z)
-        theta = _allowed(objective, settings, way.theta - plan.rate * move)
-        if way.done < plan.length - kept:
-            way = replace(way, halfway=theta)
+class Adam:
+    """Takes a round's steps, on minibatches of ``size`` samples. θ stays on their device."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        settings: Settings,
+        batches: Minibatches,
+        size: int,
+        plan: Plan,
+        done: int,
+    ) -> None:
+        self._objective, self._batches, self._size, self._plan = objective, batches, size, plan
+        self._stream = minibatch_indices(batches.total, size, plan.drawn + done)
+        host, start = objective.parameters, objective.current.theta
+        self._parameters = DeviceParameters(host, batches.device)
+        reach = (settings.max_move or torch.inf) / host.units
+        self._limits = host.low.maximum(start - reach), host.high.minimum(start + reach)
+        bounded = any(limit.isfinite().any() for limit in self._limits)
+        self._there = [limit.to(batches.device) for limit in self._limits] if bounded else None
+
+    def stepped(self, way: Trajectory) -> Trajectory:
+        """Return ``way`` after one more minibatch."""
+        plan, batches = self._plan, self._batches
+        effort = Effort(plan.gradients, warm=(plan.drawn + way.done) * self._size >= batches.total)
+        self._parameters.write(way.theta)
+        z, loss = batches.estimate(next(self._stream), self._parameters, effort)
+        moments, move = way.moments.updated(z, plan.rate)
+        theta = way.theta - move
+        if self._there:
+            move = way.theta - (theta := theta.clamp(*self._there))
+        if way.done < way.length // 2:
+            way = replace(way, halfway=theta, kept=0)
         else:
-            way = replace(
-                way,
-                average=way.average + theta / kept,
-                z_sum=way.z_sum + z,
-                travelled=way.travelled + (theta - way.theta).abs(),
-                loss=way.loss + loss / kept,
-            )
-        yield (way := replace(way, theta=theta, moments=moments, done=way.done + 1, delta=delta))
+            terms = torch.stack([theta, z, move.abs()])
+            way = replace(way, sums=way.sums + terms if way.kept else terms, kept=way.kept + 1)
+        unread = (*way.unread, loss.clone())  # A view would keep all of z.
+        return replace(way, theta=theta, moments=moments, done=way.done + 1, unread=unread)
 
-
-def proposal(objective: Objective, settings: Settings, plan: Plan, way: Trajectory) -> Proposal:
-    """Return what a whole round's ``way`` proposes."""
-    slope = objective.noted(way.z_sum / _kept(plan), way.delta).norm().item()
-    drift = ((way.theta - way.halfway).abs().sum() / way.travelled.sum()).nan_to_num(0.0).item()
-    return Proposal(_allowed(objective, settings, way.average), drift, way.loss, slope)
-
-
-def _kept(plan: Plan) -> int:
-    return plan.length - plan.length // 2
-
-
-def _allowed(objective: Objective, settings: Settings, theta: Tensor) -> Tensor:
-    parameters, start = objective.parameters, objective.current.theta
-    if settings.max_move is not None:
-        reach = settings.max_move / parameters.units
-        theta = theta.clamp(start - reach, start + reach)
-    return parameters.project(theta)
+    def proposal(self, way: Trajectory) -> Proposal:
+        """Return what a whole round's ``way`` proposes. It must be on the host."""
+        objective = self._objective
+        theta, z, travelled = way.sums / way.kept
+        slope = objective.noted(z, self._batches.delta).norm().item()
+        drift = (way.theta - way.halfway).abs().sum() / (way.kept * travelled.sum())
+        return Proposal(
+            objective.parameters.project(theta.clamp(*self._limits)),
+            drift.nan_to_num(0.0).item(),
+            sum(way.losses[-way.kept :]) / way.kept,
+            slope,
+        )
 
 
 def minibatch_indices(total: int, size: int, skip: int) -> Iterator[Tensor]:

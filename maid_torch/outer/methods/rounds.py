@@ -4,20 +4,23 @@ The test that accepts a step does not care where it came from, so the guarantee 
 rounds stop paying, the quasi-Newton method takes over for good.
 """
 
+import math
+import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from maid_torch.lower import CurvatureError, Minibatches
+from maid_torch.lower import CurvatureError, Effort, Minibatches
 from maid_torch.outer.line_search import Step
-from maid_torch.outer.methods import adam, schedule
-from maid_torch.outer.methods.adam import Moments, Proposal, Trajectory, minibatch_indices
+from maid_torch.outer.methods import schedule
+from maid_torch.outer.methods.adam import Adam, Moments, Proposal, Trajectory, minibatch_indices
+from maid_torch.outer.methods.scaling import first_units
 from maid_torch.outer.objective import Objective, Point, certain_decrease
 from maid_torch.outer.progress import Accuracy, Progress
 from maid_torch.outer.settings import Settings
+from maid_torch.runtime import work
+from maid_torch.runtime.prepared import keeping_constants
 
-# A round's work over that of its lower solves. The adjoints' true work depends on which samples
-# are solved together, and would make the steps depend on the number of ranks.
-_WITH_ADJOINTS = 3
+_LOOK = 16  # the minibatches between two looks at the losses and at what is left
 _START_ACCURACY = 0.2  # ε before the first round, over the distance in which the loss changes
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
 _REFINEMENTS = 8
@@ -40,67 +43,124 @@ def step(
     if state.over or (size := schedule.batch_size(objective.current, settings.batch_size)) is None:
         return None, progress, state
     batches = objective.current.level.statement.samples.total / size
-    if (plan := state.plan) is None:
-        _solve_start(objective, size)
-        plan = schedule.first_plan(batches)
-    while not plan.over:
-        if found := _round(objective, settings, size, plan, state):
+    plan = state.plan or _first_plan(objective, size)
+    while plan and not plan.over:
+        with keeping_constants():
+            way, found = _round(objective, settings, size, plan, state)
+        if found:
             before, after = objective.current.solution, found.point.solution
             progress = progress.seen(before.loss, found.proposal.slope)
             fall = (progress.first_loss or 0.0) - after.loss
-            gain = schedule.Yield(before.loss - after.loss, fall, found.proposal.drift, found.share)
-            onward = schedule.after_success(plan, gain, len(found.point.theta), batches)
-            wanted = after.accuracy_for(_WIDTH * onward.decrease)
-            accuracy = Accuracy(min(settings.accuracy_growth * after.eps, wanted))
-            return (
-                Step(found.point, plan.rate, certain_decrease(objective.current, found.point)),
-                replace(progress, accuracy=accuracy, previous=None),
-                State(over=True) if onward.over else State(onward, found.moments),
+            proposing = way.done * _price(plan, batches)
+            share = round(found.work / (found.work + proposing), 6)
+            gain = schedule.Yield(
+                before.loss - after.loss, fall, found.proposal.drift, share, found.work
             )
-        plan, state = schedule.after_failure(plan), replace(state, way=None)
+            onward = schedule.after_success(plan, gain, len(found.point.theta), batches)
+            onward = replace(onward, drawn=plan.drawn + way.done)
+            ended, decrease = (
+                objective.work - found.work,
+                certain_decrease(objective.current, found.point),
+            )
+            # The next proof refines this point if it must, once it knows how far.
+            accuracy = Accuracy(settings.accuracy_growth * after.eps)
+            return (
+                Step(found.point, plan.rate, decrease, (ended - proposing, ended, way.losses)),
+                replace(progress, accuracy=accuracy, previous=None),
+                State(over=True) if onward.over else State(onward, way.moments),
+            )
+        plan, state = schedule.after_failure(plan, way.done), replace(state, way=None)
     return None, progress, State(over=True)
+
+
+def _price(plan: schedule.Plan, batches: float) -> float:
+    """Return a minibatch's work. It is nominal with an ℓ₁ term, so that all ranks agree on it."""
+    return Effort(plan.gradients, warm=True).work / batches
 
 
 class _Accepted(NamedTuple):
     point: Point  # that is proved better
     proposal: Proposal
-    moments: Moments
-    share: float  # of the round's work that the proof took
+    work: float  # that the proof took
 
 
 def _round(
     objective: Objective, settings: Settings, size: int, plan: schedule.Plan, state: State
-) -> _Accepted | None:
+) -> tuple[Trajectory, _Accepted | None]:
     here = objective.current
     batches = here.level.minibatches(here.solution, resume=state.way is not None)
-    start = state.way or Trajectory.starting(here.theta, state.moments)
+    way = (state.way or Trajectory.starting(here.theta, state.moments)).to(batches.device)
+    adam = Adam(objective, settings, batches, size, plan, way.done)
+    planner = _Planner(objective, plan, _price(plan, batches.total / size))
     try:
-        for way in adam.onwards(objective, settings, batches, size, plan, start):
+        while True:
             objective.mark(State(plan, state.moments, way=way), batches)
+            if way.done % _LOOK == 0 or way.done >= way.length:
+                way = replace(way.read(), length=planner.length(way))
+                if way.done >= way.length:
+                    break
+            work.announce(f"minibatch {way.done + 1} of {way.length}")
+            way = adam.stepped(way)
     except (CurvatureError, FloatingPointError):
-        return None
-    proposal = adam.proposal(objective, settings, plan, way)
+        return way, None
+    work.announce("proving the step")
+    proposal = adam.proposal(way := way.to("cpu"))
     began, guess = objective.work, plan.decrease or schedule.GUESS * abs(proposal.loss)
-    if (trial := _verdict(objective, proposal, batches, guess)) is None:
-        return None
-    proving = objective.work - began
-    share = round(proving / (proving + _WITH_ADJOINTS * batches.lower_work()), 6)
-    return _Accepted(trial, proposal, way.moments, share)
+    trial = _verdict(objective, proposal, batches, guess)
+    return way, None if trial is None else _Accepted(trial, proposal, objective.work - began)
 
 
-def _solve_start(objective: Objective, size: int) -> None:
+class _Planner:
+    """Fits a round, with its proof, into the budget and the time that are left."""
+
+    def __init__(self, objective: Objective, plan: schedule.Plan, price: float) -> None:
+        self._objective, self._plan, self._price = objective, plan, price
+        self._began = time.monotonic(), objective.work
+
+    def length(self, way: Trajectory) -> int:
+        plan, left = self._plan, self._objective.work_left
+        if not way.done and left < 2 * plan.proof:
+            if plan.decrease:  # So short a round would gain less than a proof can show.
+                raise work.BudgetSpent
+            plan = replace(plan, proof=left * 2 / 3)
+        elif way.done and way.length and left < plan.proof and not plan.decrease:
+            return min(way.length, plan.length)
+        if plan.proof / 2 < (in_time := self._work_in_time()):  # Else the round is saved unproved.
+            left = min(left, in_time)
+        # A proposal is a mean over the second half, so that must have begun.
+        return max(
+            schedule.fitted_length(plan, way.done, left, self._price), way.done + (not way.kept)
+        )
+
+    def _work_in_time(self) -> float:
+        """Return the work that the time allows on the slowest rank, at this round's pace."""
+        seconds, done = time.monotonic() - self._began[0], self._objective.work - self._began[1]
+        allowed = work.seconds_left() * done / seconds if done else math.inf
+        return -self._objective.current.level.statement.samples.ranks.max(-allowed)[0]
+
+
+def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     """Do first what the proof needs in any case, since it gives every sample a warm start.
 
-    An unsolved start says little of the loss, so one minibatch finds the accuracy to ask for.
+    An unsolved start says little of the loss. So one minibatch finds the accuracy to ask for, how
+    hard the solves are, and the parameters' units.
     """
+    work.announce("solving at the start")
     batches = objective.current.level.minibatches(objective.current.solution)
     try:
-        batches.estimate(next(minibatch_indices(batches.total, size, 0)), objective.parameters)
+        z, loss = batches.estimate(
+            next(minibatch_indices(batches.total, size, 0)), objective.parameters
+        )
     except (CurvatureError, FloatingPointError):
-        return  # The round will fail in the same way.
-    eps = _START_ACCURACY * batches.length
+        return None  # A round would fail in the same way.
+    objective.noted(z, batches.delta)
+    if objective.calibration.units is None:
+        objective.rescale(first_units(objective.current.theta, z, loss.item()))
+    eps, count = _START_ACCURACY * batches.length, batches.total / size
+    gradients = round(batches.lower_work() * count, 6)
     del batches  # It holds two copies of x.
     objective.refine(eps)
+    return schedule.first_plan(count, gradients)
 
 
 def _verdict(

@@ -15,11 +15,14 @@ _FIRST_RATE = 0.03  # in each parameter's own units
 _FIRST_LENGTH = 192  # minibatches, but within these passes over the samples:
 _PASSES = 0.5, 4
 _PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
-_MOST_PASSES = 32  # but not beyond this, as a round that is cut short is lost.
+_MOST_PASSES = 32  # but not beyond this, as a round that fails is lost.
 _DRIFTING = 0.6  # θ drifts one way if its path's net length is above this part of the whole.
 _FACTOR = 2  # by which the rate and the length change
 _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
+_LEAST_GRADIENTS = 3  # in a minibatch's solve
+_DEARER = 2  # The work that is kept for a proof, over what the last one took.
+_SECOND_GUESS = 0.02  # A second round gains about this part of what the first did.
 
 GUESS = 0.1
 """A round is expected to gain this part of what the last one did, or at first of the loss."""
@@ -34,6 +37,8 @@ class Plan:
     drawn: int = 0  # the minibatches before it, those of failed rounds too
     strikes: int = 0  # the rounds in a row that did not pay
     decrease: float = 0.0  # that is expected of it, once a round was accepted
+    gradients: int = _LEAST_GRADIENTS  # in each minibatch's solve
+    proof: float = 0.0  # the work to keep for its proof
 
     @property
     def over(self) -> bool:
@@ -47,6 +52,7 @@ class Yield(NamedTuple):
     fall: float  # of the loss since the run began
     drift: float  # the net length of θ's path over its whole length
     proof_share: float  # of the round's work
+    proof: float = 0.0  # the work itself
 
 
 def batch_size(start: Point, wanted: int | None) -> int | None:
@@ -58,15 +64,39 @@ def batch_size(start: Point, wanted: int | None) -> int | None:
     return next(iter(sizes), None)
 
 
-def first_plan(batches: float) -> Plan:
-    """Plan the first round, for samples that fill so many ``batches``."""
-    length = max(_FIRST_LENGTH, _PASSES[0] * batches)
-    return Plan(_FIRST_RATE, math.ceil(min(length, _PASSES[1] * batches)))
+def first_plan(batches: float, gradients: float = 0.0) -> Plan:
+    """Plan the first round, for samples that fill so many ``batches``.
+
+    The solves start warm, so their count grows only slowly with the ``gradients`` of a cold one.
+    """
+    length = min(max(_FIRST_LENGTH, _PASSES[0] * batches), _PASSES[1] * batches)
+    counted = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + 1)
+    return Plan(_FIRST_RATE, math.ceil(length), gradients=counted, proof=gradients + 2 * counted)
 
 
-def after_failure(plan: Plan) -> Plan:
-    rate, drawn = plan.rate / _FACTOR**2, plan.drawn + plan.length
-    return replace(plan, rate=rate, drawn=drawn, strikes=plan.strikes + 1)
+def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
+    """Return the length at which a round ends with enough work left for its proof.
+
+    Args:
+        plan: The round.
+        done: Its minibatches so far.
+        left: The work that may still be done.
+        each: That of a minibatch.
+    """
+    room = done + round((left - plan.proof) / each, 6)
+    if room >= 1.5 * plan.length + (1 + _DEARER) * plan.proof / each:
+        return max(done, plan.length)
+    return max(done, math.floor(room))  # What would be too little for another round is used now.
+
+
+def after_failure(plan: Plan, length: int) -> Plan:
+    return replace(
+        plan,
+        rate=plan.rate / _FACTOR**2,
+        drawn=plan.drawn + length,
+        strikes=plan.strikes + 1,
+        gradients=_FACTOR * plan.gradients,
+    )
 
 
 def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> Plan:
@@ -77,7 +107,10 @@ def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> 
         length=_next_length(plan.length, found.proof_share, batches),
         drawn=plan.drawn + plan.length,
         strikes=_STRIKES if arrived else 0 if paid else plan.strikes + 1,
-        decrease=GUESS * found.decrease,
+        decrease=min(GUESS * found.decrease, _SECOND_GUESS * found.fall),
+        gradients=plan.gradients + 1,  # Rough solves level off a little above the best loss.
+        # The first proof needs little of either end, and the second must refine both.
+        proof=max(plan.proof * (1 if plan.decrease else 1 + _DEARER), _DEARER * found.proof),
     )
 
 
