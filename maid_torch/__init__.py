@@ -13,6 +13,7 @@ from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.derived import derived
 
 if TYPE_CHECKING:
+    from maid_torch.imaging.inverse.interface import reconstruct
     from maid_torch.imaging.model_file import load_model
     from maid_torch.imaging.restoration import restore
 
@@ -26,6 +27,7 @@ __all__ = [
     "argmin",
     "derived",
     "load_model",
+    "reconstruct",
     "restore",
 ]
 
@@ -34,6 +36,11 @@ def __getattr__(name: str) -> Any:
     """Import the imaging code, and the libraries it needs, only when it is first used."""
     if name == "imaging":
         return import_module("maid_torch.imaging")
-    if module := {"load_model": "model_file", "restore": "restoration"}.get(name):
+    homes = {
+        "load_model": "model_file",
+        "reconstruct": "inverse.interface",
+        "restore": "restoration",
+    }
+    if module := homes.get(name):
         return getattr(import_module(f"maid_torch.imaging.{module}"), name)
     raise AttributeError(f"module 'maid_torch' has no attribute {name!r}")

@@ -17,7 +17,8 @@ _USAGE = """\
 usage: maid-torch COMMAND [--help] ...
 
   train PROBLEM                        learn a model; try: maid-torch train foe
-  restore MODEL IMAGE... --out DIR     apply it to images
+  restore MODEL IMAGE... --out DIR     denoise, deblur or inpaint images with it
+  reconstruct mri|ct FILE... --out DIR make images from a scanner's measurements
   evaluate MODEL --data FOLDER         measure its PSNR and SSIM on clean images
   check [--device D]                   test this installation, and say what it runs on
 
@@ -26,6 +27,7 @@ MODEL is photo-grey, photo-color, or a run folder of your own."""
 _LESS_MEMORY = {
     "train": "Lower --patches, --patch-size or --chunk-size.",
     "restore": "Use --device cpu, or cut the image into parts.",
+    "reconstruct": "Use --device cpu, or fewer coils or detectors.",
     "evaluate": "Use --device cpu, or smaller images as --data.",
 }
 
@@ -36,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(version("maid-torch") if command == "--version" else _USAGE)
         return 0
-    if command not in ("train", "restore", "evaluate", "check"):
+    if command not in ("train", "restore", "reconstruct", "evaluate", "check"):
         print(_USAGE, file=sys.stderr)
         return EXIT_BAD_INPUT
     return guarded(lambda: import_module(f"maid_torch.commands.{command}").run(rest), command)

@@ -7,9 +7,10 @@ import deepinv
 import torch
 from torch import Tensor
 
+from maid_torch.imaging.model_file import Model
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import Model, as_reconstruction, restore
+from maid_torch.imaging.restoration import as_reconstruction, restore
 from maid_torch.imaging.solving import solve
 
 __all__ = ["Denoiser", "Prior"]

@@ -14,11 +14,13 @@ class Config(InverseConfig):
     """The standard deviation of the Gaussian blur, in pixels."""
     kernel: str | None = None
     """An image or .npy file with a measured blur kernel, in place of the Gaussian."""
+    real_borders: bool = True
+    """With --kernel, let the scene go on beyond the frame, and do not mirror it."""
 
 
 def build(config: Config) -> Task:
     if not config.kernel:
         return inverse_task(config, Blur(config.blur))
-    task = inverse_task(config, blur := Blur.from_file(config.kernel))
+    task = inverse_task(config, blur := Blur.from_file(config.kernel, config.real_borders))
     task.data = [kernel[None] for kernel in blur.buffers()]
     return task

@@ -23,12 +23,18 @@ class Config(ImageConfig):
     concavity: float = 0.99
     """The most negative curvature, below 1. Less solves faster, and denoises a little worse."""
     start: str | None = None
-    """A model to start from, such as photo-grey. It must have the same shape."""
+    """A model to start from, such as photo-grey. It brings its own shape and colours."""
 
     def validate(self) -> None:
+        if self.start:
+            shape = load_model(self.start).arguments()
+            self.color = self.color or shape["channels"] == 3
+            for name in ("experts", "kernel_size", "concavity"):
+                if getattr(self, name) == getattr(Config, name):
+                    setattr(self, name, shape.get(name, getattr(self, name)))
+            if Path(self.start).exists():
+                self.start = str(Path(self.start).absolute())
         super().validate()
-        if self.start and Path(self.start).exists():
-            self.start = str(Path(self.start).absolute())
 
 
 def build(config: Config) -> Task:

@@ -26,6 +26,10 @@ SECTIONS = {
     "large": "rivals.large",
     "bm3d": "denoising.compare",
     "noise": "denoising.unknown_noise",
+    "steps": "denoising.ten_steps",
+    "photograph": "denoising.large_photograph",
+    "measured": "instruments.measured",
+    "real": "instruments.real_noise",
     "logistic": "learning.breast_cancer",
     "searches": "learning.searches",
     "optuna": "learning.optuna_search",
@@ -34,6 +38,7 @@ SECTIONS = {
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
+_WITHOUT_IMAGES |= {"measured", "real"}
 
 
 @dataclass
@@ -47,13 +52,17 @@ class Options:
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
-    """The sections to run. The others take minutes each: rivals, large, bm3d, noise, logistic,
-    searches, optuna, cleaning, tasks and estimates.
+    """The sections to run. The others take minutes each: rivals, large, bm3d, noise, steps,
+    photograph, measured, real, logistic, searches, optuna, cleaning, tasks and estimates.
     bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None
     """For bm3d, a run of wcrr_kodak to judge as well."""
+    measured: str | None = None
+    """For measured, the folder of blurred images, k-space and a sinogram."""
+    pairs: str | None = None
+    """For real, a folder with a subfolder of NAME_real and NAME_mean images for each set."""
     released: str | None = None
     """A checkout of the first release (commit cbf19ad), to time beside this one."""
 
@@ -70,7 +79,15 @@ def main() -> int:
     if not _WITHOUT_IMAGES.issuperset(options.only):
         print(len(find_images(options.data, options.download).paths), "images", end=", ")
     device = str(resolve_device(options.device))
-    bench = Bench(options.data, device, options.mnist, options.wcrr, options.released)
+    bench = Bench(
+        options.data,
+        device,
+        options.mnist,
+        options.wcrr,
+        options.released,
+        options.measured,
+        options.pairs,
+    )
     print(f"{device}, {torch.get_num_threads()} threads, torch {torch.__version__}", flush=True)
     for name in options.only:
         # A process each, so that no section inherits another's memory or warm caches.

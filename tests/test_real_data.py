@@ -230,9 +230,8 @@ def test_with_a_mask_black_is_known_and_nan_is_missing(command, tv):
     np.testing.assert_allclose(np.load("out/zeros.npy"), np.load("out/holes.npy"))
     assert np.load("out/zeros.npy")[:5, :5].max() < 0.02
     assert "give a mask" in command("restore", "model.pt", "zeros.npy", "--out", "guessed")
-    assert "only an inpainting model" in command(
-        "restore", "photo-grey", "holes.npy", "--out", "x", code=2
-    )
+    imaging.save_model(imaging.Reconstruction(tv, imaging.Blur(), 1e-3), "blur.pt")
+    assert "NaN pixels" in command("restore", "blur.pt", "holes.npy", "--out", "x", code=2)
 
 
 @pytest.mark.parametrize("centred", [True, False])

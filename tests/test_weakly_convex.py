@@ -93,12 +93,11 @@ def test_the_fading_potential_is_its_formula():
     assert torch.autograd.grad(slope.sum(), u)[0].min() >= -fade
 
 
-def test_sums_that_are_not_strongly_convex_are_refused(command, small):
+def test_sums_that_are_not_strongly_convex_are_refused():
     model = imaging.WeaklyConvexRidge(8, 3)
     assert imaging.Reconstruction(model).mu == pytest.approx(0.01)
-    assert "not strongly convex" in command(
-        "train", "deblur", *small, "--regularizer", "wcrr", code=2
-    )
+    with pytest.raises(ValueError, match="not strongly convex"):
+        imaging.Reconstruction(model, imaging.Blur(), 1e-3)
     x = torch.rand(1, 1, 8, 8)
     with pytest.raises(ValueError, match=r"`gamma` below 1\.01"):
         Prior(model).prox(x, gamma=1.5)

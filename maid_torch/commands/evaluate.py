@@ -18,13 +18,14 @@ from maid_torch.commands.shared import ModelPath, check_sigma, check_white, nami
 from maid_torch.imaging.datasets import Catalogue, catalogue, partners, read_planes
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.sources import find_images
+from maid_torch.imaging.levels import noise_level
 from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.model_file import load_reconstruction
 from maid_torch.imaging.noise import gaussian_noise
-from maid_torch.imaging.operators import Inpainting
+from maid_torch.imaging.operators import Inpainting, ParallelBeam
 from maid_torch.imaging.pairs import matched
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import noise_level, restored
+from maid_torch.imaging.restoration import restored
 from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.devices import resolve_device
@@ -73,6 +74,8 @@ def run(arguments: Sequence[str]) -> int:
         check_writable(options.csv.parent)
     model, device = load_reconstruction(options.model), resolve_device(options.device)
     model = (model.float() if device.type == "mps" else model).to(device)
+    if isinstance(model.operator, ParallelBeam):
+        raise ValueError("A CT model is judged by its run, and by `maid-torch reconstruct ct`.")
     clean = catalogue(find_images(options.data, options.download), Ranks(), options.white)
     noisy = catalogue(list_images(options.noisy), Ranks(), options.white) if options.noisy else None
     for note in [*clean.notes, *(noisy.notes if noisy else ())]:
@@ -121,6 +124,7 @@ def _scores(
                 sigma = options.sigma or model.regularizer.sigma
                 x = model.operator.crop(image[None].to(like))
                 y = model.operator.simulate(x, gaussian_noise(sigma, [options.seed, index]))
+                x = model.operator.visible(x)
             row = score(model, x, y, sigma)
         yield row
 
@@ -130,7 +134,8 @@ def score(model: Reconstruction, clean: Tensor, observed: Tensor, sigma: float) 
     operator, image = model.operator, observed[0]
     if isinstance(operator, Inpainting):
         image = operator.marked(image, operator.mask(observed))
-    versions = operator.first_guess(observed), restored(model, [image], [sigma])[0][None]
+    first = operator.visible(operator.first_guess(observed))
+    versions = first, restored(model, [image], [sigma])[0][None]
     return [
         metric(version.cpu().double(), clean.cpu().double()).item()
         for metric in (psnr, ssim)

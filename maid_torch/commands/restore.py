@@ -1,30 +1,46 @@
 """``maid-torch restore``."""
 
 import math
-import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Literal, NoReturn
+from typing import Annotated, Literal
 
 import tyro
-from torch import Tensor
-from tqdm import tqdm
 
-from maid_torch.commands.shared import ModelPath, check_sigma, check_white, naming, parse
+from maid_torch.commands.shared import (
+    ModelPath,
+    Weight,
+    check_sigma,
+    check_targets,
+    check_white,
+    naming,
+    parse,
+    progress_bar,
+)
 from maid_torch.imaging.file_restoration import FileRestoration
-from maid_torch.imaging.files.listing import list_images, plain_name
+from maid_torch.imaging.files.listing import list_images
+from maid_torch.imaging.files.writing import float_name
+from maid_torch.imaging.inverse.interface import check_weight
+from maid_torch.imaging.levels import check_noise
 from maid_torch.imaging.model_file import load_reconstruction
-from maid_torch.imaging.operators import Blur, Convolution, FourierSampling, Inpainting
+from maid_torch.imaging.noise import NoiseName
+from maid_torch.imaging.operators import (
+    Blur,
+    Convolution,
+    FourierSampling,
+    Identity,
+    Inpainting,
+)
 from maid_torch.imaging.operators.inpainting import read_mask
-from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.treatments import Request
 from maid_torch.runtime.files import check_writable
 from maid_torch.training.devices import resolve_device
 
 
 @dataclass
 class Options:
-    """Apply a learned model to images. Each keeps its name, format, type, units and metadata."""
+    """Denoise, deblur or inpaint images. Each keeps its name, format, type, units and metadata."""
 
     model: ModelPath
     """photo-grey, photo-color, a model.pt, or its run folder."""
@@ -33,80 +49,107 @@ class Options:
     out: Annotated[Path, tyro.conf.arg(metavar="FOLDER")]
     """The folder for the results."""
     sigma: Annotated[float | Literal["auto"] | None, tyro.conf.arg(metavar="LEVEL|auto")] = "auto"
-    """The images' noise level, with 1 for white, or in the file's units where it has no white."""
+    """The level of white noise, with 1 for white, or in the file's units where it has no white. By
+    default the noise is measured in each image."""
+    noise: NoiseName = "auto"
+    """The kind of noise: white is alike everywhere, shot grows with the light, as in a microscope,
+    camera is that of a developed photograph, and rician that of a magnitude MRI. auto tells the
+    first three apart."""
+    kernel: Path | None = None
+    """A file with a blur kernel, to deblur with. A model from `train deblur` has its own."""
+    mask: Path | None = None
+    """A file that is 0 where a pixel is missing, to inpaint, or for an MRI model a frequency."""
+    weight: Weight = "auto"
+    """With a denoiser and --kernel or --mask, how much it smooths. By default that is learned."""
+    exact: bool = False
+    """Minimise the energy in full, and do not take the model's ten learned steps."""
+    floats: Annotated[bool, tyro.conf.arg(name="float")] = False
+    """Write float32, in the file's units. A format that has no floats becomes TIFF."""
+    white: float | None = None
+    """The value of white in the files, such as 4095. By default it is found from each."""
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
-    white: float | None = None
-    """The value of white in the files, such as 4095. By default it is found from each."""
-    kernel: Path | None = None
-    """For a deblurring model, a file with the blur kernel, in place of the model's."""
-    mask: Path | None = None
-    """For an inpainting or MRI model, a file that is 0 where a pixel or frequency is missing."""
+    resume: bool = False
+    """Skip the files that already have a result."""
 
 
 def run(arguments: Sequence[str]) -> int:
     options = parse(Options, arguments, "maid-torch restore")
-    sigma = None if isinstance(options.sigma, str) else options.sigma
-    if sigma is not None and not 0 < sigma < math.inf:
-        check_sigma(sigma)
-    check_white(options.white)
-    model, mask = _model(options)
-    jobs = {}
+    request, jobs = _request(options), {}
     for source, target in _targets(options).items():  # Find every fault before the first solve.
-        jobs[target] = job = FileRestoration(model, source, sigma, options.white, mask)
+        jobs[target] = job = FileRestoration(request, source)
         if job.contents.dtype == "uint8":
-            check_sigma(sigma)
+            check_sigma(request.sigma)
         job.check(target)
     for folder in {target.parent for target in jobs}:
         check_writable(folder)
     for target, job in jobs.items():
         target.parent.mkdir(parents=True, exist_ok=True)
-        with naming(job.source), _bar(job.source) as bar:
-            level = job.write(target, bar.update)
-        print(f"{job.source} -> {target} ({level})", flush=True)
+        with naming(job.source), progress_bar(job.source) as bar:
+            found, advice = job.write(target, bar.update)
+        print(f"{job.source} -> {target} ({found})", *advice, sep="\n  ", flush=True)
     return 0
 
 
-def _model(options: Options) -> tuple[Reconstruction, Tensor | None]:
-    """Return the model with any operator from a file, and the mask for inpainting."""
-    model, mask = load_reconstruction(options.model), None
+def _request(options: Options) -> Request:
+    sigma = None if isinstance(options.sigma, str) else options.sigma
+    if sigma is not None and not 0 < sigma < math.inf:
+        check_sigma(sigma)
+    check_white(options.white)
+    check_weight(options.weight)
+    model, device = load_reconstruction(options.model), resolve_device(options.device)
+    check_noise(model, options.noise, sigma is not None)
+    request = Request(
+        model, sigma, options.white, noise=options.noise, exact=options.exact, floats=options.floats
+    )
+    as_prior = isinstance(model.operator, Identity) and (options.kernel or options.mask)
+    request = (_as_prior if as_prior else _as_trained)(request, options)
+    for module in filter(None, (request.model, request.operator)):
+        # MPS has no float64, and a model that was trained in it restores as well without.
+        (module.float() if device.type == "mps" else module).to(device)
+    return request
+
+
+def _as_prior(request: Request, options: Options) -> Request:
+    """Let a denoiser deblur or inpaint."""
+    if options.noise not in ("auto", "white"):
+        raise ValueError(f"--kernel and --mask take the noise to be white, not {options.noise}.")
+    if request.sigma and options.weight != "auto":
+        raise ValueError("--sigma sets the weight here. Give only one of --sigma and --weight.")
+    operator = Blur.from_file(options.kernel, real_borders=True) if options.kernel else Identity()
+    mask = read_mask(options.mask) if options.mask else None
+    return replace(request, operator=operator, mask=mask, weight=options.weight)
+
+
+def _as_trained(request: Request, options: Options) -> Request:
+    """Give the model any operator from a file, in place of its own."""
+    model = request.model
+    if options.weight != "auto":
+        raise ValueError("--weight is for a denoiser, such as photo-grey, with --kernel or --mask.")
     if options.kernel:
         if not isinstance(model.operator, Blur | Convolution):
-            raise ValueError(f"--kernel needs a model from `train deblur`, unlike {options.model}.")
-        model = model.with_operator(Blur.from_file(options.kernel))
+            raise ValueError(
+                f"--kernel needs a denoiser or a model from `train deblur`, unlike {options.model}."
+            )
+        model = model.with_operator(Blur.from_file(options.kernel, real_borders=True))
     if options.mask and isinstance(model.operator, FourierSampling):
         model = model.with_operator(FourierSampling.from_file(options.mask))
     elif options.mask and isinstance(model.operator, Inpainting):
-        mask = read_mask(options.mask)
+        request = replace(request, mask=read_mask(options.mask))
     elif options.mask:
         raise ValueError(
-            f"--mask needs a model from `train inpaint` or `train mri`, unlike {options.model}."
+            "--mask needs a denoiser, or a model from `train inpaint` or `train mri`, unlike "
+            f"{options.model}."
         )
-    device = resolve_device(options.device)
-    # MPS has no float64, and a model that was trained in it restores as well without.
-    return (model.float() if device.type == "mps" else model).to(device), mask
-
-
-def _bar(source: Path) -> "tqdm[NoReturn]":
-    """Return a progress bar, which a log gets only now and then."""
-    seconds = 0.1 if sys.stderr.isatty() else 10.0
-    layout = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
-    return tqdm(
-        desc=source.name,
-        total=1 + 1e-9,
-        bar_format=layout,
-        mininterval=seconds,
-        delay=seconds,
-        leave=False,
-    )
+    return replace(request, model=model)
 
 
 def _targets(options: Options) -> dict[Path, Path]:
-    """Return where each result goes, or raise if one would replace an input or another result."""
-    if options.out.exists() and not options.out.is_dir():
-        raise FileExistsError(f"{options.out} is a file, but --out must be a folder.")
+    """Return where each result goes that is still to be made."""
+    if options.resume and options.overwrite:
+        raise ValueError("--resume keeps earlier results, and --overwrite replaces them. Give one.")
     pairs = []
     for path in options.images:
         if path.is_dir():
@@ -117,19 +160,15 @@ def _targets(options: Options) -> dict[Path, Path]:
             pairs.append((path, options.out / path.name))
     if not pairs:
         raise ValueError("Name at least one image to restore.")
-    claimed: dict[str, tuple[Path, Path]] = {}
-    inputs = {source.resolve() for source, _ in pairs}
-    for source, target in pairs:
-        # Some file systems ignore case.
-        first, _ = claimed.setdefault(plain_name(str(target)).casefold(), (source, target))
-        if first.resolve() != source.resolve():
-            raise ValueError(f"{first} and {source} would both be written to {target}. Rename one.")
-        if target.resolve() in inputs or (
-            target.exists() and source.exists() and target.samefile(source)
-        ):
-            raise ValueError(
-                f"The result would overwrite the input {source}. Choose another --out."
-            )
-        if target.exists() and not options.overwrite:
-            raise FileExistsError(f"{target} exists. Add --overwrite, or choose another --out.")
-    return dict(claimed.values())
+    if options.floats:
+        pairs = [(source, float_name(target)) for source, target in pairs]
+    inputs = [path for path in (options.kernel, options.mask) if path]
+    check_targets(pairs, options.out, options.overwrite or options.resume, inputs, " or --resume")
+    sources = {target: source for source, target in reversed(pairs)}
+    targets = {sources[target]: target for _, target in pairs}
+    left = {
+        s: t for s, t in targets.items() if not (options.resume and s.is_file() and t.is_file())
+    }
+    if done := len(targets) - len(left):  # A result appears only once it is whole.
+        print(f"Skipped {done} file{'s' * (done > 1)} whose result is there.")
+    return left

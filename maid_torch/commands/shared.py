@@ -3,15 +3,20 @@
 import contextlib
 import io
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, NoReturn, TypeVar
 
 import tyro
+from tqdm import tqdm
+
+from maid_torch.imaging.files.listing import plain_name
 
 T = TypeVar("T")
 
 ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
+Weight = Annotated[float | Literal["auto"], tyro.conf.arg(metavar="WEIGHT|auto")]
 
 _NO_DEFAULT = re.compile(r"\(default:[\s│|]*None\)")
 
@@ -51,3 +56,47 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except (ValueError, FloatingPointError) as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def progress_bar(source: Path) -> "tqdm[NoReturn]":
+    """Return a progress bar, which a log gets only now and then."""
+    seconds = 0.1 if sys.stderr.isatty() else 10.0
+    layout = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
+    return tqdm(
+        desc=source.name,
+        total=1 + 1e-9,
+        bar_format=layout,
+        mininterval=seconds,
+        miniters=0,
+        delay=seconds,
+        leave=False,
+    )
+
+
+def check_targets(
+    pairs: Sequence[tuple[Path, Path]],
+    out: Path,
+    overwrite: bool,
+    inputs: Sequence[Path] = (),
+    remedy: str = "",
+) -> None:
+    """Raise if the result of a source would replace an input, or another result."""
+    if out.exists() and not out.is_dir():
+        raise FileExistsError(f"{out} is a file, but --out must be a folder.")
+    claimed: dict[str, Path] = {}
+    read = {path.resolve() for path in (*inputs, *(source for source, _ in pairs))}
+    for source, target in pairs:
+        # Some file systems ignore case.
+        first = claimed.setdefault(plain_name(str(target)).casefold(), source)
+        if first.resolve() != source.resolve():
+            raise ValueError(f"{first} and {source} would both be written to {target}. Rename one.")
+        if target.resolve() in read or (
+            target.exists() and source.exists() and target.samefile(source)
+        ):
+            raise ValueError(
+                f"The result would overwrite the input {target}. Choose another --out."
+            )
+        if target.exists() and not overwrite:
+            raise FileExistsError(
+                f"{target} exists. Add --overwrite{remedy}, or choose another --out."
+            )

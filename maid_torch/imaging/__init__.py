@@ -10,6 +10,7 @@ from maid_torch.imaging.operators import (
     FourierSampling,
     Inpainting,
     LinearOperator,
+    SimulatedScan,
 )
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import (
@@ -33,6 +34,7 @@ __all__ = [
     "LinearOperator",
     "Reconstruction",
     "Regularizer",
+    "SimulatedScan",
     "TotalVariation",
     "WeaklyConvexRidge",
     "load_mnist",

@@ -15,6 +15,7 @@ from maid_torch.imaging.files.formats import suffix_of
 from maid_torch.imaging.files.listing import Listing, plain_name
 from maid_torch.imaging.files.picture import Picture, Scale, with_channels
 from maid_torch.imaging.files.reading import Contents, naming, pages, survey
+from maid_torch.imaging.holes import filled
 from maid_torch.runtime.ranks import Ranks
 
 HELD_OUT_SIDE = 256
@@ -135,7 +136,7 @@ def read_planes(
             if resize:
                 yield _resized(picture, plane.scale, resize, channels)
             else:
-                yield with_channels(picture.images(plane.scale)[0], channels)
+                yield with_channels(filled(picture.with_holes(plane.scale)[0]), channels)
 
 
 def _separate(picture: Picture, part: slice) -> Picture:
@@ -181,6 +182,6 @@ def _resized(picture: Picture, scale: Scale, side: int, channels: int) -> Tensor
         image = image.resize(size, bilinear).convert("L" if channels == 1 else "RGB")
         small = replace(picture, samples=np.atleast_3d(np.asarray(image)), rgb=channels == 3)
         return small.images(scale)[0]
-    planes = (Image.fromarray(plane.numpy()) for plane in picture.images(scale)[0])
+    planes = (Image.fromarray(plane.numpy()) for plane in filled(picture.with_holes(scale)[0]))
     resized = np.stack([np.asarray(plane.resize(size, bilinear)) for plane in planes])
     return with_channels(torch.from_numpy(resized), channels)

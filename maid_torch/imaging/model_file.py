@@ -9,7 +9,8 @@ from torch import nn
 
 from maid_torch.imaging import operators
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer
+from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer, WeaklyConvexRidge
+from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights
 from maid_torch.runtime.files import load_archive, save_archive
 
 VERSION = 1
@@ -24,8 +25,12 @@ OPERATORS: dict[str, type[operators.ForwardOperator]] = {
     "convolution": operators.Convolution,
     "masking": operators.Masking,
     "measured-fourier": operators.MeasuredSampling,
+    "framed-convolution": operators.FramedConvolution,
+    "parallel-beam": operators.SimulatedScan,
 }
 PACKAGED = ("photo-grey", "photo-color")
+
+Model = Regularizer | Reconstruction | str | os.PathLike[str]
 
 
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -38,6 +43,8 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
         content["operator"] = _describe(model.operator, OPERATORS)
         content["damping"] = model.damping
         content["calibration"] = model.calibration
+        if isinstance(denoiser := model.regularizer, WeaklyConvexRidge) and denoiser.scheduled:
+            content["schedule"] = denoiser.schedule and denoiser.schedule.steps
     save_archive(Path(path), "model", VERSION, content)
 
 
@@ -47,8 +54,7 @@ def load_model(path: str | os.PathLike[str]) -> Regularizer:
     ``"photo-grey"`` and ``"photo-color"`` name the trained denoisers in the package.
     """
     path = Path(path)
-    regularizer: Regularizer = _rebuild(path, _read(path), "regularizer", REGULARIZERS)
-    return regularizer
+    return _regularizer(path, _read(path))
 
 
 def load_reconstruction(path: str | os.PathLike[str]) -> Reconstruction:
@@ -56,17 +62,42 @@ def load_reconstruction(path: str | os.PathLike[str]) -> Reconstruction:
     path = Path(path)
     content = _read(path)
     model = Reconstruction(
-        _rebuild(path, content, "regularizer", REGULARIZERS),
+        _regularizer(path, content),
         _rebuild(path, content, "operator", OPERATORS),
         content.get("damping", 0.0),
+        weight=None if (weight := content["weights"].get("log_weight")) is None else 1.0,
     )
+    if weight is not None:
+        if weight.shape or not weight.isfinite():
+            raise ValueError(f"{path} has a `log_weight` that is not one finite number.")
+        model.log_weight = nn.Parameter(weight)
     model.calibration = content.get("calibration", 1.0)
+    return model
+
+
+def packaged_path(name: str) -> Path:
+    return Path(__file__).with_name("weights") / f"{name}.pt"
+
+
+def as_regularizer(model: Model) -> Regularizer:
+    if isinstance(model, Reconstruction):
+        return model.regularizer
+    return model if isinstance(model, Regularizer) else load_model(model)
+
+
+def _regularizer(path: Path, content: dict[str, Any]) -> Regularizer:
+    model: Regularizer = _rebuild(path, content, "regularizer", REGULARIZERS)
+    if (steps := content.get("schedule")) is not None and isinstance(model, WeaklyConvexRidge):
+        table = isinstance(steps, torch.Tensor) and steps.ndim == 2 and steps.shape[1] == 4
+        if not (table and len(steps) and steps.isfinite().all() and (steps[:, :2] > 0).all()):
+            raise ValueError(f"{path} has a schedule that is not four finite numbers a step.")
+        model.schedule = Schedule(steps, flat_weights(model))
     return model
 
 
 def _read(path: Path) -> dict[str, Any]:
     if str(path) in PACKAGED and not path.exists():
-        path = Path(__file__).with_name("weights") / f"{path}.pt"
+        path = packaged_path(str(path))
     return load_archive(path / "model.pt" if path.is_dir() else path, "model", VERSION)
 
 

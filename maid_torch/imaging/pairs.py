@@ -2,11 +2,14 @@
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from maid_torch.imaging.noise import white_noise
+from maid_torch.imaging.files.picture import Scale
+from maid_torch.imaging.noise import NOISES, Noise, estimate_sigma, identified, white_noise
 
 _SAME_EXPOSURE = 0.1  # A gain nearer to one is left alone: clipped noise also lowers it a little.
 _SIGNIFICANT = 6  # standard errors
@@ -35,6 +38,30 @@ def matched(noisy: Tensor, clean: Tensor, path: Path, always: bool = False) -> t
     if not unequal and (gain <= doubt or not always):
         return (noisy - (y - x).mean().item() if shifted else noisy), 1.0
     return (noisy - offset) / gain, gain
+
+
+class Unpaired(NamedTuple):
+    """The noise of an image that has no clean version, and how to make that noise white."""
+
+    kind: str
+    noise: Noise
+    shrink: int  # Noise whose grain is coarser than a pixel is white in a smaller image.
+    sigma: float  # of the white noise, or zero if that cannot be told
+
+    @classmethod
+    def of(
+        cls, image: Tensor, scale: Scale, kind: str, sigma: float | None, least_side: int
+    ) -> "Unpaired":
+        if kind == "auto":
+            kind = "white" if sigma else identified([image], scale)
+        noise = NOISES[kind]([image], scale)
+        found = cls(kind, noise, max(1, min(noise.grain, min(image.shape[1:]) // least_side)), 0.0)
+        pooled = kind in ("white", "camera")  # One level for all channels, as `recorrupted` adds.
+        level = sigma or (estimate_sigma(found.whitened(image)) if pooled else noise.level(image))
+        return found._replace(sigma=level or 0.0)
+
+    def whitened(self, image: Tensor) -> Tensor:
+        return F.avg_pool2d(self.noise.stabilised(image), self.shrink)
 
 
 def recorrupted(noisy: Tensor, own: float, sigma: float, seed: list[int]) -> Tensor:

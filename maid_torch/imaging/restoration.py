@@ -3,7 +3,6 @@
 import copy
 import itertools
 import math
-import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
@@ -13,29 +12,26 @@ from torch import Tensor
 
 from maid_torch.imaging.files.picture import FLOAT_RANGE, Scale
 from maid_torch.imaging.files.reading import range_scale
-from maid_torch.imaging.model_file import load_reconstruction
-from maid_torch.imaging.noise import estimate_sigma
+from maid_torch.imaging.holes import filled
+from maid_torch.imaging.levels import Part, check_noise, noise_level, noises_of, parts_of
+from maid_torch.imaging.model_file import Model, load_reconstruction
+from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import ForwardOperator, Identity
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import Regularizer
-from maid_torch.imaging.solving import solve
+from maid_torch.imaging.solving import denoised, solve
+from maid_torch.imaging.tiles import MARGIN, tiles
 from maid_torch.runtime.memory import chunk_entries
 
-Model = Regularizer | Reconstruction | str | os.PathLike[str]
 Progress = Callable[[float], object]
 
 _TILE = 864
-_MARGIN = 48  # A tile's border has no visible effect this far in.
-_ROUND = 48  # Tiles whose sides are multiples of this suit the FFT and the compiled loop.
 
 # A large image is solved until its error is lost in the noise that is left, or in its rounding.
 _LARGE = 2**16  # pixels
 _BELOW_NOISE, _BELOW_ROUNDING = 1 / 400, 1 / 16
 
-_AGREEMENT = 1.06  # A model's own noise level stays if the estimate is within this factor,
-_MISMATCH = 1.5  # and is clearly wrong beyond this one.
-_NO_NOISE = 1e-4  # The least level, for an image that has none. float32 resolves no less.
-_LEAST_INVERSE = 0.25  # of the model's level: a weaker regulariser would lose to the damping
+_MISMATCH = 1.5  # A model's own noise level is clearly wrong beyond this factor.
 
 
 def restore(
@@ -45,6 +41,8 @@ def restore(
     sigma: float | Literal["auto"] | None = None,
     mask: Tensor | None = None,
     progress: Progress | None = None,
+    noise: NoiseName = "white",
+    exact: bool = True,
 ) -> Tensor:
     """Return the image that minimises the model's energy, on the device of ``image``.
 
@@ -57,54 +55,63 @@ def restore(
         image: What was observed, shape ``(C, H, W)``, with 1 for white. To denoise with a
             ``sigma``, any units will do.
         sigma: Its noise level, or ``"auto"`` to estimate it. By default the model's own.
-        mask: For inpainting, which pixels are known, shape ``(H, W)``. NaN is missing in any case.
+        mask: For inpainting, which pixels are known, shape ``(H, W)``. NaN is missing in any case,
+            and a denoiser leaves it as it is.
         progress: Called after each tile with that tile's share of the whole.
+        noise: For a denoiser, its kind: ``"white"``, ``"shot"``, ``"camera"``, ``"rician"``, or
+            ``"auto"`` to tell the first three apart. Any but white is measured in the image.
+        exact: Without it, a denoiser takes its schedule of ten steps if it has one. That is
+            several times quicker, and about as good.
     """
     if not (isinstance(image, Tensor) and image.is_floating_point() and image.ndim == 3):
         raise ValueError("`image` must be a floating-point tensor of shape (C, H, W).")
     if sigma not in (None, "auto") and (isinstance(sigma, str) or not 0 < sigma < math.inf):
         raise ValueError(f"`sigma` must be positive and finite, or 'auto', not {sigma!r}.")
     energy = as_reconstruction(model)
+    check_noise(energy, noise, sigma not in (None, "auto"))
     image = energy.operator.marked(image.detach(), mask)
-    scale = Scale(0, 1)
+    sigma, scale = sigma or (None if noise == "white" else "auto"), Scale(0, 1)
     if sigma is not None and isinstance(energy.operator, Identity):
         scale = _units(image)
         image = image if scale == (0, 1) else (image - scale.black) / scale.span
 
-    own = energy.regularizer.sigma
-    if sigma == "auto":
-        level = noise_level(energy, image)[0]
-    elif sigma is not None:
-        level = sigma / scale.span
-    else:
-        level, found = own, noise_level(energy, image)[0]
-        if not 1 / _MISMATCH < found / own < _MISMATCH:
+    level = None if isinstance(sigma, str) else (sigma or energy.regularizer.sigma) / scale.span
+    if sigma is None and level:
+        found = noise_level(energy, image)[0]
+        if not 1 / _MISMATCH < found / level < _MISMATCH:
             warnings.warn(
-                f"The image's noise level is about {found:.2g}, but the model is for {own:.2g}. "
+                f"The image's noise level is about {found:.2g}, but the model is for {level:.2g}. "
                 "Pass sigma='auto', or the true level.",
                 stacklevel=2,
             )
-    (result,) = restored(energy, [image], [level], progress=progress)
+    parts = parts_of(energy, image, noises_of(energy, [image], noise, scale, level))
+    (result,) = restored_parts(energy, [parts], progress=progress, exact=exact)
     return result if scale == (0, 1) else result * scale.span + scale.black
 
 
 def _units(image: Tensor) -> Scale:
     """Return a scale that brings an image to about 0 to 1, where float32 resolves it best."""
-    low, high = image.min().item(), image.max().item()
+    if (holes := image.isnan()).all():
+        raise ValueError("Every pixel of the image is NaN.")
+    low, high = (limit.item() for limit in (image[~holes] if holes.any() else image).aminmax())
     usual = FLOAT_RANGE[0] <= low and high <= FLOAT_RANGE[1] and high - low > 1 / 16
     return Scale(0, 1) if usual else range_scale(low, high)
 
 
-def noise_level(energy: Reconstruction, image: Tensor) -> tuple[float, str]:
-    """Return the level to restore ``image`` at, and where it is from."""
-    own = energy.regularizer.sigma
-    if not energy.operator.shows_noise or (reading := estimate_sigma(image)) is None:
-        return own, "the model's, as none can be estimated"
-    level = reading / energy.calibration
-    if 1 / _AGREEMENT < level / own < _AGREEMENT:
-        return own, "the model's, which the estimate agrees with"
-    least = _NO_NOISE if isinstance(energy.operator, Identity) else _LEAST_INVERSE * own
-    return max(level, least), "estimated" if level >= least else "the least for this model"
+def restored_parts(
+    energy: Reconstruction,
+    images: Sequence[Sequence[Part]],
+    step: float = 0.0,
+    progress: Progress | None = None,
+    exact: bool = True,
+) -> list[Tensor]:
+    """Restore images whose noise need not be white, and join the parts of each."""
+    parts = [part for image in images for part in image]
+    stabilised = [part.noise.stabilised(part.image) for part in parts]
+    shares = progress and (lambda share: progress(share * len(images) / len(parts)))
+    results = restored(energy, stabilised, [part.sigma for part in parts], step, shares, exact)
+    inverted = (part.noise.inverted(x) for part, x in zip(parts, results, strict=True))
+    return [_joined([next(inverted) for _ in image]) for image in images]
 
 
 def restored(
@@ -113,6 +120,7 @@ def restored(
     sigmas: Sequence[float],
     step: float = 0.0,
     progress: Progress | None = None,
+    exact: bool = True,
 ) -> list[Tensor]:
     """Restore images that the operator has marked. The results will be rounded to ``step``.
 
@@ -130,7 +138,8 @@ def restored(
             raise ValueError(f"The model has {channels} channels, but the image has {len(image)}.")
         share = channels / len(image)
         planes += [_Plane(part, sigma, accuracy, share) for part in image.split(channels)]
-    solved = (x for batch in _batches(energy, planes) for x in _tiled(energy, batch, progress))
+    batches = _batches(energy, planes)
+    solved = (x for batch in batches for x in _tiled(energy, batch, progress, exact))
     results = [_joined([next(solved) for _ in image.split(channels)]) for image in images]
     pairs = zip(results, images, strict=True)
     return [x if len(x) == len(image) else x.mean(0, keepdim=True) for x, image in pairs]
@@ -181,7 +190,9 @@ def as_reconstruction(model: Model) -> Reconstruction:
     return Reconstruction(model) if isinstance(model, Regularizer) else load_reconstruction(model)
 
 
-def _tiled(energy: Reconstruction, planes: list[_Plane], progress: Progress | None) -> Tensor:
+def _tiled(
+    energy: Reconstruction, planes: list[_Plane], progress: Progress | None, exact: bool
+) -> Tensor:
     """Solve for a batch, tile by tile, with all planes scaled to the least noise level."""
     energy, first = as_reconstruction(energy), planes[0].values
     operator, like = energy.operator, next(energy.parameters(), first)
@@ -190,30 +201,18 @@ def _tiled(energy: Reconstruction, planes: list[_Plane], progress: Progress | No
     gains = [plane.sigma / sigma for plane in planes]
     wanted = [p.accuracy / gain for p, gain in zip(planes, gains, strict=True) if p.accuracy]
     (channels, height, width), factor = first.shape, operator.factor
-    tile = _TILE // factor if operator.local else max(height, width)
-    margin = _MARGIN + operator.reach
-    cuts = (_cuts(size, tile, margin, factor) for size in (height, width))
-    tiles = list(itertools.product(*cuts))
+    side = _TILE // factor if operator.local else max(height, width)
+    cuts = tiles(first.shape, side, MARGIN + operator.reach, factor)
     result = first.new_empty(len(planes), channels, factor * height, factor * width)
-    scales = like.new_tensor(gains).view(-1, 1, 1, 1)
-    for (rows, kept_rows, out_rows), (columns, kept_columns, out_columns) in tiles:
-        parts = torch.stack([plane.values[:, rows, columns] for plane in planes]).to(like)
-        matched, observed = operator.matching(parts / scales)
-        x = solve(energy.with_operator(matched), observed, min(wanted, default=None))
-        result[..., out_rows, out_columns] = scales * x[..., kept_rows, kept_columns]
+    scales, accuracy = like.new_tensor(gains).view(-1, 1, 1, 1), min(wanted, default=None)
+    for read, kept, written in cuts:
+        parts = torch.stack([plane.values[read] for plane in planes]).to(like) / scales
+        if isinstance(operator, Identity):
+            x = denoised(energy, filled(parts), accuracy, exact).where(~parts.isnan(), torch.nan)
+        else:
+            matched, observed = operator.matching(parts)
+            x = operator.visible(solve(energy.with_operator(matched), observed, accuracy))
+        result[:, *written] = scales * x[:, *kept]
         if progress:
-            progress(sum(plane.share for plane in planes) / len(tiles))
+            progress(sum(plane.share for plane in planes) / len(cuts))
     return result
-
-
-def _cuts(size: int, tile: int, margin: int, factor: int) -> list[tuple[slice, slice, slice]]:
-    """For each tile along an axis: what to read, what to keep of its solution, and where to."""
-    count = math.ceil(max(1, size - 2 * margin) / tile)
-    cuts = []
-    for start, stop in itertools.pairwise(size * i // count for i in range(count + 1)):
-        first, last = max(0, start - margin), min(size, stop + margin)
-        length = min(size, _ROUND * math.ceil((last - first) / _ROUND))
-        first = min(first, size - length)
-        kept = slice(factor * (start - first), factor * (stop - first))
-        cuts.append((slice(first, first + length), kept, slice(factor * start, factor * stop)))
-    return cuts

@@ -22,6 +22,10 @@ class Energy(ABC):
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the energies, shape ``(B,)``."""
 
+    def without_graph(self, x: Tensor, *data: Tensor) -> Tensor:
+        """Return the energies for a solver, which will not differentiate them. This is internal."""
+        return self(x, *data)
+
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the gradient in ``x``."""
         if torch.is_inference_mode_enabled():  # Autograd would record nothing, and give zero.

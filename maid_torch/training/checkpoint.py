@@ -19,6 +19,7 @@ from maid_torch.training.task import Task
 VERSION = 1
 
 _FIRST_PATCHES = 25
+_BEFORE: dict[str, Any] = {"real_borders": False, "noise": "white"}  # in runs without these options
 _ROUNDING = 1e-6  # Data made on another device may differ by this part of a sample's norm.
 
 
@@ -106,7 +107,11 @@ def as_stored(config: Config, path: Path) -> Config:
     options = (
         load_archive(path, "checkpoint", VERSION, mapped=True).get("identity", {}).get("options")
     )
-    if not (options and isinstance(config, ImageConfig) and options.get("format_1", True)):
+    if not (options and isinstance(config, ImageConfig)):
+        return config
+    lacking = {k: v for k, v in _BEFORE.items() if hasattr(config, k) and k not in options}
+    config = replace(config, **lacking)
+    if not options.get("format_1", True):
         return config
     if config.patches == config.default_patches and options.get("patches") == _FIRST_PATCHES:
         budget = Config.budget if config.budget == type(config).budget < Config.budget else None

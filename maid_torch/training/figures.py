@@ -148,3 +148,11 @@ def draw_images(rows: Sequence[Mapping[str, Tensor]], path: Path) -> None:
         for axes, (title, image) in zip(line, images.items(), strict=True):
             show(axes, image, title)
     save(figure, path)
+
+
+def draw_pair(images: Mapping[str, Tensor], path: Path) -> None:
+    """Draw two images side by side, under their titles."""
+    figure = Figure(figsize=(10, 5.3), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 2), images.items(), strict=True):
+        show(axes, image, title)
+    save(figure, path)

@@ -7,6 +7,9 @@ from typing import ClassVar
 import tyro
 
 from maid_torch.imaging.losses import LossName
+from maid_torch.imaging.model_file import load_model
+from maid_torch.imaging.noise import NoiseName
+from maid_torch.imaging.regularizers import WeaklyConvexRidge
 from maid_torch.training.config import Config
 
 
@@ -42,6 +45,8 @@ class ImageConfig(Config):
     """Use the regulariser's tuned derivatives and not autograd's."""
     white: float | None = field(default=None, kw_only=True)
     """The value of white in the files, such as 4095. By default it is found from them."""
+    noise: NoiseName = field(default="auto", kw_only=True)
+    """With --noisy alone, the kind of noise, as for `restore`. auto tells it for each image."""
     format_1: tyro.conf.Suppress[bool] = field(default=False, kw_only=True)
     """Find and read the files as a run of format 1 did. Resuming such a run sets it."""
 
@@ -59,6 +64,9 @@ class ImageConfig(Config):
             "download", self.data == "kodak" or not self.download, "off without data kodak"
         )
         self.require("patches", not (self.patches and self.resize), "unset with `resize`")
+        if self._noise_kind not in ("auto", "white"):
+            self.require("noise", bool(self.noisy and not self.data), "auto without `noisy` alone")
+            self.require("sigma", not self.sigma, f"unset with {self.noise} noise")
         if self.noisy and self.data:
             self.require("sigma", not self.sigma, "unset with `noisy` and `data`")
         elif self.noisy:
@@ -73,6 +81,14 @@ class ImageConfig(Config):
         if not self.resize:
             self.patches = self._patch_count
 
+    def _declared(self, name: str, by: type["ImageConfig"]) -> bool:
+        """Whether an option is ours. A user's problem file may have its own of the same name."""
+        return self.__dataclass_fields__[name] is by.__dataclass_fields__[name]
+
+    @property
+    def _noise_kind(self) -> NoiseName:
+        return self.noise if self._declared("noise", ImageConfig) else "white"
+
     @property
     def _noise_level(self) -> float:
         return self.sigma or self.default_sigma
@@ -80,3 +96,10 @@ class ImageConfig(Config):
     @property
     def _patch_count(self) -> int:
         return self.patches or self.default_patches
+
+
+def starting_model(name: str) -> tuple[str, WeaklyConvexRidge]:
+    """Return the name as it holds in any folder, and the model."""
+    if not isinstance(model := load_model(name), WeaklyConvexRidge):
+        raise ValueError(f"The model to start from is a {type(model).__name__}, not a wcrr.")
+    return str(Path(name).absolute()) if Path(name).exists() else name, model

@@ -1,8 +1,9 @@
 """Reading a run's images: this rank's training patches, and the held-out images."""
 
 import statistics
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from maid_torch.imaging.datasets import Plane, catalogue, read_planes
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.noise import estimate_sigma
-from maid_torch.imaging.pairs import matched, recorrupted
+from maid_torch.imaging.pairs import Unpaired, matched, recorrupted
 from maid_torch.runtime.memory import check_fits, fits_device
 from maid_torch.runtime.ranks import Ranks, sharing_ranks
 from maid_torch.training.image_config import ImageConfig
@@ -57,8 +58,9 @@ def load_images(config: ImageConfig) -> Images:
     """Read and check every file, and cut the patches."""
     ranks = sharing_ranks()
     source = _Source(config, ranks)
-    planes, side = source.planes, config.patch_size
-    kept = datasets.training_count(planes, config.held_out)
+    kept, side = datasets.training_count(source.planes, config.held_out), config.patch_size
+    sigma = source.common_level(kept) if source.blind else config._noise_level
+    planes = source.planes
     if config.resize:
         corners = [(index, 0, 0) for index in range(kept)]
     else:
@@ -69,7 +71,6 @@ def load_images(config: ImageConfig) -> Images:
         check_fits(_COPIES * size / ranks.size, f"{config._patch_count} patches of {side}×{side}")
         corners = datasets.patch_corners(planes[:kept], config._patch_count, side, config.seed)
     share = ranks.share(len(corners))
-    sigma = source.common_level(kept) if source.blind else config._noise_level
     with ranks.together():
         patches = source.patches(corners[share], share.start, sigma)
         tests, others = source.held_out(kept)
@@ -131,7 +132,7 @@ class _Source:
             )
             self._unlike = not (config.white or (first.usual and second.usual))
         self._gains: list[float] = []
-        self._sigmas: dict[int, float] = {}
+        self._unpaired: dict[int, Unpaired] = {}
         self.readings: dict[int, float] = {}
 
     def images(self, indices: Sequence[int]) -> Iterator[Tensor]:
@@ -152,20 +153,28 @@ class _Source:
             yield torch.stack([clean, noisy])
 
     def common_level(self, count: int) -> float:
-        """Find the noise level of each of the first images, and return a typical one."""
-        if given := self._config.sigma:
-            self._sigmas = dict.fromkeys(range(count), given)
-            return given
-        mine = range(self._ranks.rank, count, self._ranks.size)
+        """Find the noise of each of the first images, and return a typical level."""
+        config, mine = self._config, range(self._ranks.rank, count, self._ranks.size)
         with self._ranks.together():
-            found = {i: estimate_sigma(x[0]) for i, x in zip(mine, self.images(mine), strict=True)}
-        levels = {i: v for part in self._ranks.exchange(found) for i, v in part.items()}
-        if (typical := statistics.median([v for v in levels.values() if v] or [0.0])) < _CLEAN:
+            found = {
+                i: Unpaired.of(
+                    x[0], self.planes[i].scale, config._noise_kind, config.sigma, config.patch_size
+                )
+                for i, x in zip(mine, self.images(mine), strict=True)
+            }
+        found = {i: v for part in self._ranks.exchange(found) for i, v in part.items()}
+        typical = statistics.median([v.sigma for v in found.values() if v.sigma] or [0.0])
+        if typical < _CLEAN and not config.sigma:
             raise ValueError(
-                f"The images in {self._config.noisy} show no noise to learn from (level "
+                f"The images in {config.noisy} show no noise to learn from (level "
                 f"{typical:.1g}). Give clean images as --data, or their noise level as --sigma."
             )
-        self._sigmas = {i: max(level or typical, _CLEAN) for i, level in levels.items()}
+        for i, each in found.items():
+            self._unpaired[i] = each._replace(
+                sigma=config.sigma or max(each.sigma or typical, _CLEAN)
+            )
+            height, width = (size // each.shrink for size in self.planes[i].size)
+            self.planes[i] = replace(self.planes[i], size=(height, width))
         return typical
 
     def patches(self, corners: Sequence[tuple[int, int, int]], first: int, sigma: float) -> Tensor:
@@ -176,12 +185,12 @@ class _Source:
         )
         groups = [list(group) for _, group in groupby(enumerate(corners), lambda item: item[1][0])]
         for group, images in zip(groups, self.images([g[0][1][0] for g in groups]), strict=True):
-            for number, (index, top, left) in group:
+            unpaired = self._unpaired.get(group[0][1][0])
+            images = unpaired.whitened(images[0])[None] if unpaired else images
+            for number, (_, top, left) in group:
                 patch = images[..., top : top + side, left : left + side]
-                if self.blind:
-                    patch = recorrupted(
-                        patch[0], self._sigmas[index], sigma, [seed, 3, first + number]
-                    )
+                if unpaired:
+                    patch = recorrupted(patch[0], unpaired.sigma, sigma, [seed, 3, first + number])
                 patches[:, number] = patch
         return patches
 
@@ -210,9 +219,11 @@ class _Source:
                 "the clean ones, so each was matched to the exposure of its partner."
             )
         if self.blind:
+            kinds = Counter(each.kind for each in self._unpaired.values())
+            found = ", ".join(f"{kind} in {count}" for kind, count in sorted(kinds.items()))
             notes.append(
-                "With no clean images, the noise is assumed to be Gaussian, added to the signal, "
-                "independent between pixels and of one level in each image"
-                + (", as given." if self._config.sigma else ", which was estimated.")
+                f"With no clean images, the noise is assumed to be of these kinds: {found}. Once "
+                "stabilised it must be Gaussian, independent between pixels and of one level in "
+                "each image" + (", as given." if self._config.sigma else ", which was estimated.")
             )
         return notes

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from maid_torch.imaging.metrics import psnr
-from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.imaging.noise import NoiseName, gaussian_noise
 from maid_torch.imaging.operators import FourierSampling
 from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
@@ -20,7 +20,7 @@ NO_GAIN = "Warning: the result is no better than the input, so the model harms t
 
 @torch.no_grad()
 def report(
-    model: Reconstruction, images: Images, seed: int, folder: Path
+    model: Reconstruction, images: Images, seed: int, noise: NoiseName, folder: Path
 ) -> tuple[dict[str, Any], str]:
     """Restore the held-out images, and draw them and what was learned."""
     operator, rows, results = model.operator, [], {}
@@ -31,7 +31,7 @@ def report(
         figures.draw_pattern(pattern, folder / "pattern.png")
         results["density"] = (pattern > 0).float().mean().item()
     if images.unpaired:
-        shown = [(y[0], restore(model, y[0], sigma="auto")) for y in images.unpaired]
+        shown = [(y[0], restore(model, y[0], sigma="auto", noise=noise)) for y in images.unpaired]
         titled = [{"noisy": y, "restored": x, "removed": 0.5 + y - x} for y, x in shown]
         figures.draw_images(titled, folder / "images.png")
         return results, "Without clean images there is no PSNR to report: see images.png."
@@ -43,7 +43,11 @@ def report(
         clean, observed = pair[:1], pair[1:]
         if not len(observed):
             observed = operator.simulate(clean, gaussian_noise(images.sigma, [seed, 2, index]))
-        rows.append((clean, operator.first_guess(observed), solve(model, observed)))
+        else:
+            observed = operator.visible(observed)
+        clean = operator.visible(clean)
+        versions = operator.first_guess(observed), solve(model, observed)
+        rows.append((clean, *map(operator.visible, versions)))
     if not rows:
         return results, "No image was held out, so there is no PSNR to report."
     scores = [[psnr(x, clean).item() for x in (noisy, restored)] for clean, noisy, restored in rows]

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from maid_torch.imaging.inverse.prior import LOCAL_SOLVES
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.imaging.operators import Identity, check_adjoint
@@ -16,6 +17,7 @@ from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.image_data import Images
 from maid_torch.training.image_report import report
+from maid_torch.training.scheduling import scheduled
 from maid_torch.training.task import Task
 
 
@@ -34,32 +36,37 @@ def image_task(
     model.calibration = images.calibration
     check_adjoint(operator, clean[:1])
     with torch.no_grad():
-        observed = images.noisy
-        if observed is None:
+        if images.noisy is None:
             noise = gaussian_noise(images.sigma, config.seed, images.first or 0)
             observed = operator.simulate(clean, noise)
-        start = operator.first_guess(observed)
+        else:
+            observed = operator.visible(images.noisy)
+        start, clean = operator.first_guess(observed), operator.visible(clean)
     model.to(config.device)  # The patches may stay on the host.
     loss = make_loss(config.loss, clean)
     problem = BilevelProblem(
         model,
-        loss,
+        lambda x, *data: loss(operator.visible(x), *data),
         start,
         (observed, clean),
-        mu=model.mu,
+        mu=model.mu or None,
         upper_lipschitz=ranks.max(loss.lipschitz)[0],
         upper_convex=loss.convex,
         penalty=penalty,
         closed_form=config.closed_form,
         process_group=ranks.group,
         device=config.device,
+        **({} if model.mu else LOCAL_SOLVES),
     )
     notes = [images.note]
+    if not model.mu:
+        notes.append("This energy is not convex: each solve follows a local minimum, unproved.")
     if not loss.proven:
         problem.restate(trusted=False)
         notes.append(
             f"The {config.loss} loss has no proven Lipschitz constant: its interval is an estimate."
         )
     name = Path(folder).name if (folder := config.data or config.noisy) else "scikit-image"
-    judge = partial(report, model, images, config.seed)
-    return Task(model, problem, data_name=name, notes=notes, report=judge)
+    judge = partial(report, model, images, config.seed, config._noise_kind)
+    finish = partial(scheduled, model, clean, observed)
+    return Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)

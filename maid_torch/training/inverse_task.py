@@ -1,12 +1,14 @@
 """What the inverse problems share: a choice of regulariser, and the damping."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal
 
-from maid_torch.imaging.operators import ForwardOperator, Physics
+from maid_torch.imaging.inverse.prior import LEVEL
+from maid_torch.imaging.operators import ForwardOperator, FramedConvolution, Physics
 from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.regularizers import REGULARIZERS
-from maid_torch.training.image_config import ImageConfig
+from maid_torch.imaging.regularizers import REGULARIZERS, WeaklyConvexRidge
+from maid_torch.training.image_config import ImageConfig, starting_model
 from maid_torch.training.image_data import load_images
 from maid_torch.training.image_task import image_task
 from maid_torch.training.task import Task
@@ -23,14 +25,40 @@ class InverseConfig(ImageConfig):
     """The level of the simulated noise, with 1 for white."""
     patch_size: int = 48
     regularizer: Literal["tv", "foe", "crr", "icnn", "wcrr"] = "foe"
-    """The regulariser to learn, at its default size. wcrr is not convex, and is refused here."""
+    """The regulariser to learn, at its default size. wcrr is not convex, so nothing is proved."""
     damping: float = 1e-3
     """The pull towards mid-grey that makes the problem strongly convex: it is mu."""
+    start: str | None = field(default=None, kw_only=True)
+    """A wcrr model to start from, such as photo-grey. It brings its own shape."""
+
+    def validate(self) -> None:
+        if self.start and self._declared("start", InverseConfig):
+            self.start, model = starting_model(self.start)
+            self.color = self.color or model.channels == 3
+            self.regularizer = "wcrr" if self.regularizer == "foe" else self.regularizer
+            self.require("regularizer", self.regularizer == "wcrr", "wcrr with `start`")
+        super().validate()
+        if self.regularizer == "wcrr" and self.batch_size is None:
+            # Local minima shift a little with any step, so only a round's large gain stands out.
+            self.batch_size = max(1, min(4, self._patch_count // 8))
 
 
 def inverse_task(config: InverseConfig, operator: ForwardOperator | Physics) -> Task:
     """Return the task of learning the configured regulariser for ``operator``."""
-    images = load_images(config)
-    regularizer = REGULARIZERS[config.regularizer](channels=images.channels, sigma=images.sigma)
-    model = Reconstruction(regularizer, operator, config.damping)
+    # A patch of the scene is larger than its frame.
+    border = 2 * operator.reach if isinstance(operator, FramedConvolution) else 0
+    images = load_images(replace(config, patch_size=config.patch_size + border))
+    shape: dict[str, Any] = {"channels": images.channels, "sigma": images.sigma}
+    name = config.start if config._declared("start", InverseConfig) else None
+    start = starting_model(name)[1] if name else None
+    regularizer = REGULARIZERS[config.regularizer](**(start.arguments() if start else {}) | shape)
+    weight = None
+    if isinstance(regularizer, WeaklyConvexRidge):
+        if start is not None:
+            regularizer.start_from(start)
+        # As in `reconstruct`: a denoiser for stronger noise, with less weight, is the better prior.
+        ratio = min(1.0, images.sigma / LEVEL)
+        regularizer.log_reaches.data -= math.log(ratio)
+        weight = ratio**2
+    model = Reconstruction(regularizer, operator, config.damping, weight=weight)
     return image_task(config, images, model)

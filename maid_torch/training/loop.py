@@ -194,7 +194,10 @@ class Run:
         if self.task.report:
             results, line = self.task.report(self.folder)
             run_folder.write_summary(self.folder, summary | results)
-            print(line)
+            print(line, flush=True)
+        if steps and self.optimizer.done and self.task.finish and (added := self.task.finish()):
+            save_model(self.task.model, self.folder / run_folder.MODEL)
+            print(added)
 
     def _summary(self, status: str) -> dict[str, Any]:
         history = self.optimizer.history

@@ -31,6 +31,7 @@ class Task:
             returns figures for ``summary.json`` and a line to print.
         exact_loss: Returns the exact loss at the model's parameters, where that is known.
         optimal_loss: The least exact loss, where that is known.
+        finish: Adds to the model once training is done, and returns a line to print, if any.
     """
 
     model: nn.Module
@@ -42,6 +43,7 @@ class Task:
     report: Callable[[Path], tuple[dict[str, Any], str]] | None = None
     exact_loss: Callable[[], float] | None = None
     optimal_loss: float | None = None
+    finish: Callable[[], str | None] | None = None
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [dict(group) for group in self.groups or [{"params": list(self.model.parameters())}]]

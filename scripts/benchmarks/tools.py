@@ -32,6 +32,8 @@ class Bench:
     mnist: str | None = None
     wcrr: str | None = None
     released: str | None = None
+    measured: str | None = None
+    pairs: str | None = None
 
     def released_seconds(self, code: str) -> float | None:
         return seconds_of(code, self.released) if self.released else None

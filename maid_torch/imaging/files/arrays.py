@@ -31,7 +31,9 @@ class ArrayFile(ImageFile):
     def pages(self) -> Iterator[Picture]:
         for index in self._indices():
             planes = self._planes(self._mapped(self.path, "r"))[index]
-            yield Picture(np.array(np.moveaxis(planes, 0, 2)), self._rgb)
+            yield Picture(
+                np.array(np.moveaxis(planes, 0, 2)), self._rgb, channel=self._channel(index)
+            )
 
     def formats(self) -> list[str]:
         return ["NPY"]
@@ -47,6 +49,13 @@ class ArrayFile(ImageFile):
     def _planes(self, array: NDArray[Any]) -> NDArray[Any]:
         """View the array with the image's axes last, and at least one before them."""
         return np.moveaxis(array, -1, -3) if self._last else array[(None,) * (array.ndim == 2)]
+
+    def _channel(self, index: tuple[Any, ...]) -> int:
+        """Any short axis may be one of channels."""
+        sizes, channel = self._planes(self._mapped(self.path, "r")).shape, 0
+        for size, place in zip(sizes, (*index[:-1], index[-1].start), strict=False):
+            channel = channel * size + place if size <= _FEW else channel
+        return channel
 
     def _indices(self) -> Iterator[tuple[Any, ...]]:
         *outer, count, _, _ = self._planes(self._mapped(self.path, "r")).shape

@@ -20,7 +20,13 @@ FORMATS = {
 }
 READ = "TIFF, PNG, JPEG, BMP, WebP, GIF, PGM, PPM, .npy and NIfTI"
 
-FOREIGN = {
+RAW = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw")
+
+FOREIGN = dict.fromkeys(
+    RAW,
+    "a camera's raw file, which is not read. Develop it to a 16-bit TIFF with noise reduction off, "
+    "in darktable or RawTherapee, or with LibRaw's `dcraw_emu -6 -T`",
+) | {
     ".dcm": "DICOM, which is not read. Convert it to NIfTI with dcm2niix, or save "
     "pydicom.dcmread(file).pixel_array with numpy.save",
     ".mat": "a MATLAB .mat file, which is not read. Write the array to TIFF from MATLAB, or save "

@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from maid_torch.imaging.files.picture import ImageFile, Picture, check_size
+from maid_torch.imaging.files.picture import ImageFile, Picture, check_size, write_plain_tiff
 
 _HEADER = re.compile(rb"P([2356])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" * 3 + rb"\s")
 
 
 class NetpbmFile(ImageFile):
     """One picture, as text or binary. It is written as binary, with the same largest value."""
+
+    holds_floats = False
 
     def pages(self) -> Iterator[Picture]:
         content = self.path.read_bytes()
@@ -42,3 +44,6 @@ class NetpbmFile(ImageFile):
         header = f"P{6 if picture.rgb else 5}\n{width} {height}\n{picture.top}\n".encode()
         dtype = picture.samples.dtype.newbyteorder(">")
         target.write_bytes(header + picture.samples.astype(dtype).tobytes())
+
+    def write_floats(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
+        write_plain_tiff(target, *pages)

@@ -32,10 +32,26 @@ class NiftiFile(ImageFile):
     def formats(self) -> list[str]:
         return ["NIFTI"]
 
+    def write_floats(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
+        header = self._image.header.copy()
+        header.set_data_dtype(np.float32)
+        self._write(target, suffix, pages, header, 1.0, 0.0)
+
     def write(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
-        header, stored = self._image.header.copy(), self._image.dataobj
+        stored = self._image.dataobj
+        self._write(target, suffix, pages, self._image.header.copy(), stored.slope, stored.inter)
+
+    def _write(
+        self,
+        target: Path,
+        suffix: str,
+        pages: Iterable[Picture],
+        header: Any,
+        slope: float,
+        inter: float,
+    ) -> None:
         dtype = header.get_data_dtype()
-        header.set_slope_inter(stored.slope, stored.inter)
+        header.set_slope_inter(slope, inter)
         with gzip.open(target, "wb", 1) if suffix.endswith(".gz") else target.open("wb") as file:
             for number, picture in enumerate(pages):
                 if not number:
@@ -43,8 +59,8 @@ class NiftiFile(ImageFile):
                     header.write_to(file)
                     file.write(bytes(header.get_data_offset() - file.tell()))
                 values = picture.samples[..., 0]
-                if (stored.slope, stored.inter) != (1, 0):
-                    values = (values - stored.inter) / stored.slope
+                if (slope, inter) != (1, 0):
+                    values = (values - inter) / slope
                 if values.dtype.kind == "f" and dtype.kind != "f":
                     values = values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
                 file.write(values.astype(dtype).tobytes("F"))

@@ -4,6 +4,7 @@ Pillow would cut 16-bit colour to 8 bits, so deeper PNG files go to imagecodecs.
 """
 
 import io
+import re
 import struct
 import warnings
 import zlib
@@ -14,7 +15,7 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
 from maid_torch.imaging.files.formats import FORMATS
 from maid_torch.imaging.files.picture import (
@@ -23,6 +24,7 @@ from maid_torch.imaging.files.picture import (
     check_size,
     is_lookup_table,
     upright,
+    write_plain_tiff,
 )
 
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -35,10 +37,14 @@ _PNG_DEPTH_AT, _PNG_HEADER = 24, 33  # bytes: where the bit depth is, and where 
 _TAGS = ExifTags.Base
 _TIFF_STORY = {_TAGS.Make, _TAGS.Model, _TAGS.DateTime, _TAGS.Artist, _TAGS.Copyright}
 _TIFF_STORY |= {_TAGS.ImageDescription, _TAGS.ExifOffset, _TAGS.GPSInfo}
+_XMP, _OLD_EXIF = "XML:com.adobe.xmp", "Raw profile type exif"  # keys of a PNG's text
+_XMP_TURN = r'tiff:Orientation="\d"|<tiff:Orientation>\d</tiff:Orientation>'
 
 
 class PhotoFile(ImageFile):
-    """One picture, with its EXIF data, colour profile, resolution and lookup table."""
+    """One picture, with its EXIF data, text, colour profile, resolution and lookup table."""
+
+    holds_floats = False
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -53,6 +59,8 @@ class PhotoFile(ImageFile):
                 )
             self._exif = image.getexif()
             orientation = self._exif.get(_TAGS.Orientation)
+            self.iso = _iso(self._exif)
+            self._text = _text(image) if image.format == "PNG" else PngImagePlugin.PngInfo()
             self._cmyk, self._table = image.mode == "CMYK", list[int]()
             if image.format == "PNG" and content[_PNG_DEPTH_AT] == 16:
                 samples = np.atleast_3d(imagecodecs.png_decode(content))
@@ -61,7 +69,8 @@ class PhotoFile(ImageFile):
                 self._exif = _story(self._exif) if image.format == "TIFF" else self._exif
                 self._picture = self._decoded(image)
             self._exif.pop(_TAGS.Orientation, None)
-            self._info = {key: image.info[key] for key in ("dpi", "xmp") if image.info.get(key)}
+            kept = "dpi", "xmp", "comment"
+            self._info = {key: image.info[key] for key in kept if image.info.get(key)}
             if "dpi" in self._info:
                 self._info["dpi"] = self._info["dpi"][:: -1 if orientation in (5, 6, 7, 8) else 1]
             space = b"RGB " if self._picture.rgb or self._table else b"GRAY"
@@ -103,6 +112,8 @@ class PhotoFile(ImageFile):
             info["dpi"] = tuple(float(factor * dots) for dots in info["dpi"])
         if len(self._exif):
             info["exif"] = self._exif.tobytes()
+        if kind == "PNG":
+            info["pnginfo"] = self._text
         if samples.dtype.itemsize > 1:
             target.write_bytes(_deep_png(imagecodecs.png_encode(plain), info))
             return
@@ -116,6 +127,42 @@ class PhotoFile(ImageFile):
         if self._cmyk and kind in ("JPEG", "TIFF"):
             image = image.convert("CMYK")
         image.save(target, kind, **info, **_OPTIONS.get(kind, {}))
+
+    def write_floats(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
+        (picture,) = pages
+        factor = len(picture.samples) // len(self._picture.samples)
+        story = [
+            (tag, "s", 0, value.encode(), True)
+            for tag in sorted(_TIFF_STORY)
+            if isinstance(value := self._exif.get(tag), str)
+        ]
+        if isinstance(xmp := self._info.get("xmp"), bytes):
+            story.append((_TAGS.XMLPacket, "B", len(xmp), xmp, True))
+        dots = tuple(float(factor * dots) for dots in self._info.get("dpi", ()))
+        profile = None if self._table else self._info.get("icc_profile")
+        story = [tag for tag in story if tag[0] != _TAGS.ImageDescription]
+        write_plain_tiff(
+            target, picture, resolution=dots or None, iccprofile=profile, extratags=story
+        )
+
+
+def _iso(exif: Image.Exif) -> float | None:
+    value = exif.get_ifd(_TAGS.ExifOffset).get(
+        _TAGS.ISOSpeedRatings, exif.get(_TAGS.ISOSpeedRatings)
+    )
+    value = value[0] if isinstance(value, tuple) and value else value
+    return float(value) if isinstance(value, int | float) else None
+
+
+def _text(image: Any) -> PngImagePlugin.PngInfo:
+    """Return a PNG's text and XMP, less the orientation, which has been undone."""
+    kept = PngImagePlugin.PngInfo()
+    for key, value in image.text.items():
+        if key == _XMP:
+            kept.add_itxt(key, re.sub(_XMP_TURN, "", value))
+        elif key != _OLD_EXIF:  # That is written with the other EXIF data.
+            kept.add_text(key, value)
+    return kept
 
 
 @contextmanager
@@ -147,7 +194,7 @@ def _story(tags: Image.Exif) -> Image.Exif:
 
 def _deep_png(encoded: bytes | bytearray, info: dict[str, Any]) -> bytes:
     """Put the metadata into a PNG from imagecodecs, which writes none."""
-    chunks = []
+    chunks = [name + content for name, content, _ in info["pnginfo"].chunks]
     if "icc_profile" in info:
         chunks.append(b"iCCPprofile\0\0" + zlib.compress(info["icc_profile"]))
     if "dpi" in info:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tifffile
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -43,6 +44,8 @@ class Picture:
         alpha: The channels that the file calls alpha. They are left as they are.
         top: The largest value that the file can hold, if that is not its type's.
         inverted: Whether zero is white.
+        nodata: The value that the file declares to mean "nothing was measured here".
+        channel: Which of a stack's channels the page is of.
     """
 
     samples: NDArray[Any]
@@ -50,6 +53,8 @@ class Picture:
     alpha: tuple[int, ...] = ()
     top: int | None = None
     inverted: bool = False
+    nodata: float | None = None
+    channel: int = 0
 
     def __post_init__(self) -> None:
         if self.samples.dtype.kind not in "buif":
@@ -90,8 +95,26 @@ class Picture:
             images.append(image.neg_().add_(1) if self.inverted else image)
         return images
 
+    def with_holes(self, scale: Scale) -> list[Tensor]:
+        """Like :meth:`images`, with NaN where there is no data."""
+        images = self.images(scale)
+        for image, group in (
+            zip(images, self.groups, strict=True) if self.nodata is not None else ()
+        ):
+            image[torch.from_numpy(self.samples[..., group] == self.nodata).permute(2, 0, 1)] = (
+                np.nan
+            )
+        return images
+
+    def as_floats(self) -> "Picture":
+        """Return the same values as float32."""
+        return replace(self, samples=self.samples.astype(np.float32), top=None)
+
     def with_images(self, images: Iterable[Tensor], scale: Scale) -> "Picture":
-        """The inverse of :meth:`images`, to the nearest values that the type holds."""
+        """The inverse of :meth:`images`, to the nearest values that the type holds.
+
+        Where an image is NaN, the samples stay as they are.
+        """
         dtype, samples = self.samples.dtype, None
         for group, image in zip(self.groups, images, strict=True):
             if samples is None:  # Super-resolution enlarges the image, and so its alpha.
@@ -99,19 +122,31 @@ class Picture:
                 samples = self.samples.repeat(factor, 0).repeat(factor, 1)
             for channel, plane in enumerate(image.cpu().numpy(), group.start):
                 values = (1 - plane if self.inverted else plane).astype(np.float64)
-                values = values * scale.span + scale.black
+                values = exact = values * scale.span + scale.black
                 if dtype.kind != "f":
                     low, high = (
                         (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
                     )
-                    values = values.round().clip(low, self.top or np.nextafter(high + 1.0, 0))
-                samples[..., channel] = values
+                    high = self.top or high
+                    values = values.round().clip(low, np.nextafter(high + 1.0, 0))
+                    if (nodata := self.nodata) is not None:  # A result must not read as a hole.
+                        up = (nodata == low) | ((exact > nodata) & (nodata != high))
+                        values = np.where(np.floor(values) == nodata, nodata - 1 + 2 * up, values)
+                np.copyto(samples[..., channel], values, "unsafe", ~np.isnan(values))
         assert samples is not None
         return replace(self, samples=samples)
 
 
 class ImageFile(ABC):
-    """A file of one or many pages. It is read and written page by page, and keeps its metadata."""
+    """A file of one or many pages. It is read and written page by page, and keeps its metadata.
+
+    Attributes:
+        holds_floats: Whether its format does.
+        iso: A photograph's sensitivity, if it names one.
+    """
+
+    holds_floats = True
+    iso: float | None = None
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -126,6 +161,22 @@ class ImageFile(ABC):
     @abstractmethod
     def formats(self) -> list[str]:
         """Return the formats that can hold this file."""
+
+    def write_floats(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
+        """Write pages of float32. A format without ``holds_floats`` becomes a TIFF."""
+        self.write(target, suffix, pages)
+
+
+def write_plain_tiff(target: Path, picture: Picture, **options: Any) -> None:
+    """Write grey or RGB samples with any alpha. The options are those of ``tifffile.imwrite``."""
+    tifffile.imwrite(
+        target,
+        picture.samples if picture.samples.shape[2] > 1 else picture.samples[..., 0],
+        photometric="rgb" if picture.rgb else "minisblack",
+        extrasamples=["unassalpha"] * len(picture.alpha),
+        metadata=None,
+        **options,
+    )
 
 
 def with_channels(pixels: Tensor, channels: int) -> Tensor:

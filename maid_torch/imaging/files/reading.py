@@ -12,7 +12,7 @@ from PIL import UnidentifiedImageError
 from torch import Tensor
 
 from maid_torch.imaging.files.arrays import ArrayFile
-from maid_torch.imaging.files.formats import FOREIGN, READ, suffix_of
+from maid_torch.imaging.files.formats import FOREIGN, RAW, READ, suffix_of
 from maid_torch.imaging.files.netpbm import NetpbmFile
 from maid_torch.imaging.files.nifti import NiftiFile
 from maid_torch.imaging.files.photos import PhotoFile
@@ -105,6 +105,8 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def _foreign(header: bytes, suffix: str) -> str | None:
+    if suffix in RAW or (header.startswith(_TIFF_MAGIC) and header[8:11] == b"CR\x02"):
+        return RAW[0]
     if header[128:132] == b"DICM" or suffix in (".dcm", ".dicom", ".ima"):
         return ".dcm"
     if header.startswith(b"MATLAB") or suffix == ".mat":
@@ -120,7 +122,7 @@ class Contents:
         shapes: ``(C, H, W)`` of each image.
         dtype: The name of the values' type.
         white: That of the type, if it has one.
-        low: The least value, and ``high`` the largest. Alpha and NaN do not count.
+        low: The least value, and ``high`` the largest. Alpha, NaN and no-data values do not count.
         holes: Whether any value is NaN.
     """
 
@@ -166,7 +168,7 @@ class Contents:
 
     def check_finite(self) -> None:
         if self.holes:
-            raise ValueError("it has NaN pixels, which only an inpainting model can fill")
+            raise ValueError("it has NaN pixels, which only denoising and inpainting take")
 
 
 def range_scale(low: float, high: float, whole: bool = False) -> Scale:
@@ -185,7 +187,9 @@ def survey(file: ImageFile | Path) -> Contents:
     for picture in pages(file):
         for group in picture.groups:
             values = picture.samples[..., group]
-            low, high = (float(limit.reduce(values, None)) for limit in (np.fmin, np.fmax))
+            data = values if picture.nodata is None else values[values != picture.nodata]
+            data = data if data.size else np.array(math.nan)
+            low, high = (float(limit.reduce(data, None)) for limit in (np.fmin, np.fmax))
             if math.isinf(low) or math.isinf(high):
                 raise ValueError(f"Cannot read {file.path}: it has infinite pixels.")
             low, high = (math.inf, -math.inf) if math.isnan(low) else (low, high)
@@ -193,5 +197,5 @@ def survey(file: ImageFile | Path) -> Contents:
             shape = values.shape[2], values.shape[0], values.shape[1]
             parts.append(Contents((shape,), values.dtype.name, picture.white, low, high, holes))
     if (contents := Contents.joined(parts)).low > contents.high:
-        raise ValueError(f"Cannot read {file.path}: all its pixels are NaN.")
+        raise ValueError(f"Cannot read {file.path}: all its pixels are NaN, or marked as no data.")
     return contents

@@ -12,6 +12,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
+from maid_torch.imaging.files.formats import FOREIGN, RAW
 from maid_torch.imaging.files.photos import PhotoFile
 from maid_torch.imaging.files.picture import (
     ImageFile,
@@ -23,6 +24,7 @@ from maid_torch.imaging.files.picture import (
 
 _KIND, _EXTRA = tifffile.PHOTOMETRIC, tifffile.EXTRASAMPLE
 _PLAIN = _KIND.MINISBLACK, _KIND.MINISWHITE, _KIND.RGB
+_SENSOR = _KIND.CFA, _KIND.LINEAR_RAW
 _CLASSIC_BYTES = 2**32 - 2**25  # Beyond this a TIFF's offsets need 64 bits.
 _COPIED = (
     *("DocumentName", "Make", "Model", "PageName", "XPosition", "YPosition", "DateTime", "Artist"),
@@ -37,7 +39,9 @@ def open_tiff(path: Path) -> ImageFile:
     with tifffile.TiffFile(path) as tiff:
         if not tiff.pages:
             raise ValueError("it is truncated or has no pages")
-        page = tiff.pages.first
+        page = _main(tiff)
+        if "DNGVersion" in tiff.pages.first.tags or page.photometric in _SENSOR:
+            raise ValueError(f"it is {FOREIGN[RAW[0]]}")
         _check(page)
         shallow = page.dtype in (bool, np.uint8)
         if page.photometric == _KIND.PALETTE:
@@ -55,6 +59,7 @@ def open_tiff(path: Path) -> ImageFile:
             )
         elif not (ours := page.photometric in (*_PLAIN, _KIND.SEPARATED)):
             raise ValueError(f"{page.bitspersample}-bit {_KIND(page.photometric).name} is not read")
+        ours = ours or (page.index != 0 and page.photometric in (*_PLAIN, _KIND.YCBCR))
     return TiffStack(path) if ours else PhotoFile(path)
 
 
@@ -63,14 +68,16 @@ class TiffStack(ImageFile):
 
     def pages(self) -> Iterator[Picture]:
         with tifffile.TiffFile(self.path) as tiff:
-            for page, offset in (sources := _sources(tiff)):
+            sources = _sources(tiff)
+            for (page, offset), channel in zip(sources, _channels(tiff, len(sources)), strict=True):
                 if offset is None:
                     samples = page.asarray()
                 else:
                     dtype = np.dtype(page.dtype).newbyteorder(tiff.byteorder)
                     samples = np.fromfile(self.path, dtype, page.size, offset=offset)
                     samples = samples.astype(page.dtype).reshape(page.shape)
-                yield _picture(page, samples, _turn(tiff, sources))
+                picture = _picture(page, samples, _turn(tiff, sources))
+                yield replace(picture, nodata=_nodata(sources[0][0]), channel=channel)
 
     def formats(self) -> list[str]:
         return ["TIFF"]
@@ -80,10 +87,8 @@ class TiffStack(ImageFile):
             sources, pictures = _sources(tiff), iter(pages)
             first, turn = next(pictures), _turn(tiff, sources)
             pixels = math.prod(first.samples.shape[:2])
-            factor = math.isqrt(
-                pixels // (tiff.pages.first.imagelength * tiff.pages.first.imagewidth)
-            )
-            size = factor**2 * sum(page.nbytes for page, _ in sources)
+            factor = math.isqrt(pixels // (sources[0][0].imagelength * sources[0][0].imagewidth))
+            size = factor**2 * first.samples.itemsize * sum(page.size for page, _ in sources)
             big = size > _CLASSIC_BYTES and not tiff.is_imagej
             pairs = zip(sources, chain([first], pictures), strict=True)
             with tifffile.TiffWriter(
@@ -94,25 +99,64 @@ class TiffStack(ImageFile):
                     out.write(
                         (_stored(page, picture) for _, picture in pairs),
                         shape=(len(sources), *_stored(page, first).shape),
-                        dtype=page.dtype,
+                        dtype=first.samples.dtype,
                         truncate=size > _CLASSIC_BYTES,
-                        **_tags(page, factor, turn),
+                        **_tags(page, factor, turn, _converted(page, first)),
                     )
                     return
                 for (page, _), picture in pairs:
-                    packed = page.bitspersample % 8 != 0
+                    packed = page.bitspersample % 8 != 0 and not _converted(page, picture)
                     out.write(
                         _stored(page, picture),
                         compression=None if packed else "zlib",
                         compressionargs=None if packed else {"level": 1},
                         bitspersample=page.bitspersample if packed else None,
-                        **_tags(page, factor, turn),
+                        **_tags(page, factor, turn, _converted(page, picture)),
                     )
+
+
+def _main(tiff: tifffile.TiffFile) -> Any:
+    """Return the first page that is no thumbnail."""
+    full = (page for other in tiff.pages if not (page := other.aspage()).is_reduced)
+    return next(full, tiff.pages.first)
+
+
+def _channels(tiff: tifffile.TiffFile, count: int) -> list[int]:
+    """Return the channel of each plane, where ImageJ's or OME's axes name one."""
+    if count > 1 and (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        series = tiff.series[0]
+        sizes = {
+            a: size for a, size in zip(series.axes, series.shape, strict=True) if a not in "YXS"
+        }
+        if "C" in sizes:
+            run = math.prod(list(sizes.values())[list(sizes).index("C") + 1 :])
+            return [index // run % sizes["C"] for index in range(count)]
+    return [0] * count
+
+
+def _nodata(page: Any) -> float | None:
+    try:
+        value = float(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
+    except ValueError:
+        return None
+    if page.dtype.kind == "f":  # The text may have more digits than the type.
+        limit = float(np.finfo(page.dtype).max)
+        value = float(
+            page.dtype.type(value if math.isinf(value) else np.clip(value, -limit, limit))
+        )
+    return None if math.isnan(value) else value
+
+
+def _converted(page: Any, picture: Picture) -> bool:
+    """Whether the picture has been made float32 from another type."""
+    return bool(picture.samples.dtype.name != page.dtype.name)
 
 
 def _sources(tiff: tifffile.TiffFile) -> list[tuple[Any, int | None]]:
     """Return each plane's page, and where it lies if it has no page of its own."""
     pages = [page for other in tiff.pages if not (page := other.aspage()).is_reduced]
+    if not pages:
+        raise ValueError("it holds only thumbnails, as a camera's raw file may seem to")
     for page in pages:
         _check(page)
     first = pages[0]
@@ -140,8 +184,7 @@ def _check(page: Any) -> None:
 
 def _turn(tiff: tifffile.TiffFile, sources: list[tuple[Any, int | None]]) -> int | None:
     """Return the orientation to undo. Where a description counts on the axes, they stay."""
-
-    orientation: int | None = tiff.pages.first.tags.valueof("Orientation")
+    orientation: int | None = sources[0][0].tags.valueof("Orientation")
     return None if len(sources) > 1 or tiff.is_ome else orientation
 
 
@@ -168,7 +211,7 @@ def _picture(page: Any, samples: NDArray[Any], orientation: int | None) -> Pictu
 def _stored(page: Any, picture: Picture) -> NDArray[Any]:
     """The inverse of :func:`_picture`, but for the orientation and for alpha, which stays apart."""
     samples = picture.samples
-    if page.photometric == _KIND.SEPARATED:
+    if page.photometric == _KIND.SEPARATED and not _converted(page, picture):
         inks = (picture.white or 1) - samples[..., :3], np.zeros_like(samples[..., 0])
         samples = np.dstack([*inks, samples[..., 3:]])
     if samples.shape[2] == 1:
@@ -176,7 +219,7 @@ def _stored(page: Any, picture: Picture) -> NDArray[Any]:
     return np.ascontiguousarray(np.moveaxis(samples, 2, 0) if page.axes == "SYX" else samples)
 
 
-def _tags(page: Any, factor: int, undone: int | None) -> dict[str, Any]:
+def _tags(page: Any, factor: int, undone: int | None, converted: bool) -> dict[str, Any]:
     """Return the arguments that write a page like ``page``, with ``factor`` times its pixels."""
     copied = [*_COPIED, *["Orientation"] * (undone is None)]
     tags = [page.tags[name] for name in copied if name in page.tags]
@@ -185,13 +228,20 @@ def _tags(page: Any, factor: int, undone: int | None) -> dict[str, Any]:
     for tag in tags:
         handle.seek(tag.valueoffset)
         extratags.append((tag.code, tag.dtype, tag.count, handle.read(tag.valuebytecount), True))
+    kinds = {_KIND.YCBCR: _KIND.RGB}
+    if converted:
+        kinds |= {_KIND.SEPARATED: _KIND.RGB, _KIND.PALETTE: _KIND.MINISBLACK}
+    description = _description(page, factor, undone in (5, 6, 7, 8))
+    if converted and description and page.is_ome:
+        description = re.sub(rb'\bType="(u?int\d+|bit|double)"', b'Type="float"', description)
+        description = re.sub(rb' SignificantBits="\d+"', b"", description)
     options = {
-        "photometric": _KIND.RGB if page.photometric == _KIND.YCBCR else page.photometric,
+        "photometric": kinds.get(page.photometric, page.photometric),
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
         "extrasamples": [_EXTRA.UNASSALPHA if kind else kind for kind in page.extrasamples],
-        "colormap": page.colormap,
+        "colormap": None if converted else page.colormap,
         "iccprofile": None if page.photometric == _KIND.SEPARATED else page.iccprofile,
-        "description": _description(page, factor, undone in (5, 6, 7, 8)),
+        "description": description,
         "metadata": None,
         "extratags": extratags,
     }

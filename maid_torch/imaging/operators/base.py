@@ -64,6 +64,10 @@ class ForwardOperator(nn.Module, ABC):
         """Approximate AᵀA by its diagonal in the cosine basis."""
         return 1.0
 
+    def visible(self, x: Tensor) -> Tensor:
+        """Return the part of an image that is the result, without any scene beyond the frame."""
+        return x
+
     def crop(self, x: Tensor) -> Tensor:
         """Trim an image to a multiple of ``factor``."""
         height, width = (size - size % self.factor for size in x.shape[2:])
@@ -72,7 +76,10 @@ class ForwardOperator(nn.Module, ABC):
     def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
         """Check a whole observed ``(C, H, W)`` image, and ready it for :meth:`matching`."""
         if mask is not None:
-            raise ValueError("A mask is for an inpainting model, and this is none.")
+            raise ValueError(
+                "A mask is for an inpainting model, and this is none. To inpaint with a denoiser, "
+                "give `reconstruct` an image with NaN where pixels are missing."
+            )
         if not image.isfinite().all():
             raise ValueError("The image has NaN or infinite pixels.")
         return image
@@ -97,6 +104,11 @@ class Identity(ForwardOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y
+
+    def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """NaN stands for no data, and stays as it is."""
+        super().marked(image.nan_to_num(0.0, math.inf, -math.inf), mask)
+        return image
 
 
 def check_adjoint(operator: ForwardOperator, x: Tensor) -> None:

@@ -32,8 +32,11 @@ class Blur(ForwardOperator):
         self._taps = [tap / sum(taps) for tap in taps]
 
     @staticmethod
-    def from_file(path: str | os.PathLike[str]) -> "ForwardOperator":
-        """Return the blur by the kernel in an image or ``.npy`` file, scaled to a sum of one."""
+    def from_file(path: str | os.PathLike[str], real_borders: bool = False) -> "ForwardOperator":
+        """Return the blur by the kernel in an image or ``.npy`` file, scaled to a sum of one.
+
+        With ``real_borders`` the scene is larger than the frame, and else it is mirrored there.
+        """
         kernel = read_plane(path)
         if max(kernel.shape) > _LARGEST_KERNEL or not kernel.sum() > 0:
             raise ValueError(
@@ -44,7 +47,7 @@ class Blur(ForwardOperator):
         side = max(kernel.shape) | 1
         # The pixel at size // 2 is the centre, as in SciPy.
         top, left = (side // 2 - size // 2 for size in kernel.shape)
-        blur = Convolution(side)
+        blur = FramedConvolution(side) if real_borders else Convolution(side)
         blur.kernel[top : top + kernel.shape[0], left : left + kernel.shape[1]] = (
             kernel / kernel.sum()
         )
@@ -112,3 +115,25 @@ class Convolution(ForwardOperator):
 
     def spectrum(self, x: Tensor) -> Tensor:
         return power_spectra(self.kernel.to(x)[None, None], *x.shape[2:])(x.new_ones(1, 1))
+
+
+class FramedConvolution(Convolution):
+    """Convolution as a camera does it: the scene goes on beyond the frame, by half the kernel."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._convolved(x, self.kernel)[..., 2 * self.reach :, 2 * self.reach :]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._convolved(F.pad(y, [0, 2 * self.reach] * 2), self.kernel.flip(0, 1))
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        if len(self.kernel) > min(observed.shape[2:]):
+            raise ValueError(
+                f"The kernel has {len(self.kernel)} pixels a side, and is larger than the image of "
+                f"{observed.shape[3]}×{observed.shape[2]}. Check that the two are not swapped."
+            )
+        return F.pad(observed, [self.reach] * 4, "replicate")
+
+    def visible(self, x: Tensor) -> Tensor:
+        height, width = x.shape[-2:]
+        return x[..., self.reach : height - self.reach, self.reach : width - self.reach]

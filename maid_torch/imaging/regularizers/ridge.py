@@ -42,6 +42,10 @@ class RidgeRegularizer(Regularizer):
         return potential.value(u).sum((2, 3)) @ gains
 
     @torch.no_grad()
+    def without_graph(self, x: Tensor, *data: Tensor) -> Tensor:
+        return self._sum(x).values(x)
+
+    @torch.no_grad()
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
         return self._sum(x).gradient(x)
 

@@ -15,6 +15,7 @@ from maid_torch.imaging.regularizers.ridge import (
     compact_kernels,
     normalized,
 )
+from maid_torch.imaging.regularizers.schedule import Schedule
 from maid_torch.imaging.ridges.base import Ridges
 from maid_torch.imaging.ridges.potentials import Fading
 
@@ -41,6 +42,8 @@ class WeaklyConvexRidge(RidgeRegularizer):
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
     """
+
+    schedule: Schedule | None = None
 
     def __init__(
         self,
@@ -76,6 +79,11 @@ class WeaklyConvexRidge(RidgeRegularizer):
             "kernel_size": self.raw_kernels.shape[-1],
             "concavity": self.concavity,
         }
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether it has a schedule of steps that was fitted to its present weights."""
+        return self.schedule is not None and self.schedule.suits(self)
 
     def start_from(self, other: Regularizer) -> None:
         """Take the weights of another model of the same shape."""

@@ -42,6 +42,10 @@ class RidgeSum(Ridges, ABC):
     """The derivatives of ridges, in closed form."""
 
     @abstractmethod
+    def values(self, x: Tensor) -> Tensor:
+        """Return the sum for each image."""
+
+    @abstractmethod
     def gradient(self, x: Tensor) -> Tensor:
         """Return the gradient in ``x``."""
 

@@ -75,13 +75,14 @@ Vector inverse_root(Vector u) {
 
 // The potentials' derivatives, as potentials.py states them.
 struct Derivatives {
-  Vector slope, curvature, by_shape;
+  Vector slope, curvature, by_shape, value;
 };
 
 struct Bent {
   static Derivatives at(Vector u, real bend) {
     Vector r = inverse_root(u), square = r * r, cube = square * r;
-    return {u * r * (1 + bend * square), cube * (1 - 2 * bend + 3 * bend * square), u * cube};
+    return {u * r * (1 + bend * square), cube * (1 - 2 * bend + 3 * bend * square), u * cube,
+            r * (1 + u * u - bend)};
   }
 };
 
@@ -91,7 +92,9 @@ struct Fading {
     w = w > one ? one : w;
     w = w < -one ? -one : w;
     Vector fourth = (w * w) * (w * w), open = 1 - fourth;
-    return {u * r - w * (real(1.25) - real(0.25) * fourth), r * r * r - fade * open, -u * open};
+    Vector faded = u * w - w * w * (real(0.375) + fourth / 24) / (real(0.8) * fade);
+    return {u * r - w * (real(1.25) - real(0.25) * fourth), r * r * r - fade * open, -u * open,
+            r * (1 + u * u) - faded};
   }
 };
 
@@ -382,6 +385,14 @@ void summed_curvatures(const Job &job, const real *x, const real *weights, real 
     band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
       Vector curvature = POTENTIAL::at(u, job.shapes[k]).curvature;
       vector(out + strip * STRIP + at % STRIP) += weights[k] * curvature;
+    });
+  });
+}
+
+void summed_values(const Job &job, const real *x, const real *weights, real *out) {
+  bands(job, [&](const Band &band, long) {
+    band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
+      vector(out + strip * STRIP + at % STRIP) += weights[k] * POTENTIAL::at(u, job.shapes[k]).value;
     });
   });
 }

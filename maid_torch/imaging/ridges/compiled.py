@@ -43,9 +43,15 @@ class CompiledSum(RidgeSum):
 
         return product
 
+    def values(self, x: Tensor) -> Tensor:
+        return self._summed("summed_values", x, self.gains).sum((1, 2, 3))
+
     def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
+        return self._summed("summed_curvatures", x, weights.expand_as(self.gains))
+
+    def _summed(self, name: str, x: Tensor, weights: Tensor) -> Tensor:
         out = x.new_zeros(len(x), 1, x.shape[2], self._code.padded_width(x.shape[3]))
-        self._run("summed_curvatures", x, weights.expand_as(self.gains), out)
+        self._run(name, x, weights, out)
         return out[..., : x.shape[3]]
 
     def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:

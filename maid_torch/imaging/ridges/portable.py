@@ -14,6 +14,11 @@ from maid_torch.solvers.rows import Operator
 class PortableSum(RidgeSum):
     """Two convolutions, and a few passes over the responses between them."""
 
+    def values(self, x: Tensor) -> Tensor:
+        bank, (_, gains, potential) = self._analysis, self.spelt_out
+        sums = [potential.value(bank.analyse(part)).sum((2, 3)) for part in bank.blocks(x)]
+        return torch.cat(sums) @ gains
+
     def gradient(self, x: Tensor) -> Tensor:
         return self._filtered(x, lambda u, _: self.spelt_out[2].slope(u))
 

@@ -75,7 +75,9 @@ def corrected(
             break
         if not explored:
             least, known, escape = _explore(chunk, further.x, known)
-            if escape is not None and eps is not None:
+            # A solve that ran out of iterations is still on its way, and at no saddle.
+            arrived = further.status is not SolveStatus.ITERATION_LIMIT
+            if escape is not None and eps is not None and arrived:
                 x, better = escape, None
                 continue
             mu, explored = least or mu, True
@@ -109,7 +111,10 @@ def _further(
     is left as it is.
     """
     wanted = FURTHER * result.residual / mu
-    rounding = NEAR_ROUNDING * rounding_error(chunk.evaluator.findings.widest)
+    rounding = rounding_error(chunk.evaluator.findings.widest)
+    rounding = min(
+        NEAR_ROUNDING * rounding, max(rounding, _NEGLIGIBLE)
+    )  # float32 has none to spare
     floor = negligible.maximum(rounding * sample_norms(start))
     for _ in range(_ATTEMPTS):
         further, known = minimise(chunk, start, known, mu, wanted.maximum(floor), persist=False)

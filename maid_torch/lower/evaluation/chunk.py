@@ -68,6 +68,9 @@ class Chunk:
         """Return the energies. Like the upper loss in the paper, they count as no work."""
         return self._call(self._energy, x)
 
+    def values_without_graph(self, x: Tensor) -> Tensor:
+        return self._call(self._energy.without_graph, x)
+
     def values_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the upper loss and its gradient, which count as no work either."""
         with torch.enable_grad():

@@ -13,10 +13,12 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, alike
 from maid_torch.lower.probing.watcher import Watcher
 from maid_torch.runtime.autograd import leaves_of
+from maid_torch.solvers.progress import FLAT
 
 MISFITS = RuntimeError, ValueError, IndexError, AssertionError  # what a wrong batch size raises
 
 _ALL = slice(None)
+
 _FEW = 3
 _CHEAP_ENTRIES = 2**14  # A batch this small is compared whole.
 
@@ -64,8 +66,10 @@ def _same_in_parts(batch: ProbeBatch, function: Energy, graph: bool) -> bool:
                 torch.autograd.grad(total, leaves, None, True, materialize_grads=True)
                 for total in totals
             )
-            pairs = zip(ours, theirs, strict=True)
-            return all(alike(a.to_dense(), b.to_dense(), together=True) for a, b in pairs)
+            pairs = [(a.to_dense(), b.to_dense()) for a, b in zip(ours, theirs, strict=True)]
+            # A gradient that nearly cancels is made of the rounding errors of the larger ones.
+            noise = FLAT * torch.finfo(whole.dtype).eps * max(a.norm().item() for a, _ in pairs)
+            return all(alike(a, b, together=True) or (a - b).norm() < noise for a, b in pairs)
     return True
 
 

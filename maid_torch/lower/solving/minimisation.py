@@ -86,7 +86,7 @@ def descend(
             mu=mu,
             tolerance=tolerance,
             floor=floor if statement.convex else -math.inf,
-            energy=chunk.values if statement.mu is None else None,
+            energy=chunk.values_without_graph if statement.mu is None else None,
             preconditioner=preconditioner,
             max_iterations=limit,
         )

@@ -1,15 +1,13 @@
-"""Seeded noise that is the same on every device and rank, and estimates of an image's own."""
+"""The level of white noise in an image."""
 
 import math
-from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_PURE_SEED = 1013
-_BLOCK = 2**20  # numbers drawn at a time
+from maid_torch.imaging.noise.drawing import white_noise
 
+_PURE_SEED = 1013
 _SIDE = 7  # of the patches that an estimate is made from
 _MOST_PATCHES = 60_000
 _LEAST_PATCHES, _ENOUGH_PATCHES = 6, 15  # for each pixel of one
@@ -18,31 +16,6 @@ _FLATTEST = 0.05  # the share of the patches that is kept, if that is enough
 _WEAKEST = 6  # the components that count as noise in any case
 _LEAK = 0.4
 _ALIKE = 1.04  # A stronger one counts too if it is within this factor of those before.
-
-
-def white_noise(shape: Sequence[int], seed: int | Sequence[int]) -> Tensor:
-    """Return standard normal noise, as float64 on the CPU."""
-    return torch.from_numpy(np.random.default_rng(seed).standard_normal(tuple(shape)))
-
-
-def gaussian_noise(
-    sigma: float, seed: int | Sequence[int], skip: int = 0
-) -> Callable[[Tensor], Tensor]:
-    """Return a function that adds noise of standard deviation ``sigma``, without clipping.
-
-    Its samples get the noise that they would after ``skip`` others in the same batch.
-    """
-
-    def add(x: Tensor) -> Tensor:
-        rng, noise = np.random.default_rng(seed), torch.empty(x.shape, dtype=x.dtype, device="cpu")
-        skipped = skip * x[0].numel()
-        for start in range(0, skipped, _BLOCK):
-            rng.standard_normal(min(_BLOCK, skipped - start))
-        for part in noise.view(-1).split(_BLOCK):
-            part.copy_(torch.from_numpy(sigma * rng.standard_normal(len(part))))
-        return x + noise.to(x.device)
-
-    return add
 
 
 def estimate_sigma(image: Tensor) -> float | None:

@@ -1,0 +1,158 @@
+"""Raw measurements, slice by slice: NumPy's .npy, BART's .cfl and fastMRI's .h5."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from maid_torch.imaging.files.reading import naming
+from maid_torch.runtime.memory import check_fits
+
+_COPIES = 30  # of a slice, that a reconstruction holds
+_COILS = 3  # BART's axis
+
+
+class Scan(NamedTuple):
+    """A file of slices that are read one at a time."""
+
+    slices: int
+    shape: tuple[int, ...]  # of one
+    read: Callable[[int], NDArray[Any]]
+    stacked: bool  # whether the file has an axis for them
+
+
+def open_kspace(path: Path) -> Scan:
+    """Open complex slices of shape ``(coils, rows, columns)``."""
+    readers = {".npy": _numpy_kspace, ".cfl": _bart, ".hdr": _bart, ".h5": _fastmri}
+    with naming(_existing(path)):
+        if (reader := readers.get(path.suffix.lower())) is None:
+            raise ValueError("k-space is read from .npy, BART's .cfl and fastMRI's .h5")
+        scan = reader(path)
+        if scan.shape[0] > min(scan.shape[1:]) == scan.shape[2]:
+            raise ValueError(
+                f"a slice has the shape {scan.shape}, but its axes must be (coils, rows, columns)"
+            )
+    return scan
+
+
+def open_sinograms(path: Path) -> Scan:
+    """Open real slices of shape ``(angles, detectors)``."""
+    with naming(_existing(path)):
+        array = _mapped(path, 2)
+        if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or min(array.shape[-2:]) < 2:
+            raise ValueError(
+                f"it holds {array.dtype} values of shape {array.shape}, but a sinogram is real, "
+                "with the axes (angles, detectors) or (slices, angles, detectors)"
+            )
+        _check_size((array.shape[-1], array.shape[-1]))
+    return _sliced(array, 2)
+
+
+def _existing(path: Path) -> Path:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    return path
+
+
+def _sliced(array: Any, axes: int) -> Scan:
+    stack = array if (stacked := array.ndim > axes) else array[None]
+    return Scan(len(stack), tuple(stack.shape[1:]), lambda i: np.array(stack[i]), stacked)
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise ValueError(f"its shape is {shape}, so it is empty")
+    try:
+        check_fits(_COPIES * 8 * math.prod(shape), f"slices of shape {shape}")
+    except MemoryError as error:
+        raise ValueError(f"by its header it is too large for the memory: {error}") from None
+
+
+def _check_length(path: Path, promised: int) -> None:
+    if (size := path.stat().st_size) < promised:
+        raise ValueError(
+            f"it is truncated: it has {size:,} of the {promised:,} bytes of its header"
+        )
+
+
+def _check_complex(dtype: Any) -> None:
+    if dtype.kind != "c":
+        raise ValueError(
+            f"its values are real ({dtype.name}), but k-space is complex. If a last axis holds the "
+            "two parts, save `a[..., 0] + 1j * a[..., 1]`"
+        )
+
+
+def _mapped(path: Path, axes: int) -> NDArray[Any]:
+    with path.open("rb") as file:
+        if file.read(6) != b"\x93NUMPY":
+            raise ValueError("it is not a .npy file. Save the array with numpy.save")
+        first = file.read(2)[:1] == b"\x01"
+        formats = np.lib.format
+        read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+        try:
+            shape, _, dtype = read(file)
+        except ValueError:
+            raise ValueError("its header is truncated or damaged") from None
+        _check_size(shape[-axes:])
+        _check_length(path, file.tell() + math.prod(shape) * dtype.itemsize)
+    array: NDArray[Any] = np.load(path, mmap_mode="r", allow_pickle=False)
+    return array
+
+
+def _numpy_kspace(path: Path) -> Scan:
+    array = _mapped(path, 3)
+    _check_complex(array.dtype)
+    if not 2 <= array.ndim <= 4:
+        raise ValueError(f"its shape is {array.shape}, but must be (coils, rows, columns)")
+    return _sliced(array[None] if array.ndim == 2 else array, 3)
+
+
+def _bart(path: Path) -> Scan:
+    """BART's axes are three of space and then the coils, with the first running fastest."""
+    header, path = path.with_suffix(".hdr"), path.with_suffix(".cfl")
+    if not (header.is_file() and path.is_file()):
+        raise ValueError(f"BART's format needs both {path.name} and {header.name}")
+    lines = [line for line in header.read_text().splitlines() if line and line[0] != "#"]
+    if not lines or not all(word.isdigit() for word in lines[0].split()):
+        raise ValueError(f"{header.name} gives no sizes")
+    sizes = [*map(int, lines[0].split()), *[1] * _COILS]
+    _check_size(tuple(sizes[: _COILS + 1]))
+    _check_length(path, 8 * math.prod(sizes))
+    array = np.memmap(
+        path, "<c8", "r", shape=(*sizes[: _COILS + 1], math.prod(sizes[4:])), order="F"
+    )
+    slices: NDArray[Any] = array.transpose(4, 3, 0, 1, 2)
+    if 1 in sizes[:_COILS]:
+        slices = slices.squeeze(2 + max(axis for axis in range(_COILS) if sizes[axis] == 1))
+    else:  # A volume is fully sampled along its first axis, so that falls into slices.
+        _check_size(slices.shape)
+        spectra = np.fft.ifftshift(slices, 2)
+        planes = np.fft.fftshift(np.fft.ifft(spectra, axis=2, norm="ortho"), 2)
+        slices = planes.swapaxes(1, 2).reshape(-1, sizes[_COILS], *sizes[1:_COILS])
+    return _sliced(slices if len(slices) > 1 else slices[0], 3)
+
+
+def _fastmri(path: Path) -> Scan:
+    try:
+        import h5py
+    except ImportError:
+        raise ValueError("it is HDF5, which needs an extra: pip install h5py") from None
+    with h5py.File(path, "r") as file:
+        if not isinstance(dataset := file.get("kspace"), h5py.Dataset):
+            raise ValueError(f"it has no dataset `kspace`, only {', '.join(file) or 'nothing'}")
+        shape = dataset.shape
+        _check_complex(dataset.dtype)
+    if len(shape) not in (3, 4):
+        raise ValueError(f"`kspace` has shape {shape}, not (slices, coils, rows, columns)")
+    each = shape[1:] if len(shape) == 4 else (1, *shape[1:])
+    _check_size(each if shape[0] else shape)
+
+    def read(index: int) -> NDArray[Any]:
+        with naming(path), h5py.File(path, "r") as file:
+            return np.reshape(file["kspace"][index], each)
+
+    return Scan(shape[0], each, read, stacked=True)

@@ -1,0 +1,1 @@
+"""Reconstructing measurements with a fixed prior, whose weight is learned from them."""

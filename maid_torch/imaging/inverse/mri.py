@@ -1,0 +1,92 @@
+"""From a slice of multi-coil k-space to measurements, and from a solution to a magnitude image.
+
+k-space is complex, shape ``(coils, rows, columns)``, with its zero frequency at ``n // 2``.
+"""
+
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.inverse.measurements import Measurements
+from maid_torch.imaging.operators import CoilSampling
+
+_LEAST_CENTRE, _MOST_CENTRE = 6, 24  # samples a side, for the sensitivities
+
+
+def images_of(kspace: Tensor) -> Tensor:
+    """Return each coil's image, by the unitary inverse transform."""
+    spectra = torch.fft.ifftshift(kspace, (-2, -1))
+    images: Tensor = torch.fft.fftshift(torch.fft.ifft2(spectra, norm="ortho"), (-2, -1))
+    return images
+
+
+def zero_filled(kspace: Tensor) -> Tensor:
+    """Return the classical reconstruction: the root sum of squares of the coils' images."""
+    return images_of(kspace).abs().square().sum(0).sqrt()
+
+
+def check_kspace(kspace: Tensor, calibrates: bool) -> None:
+    """Raise unless the slice is laid out as expected, and if it ``calibrates``, has a centre."""
+    if not kspace.isfinite().all():
+        raise ValueError(
+            "k-space has NaN or infinite values. Put zeros where nothing was measured."
+        )
+    power = kspace.abs().double().square().sum(0)
+    for axis, size in enumerate(power.shape):
+        profile, reach = power.sum(1 - axis), max(1, size // 16)
+        near = torch.arange(-reach, reach + 1)
+        if profile[near].sum() > 2 * profile[size // 2 + near].sum():
+            raise ValueError(
+                "k-space has its zero frequency in a corner, or at an edge, but it must be in the "
+                "middle. Apply numpy.fft.fftshift(kspace, axes=(-2, -1))."
+            )
+    if calibrates and min(sides := _centre(power > 0)) < _LEAST_CENTRE:
+        raise ValueError(
+            f"k-space has no fully sampled centre to estimate the coils' sensitivities from: only "
+            f"{sides[0]}×{sides[1]} samples there are complete, and {_LEAST_CENTRE} a side are "
+            "needed. Give --sensitivities, or check that the axes are (coils, rows, columns)."
+        )
+
+
+def _window(shape: torch.Size, sides: list[int]) -> tuple[slice, ...]:
+    firsts = [size // 2 - side // 2 for size, side in zip(shape, sides, strict=True)]
+    return tuple(slice(first, first + side) for first, side in zip(firsts, sides, strict=True))
+
+
+def _centre(sampled: Tensor) -> list[int]:
+    """Return the sides of a full rectangle around the zero frequency, grown one side at a time."""
+    sides = [1, 1] if sampled[_window(sampled.shape, [1, 1])].all() else [0, 0]
+    for axis in (0, 1) * (_MOST_CENTRE - 1) * sides[0]:
+        wider = [side + (index == axis) for index, side in enumerate(sides)]
+        if wider[axis] <= sampled.shape[axis] and sampled[_window(sampled.shape, wider)].all():
+            sides = wider
+    return sides
+
+
+def measurements(kspace: Tensor, sensitivities: Tensor | None = None) -> Measurements:
+    """Return a slice with its operator. Without sensitivities, its centre gives them.
+
+    Those are the coils' blurred images over their root sum of squares. They also hold the image's
+    smooth phase, which leaves an image that is nearly real.
+    """
+    sampled = (kspace != 0).any(0)
+    sides = _centre(sampled.cpu())
+    centre = torch.zeros(sampled.shape, device="cpu")
+    tapers = [torch.hann_window(side + 2, periodic=False, device="cpu")[1:-1] for side in sides]
+    centre[_window(sampled.shape, sides)] = tapers[0].outer(tapers[1])
+    centre = centre.to(kspace.device)
+    maps = images_of(kspace * centre) if sensitivities is None else sensitivities.to(kspace)
+    sizes = maps.abs().square().sum(0).sqrt()
+    maps = maps / sizes.where(sizes > 0, 1.0)
+    sampled, spare = (torch.fft.ifftshift(mask) for mask in (sampled, sampled & (centre == 0)))
+    values = torch.view_as_real(torch.fft.fft2(images_of(kspace), norm="ortho"))[None]
+    known, spare = (mask[None, None, ..., None] for mask in (sampled, spare))
+    return Measurements(CoilSampling(maps, sampled), values * known, known, spare, pictorial=False)
+
+
+def magnitude(measured: Measurements, x: Tensor) -> Tensor:
+    """Return the root sum of squares of the coils, with ``x`` filling in what was not measured."""
+    assert isinstance(measured.operator, CoilSampling)
+    spectra = measured.values.where(measured.known, measured.operator.spectra(x))
+    images = torch.fft.ifft2(torch.view_as_complex(spectra)[0], norm="ortho")
+    result: Tensor = images.abs().square().sum(0).sqrt()
+    return result

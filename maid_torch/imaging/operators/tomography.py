@@ -1,0 +1,174 @@
+"""Parallel-beam tomography, by Joseph's method (IEEE Trans. Med. Imaging, 1982).
+
+A ray crosses each row of pixels, or each column if it runs more across than down, and interpolates
+between the two pixels beside it. The adjoint spreads by the same weights, so it is exact.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.operators.base import ForwardOperator
+
+_MOST_STORED = 2**26  # weights. A larger scan computes them anew in each product.
+_AT_ONCE = 2**22  # weights
+
+
+class ParallelBeam(ForwardOperator):
+    """Line integrals of square images, laid out as ``skimage.transform.radon(x, degrees).T``.
+
+    Args:
+        size: The image's side.
+        degrees: The angle of each view.
+        centre: The detector, counted from 0, on which the axis of rotation falls.
+        detectors: How many there are. By default ``size``, and the image is then taken to be zero
+            outside the circle that all views see.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        degrees: Sequence[float],
+        centre: float | None = None,
+        detectors: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.size, self.degrees, self.detectors = size, list(degrees), detectors or size
+        self.centre, self._circle = self.detectors // 2 if centre is None else centre, not detectors
+        self._stored: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-2:] != (self.size, self.size):
+            raise ValueError(f"This scan is of {self.size}×{self.size} pixels, not {x.shape[-2:]}.")
+        return _Projection.apply(x, self, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _Projection.apply(y, self, True)
+
+    def visible(self, x: Tensor) -> Tensor:
+        return x * self._inside(x.device) if self._circle else x
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        """Return the filtered back-projection."""
+        from skimage.transform import iradon
+
+        views, shift = observed.detach().cpu().double().flatten(0, 1).numpy(), self.centre
+        places = np.arange(self.detectors) - self.detectors // 2 + shift
+        views = np.apply_along_axis(
+            lambda view: np.interp(places, np.arange(len(view)), view, 0, 0), 2, views
+        )
+        images = [iradon(v.T, self.degrees, self.size, circle=self._circle) for v in views]
+        return torch.tensor(np.stack(images)).unflatten(0, observed.shape[:2]).to(observed)
+
+    def product(self, planes: Tensor, transposed: bool) -> Tensor:
+        """Multiply a plane a row by the matrix or its transpose."""
+        stored = 2 * len(self.degrees) * self.detectors * self.size <= _MOST_STORED
+        if stored and planes.device.type in ("cpu", "cuda"):
+            matrix = self._matrices(planes)[transposed]
+            return torch.stack([matrix @ plane.contiguous() for plane in planes])
+        if not transposed:
+            return torch.cat([(planes[:, i] * w).sum(2) for i, w in self._rays(planes)], 1)
+        images, first = planes.new_zeros(len(planes), self.size**2), 0
+        for pixels, weights in self._rays(planes):
+            rays, first = planes[:, first : first + len(pixels), None], first + len(pixels)
+            images.index_add_(1, pixels.flatten(), (rays * weights).flatten(1))
+        return images
+
+    def _inside(self, device: torch.device) -> Tensor:
+        places = torch.arange(self.size, device=device) - self.size // 2
+        return places[:, None].square() + places.square() <= (self.size // 2) ** 2
+
+    def _rays(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield for some views at a time the pixels of each ray, and their weights."""
+        size, middle, device = self.size, self.size // 2, like.device
+        steps = torch.arange(size, device=device)
+        offsets = torch.arange(self.detectors, device=device).to(like) - self.centre
+        count, inside = max(1, _AT_ONCE // (2 * size * self.detectors)), self._inside(device)
+        for first in range(0, len(self.degrees), count):
+            angles = torch.tensor(self.degrees[first : first + count], device="cpu").deg2rad()
+            across, down = (v.to(like).view(-1, 1, 1, 1) for v in (angles.cos(), -angles.sin()))
+            steep = across.abs() >= down.abs()  # The offset is across · column + down · row.
+            major, minor = across.where(steep, down), down.where(steep, across)
+            crossing = (offsets[:, None, None] - minor * (steps - middle)[:, None]) / major + middle
+            beside = crossing.floor() + torch.arange(2, device=device)
+            weights = (1 - (crossing - beside).abs()) / major.abs()
+            weights, beside = weights * ((beside >= 0) & (beside < size)), beside.long()
+            beside, along = beside.clamp_(0, size - 1), steps[:, None]
+            pixels = torch.where(steep, along * size + beside, beside * size + along)
+            weights = weights * inside.flatten()[pixels] if self._circle else weights
+            yield pixels.reshape(-1, 2 * size), weights.reshape(-1, 2 * size)
+
+    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        def by_rows(pixels: Tensor, weights: Tensor) -> Any:
+            starts = np.arange(len(pixels) + 1) * pixels.shape[1]
+            parts = weights.numpy().ravel(), pixels.numpy().ravel(), starts
+            part = scipy.sparse.csr_matrix(parts, (len(pixels), self.size**2))
+            part.eliminate_zeros()
+            return part
+
+        if (key := (like.dtype, like.device)) not in self._stored:
+            host = torch.empty(0, dtype=like.dtype, device="cpu")
+            matrix = scipy.sparse.vstack([by_rows(*rays) for rays in self._rays(host)], "csr")
+            matrix.sort_indices()
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse")
+                first, second = (
+                    torch.sparse_csr_tensor(
+                        m.indptr, m.indices, m.data, m.shape, device=like.device,
+                        check_invariants=False,
+                    )
+                    for m in (matrix, matrix.T.tocsr())
+                )  # fmt: skip
+            self._stored[key] = first, second
+        return self._stored[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_stored": {}}
+
+
+class _Projection(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, beam: ParallelBeam, transposed: bool) -> Tensor:
+        ctx.other = beam, not transposed
+        shape = (beam.size, beam.size) if transposed else (len(beam.degrees), beam.detectors)
+        with torch._C.DisableTorchFunction():  # The type of v is the one to compute in.
+            planes = v.reshape(-1, v.shape[-2:].numel())
+            return beam.product(planes, transposed).view(*v.shape[:-2], *shape).clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _Projection.apply(gradients[0], *ctx.other), None, None
+
+
+class SimulatedScan(ParallelBeam):
+    """Even views of a whole patch, scaled so that a pixel's squared weights add up to about one."""
+
+    def __init__(self, size: int, views: int) -> None:
+        degrees = [180 * view / views for view in range(views)]
+        super().__init__(size, degrees, detectors=math.ceil(math.sqrt(2) * size))
+        self._gain = math.sqrt(1.5 / views)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"size": self.size, "views": len(self.degrees)}
+
+    def product(self, planes: Tensor, transposed: bool) -> Tensor:
+        return self._gain * super().product(planes, transposed)
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return super().first_guess(observed) / self._gain
+
+    def spectrum(self, x: Tensor) -> Tensor:
+        down, across = (torch.linspace(0, 0.5, size, device=x.device).to(x) for size in x.shape[2:])
+        return 1.5 / math.pi / down[:, None].hypot(across).clamp(min=0.5 / self.size)
+
+    def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        raise ValueError(
+            "This model is for CT. Give it to `maid-torch reconstruct ct` as --model, or in Python "
+            "to `reconstruct`."
+        )

@@ -1,0 +1,109 @@
+"""Fitting a denoiser's schedule of steps, with its weights fixed."""
+
+import contextlib
+import math
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.model_file import PACKAGED, load_model, packaged_path
+from maid_torch.imaging.operators import Identity
+from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.regularizers import WeaklyConvexRidge
+from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights, stepped
+from maid_torch.imaging.solving import solve
+from maid_torch.runtime.precision import full_precision
+from maid_torch.runtime.work import permit
+from maid_torch.solvers.rows import Array
+
+TOLERATED = 0.03
+"""The dB that a schedule may lose against the minimiser."""
+
+_PIXELS, _TRIALS = 2**17, 10  # at the end of a run. A trial runs the steps once for each number.
+_DIFFERENCE = 1e-3
+_DIVERGED = 1e3
+
+
+def scheduled(model: Reconstruction, clean: Tensor, noisy: Tensor) -> str | None:
+    """Give a weakly convex denoiser a schedule from some of its patches, and say how that went."""
+    denoiser, plain = model.regularizer, not model.damping and model.log_weight is None
+    if not (
+        plain and isinstance(model.operator, Identity) and isinstance(denoiser, WeaklyConvexRidge)
+    ):
+        return None
+    first = load_model(packaged_path(PACKAGED[denoiser.channels == 3]))
+    assert isinstance(first, WeaklyConvexRidge)
+    assert first.schedule is not None
+    stride = math.ceil(clean[:, 0].numel() / _PIXELS)
+    clean, noisy = (v[::stride].to(denoiser.raw_kernels) for v in (clean, noisy))
+    loss = fit_schedule(denoiser, clean, noisy, first.schedule.steps, _TRIALS)
+    if denoiser.schedule is None:
+        return f"A schedule of steps would lose {loss:.2f} dB, so `restore` will minimise in full."
+    return f"Fitted a schedule for `restore`, which loses {max(loss, 0):.3f} dB against minimising."
+
+
+@torch.no_grad()
+def fit_schedule(
+    model: WeaklyConvexRidge,
+    clean: Tensor,
+    noisy: Tensor,
+    steps: Tensor,
+    trials: int,
+    groups: int = 1,
+    enough: float = 0.0,
+) -> float:
+    """Adapt ``steps`` to the even patches, and return the dB that they lose on the odd ones.
+
+    The model gets the schedule unless that is more than can be tolerated. The patches come in
+    equal ``groups``, and each group counts as one image does in a mean PSNR. The fit ends after so
+    many ``trials``, or once it loses less than is ``enough``.
+    """
+    ridges = model.ridges()
+    exact = (solve(Reconstruction(model), noisy) - clean).square().sum((1, 2, 3))
+    least = exact.view(groups, -1).mean(1).repeat_interleave(len(clean) // groups).view(-1, 1, 1, 1)
+    least = least.sqrt().clamp(min=torch.finfo(least.dtype).tiny)
+    even, odd = slice(0, None, 2), slice(len(clean) > 1, None, 2)
+
+    def decoded(numbers: Array) -> Tensor:
+        table = torch.tensor(numbers, device="cpu").view(-1, 4)
+        return torch.cat([table[:, :2].exp(), table[:, 2:]], 1)
+
+    def errors(numbers: Array, part: slice = even) -> Array:
+        permit(0)  # A signal may end this.
+        with full_precision(noisy.device):
+            relative = (stepped(ridges, decoded(numbers), noisy[part]) - clean[part]) / least[part]
+        found: Array = relative.nan_to_num(_DIVERGED).clamp(-_DIVERGED, _DIVERGED).cpu().numpy()
+        return found.astype(float).ravel()
+
+    def lost(numbers: Array, part: slice) -> float:
+        minimisers = (exact[part] / least[part].flatten().square()).sum().item()
+        return (
+            10 * math.log10(np.square(errors(numbers, part)).sum() / minimisers)
+            if minimisers
+            else 0.0
+        )
+
+    def jacobian(change: Array) -> Array:
+        nonlocal best
+        if lost(best := first + change, even) < enough:
+            raise StopIteration
+        here, nudges = errors(best), _DIFFERENCE * np.eye(len(best))
+        return np.column_stack([errors(best + nudge) - here for nudge in nudges]) / _DIFFERENCE
+
+    best = first = torch.cat([steps[:, :2].log(), steps[:, 2:]], 1).double().numpy().ravel()
+    with contextlib.suppress(StopIteration):
+        if trials:  # From a change of zero, the first trust region has the size of `x_scale`.
+            scipy.optimize.least_squares(
+                lambda change: errors(first + change),
+                0 * first,
+                jacobian,
+                x_scale=0.3,
+                max_nfev=trials,
+            )
+    loss = lost(best, odd)
+    model.schedule = (
+        Schedule(decoded(best).float(), flat_weights(model)) if loss <= TOLERATED else None
+    )
+    return loss

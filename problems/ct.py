@@ -1,0 +1,23 @@
+"""Parallel-beam CT from few views."""
+
+from dataclasses import dataclass
+
+from maid_torch.imaging import SimulatedScan
+from maid_torch.training import InverseConfig, Task, inverse_task
+
+
+@dataclass
+class Config(InverseConfig):
+    """Learn a regulariser for CT. --config FILE reads these options from YAML."""
+
+    views: int = 12
+    """The views of a patch, evenly over 180 degrees. For your scan's ratio, scale by the sides."""
+
+    def validate(self) -> None:
+        super().validate()
+        self.require("views", 1 <= self.views <= 4096, "from 1 to 4096")
+        self.require("noisy", not self.noisy, "unset, as the sinograms are simulated")
+
+
+def build(config: Config) -> Task:
+    return inverse_task(config, SimulatedScan(config.patch_size, config.views))
