@@ -66,6 +66,8 @@ def fit_schedule(
     least = least.sqrt().clamp(min=torch.finfo(least.dtype).tiny)
     even, odd = slice(0, None, 2), slice(len(clean) > 1, None, 2)
 
+    best = first = torch.cat([steps[:, :2].log(), steps[:, 2:]], 1).double().numpy().ravel()
+
     def decoded(numbers: Array) -> Tensor:
         table = torch.tensor(numbers, device="cpu").view(-1, 4)
         return torch.cat([table[:, :2].exp(), table[:, 2:]], 1)
@@ -87,12 +89,12 @@ def fit_schedule(
 
     def jacobian(change: Array) -> Array:
         nonlocal best
-        if lost(best := first + change, even) < enough:
+        best = first + change
+        if lost(best, even) < enough:
             raise StopIteration
         here, nudges = errors(best), _DIFFERENCE * np.eye(len(best))
         return np.column_stack([errors(best + nudge) - here for nudge in nudges]) / _DIFFERENCE
 
-    best = first = torch.cat([steps[:, :2].log(), steps[:, 2:]], 1).double().numpy().ravel()
     with contextlib.suppress(StopIteration):
         if trials:  # From a change of zero, the first trust region has the size of `x_scale`.
             scipy.optimize.least_squares(
