@@ -14,10 +14,11 @@ from standin import DEVICE, accelerator
 from test_datasets import write_idx
 
 from maid_torch import BilevelProblem, MAIDOptimizer, imaging, restore
-from maid_torch.commands import check, evaluate
+from maid_torch.commands import check, evaluate, reconstruct
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
-from maid_torch.imaging import restoration
+from maid_torch.imaging import solving
+from maid_torch.imaging.inverse import prior
 from maid_torch.outer.methods.adam import Adam
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop
 from maid_torch.training.stopping import Stop, Stopper
@@ -25,7 +26,7 @@ from maid_torch.training.stopping import Stop, Stopper
 
 @pytest.fixture(autouse=True)
 def standin(monkeypatch):
-    for module in (loop, evaluate, restore_command):
+    for module in (loop, evaluate, reconstruct, restore_command):
         monkeypatch.setattr(module, "resolve_device", lambda name: DEVICE)
     with accelerator() as mode:
         yield mode
@@ -90,6 +91,11 @@ def test_each_imaging_problem_trains_and_restores(command, standin, tiny, one_st
 def test_each_other_problem_trains(command, one_step, arguments):
     write_idx(Path())
     command("train", *arguments.split(), "--budget", 100, "--out", "run")
+    assert history("run")[0]["decrease"] > 0
+
+
+def test_ct_trains(command, tiny, one_step):
+    command("train", "ct", *INVERSE.split(), "--views", 4, *tiny, "--budget", 70, "--out", "run")
     assert history("run")[0]["decrease"] > 0
 
 
@@ -239,7 +245,7 @@ def test_lists_of_data_on_the_host_reach_the_device():
 
 
 def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, monkeypatch):
-    batches, solve = [], restoration.solve
+    batches, solve = [], solving.solve
 
     def counting(energy, observed, accuracy):
         batches.append(len(observed))
@@ -248,9 +254,36 @@ def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, 
     imaging.save_model(imaging.Reconstruction(imaging.FieldOfExperts(3, 3)), Path("model.pt"))
     levels = np.linspace(0.02, 0.1, 5)[:, None, None]
     np.save("a.npy", 0.5 + levels * np.random.default_rng(0).standard_normal((5, 24, 24)))
-    monkeypatch.setattr(restoration, "solve", counting)
+    monkeypatch.setattr(solving, "solve", counting)
     command("restore", "model.pt", "a.npy", "--out", "there")
     monkeypatch.setattr(restore_command, "resolve_device", lambda name: torch.device("cpu"))
     command("restore", "model.pt", "a.npy", "--out", "here")
     assert batches == [5, 1, 1, 1, 1, 1]
     np.testing.assert_allclose(np.load("there/a.npy"), np.load("here/a.npy"), atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "restore photo-grey image.npy --noise shot",
+        "restore tv.pt image.npy --kernel kernel.npy",
+        "reconstruct mri kspace.npy --model tv.pt --weight 2",
+        "reconstruct ct image.npy --model tv.pt --weight 40",
+    ],
+)
+def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, arguments):
+    imaging.save_model(imaging.TotalVariation(), "tv.pt")
+    image = np.random.default_rng(0).poisson(np.tile(np.hanning(24) * 200 + 9, (24, 1))) / 255
+    np.save("image.npy", image)
+    np.save("kernel.npy", np.tri(3))
+    np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(image))[None])
+    monkeypatch.setattr(solving, "_STRETCH", 2)
+    monkeypatch.setattr(solving, "_MOST_STRETCHES", 1)
+    monkeypatch.setattr(prior, "_BUDGET", 20)
+    command(*arguments.split(), "--out", "there")
+    assert standin.counts["launches"] > 0
+    for module in (reconstruct, restore_command):
+        monkeypatch.setattr(module, "resolve_device", lambda name: torch.device("cpu"))
+    command(*arguments.split(), "--out", "here")
+    there, here = (np.load(next(Path(name).glob("*.npy"))) for name in ("there", "here"))
+    np.testing.assert_allclose(there, here, atol=1e-3 * here.max())

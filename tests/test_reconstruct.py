@@ -154,17 +154,15 @@ def test_the_command_deblurs_colour_in_tiles_and_keeps_the_units(command, blur, 
 
 
 def test_the_command_inpaints_better_than_interpolation(command):
-    known = RNG(0).random(SCENE.shape) < 0.5
+    scene = skimage.data.camera()[100:164, 190:254] / 255
+    known = RNG(0).random(scene.shape) < 0.5
     Image.fromarray(known).save("mask.png")
-    np.save("a.npy", np.where(known, SCENE, 1.0))
-    assert "learned" in command(
-        "restore", "photo-grey", "a.npy", "--mask", "mask.png", "--out", "out"
-    )
-    sums, shares = (scipy.ndimage.gaussian_filter(v, 0.7) for v in (SCENE * known, 1.0 * known))
-    assert (
-        decibels(np.load("out/a.npy"), SCENE)
-        > decibels(np.where(known, SCENE, sums / shares), SCENE) + 2
-    )
+    np.save("a.npy", np.where(known, scene, 1.0))
+    flags = ["a.npy", "--mask", "mask.png", "--out", "out"]
+    assert "learned" in command("restore", "photo-grey", *flags)
+    sums, shares = (scipy.ndimage.gaussian_filter(v, 0.7) for v in (scene * known, 1.0 * known))
+    interpolated = np.where(known, scene, sums / shares)
+    assert decibels(np.load("out/a.npy"), scene) > decibels(interpolated, scene) + 2
 
 
 def test_the_command_refuses_what_does_not_fit(command, blur):
