@@ -16,6 +16,7 @@ torch.set_num_threads(1)  # The problems are tiny, and the suite runs in several
 
 def pytest_collection_finish():
     gc.freeze()  # Else every full collection would walk all the libraries that were imported.
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", params=["cpu", *["cuda"] * torch.cuda.is_available()])
@@ -68,6 +69,6 @@ def small(photos):
 
 @pytest.fixture(autouse=True)
 def blank_figures(request, monkeypatch):
-    """Rendering is most of a small run's time. Tests marked `draws`, and subprocesses, do it."""
+    """Rendering is most of a small run's time. Tests that are marked `draws` do it."""
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(Figure, "savefig", lambda *arguments, **options: None)

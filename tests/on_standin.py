@@ -20,7 +20,7 @@ from maid_torch.deepinv import Denoiser, Prior
 from maid_torch.imaging import solving
 from maid_torch.imaging.inverse import prior
 from maid_torch.outer.methods.adam import Adam
-from maid_torch.training import InverseConfig, image_data, inverse_task, loop
+from maid_torch.training import InverseConfig, image_data, inverse_task, loop, scheduling
 from maid_torch.training.stopping import Stop, Stopper
 
 
@@ -28,6 +28,7 @@ from maid_torch.training.stopping import Stop, Stopper
 def standin(monkeypatch):
     for module in (loop, evaluate, reconstruct, restore_command):
         monkeypatch.setattr(module, "resolve_device", lambda name: DEVICE)
+    monkeypatch.setattr(scheduling, "_TRIALS", 0)  # Fitting repeats the same steps on the device.
     with accelerator() as mode:
         yield mode
 

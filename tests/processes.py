@@ -6,8 +6,10 @@ import runpy
 import sys
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["pytest", "maid_torch.commands.train"])
+_CONTEXT.set_forkserver_preload(["pytest", "torch._dynamo", "maid_torch.commands.train"])
 
 
 def _run(line, environment, folder, log):
@@ -18,6 +20,7 @@ def _run(line, environment, folder, log):
     os.dup2(output, 1)
     os.dup2(output, 2)
     sys.argv = line
+    Figure.savefig = lambda *arguments, **options: None  # as in conftest.py
     (runpy.run_path if line[0].endswith(".py") else runpy.run_module)(line[0], run_name="__main__")
 
 

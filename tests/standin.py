@@ -66,6 +66,10 @@ class Accelerator(TorchDispatchMode):
         super().__init__()
         self.counts, self.capacity = Counter(), capacity
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled, and hiding from the compiler costs for each operator.
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.overloadpacket
         tensors = []

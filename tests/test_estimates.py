@@ -248,6 +248,28 @@ def test_a_start_on_a_saddle_moves_off_it():
     assert wells(0.0, [0.0, 1.0]).solve(1e-9).x.abs().tolist() == pytest.approx([1, 1])
 
 
+def test_a_solve_that_runs_out_of_iterations_on_a_hump_does_not_start_again():
+    problem = wells(0.0, [0.05, 0.1], max_iterations=2)
+    solution = problem.solve(1e-9)
+    assert solution.status == "iteration limit"
+    assert (solution.x > 0).all()
+    assert problem.work < 30
+
+
+def test_float32_alone_still_measures_a_small_error():
+    curvatures, target = torch.logspace(0, 1.5, 200), torch.linspace(1, 2, 200)
+    problem = BilevelProblem(
+        lambda x: 0.5 * (x - target).square() @ curvatures,
+        lambda x: x.sum(),
+        torch.zeros(200),
+        use_float64=False,
+    )
+    for eps in (1e-1, 1e-2, 1e-3):
+        found = problem.solve(eps)
+        assert (found.x - target).norm() <= found.eps <= eps
+        assert found.loss_lower <= 300 <= found.loss_upper
+
+
 def test_negative_curvature_points_to_convex_false_which_takes_no_mu():
     with pytest.raises(ValueError, match="convex=False"):
         wells(0.4, [0.2], convex=True).solve(1e-6)

@@ -112,9 +112,8 @@ def _further(
     """
     wanted = FURTHER * result.residual / mu
     rounding = rounding_error(chunk.evaluator.findings.widest)
-    rounding = min(
-        NEAR_ROUNDING * rounding, max(rounding, _NEGLIGIBLE)
-    )  # float32 has none to spare
+    # float32 has no digits to spare for a margin above its rounding.
+    rounding = min(NEAR_ROUNDING * rounding, max(rounding, _NEGLIGIBLE))
     floor = negligible.maximum(rounding * sample_norms(start))
     for _ in range(_ATTEMPTS):
         further, known = minimise(chunk, start, known, mu, wanted.maximum(floor), persist=False)

@@ -18,7 +18,6 @@ from maid_torch.solvers.progress import FLAT
 MISFITS = RuntimeError, ValueError, IndexError, AssertionError  # what a wrong batch size raises
 
 _ALL = slice(None)
-
 _FEW = 3
 _CHEAP_ENTRIES = 2**14  # A batch this small is compared whole.
 
