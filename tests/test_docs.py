@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from runs import ROOT, history
 
-from maid_torch import BilevelProblem, MAIDOptimizer, argmin
+from maid_torch import BilevelProblem, MAIDOptimizer, argmin, reconstruct, restore
 from maid_torch.experiments.command import run as reproduce
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,10 +44,23 @@ def test_the_readme_begins_by_training_and_then_testing():
     assert second.endswith(".venv/bin/pytest")
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_their_sections(page):
+    for name, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not section or section in anchors(target)
+
+
+def test_the_gallery_has_every_example_with_a_picture_and_a_time():
+    sections = (ROOT / "docs/gallery.md").read_text().split("\n## ")[1:]
+    shown = [re.search(r"examples/(\w+)\.py\) takes \d+ s.*!\[", s, re.DOTALL)[1] for s in sections]
+    assert sorted(shown) == sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 
 
 def test_the_reference_lists_exactly_the_public_names():
@@ -59,7 +72,7 @@ def test_the_reference_lists_exactly_the_public_names():
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
 
 
-@pytest.mark.parametrize("function", [BilevelProblem, MAIDOptimizer, argmin])
+@pytest.mark.parametrize("function", [BilevelProblem, MAIDOptimizer, argmin, reconstruct, restore])
 def test_the_reference_names_every_argument(function):
     text = (ROOT / "docs/reference.md").read_text()
     section = text.split(f"### `{function.__name__}")[1].split("\n#")[0]

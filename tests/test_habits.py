@@ -164,7 +164,7 @@ def test_a_gradient_that_cancels_to_rounding_does_not_tie_the_samples_together()
         return (x - y).square().sum(1) + x.square() @ (gain * w / (gain * w).mean())
 
     problem = BilevelProblem(lower, lambda x, y: x.sum(1), y, y, mu=2.0, chunk_size=3)
-    torch.testing.assert_close(problem.solve(1e-5).x, y / (1 + w / w.mean()))
+    torch.testing.assert_close(problem.solve(1e-5).x.float(), y / (1 + w / w.mean()))
     assert max(sizes) == 3
 
 
