@@ -16,7 +16,8 @@ from test_optimizer import comparable
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.lower.gradient import minibatches
 from maid_torch.lower.solving import preconditioning
-from maid_torch.outer.methods import adam, schedule
+from maid_torch.outer.methods import adam, rounds, schedule
+from maid_torch.outer.methods.schedule import Plan
 from maid_torch.runtime.work import Meter
 from maid_torch.solvers.counted import counted_descent, counted_solve
 
@@ -58,6 +59,28 @@ def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
 
     monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
     torch.testing.assert_close(run(4), run(None), atol=0.05, rtol=0)
+
+
+def test_a_round_that_goes_astray_is_given_up_without_its_proof(monkeypatch):
+    case, proofs, verdict = Smoothing(samples=64), [], rounds._verdict
+    case.theta.data -= 2
+    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
+    monkeypatch.setattr(schedule, "after_failure", lambda plan, done: Plan(0.03, 64, drawn=done))
+    monkeypatch.setattr(rounds, "_verdict", lambda *given: proofs.append(1) or verdict(*given))
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=32)
+    monkeypatch.setattr(schedule, "_PASSES", (50, 50))
+    before = case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert len(proofs) == 1
+    assert case.exact().item() < before
+
+
+@given(length=st.integers(4, 400), proof=st.floats(5, 60), left=st.floats(100, 2000))
+def test_a_first_round_takes_all_the_work_or_leaves_enough_for_a_second(length, proof, left):
+    plan, each = Plan(0.03, length, proof=proof), 0.5
+    rest = left - proof - each * schedule.fitted_length(plan, 0, left, each)
+    second = schedule.after_success(plan, schedule.Yield(1, 1, 0, 0.1, proof), 100, 10)
+    assert rest < each or rest >= 2 * second.proof
 
 
 def test_bounds_and_max_move_hold():

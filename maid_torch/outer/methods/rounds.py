@@ -20,7 +20,6 @@ from maid_torch.outer.settings import Settings
 from maid_torch.runtime import work
 from maid_torch.runtime.prepared import keeping_constants
 
-_LOOK = 16  # the minibatches between two looks at the losses and at what is left
 _START_ACCURACY = 0.2  # ε before the first round, over the distance in which the loss changes
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
 _REFINEMENTS = 8
@@ -95,8 +94,10 @@ def _round(
     try:
         while True:
             objective.mark(State(plan, state.moments, way=way), batches)
-            if way.done % _LOOK == 0 or way.done >= way.length:
+            if way.done % schedule.LOOK == 0 or way.done >= way.length:
                 way = replace(way.read(), length=planner.length(way))
+                if schedule.astray(way.losses, here.solution.loss_upper):
+                    return way, None
                 if way.done >= way.length:
                     break
             work.announce(f"minibatch {way.done + 1} of {way.length}")

@@ -1,6 +1,7 @@
 """Whether minibatch rounds run, and how long and how fast each one is."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ _STRIKES = 3  # Rounds end after this many in a row that did not pay.
 _LEAST_GRADIENTS = 3  # in a minibatch's solve
 _DEARER = 2  # The work that is kept for a proof, over what the last one took.
 _SECOND_GUESS = 0.02  # A second round gains about this part of what the first did.
+
+LOOK = 16
+"""The minibatches between two looks at the losses and at what is left."""
 
 GUESS = 0.1
 """A round is expected to gain this part of what the last one did, or at first of the loss."""
@@ -84,9 +88,20 @@ def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
         each: That of a minibatch.
     """
     room = done + round((left - plan.proof) / each, 6)
-    if room >= 1.5 * plan.length + (1 + _DEARER) * plan.proof / each:
+    # Another round is worth its proof only if it is at least as long. This proof may overrun too.
+    proof = _next_proof(plan) / each
+    if room >= plan.length + max(plan.length / 2, proof) + proof + plan.proof / each:
         return max(done, plan.length)
     return max(done, math.floor(room))  # What would be too little for another round is used now.
+
+
+def astray(losses: Sequence[float], start: float) -> bool:
+    """Whether a round's latest minibatches lie so clearly above its ``start`` that it is lost.
+
+    Its proof would be the dearest of all, since a θ that has diverged is hard to solve for.
+    """
+    latest = losses[-LOOK:]
+    return len(latest) == LOOK and min(latest) > start
 
 
 def after_failure(plan: Plan, length: int) -> Plan:
@@ -109,9 +124,13 @@ def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> 
         strikes=_STRIKES if arrived else 0 if paid else plan.strikes + 1,
         decrease=min(GUESS * found.decrease, _SECOND_GUESS * found.fall),
         gradients=plan.gradients + 1,  # Rough solves level off a little above the best loss.
-        # The first proof needs little of either end, and the second must refine both.
-        proof=max(plan.proof * (1 if plan.decrease else 1 + _DEARER), _DEARER * found.proof),
+        proof=max(_next_proof(plan), _DEARER * found.proof),
     )
+
+
+def _next_proof(plan: Plan) -> float:
+    """The first proof needs little of either end, and the second must refine both."""
+    return plan.proof * (1 if plan.decrease else 1 + _DEARER)
 
 
 def _speed_up(drift: float, paid: bool) -> float:
