@@ -2,26 +2,85 @@
 
 import runpy
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import skimage.data
 import torch
 from benchmarks.denoising import block_matching
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from skimage.transform import iradon, radon, rescale
 from torch.func import functional_call
 
 from maid_torch import MAIDOptimizer, restore
+from maid_torch.cli import main
 from maid_torch.imaging.files.picture import with_channels
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
-from maid_torch.training.figures import save, show
+from maid_torch.outer.history import Course
+from maid_torch.training.figures import draw_losses, save, show
 
 ROOT = Path(__file__).parents[1]
 
 
 def example(name: str) -> dict[str, Any]:
     return runpy.run_path(str(ROOT / f"examples/{name}.py"))
+
+
+def command(*words: object) -> None:
+    if main(list(map(str, words))):
+        raise RuntimeError("The command failed.")
+
+
+def plot() -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
+    return figure, figure.subplots()
+
+
+def default_run() -> None:
+    clean = torch.tensor(skimage.data.camera() / 255).float()[None, 60:316, 140:396]
+    noisy = gaussian_noise(0.1, 0)(clean)
+    with tempfile.TemporaryDirectory() as folder:
+        command("train", "foe", "--out", folder, "--overwrite")
+        state = torch.load(Path(folder, "checkpoint.pt"))["optimizer"]["maid"]
+        images = {"noisy": noisy, "restored": restore(folder, noisy)}
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    *frames, curve = figure.subplots(1, 3, width_ratios=(1, 1, 1.6))
+    for axes, (name, image) in zip(frames, images.items(), strict=True):
+        show(axes, image, f"{name}, {psnr(image[None], clean[None]).item():.2f} dB")
+    steps = [record for record in state["history"] if record["step_size"]]
+    draw_losses(curve, steps, Course(*state["course"]))
+    save(figure, ROOT / "docs/images/default-run.png")
+
+
+def measurements() -> None:
+    """The clock was photographed while the camera moved sideways, by about 36 pixels."""
+    blurred = skimage.data.clock()[40:260, 90:330] / 255
+    phantom = rescale(skimage.data.shepp_logan_phantom(), 0.64)
+    degrees = np.linspace(0, 180, 30, endpoint=False)
+    views = radon(phantom, degrees).T
+    views += 0.003 * views.max() * np.random.default_rng(0).standard_normal(views.shape)
+    with tempfile.TemporaryDirectory() as name:
+        folder, out = Path(name), Path(name, "out")
+        for file, values in {"clock": blurred, "kernel": np.ones((1, 36)), "scan": views}.items():
+            np.save(folder / file, values)
+        kernel = "--kernel", folder / "kernel.npy", "--weight", 0.1
+        command("restore", "photo-grey", folder / "clock.npy", *kernel, "--out", out)
+        command("reconstruct", "ct", folder / "scan.npy", "--out", out)
+        images = {
+            "a photograph from a moving camera": blurred,
+            "with photo-grey": np.load(out / "clock.npy"),
+            "30 views, filtered back-projection": 2 * iradon(views.T, degrees, filter_name="hann"),
+            "with photo-grey ": 2 * np.load(out / "scan.npy"),
+        }
+    figure = Figure(figsize=(10.8, 2.9), layout="constrained")
+    panels = figure.subplots(1, 4, width_ratios=(12, 12, 11, 11))
+    for axes, (title, image) in zip(panels, images.items(), strict=True):
+        show(axes, torch.tensor(image)[None], title)
+    save(figure, ROOT / "docs/images/measurements.png")
 
 
 def denoising() -> None:
@@ -54,8 +113,7 @@ def ridge() -> None:
     while not optimizer.done:
         loss = optimizer.step(lambda: problem.solve(optimizer.eps))
         path.append((theta.exp().item(), loss.item()))
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = plot()
     axes.semilogx(*zip(*curve, strict=True), color="0.6", label="the error at every penalty")
     axes.semilogx(*zip(*path, strict=True), "o", label="the start, and each step")
     axes.semilogx(*path[-1], "*", markersize=16, label="the result")
@@ -80,8 +138,7 @@ def kernel() -> None:
     while not optimizer.done:
         optimizer.step(lambda: problem.solve(optimizer.eps))
         path.append((thetas[0].item(), thetas[1].item()))
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = plot()
     figure.colorbar(axes.contourf(widths, penalties, losses, 20), label="validation error")
     axes.plot(*zip(*path, strict=True), "wo-", markersize=4)
     axes.plot(*path[-1], "r*", markersize=14)
@@ -91,8 +148,7 @@ def kernel() -> None:
 
 def network() -> None:
     names, grid = example("small_network"), torch.linspace(-2, 2, 200).double()[:, None]
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = plot()
     axes.plot(*names["training"], ".", color="0.5", label="training data")
     for key, label in (("first", "with the first decay"), ("last", "with the learned decay")):
         axes.plot(grid, functional_call(names["network"], names[key], grid), label=label)
@@ -113,7 +169,53 @@ def few_shot() -> None:
     save(figure, ROOT / "docs/images/few-shot.png")
 
 
+def module() -> None:
+    names = example("module_penalties")
+    figure, axes = plot()
+    axes.barh(names["load_wine"]().feature_names, names["log_decays"].detach().exp(), log=True)
+    axes.set(xlabel="learned weight decay")
+    save(figure, ROOT / "docs/images/module.png")
+
+
+def elastic_net() -> None:
+    names, places = example("weighted_elastic_net"), np.arange(10)
+    names["log_weights"].data.fill_(-3.0)
+    figure, axes = plot()
+    axes.bar(places - 0.2, names["problem"].solve(1e-8).x, 0.4, label="with equal weights")
+    axes.bar(places + 0.2, names["x"], 0.4, label="with the learned weights")
+    axes.set_xticks(places, names["load_diabetes"]().feature_names)
+    axes.set(xlabel="feature", ylabel="coefficient")
+    axes.legend()
+    save(figure, ROOT / "docs/images/elastic-net.png")
+
+
+def cleaning() -> None:
+    names = example("data_cleaning")
+    weights, wrong = names["logits"].detach().sigmoid(), names["wrong"]
+    figure, axes = plot()
+    axes.hist([weights[~wrong], weights[wrong]], 10, label=["right labels", "wrong labels"])
+    axes.set(xlabel="learned weight", ylabel="samples")
+    axes.legend()
+    save(figure, ROOT / "docs/images/cleaning.png")
+
+
+def lightning() -> None:
+    torch.manual_seed(0)
+    smoother = runpy.run_path(str(ROOT / "examples/lightning_module.py"), run_name="__main__")
+    trained = smoother["module"]
+    learned = trained.problem.solve(1e-4).x[0].clone()
+    trained.log_weight.data.fill_(-3.0)
+    figure, axes = plot()
+    axes.plot(trained.clean[0], color="0.7", linewidth=4, label="the clean signal")
+    axes.plot(trained.problem.solve(1e-4).x[0], linewidth=1, label="with the first weight")
+    axes.plot(learned, label="with the learned weight")
+    axes.legend()
+    save(figure, ROOT / "docs/images/lightning.png")
+
+
 if __name__ == "__main__":
-    pictures = {draw.__name__: draw for draw in (denoising, ridge, kernel, network, few_shot)}
+    imaging = default_run, denoising, measurements
+    examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
+    pictures = {draw.__name__: draw for draw in (*imaging, *examples)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

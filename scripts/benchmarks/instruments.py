@@ -74,7 +74,7 @@ def measured(bench: Bench) -> None:
         "CT": _Case(
             [folder / "ct_sinogram.npy"],
             lambda model: ["reconstruct", "ct", ..., "--model", model],
-            lambda y: iradon(y.T, np.linspace(0, 180, len(y), endpoint=False)),
+            lambda y: iradon(y.T, np.linspace(0, 180, len(y), False), filter_name="hann"),
             41.0,
         ),
     }
