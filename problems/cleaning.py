@@ -35,7 +35,7 @@ class Config(training.Config):
     corrupted: float = 0.5
     """The share of the training labels that are replaced by wrong ones."""
     ridge: float = 1e-3
-    """The penalty on the classifier's squared weights: it is mu."""
+    """The penalty on the classifier's squared weights."""
 
     def validate(self) -> None:
         super().validate()

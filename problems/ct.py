@@ -11,7 +11,7 @@ class Config(InverseConfig):
     """Learn a regulariser for CT. --config FILE reads these options from YAML."""
 
     views: int = 12
-    """The views of a patch, evenly over 180 degrees. For your scan's ratio, scale by the sides."""
+    """The views of a patch, over 180 degrees. Use your scan's views × patch size / image size."""
 
     def validate(self) -> None:
         super().validate()

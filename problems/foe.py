@@ -23,7 +23,7 @@ class Config(ImageConfig):
     min_smoothing: float = 0.003
     """The least smoothing of the absolute value. Less fits a little better, and solves slower."""
     paper: Literal["no", "gaussian", "zero-mean"] = "no"
-    """Use the paper's free kernels and smoothing, and its start with kernels of this kind."""
+    """Use the paper's form of the model, and start from kernels of this kind."""
 
     def validate(self) -> None:
         super().validate()

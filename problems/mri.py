@@ -16,7 +16,7 @@ class Config(InverseConfig):
     pattern: str = "lowpass"
     """lowpass, random, or the run folder of a pattern from `maid-torch train sampling`."""
     density: float = 0.25
-    """The share of the frequencies to sample: of a learned pattern, the weightiest, up to this."""
+    """The share of the frequencies to sample. A learned pattern keeps its largest weights."""
     mask: str | None = None
     """An image or .npy file that is 0 where a frequency is not sampled, in place of --pattern."""
 

@@ -11,7 +11,7 @@ class Config(InverseConfig):
     """Learn a regulariser for super-resolution. --config FILE reads these options from YAML."""
 
     factor: int = 2
-    """How many times larger the result is, a side."""
+    """How many times longer each side of the result is."""
 
 
 def build(config: Config) -> Task:

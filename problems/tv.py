@@ -11,7 +11,7 @@ class Config(ImageConfig):
     """Learn the weight and smoothing of TV. --config FILE reads these options from YAML."""
 
     isotropic: bool = True
-    """Take one root for each pixel, and not one for each difference."""
+    """Use the length of each pixel's gradient, and not its two parts separately."""
 
 
 def build(config: Config) -> Task:

@@ -21,7 +21,7 @@ class Config(ImageConfig):
     kernel_size: int = 11
     """Their side, an odd number."""
     concavity: float = 0.99
-    """The most negative curvature, below 1. Less solves faster, and denoises a little worse."""
+    """How far from convex the model may be, below 1. Less is faster, and a little worse."""
     start: str | None = None
     """A model to start from, such as photo-grey. It brings its own shape and colours."""
 

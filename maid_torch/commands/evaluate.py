@@ -45,7 +45,7 @@ class Options:
     download: bool = False
     """Fetch the Kodak images if they are not in the cache."""
     sigma: float | None = None
-    """The noise level, with 1 for white. By default the model's, or with --noisy an estimate."""
+    """The noise level, from 0 to 1. By default the model's, or with --noisy the measured one."""
     seed: int = 0
     """Seeds the noise."""
     csv: Path | None = None

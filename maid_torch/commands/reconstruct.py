@@ -59,7 +59,7 @@ class MriOptions(Options):
     zero frequency in the middle, and zeros where nothing was measured. Not for diagnosis."""
 
     sensitivities: Path | None = None
-    """The coils' maps, in a file of the same layout. By default k-space's centre gives them."""
+    """The coils' sensitivities, in a file of the same layout. By default they are estimated."""
 
 
 @dataclass

@@ -49,8 +49,8 @@ class Options:
     out: Annotated[Path, tyro.conf.arg(metavar="FOLDER")]
     """The folder for the results."""
     sigma: Annotated[float | Literal["auto"] | None, tyro.conf.arg(metavar="LEVEL|auto")] = "auto"
-    """The level of white noise, with 1 for white, or in the file's units where it has no white. By
-    default the noise is measured in each image."""
+    """The level of white noise, where 1 is the distance from black to white. A level above 1 is in
+    the file's own units. By default the noise is measured in each image."""
     noise: NoiseName = "auto"
     """The kind of noise: white is alike everywhere, shot grows with the light, as in a microscope,
     camera is that of a developed photograph, and rician that of a magnitude MRI. auto tells the
@@ -58,11 +58,11 @@ class Options:
     kernel: Path | None = None
     """A file with a blur kernel, to deblur with. A model from `train deblur` has its own."""
     mask: Path | None = None
-    """A file that is 0 where a pixel is missing, to inpaint, or for an MRI model a frequency."""
+    """A file that is 0 where a pixel is missing (or, for a model from `train mri`, a frequency)."""
     weight: Weight = "auto"
-    """With a denoiser and --kernel or --mask, how much it smooths. By default that is learned."""
+    """How strongly a denoiser smooths under --kernel or --mask. By default it is learned."""
     exact: bool = False
-    """Minimise the energy in full, and do not take the model's ten learned steps."""
+    """Solve the denoising problem in full, which is slower than the model's ten learned steps."""
     floats: Annotated[bool, tyro.conf.arg(name="float")] = False
     """Write float32, in the file's units. A format that has no floats becomes TIFF."""
     white: float | None = None

@@ -18,7 +18,7 @@ T = TypeVar("T")
 ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
 Weight = Annotated[float | Literal["auto"], tyro.conf.arg(metavar="WEIGHT|auto")]
 
-_NO_DEFAULT = re.compile(r"\(default:[\s│|]*None\)")
+_NO_DEFAULT = re.compile(r"\(default:[\s│|]*(None)?\)")
 
 
 def parse(kind: type[T], arguments: Sequence[str], prog: str, default: T | None = None) -> T:

@@ -24,6 +24,7 @@ _LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far to
 _STAGES = 8, 10_000  # iterations with one preconditioner: the curvature changes much at first
 _STRETCH, _MOST_STRETCHES, _SETTLED = 30, 40, 3e-4  # for an energy that is not convex
 _SHORT = 10  # A solve that ends this many times above its tolerance is worth a warning.
+_INEXACT = "The image may be inexact."
 
 
 def solve(energy: Reconstruction, observed: Tensor, accuracy: float | None = None) -> Tensor:
@@ -48,9 +49,9 @@ def solve(energy: Reconstruction, observed: Tensor, accuracy: float | None = Non
     if result.status is SolveStatus.NON_FINITE:
         raise FloatingPointError("The model's energy is not finite on this image.")
     if result.suspect is not None and result.status is not SolveStatus.CONVERGED:
-        warnings.warn("The solver met less curvature than the model promises.", stacklevel=2)
+        warnings.warn(f"The model is less convex than it should be. {_INEXACT}", stacklevel=2)
     if result.residual.max() > _SHORT * tolerance:
-        warnings.warn(f"The solver ended short of its accuracy ({result.status}).", stacklevel=2)
+        warnings.warn(f"The solver stopped early ({result.status}). {_INEXACT}", stacklevel=2)
     return result.x.view(x.shape)
 
 
@@ -85,7 +86,7 @@ def local_minimum(
             if (moved := energy.operator.visible(x - last).square().mean().sqrt()) < change:
                 return x
     if moved > _SHORT * change:
-        warnings.warn("The solver ended short of its accuracy (iteration limit).", stacklevel=2)
+        warnings.warn(f"The solver stopped early (iteration limit). {_INEXACT}", stacklevel=2)
     return x
 
 

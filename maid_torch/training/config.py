@@ -30,7 +30,7 @@ class Config:
     out: str | None = None
     """The run folder. By default a new one under runs/."""
     budget: float = 1500
-    """The most work to do, in gradients over the whole training set."""
+    """The most work to do. One unit is about one pass over the whole training set."""
     minutes: float | None = None
     """Stop training after this long."""
     seed: int = 0
@@ -38,11 +38,11 @@ class Config:
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     dtype: Literal["float32", "float64"] = "float32"
-    """The working precision. float32 goes on in float64 where it must."""
+    """The precision. A float32 run changes to float64 by itself if it needs to."""
     direction: Literal["lbfgs", "gradient"] = "lbfgs"
-    """The default method, or the paper's."""
+    """lbfgs is the quickest method, and gradient is the paper's."""
     batch_size: int | None = field(default=None, kw_only=True)
-    """Samples in a minibatch. By default it is chosen; the number of samples or more means none."""
+    """The samples in a minibatch, which by default are chosen. To use none, give their total."""
     chunk_size: int | None = field(default=None, kw_only=True)
     """Samples to solve at once. By default it follows from their size and the device's memory."""
     resume: bool = False

@@ -25,10 +25,10 @@ class ImageConfig(Config):
     download: bool = False
     """Fetch the Kodak images if they are not in the cache."""
     noisy: str | None = None
-    """A folder of real noisy images: named like the clean ones, or without --data, on their own."""
+    """A folder of real noisy images. With --data, each has the name of its clean partner."""
     sigma: float | None = None
-    """The level of the simulated noise, with 1 for white. With --noisy alone, that of the images,
-    which is otherwise estimated."""
+    """The level of the simulated noise, where 1 is the distance from black to white. With --noisy
+    and no --data, it is the level in those images, which is otherwise measured."""
     color: bool = False
     """Learn a model of RGB images and not of grey ones."""
     patches: int | None = None
@@ -40,13 +40,13 @@ class ImageConfig(Config):
     held_out: float = 0.2
     """The share of the files, the last in name order, that is kept out of training."""
     loss: LossName = "squared"
-    """The upper loss."""
+    """How a restored patch is compared with the clean one."""
     closed_form: bool = True
-    """Use the regulariser's tuned derivatives and not autograd's."""
+    """Use the regulariser's own, faster derivatives in place of autograd's."""
     white: float | None = field(default=None, kw_only=True)
     """The value of white in the files, such as 4095. By default it is found from them."""
     noise: NoiseName = field(default="auto", kw_only=True)
-    """With --noisy alone, the kind of noise, as for `restore`. auto tells it for each image."""
+    """With --noisy and no --data, the kind of noise. auto finds it for each image."""
     format_1: tyro.conf.Suppress[bool] = field(default=False, kw_only=True)
     """Find and read the files as a run of format 1 did. Resuming such a run sets it."""
 

@@ -22,12 +22,12 @@ class InverseConfig(ImageConfig):
 
     budget: float = 3000
     sigma: float | None = None
-    """The level of the simulated noise, with 1 for white."""
+    """The level of the simulated noise, where 1 is the distance from black to white."""
     patch_size: int = 48
     regularizer: Literal["tv", "foe", "crr", "icnn", "wcrr"] = "foe"
     """The regulariser to learn, at its default size. wcrr is not convex, so nothing is proved."""
     damping: float = 1e-3
-    """The pull towards mid-grey that makes the problem strongly convex: it is mu."""
+    """The strength of a faint pull towards mid-grey, which makes the solution unique."""
     start: str | None = field(default=None, kw_only=True)
     """A wcrr model to start from, such as photo-grey. It brings its own shape."""
 
