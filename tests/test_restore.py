@@ -166,3 +166,8 @@ def test_stored_models_of_format_1_keep_their_energies(name):
     assert model(x, model.operator.simulate(x, lambda y: y / 2)).item() == pytest.approx(
         STORED[name]
     )
+
+
+def test_a_misspelt_model_is_told_the_shipped_names():
+    with pytest.raises(FileNotFoundError, match=r"photo-gray\..*photo-grey and photo-color"):
+        load_model("photo-gray")

@@ -174,7 +174,7 @@ def test_bad_measurements_are_refused_with_the_cause(command, words):
 
 def test_ct_beats_filtered_back_projection_on_another_projectors_views(command):
     degrees = np.sort(RNG(0).uniform(0, 360, 24))
-    np.savetxt("angles.txt", degrees)
+    np.savetxt("angles.txt", degrees, '"%.9f",', header="24 angles, in degrees")
     np.save("a.npy", views := sinogram(degrees) + 0.02 * RNG(1).standard_normal((24, SIDE)))
     np.save("b.npy", shifted := np.roll(views, -2, 1))
     flags = ["--angles", "angles.txt", "--out", "out"]

@@ -49,7 +49,7 @@ def check(device: torch.device) -> int:
     names = ("maid-torch", "torch", "numpy")
     print(*(f"{name} {version(name)}" for name in names), sep=", ", end=", ")
     print(f"Python {platform.python_version()}, {platform.system()} {platform.machine()}")
-    kind = f"{torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}"
+    kind = f"{torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
     if device.type == "cuda":
         kind = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
     print(f"Device: {device} ({kind})")

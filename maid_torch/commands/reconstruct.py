@@ -1,6 +1,7 @@
 """``maid-torch reconstruct``."""
 
 import io
+import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -159,7 +160,7 @@ def _angles(text: str, count: int) -> ct.Array:
     try:
         if path.suffix == ".npy":
             return np.asarray(np.load(path, allow_pickle=False), float).squeeze()
-        return np.array(path.read_text("utf-8-sig").replace(",", " ").split(), float)
+        return np.array(re.sub(r'#.*|[,"]', " ", path.read_text("utf-8-sig")).split(), float)
     except (ValueError, EOFError) as error:
         raise ValueError(f"Cannot read angles from {path}: {error}") from error
 
