@@ -156,15 +156,15 @@ def test_rows_that_interact_are_solved_as_one_in_the_way_that_the_error_says():
 
 
 def test_a_gradient_that_cancels_to_rounding_does_not_tie_the_samples_together():
-    w, gain = torch.nn.Parameter(torch.rand(50) + 1), torch.nn.Parameter(torch.tensor(1.7))
-    y, sizes = torch.randn(6, 50), []
+    w, gain = (torch.nn.Parameter(v.double()) for v in (torch.rand(50) + 1, torch.tensor(1.7)))
+    y, sizes = torch.randn(6, 50).double(), []
 
     def lower(x, y):
         sizes.append(len(x))
         return (x - y).square().sum(1) + x.square() @ (gain * w / (gain * w).mean())
 
     problem = BilevelProblem(lower, lambda x, y: x.sum(1), y, y, mu=2.0, chunk_size=3)
-    torch.testing.assert_close(problem.solve(1e-5).x.float(), y / (1 + w / w.mean()))
+    torch.testing.assert_close(problem.solve(1e-9).x, y / (1 + w / w.mean()))
     assert max(sizes) == 3
 
 
