@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def example(name: str) -> dict[str, Any]:
-    return runpy.run_path(str(ROOT / f"examples/{name}.py"))
+    return runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
 
 
 def command(*words: object) -> None:
@@ -40,17 +40,21 @@ def plot() -> tuple[Figure, Axes]:
     return figure, figure.subplots()
 
 
+def show_scored(panels: list[Axes], images: dict[str, torch.Tensor], clean: torch.Tensor) -> None:
+    for axes, (name, image) in zip(panels, images.items(), strict=True):
+        show(axes, image, f"{name}, {psnr(image[None], clean[None]).item():.2f} dB")
+
+
 def default_run() -> None:
     clean = torch.tensor(skimage.data.camera() / 255).float()[None, 60:316, 140:396]
     noisy = gaussian_noise(0.1, 0)(clean)
     with tempfile.TemporaryDirectory() as folder:
-        command("train", "foe", "--out", folder, "--overwrite")
+        command("train", "foe", "--out", folder)
         state = torch.load(Path(folder, "checkpoint.pt"))["optimizer"]["maid"]
         images = {"noisy": noisy, "restored": restore(folder, noisy)}
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     *frames, curve = figure.subplots(1, 3, width_ratios=(1, 1, 1.6))
-    for axes, (name, image) in zip(frames, images.items(), strict=True):
-        show(axes, image, f"{name}, {psnr(image[None], clean[None]).item():.2f} dB")
+    show_scored(frames, images, clean)
     steps = [record for record in state["history"] if record["step_size"]]
     draw_losses(curve, steps, Course(*state["course"]))
     save(figure, ROOT / "docs/images/default-run.png")
@@ -70,15 +74,16 @@ def measurements() -> None:
         kernel = "--kernel", folder / "kernel.npy", "--weight", 0.1
         command("restore", "photo-grey", folder / "clock.npy", *kernel, "--out", out)
         command("reconstruct", "ct", folder / "scan.npy", "--out", out)
-        images = {
-            "a photograph from a moving camera": blurred,
-            "with photo-grey": np.load(out / "clock.npy"),
-            "30 views, filtered back-projection": 2 * iradon(views.T, degrees, filter_name="hann"),
-            "with photo-grey ": 2 * np.load(out / "scan.npy"),
-        }
+        sharp, scan = np.load(out / "clock.npy"), np.load(out / "scan.npy")
+    images = [
+        ("a photograph from a moving camera", blurred),
+        ("with photo-grey", sharp),
+        ("30 views, filtered back-projection", 2 * iradon(views.T, degrees, filter_name="hann")),
+        ("with photo-grey", 2 * scan),
+    ]
     figure = Figure(figsize=(10.8, 2.9), layout="constrained")
     panels = figure.subplots(1, 4, width_ratios=(12, 12, 11, 11))
-    for axes, (title, image) in zip(panels, images.items(), strict=True):
+    for axes, (title, image) in zip(panels, images, strict=True):
         show(axes, torch.tensor(image)[None], title)
     save(figure, ROOT / "docs/images/measurements.png")
 
@@ -95,8 +100,7 @@ def denoising() -> None:
     figure = Figure(figsize=(10.4, 2.9), layout="constrained")
     first, *others = figure.subplots(1, 4)
     show(first, clean, "clean")
-    for axes, (name, image) in zip(others, images.items(), strict=True):
-        show(axes, image, f"{name}, {psnr(image[None], clean[None]).item():.2f} dB")
+    show_scored(others, images, clean)
     save(figure, ROOT / "docs/images/denoising.png")
 
 
@@ -201,8 +205,7 @@ def cleaning() -> None:
 
 def lightning() -> None:
     torch.manual_seed(0)
-    smoother = runpy.run_path(str(ROOT / "examples/lightning_module.py"), run_name="__main__")
-    trained = smoother["module"]
+    trained = example("lightning_module")["module"]
     learned = trained.problem.solve(1e-4).x[0].clone()
     trained.log_weight.data.fill_(-3.0)
     figure, axes = plot()

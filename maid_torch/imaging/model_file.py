@@ -96,13 +96,13 @@ def _regularizer(path: Path, content: dict[str, Any]) -> Regularizer:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    if str(path) in PACKAGED and not path.exists():
-        path = packaged_path(str(path))
     if not path.exists():
-        raise FileNotFoundError(
-            f"There is no model file {path}. Name a run folder, its model.pt, or one of "
-            f"{' and '.join(PACKAGED)}."
-        )
+        if str(path) not in PACKAGED:
+            raise FileNotFoundError(
+                f"There is no model file {path}. Name a run folder, its model.pt, or one of "
+                f"{' and '.join(PACKAGED)}."
+            )
+        path = packaged_path(str(path))
     return load_archive(path / "model.pt" if path.is_dir() else path, "model", VERSION)
 
 
