@@ -13,7 +13,6 @@ from skimage.transform import iradon, radon, resize
 
 from maid_torch import imaging
 from maid_torch.imaging.files.scans import open_kspace
-from maid_torch.imaging.inverse import ct
 from maid_torch.imaging.operators import CoilSampling, ParallelBeam, tomography
 
 RNG = np.random.default_rng
@@ -176,13 +175,12 @@ def test_ct_beats_filtered_back_projection_on_another_projectors_views(command):
     degrees = np.sort(RNG(0).uniform(0, 360, 24))
     np.savetxt("angles.txt", degrees, '"%.9f",', header="24 angles, in degrees")
     np.save("a.npy", views := sinogram(degrees) + 0.02 * RNG(1).standard_normal((24, SIDE)))
-    np.save("b.npy", shifted := np.roll(views, -2, 1))
+    np.save("b.npy", np.roll(views, -2, 1))
     flags = ["--angles", "angles.txt", "--out", "out"]
     weight = command("reconstruct", "ct", "a.npy", *flags).split("weight ")[1].split(",")[0]
     assert decibels(np.load("out/a.npy"), PHANTOM) > decibels(iradon(views.T, degrees), PHANTOM) + 5
-    with pytest.warns(UserWarning, match="add --centre 22.0"):
-        ct.check_sinogram(shifted, degrees, SIDE // 2)
     flags += ["--weight", weight, "--overwrite"]
+    assert "add --centre 22.0" in command("reconstruct", "ct", "b.npy", *flags)
     assert "warning" not in command("reconstruct", "ct", "b.npy", *flags, "--centre", 22)
     assert decibels(np.load("out/b.npy"), np.load("out/a.npy")) > 33
     assert "overwrite the input" in command(
