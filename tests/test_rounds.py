@@ -16,7 +16,7 @@ from test_optimizer import comparable
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.lower.gradient import minibatches
 from maid_torch.lower.solving import preconditioning
-from maid_torch.outer.methods import adam, rounds, schedule
+from maid_torch.outer.methods import adam, proof, schedule
 from maid_torch.outer.methods.schedule import Plan
 from maid_torch.runtime.work import Meter
 from maid_torch.solvers.counted import counted_descent, counted_solve
@@ -62,11 +62,11 @@ def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
 
 
 def test_a_round_that_goes_astray_is_given_up_without_its_proof(monkeypatch):
-    case, proofs, verdict = Smoothing(samples=64), [], rounds._verdict
+    case, proofs, verdict = Smoothing(samples=64), [], proof.verdict
     case.theta.data -= 2
     monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
     monkeypatch.setattr(schedule, "after_failure", lambda plan, done: Plan(0.03, 64, drawn=done))
-    monkeypatch.setattr(rounds, "_verdict", lambda *given: proofs.append(1) or verdict(*given))
+    monkeypatch.setattr(proof, "verdict", lambda *given: proofs.append(1) or verdict(*given))
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=32)
     monkeypatch.setattr(schedule, "_PASSES", (50, 50))
     before = case.exact().item()
@@ -224,10 +224,17 @@ def test_a_counted_descent_steps_back_from_outside_the_domain():
 
 @pytest.mark.parametrize("options", [{}, {"dtype": torch.float64, "chunk_size": 2}])
 def test_a_round_that_no_attempt_is_long_enough_for_goes_on_from_its_middle(options):
-    result, attempts = in_attempts(130, allowance=35, **options)
+    result, attempts = in_attempts(160, allowance=35, **options)
     assert attempts > 3
     assert result[0] != [-1, -1]
-    assert result == in_attempts(130, **options)[0]
+    assert result == in_attempts(160, **options)[0]
+
+
+def test_a_round_without_constants_goes_on_exactly_too():
+    options = {"mu": None, "upper_lipschitz": None}
+    result, attempts = in_attempts(330, allowance=90, **options)
+    assert attempts > 3
+    assert result == in_attempts(330, **options)[0]
 
 
 @pytest.mark.filterwarnings("ignore:The run ended")

@@ -11,6 +11,7 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.gradient import adjoint, error_bound, implicit, minibatches
 from maid_torch.lower.probing.consistency import (
+    check_current,
     check_independent,
     check_widening,
     fingerprint,
@@ -43,19 +44,36 @@ class LowerLevel:
         self._solves = 0
         self._checked: frozenset[int] = frozenset()  # the parameters whose derivatives have been
 
-    def evaluator(self) -> Evaluator:
+    def evaluator(self, rough: bool = False) -> Evaluator:
         """Return a way to call the functions, which are tried first if they are new."""
         statement, start = self.statement, self.start
         self._findings = self._findings or probe(statement, start, self.meter)
-        return Evaluator(statement, self._findings, start.chunk_size, self.meter)
+        return Evaluator(statement, self._findings, start.chunk_size, self.meter, rough)
 
     # Solving.
 
     def solve(self, eps: float) -> Solution:
+        check_current(self.statement)
         return self._kept(certificate.solve(self.evaluator(), self.start, eps))
 
     def certify(self, x: Tensor) -> Solution:
+        check_current(self.statement)
         return self._kept(certificate.certify(self.evaluator(), self.start, x))
+
+    def solve_roughly(self, accuracies: Tensor) -> Solution:
+        """Bring each sample to its own accuracy, in a wider type only if that takes one.
+
+        Nothing is checked, so the interval is only a forecast of what :meth:`solve` will prove.
+        """
+        for rough in (
+            True,
+            False,
+        ):  # All ranks decide alike, so the work is the same on any number.
+            solution = certificate.solve(self.evaluator(rough), self.start, accuracies)
+            self.start = solution.after
+            if solution.converged or solution.fault:
+                break
+        return solution
 
     def _kept(self, solution: Solution) -> Solution:
         """Check a solution as far as that is cheap, and keep its warm start."""

@@ -58,6 +58,11 @@ class Solution:
         return self.status is SolveStatus.CONVERGED
 
     @property
+    def exhausted(self) -> bool:
+        """Whether asking for more would be in vain."""
+        return self.eps <= 2 * self.resolution or not self.converged
+
+    @property
     def best(self) -> Tensor:
         """The best point that the solve found."""
         return self.x if self.after.better is None else self.after.better
@@ -80,9 +85,22 @@ class Solution:
 
     def accuracy_for(self, half_width: float) -> float:
         """Return the ε that gives an interval of this half-width, here or nearby."""
-        bend = math.sqrt(8 * self.upper_lipschitz) * math.sqrt(half_width)
-        denominator = self.sensitivity + math.hypot(self.sensitivity, bend)
+        denominator = self.sensitivity + math.hypot(self.sensitivity, self._bend(half_width))
         return 4 * half_width / denominator if denominator else math.inf
+
+    def accuracies_for(self, half_width: float) -> Tensor:
+        """Return an ε for each sample that gives its own interval this half-width.
+
+        A solver gains about a digit in a fixed number of iterations, so equal widths are the
+        cheapest way to a given mean. A sample whose loss is flat is then left nearly as it is.
+        """
+        slopes = self.measures.slopes * (self.sensitivity / (self.slope or math.inf))
+        bend = slopes.new_tensor(self._bend(half_width))
+        accuracies = (4 * half_width / (slopes + slopes.hypot(bend))).nan_to_num(0.0)
+        return accuracies.clamp(self.resolution, ANY_ACCURACY)
+
+    def _bend(self, half_width: float) -> float:
+        return math.sqrt(8 * self.upper_lipschitz) * math.sqrt(half_width)
 
     def adjoint_accuracy(self, eps: float, loose: bool) -> float:
         """Return the δ that is as accurate as ``eps`` in relative terms, or ``loose``, its root.

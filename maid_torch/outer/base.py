@@ -163,10 +163,12 @@ class InexactOptimizer(torch.optim.Optimizer):
 
     def _search(self, objective: Objective, state: State) -> tuple[Outcome, State]:
         try:
-            if state.pause is None:
-                objective.begin(self.eps)
-            else:
+            if state.pause:
                 objective.resume(state.pause)
+            elif state.minibatch.plan:
+                objective.begin_solved(self.eps)
+            else:
+                objective.begin(self.eps)
             outcome, state = self._advance(objective, state)
         except CurvatureError as error:
             if self._state.calibration.low_curvature and objective.begun:

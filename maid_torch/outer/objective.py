@@ -42,12 +42,13 @@ class AnotherProblem(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Hyperparameters with a solution for them. It is ``exhausted`` if none better can be had."""
+    """Hyperparameters with a solution for them."""
 
     theta: Tensor
     level: LowerLevel
     solution: Solution
-    exhausted: bool
+    exhausted: bool  # No better solution can be had.
+    rough: bool = False  # Its interval is a forecast, which the closure has yet to confirm.
 
     @property
     def finite(self) -> bool:
@@ -151,6 +152,11 @@ class Objective:
         self.current = _startable(self._evaluate(self._origin / self.parameters.units, eps))
         self._first = self._first or self.current
 
+    def begin_solved(self, eps: float) -> None:
+        """Begin where the last step left a solution, which then needs only to be checked."""
+        self.begin(ANY_ACCURACY)
+        self.refine(eps)
+
     def resume(self, pause: Pause) -> None:
         """Begin a step that was stopped. Its start is certified anew, which counts only once."""
         self.begin(ANY_ACCURACY)
@@ -245,12 +251,6 @@ class Objective:
         eps = max(eps, here.solution.resolution)
         return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
 
-    def proposed(self, theta: Tensor, eps: float, batches: Minibatches) -> Point:
-        """Solve at the end of a round, from where its minibatches got to."""
-        self.current.level.start_after(batches)
-        eps = max(eps, self.current.solution.resolution)
-        return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
-
     def refined(self, trial: Point, eps: float) -> Point:
         """Return ``trial`` with the accuracy ``eps``, or as near to it as can be had."""
         return self._tolerantly(trial.theta, lambda: self._refined(trial, eps))
@@ -280,6 +280,43 @@ class Objective:
         gap = max(0.0, certain_decrease(here, there), certain_decrease(there, here))
         return gap / ((theta - here.theta).norm().item() or math.inf)
 
+    # At both ends of a round. These go past the closure, until an interval is to be confirmed.
+
+    def proposed(self, theta: Tensor, half_width: float, batches: Minibatches) -> Point:
+        """Solve roughly at the end of a round, from where its minibatches got to."""
+        here = self.current
+        here.level.start_after(batches)
+        return self._tolerantly(theta, lambda: self._roughly(theta, here, half_width))
+
+    def narrowed(self, point: Point, half_width: float) -> Point:
+        """Solve roughly for those samples whose intervals have more than this half-width."""
+        point.level.start_at(point.solution)
+        return self._at(point.theta, lambda: self._roughly(point.theta, point, half_width))
+
+    def confirmed(self, point: Point) -> Point:
+        """Return ``point`` with the interval that the closure gives, in the widest type."""
+
+        def evaluate() -> Point:
+            point.level.start_at(point.solution)
+            found = self._evaluate(point.theta, ANY_ACCURACY)
+            if not found.half_width > 2 * point.half_width:
+                return found
+            # A closure that builds its problem anew has lost the solution.
+            return self._refined(found, point.solution.accuracy_for(point.half_width))
+
+        return self._at(point.theta, evaluate) if point.rough else point
+
+    def _roughly(self, theta: Tensor, near: Point, half_width: float) -> Point:
+        self.parameters.write(theta)
+        solution = near.level.solve_roughly(near.solution.accuracies_for(half_width))
+        return Point(theta, near.level, solution, solution.exhausted, rough=True)
+
+    def _at(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:
+        """Evaluate either end. Only a fault at the start is an error."""
+        if theta is self.current.theta:
+            return _startable(evaluate())
+        return self._tolerantly(theta, evaluate)
+
     def _refined(self, point: Point, eps: float) -> Point:
         if point.exhausted or point.solution.eps <= eps:
             return point
@@ -308,8 +345,7 @@ class Objective:
                 before = first.level.fingerprint(first.solution, whole)
             if not level.matches(first.solution, whole, before):
                 raise AnotherProblem(_ANOTHER_PROBLEM)
-        floor = solution.eps <= 2 * solution.resolution
-        return Point(theta, level, solution, floor or not solution.converged)
+        return Point(theta, level, solution, solution.exhausted)
 
 
 def certain_decrease(here: Point, there: Point) -> float:

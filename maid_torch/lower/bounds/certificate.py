@@ -10,7 +10,6 @@ from torch import Tensor
 from maid_torch.lower.bounds import interval, sweep
 from maid_torch.lower.bounds.estimates import MARGIN, upper_curvature
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.probing.consistency import check_current
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.start import WarmStart
 from maid_torch.runtime.precision import rounding_error
@@ -23,8 +22,11 @@ class _Constants(NamedTuple):
     penalty: float
 
 
-def solve(evaluator: Evaluator, start: WarmStart, eps: float) -> Solution:
-    """Bring every sample within ``eps`` of its minimiser, or as near as it will go."""
+def solve(evaluator: Evaluator, start: WarmStart, eps: float | Tensor) -> Solution:
+    """Bring every sample within ``eps`` of its minimiser, or as near as it will go.
+
+    ``eps`` is one number, or one for each of this rank's samples.
+    """
     return _certified(evaluator, start, start, eps)
 
 
@@ -34,7 +36,7 @@ def certify(evaluator: Evaluator, start: WarmStart, x: Tensor) -> Solution:
 
 
 def _certified(
-    evaluator: Evaluator, before: WarmStart, start: WarmStart, eps: float | None
+    evaluator: Evaluator, before: WarmStart, start: WarmStart, eps: sweep.Aim
 ) -> Solution:
     statement = evaluator.statement
     with evaluator.phase("lower"):
@@ -57,7 +59,6 @@ def _certified(
 def _constants(evaluator: Evaluator) -> tuple[_Constants, str | None]:
     """Return the constants at today's hyperparameters, and what is wrong with them."""
     statement, fault = evaluator.statement, None
-    check_current(statement)
     given = statement.mu, statement.upper_lipschitz, statement.penalty
     mu, lipschitz, penalty = (evaluator.constant(constant).item() for constant in given)
     mu = mu if statement.mu is not None else 1.0  # until it is estimated
@@ -78,7 +79,7 @@ def _agreed(
     before: WarmStart,
     swept: sweep.Sweep,
     constants: _Constants,
-    eps: float | None,
+    eps: sweep.Aim,
 ) -> Solution:
     """Join the ranks' samples into one solution."""
     statement, samples, measures = evaluator.statement, evaluator.samples, swept.measures
@@ -93,8 +94,9 @@ def _agreed(
     loss, low, high, slope, size, error = samples.mean(
         measures.losses, *bounds, measures.slopes, measures.sizes, errors
     )
-    reached, largest, limited, widened = samples.ranks.max(
+    reached, short, largest, limited, widened = samples.ranks.max(
         errors.max().nan_to_num(math.inf, math.inf).item(),
+        eps is not None and not (errors <= eps).all(),
         measures.sizes.max().nan_to_num().item(),
         swept.limited,
         x.dtype == torch.float64,
@@ -113,11 +115,11 @@ def _agreed(
     return Solution(
         x=x,
         eps=reached,
-        status=SolveStatus.CONVERGED if eps is None or reached <= eps else failure,
+        status=failure if short else SolveStatus.CONVERGED,
         loss=loss + penalty,
         loss_lower=low + penalty - slack,
         loss_upper=high + penalty + slack,
-        proved=statement.proved,
+        proved=statement.proved and not evaluator.rough,
         measures=measures,
         errors=errors,
         mu=mu,

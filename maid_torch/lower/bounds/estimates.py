@@ -45,7 +45,7 @@ def corrected(
     known: Preconditioning | None,
     curvature: float | None,
     better: Tensor | None,
-    eps: float | None,
+    eps: float | Tensor | None,
 ) -> Corrected:
     """Solve until the estimated error is within ``eps``, or for ``None`` only estimate that of x.
 
@@ -55,18 +55,18 @@ def corrected(
         known: The chunk's preconditioning.
         curvature: The least that the last solve met, if there was one.
         better: A point that was far better than ``x`` when that was last solved.
-        eps: The accuracy asked for.
+        eps: The accuracy asked for, of all rows or of each.
     """
     mu, explored = curvature or 1.0, curvature is not None
     ceiling = _RECOVERY * mu if explored else math.inf
     for _ in range(_ATTEMPTS):
-        if eps is None or (better is not None and MARGIN * sample_norms(x - better).max() <= eps):
+        if eps is None or (better is not None and (MARGIN * sample_norms(x - better) <= eps).all()):
             result = measure(chunk, x)
         else:
             x, better = x if better is None else better, None
             result, known = minimise(chunk, x, known, mu, eps / (_RECOVERY * (MARGIN + 1)))
         start = result.x if better is None else better
-        negligible = _NEGLIGIBLE * sample_norms(start).clamp(max=eps or 0.0)
+        negligible = _NEGLIGIBLE * sample_norms(start).clamp(max=0.0 if eps is None else eps)
         # Until a first curvature was met, `mu` is only a guess, and no residual is negligible.
         further, known, mu = _further(
             chunk, result, start, known, mu, ceiling, negligible * explored
@@ -83,7 +83,7 @@ def corrected(
             mu, explored = least or mu, True
             further, known, mu = _further(chunk, result, further.x, known, mu, mu, negligible)
         errors = distances(sample_norms(result.x - further.x), further.residual, mu)
-        if eps is None or errors.max() <= eps or further.status is not SolveStatus.CONVERGED:
+        if eps is None or (errors <= eps).all() or further.status is not SolveStatus.CONVERGED:
             break
         if torch.equal(further.x, x):  # It is at the end of its type.
             break

@@ -19,6 +19,9 @@ from maid_torch.lower.start import WarmStart
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.rows import Array, dot, norm, read
 
+Aim = float | Tensor | None
+"""An accuracy for all samples, one for each, or ``None`` to leave x as it is."""
+
 
 class Way(NamedTuple):
     """What the way d from each x̃ to a far better point shows, as float64 on the CPU."""
@@ -37,7 +40,7 @@ class Sweep(NamedTuple):
     way: Way | None = None  # where `mu` was left out
 
 
-def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: float | None) -> Sweep:
+def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: Aim) -> Sweep:
     """Solve to ``eps``, or for ``None`` only measure ``start``. A NaN for ``mu`` solves nothing."""
     samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
     known, solution, columns, limited = dict(begun.preconditioning), None, [], False
@@ -49,7 +52,8 @@ def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: float | None
         elif eps is None:
             result = measure(chunk, x)
         else:
-            result, known[span.start] = minimise(chunk, x, known.get(span.start), mu, eps)
+            own = eps[span] if isinstance(eps, Tensor) else eps
+            result, known[span.start] = minimise(chunk, x, known.get(span.start), mu, own)
         columns.append(_measured(chunk, upper_chunk(evaluator, span), result))
         solution = samples.put(solution, span, result.x)
         limited |= result.status is SolveStatus.ITERATION_LIMIT
@@ -58,7 +62,7 @@ def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: float | None
     return Sweep(after, Measures(*torch.from_numpy(np.hstack(columns))), limited)
 
 
-def without_mu(evaluator: Evaluator, start: WarmStart, eps: float | None) -> Sweep:
+def without_mu(evaluator: Evaluator, start: WarmStart, eps: Aim) -> Sweep:
     """The same with estimated errors."""
     samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
     known, solution, better, columns = dict(begun.preconditioning), None, None, []
@@ -66,7 +70,8 @@ def without_mu(evaluator: Evaluator, start: WarmStart, eps: float | None) -> Swe
     for span in evaluator.spans():
         chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
         guess = None if start.better is None else samples.take(start.better, span)
-        found = estimates.corrected(chunk, x, known.get(span.start), curvature, guess, eps)
+        own = eps[span] if isinstance(eps, Tensor) else eps
+        found = estimates.corrected(chunk, x, known.get(span.start), curvature, guess, own)
         columns.append(_measured(chunk, upper_chunk(evaluator, span), found.result, found.better))
         solution = samples.put(solution, span, found.result.x)
         better = samples.put(better, span, found.better.x)

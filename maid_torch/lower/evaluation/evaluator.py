@@ -26,13 +26,19 @@ class Evaluator:
     Attributes:
         chunk_size: The samples in a chunk. :meth:`within_memory` may lower it.
         evaluated: The evaluations on single samples in the phase that is running.
+        rough: Whether solves trust the type of x, and so prove nothing.
     """
 
     def __init__(
-        self, statement: Statement, findings: Findings, chunk_size: int, meter: work.Meter
+        self,
+        statement: Statement,
+        findings: Findings,
+        chunk_size: int,
+        meter: work.Meter,
+        rough: bool = False,
     ) -> None:
         self.statement, self.samples, self.findings = statement, statement.samples, findings
-        self.chunk_size, self.evaluated, self._meter = chunk_size, 0, meter
+        self.chunk_size, self.evaluated, self._meter, self.rough = chunk_size, 0, meter, rough
         self._widened = statement.copies.renewed()
         self._thaws = findings.thaws or torch.is_inference_mode_enabled()
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.active_set import ActiveSetChunk
 from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.solution import ANY_ACCURACY
 from maid_torch.lower.solving.linear import solve_hessian
 from maid_torch.lower.solving.preconditioning import Solved, preconditioned
 from maid_torch.lower.start import Preconditioning
@@ -32,8 +33,9 @@ def minimise(
     """Solve in the precision of ``x``, then in the widest, then by FISTA, until ``eps`` is met.
 
     A solver returns at once from a point that is good enough. So the second stage usually costs
-    one gradient, which is the residual that the certificate rests on. Without ``persist`` there
-    is no third stage. ``eps`` may differ from row to row.
+    one gradient, which is the residual that the certificate rests on. A rough evaluator has only
+    the first stage, and ``ANY_ACCURACY`` only the second. Without ``persist`` there is no third.
+    ``eps`` may differ from row to row.
     """
     statement = chunk.evaluator.statement
     widest = torch.promote_types(chunk.evaluator.findings.widest, x.dtype)
@@ -41,9 +43,13 @@ def minimise(
     rounding, iterations, far = rounding_error(widest), 0, False
     sizes = sample_norms(x)
     stages = [(statement.solver, x.dtype), (statement.solver, widest)]
-    for solver, dtype in stages + [("fista", widest)] * (
-        persist and statement.smooth and statement.convex
-    ):
+    if chunk.evaluator.rough:
+        del stages[1]
+    elif not isinstance(eps, Tensor) and eps >= ANY_ACCURACY:
+        del stages[0]
+    elif persist and statement.smooth and statement.convex:
+        stages.append(("fista", widest))
+    for solver, dtype in stages:
         if solver != statement.solver and far and chunk.kinked(x.to(widest)):
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
         least = 0 * sizes if dtype == widest else _NEAR_THE_END * rounding_error(dtype) * sizes
@@ -58,9 +64,12 @@ def minimise(
         if start.dtype != x.dtype and not result.iterations and not statement.smooth:
             # The residual is that of the start, which is off x where a bound was rounded.
             x = start if (errors + sample_norms(start - x) > eps).any() else x
-        if result.status is SolveStatus.NON_FINITE or (dtype == widest and (errors <= eps).all()):
+        met = bool((errors <= eps).all())
+        if result.status is SolveStatus.NON_FINITE or (dtype == widest and met):
             break
         far = bool((errors > rounding**0.5 * sizes).any())
+    if chunk.evaluator.rough and not met and result.status is SolveStatus.CONVERGED:
+        result = replace(result, status=SolveStatus.STALLED)  # at the end of its type
     return replace(result, x=x, iterations=iterations), known
 
 

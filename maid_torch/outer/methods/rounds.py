@@ -9,9 +9,9 @@ import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from maid_torch.lower import CurvatureError, Effort, Minibatches
+from maid_torch.lower import CurvatureError, Effort
 from maid_torch.outer.line_search import Step
-from maid_torch.outer.methods import schedule
+from maid_torch.outer.methods import proof, schedule
 from maid_torch.outer.methods.adam import Adam, Moments, Proposal, Trajectory, minibatch_indices
 from maid_torch.outer.methods.scaling import first_units
 from maid_torch.outer.objective import Objective, Point, certain_decrease
@@ -21,8 +21,6 @@ from maid_torch.runtime import work
 from maid_torch.runtime.prepared import keeping_constants
 
 _START_ACCURACY = 0.2  # ε before the first round, over the distance in which the loss changes
-_WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
-_REFINEMENTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +105,7 @@ def _round(
     work.announce("proving the step")
     proposal = adam.proposal(way := way.to("cpu"))
     began, guess = objective.work, plan.decrease or schedule.GUESS * abs(proposal.loss)
-    trial = _verdict(objective, proposal, batches, guess)
+    trial = proof.verdict(objective, proposal, batches, guess)
     return way, None if trial is None else _Accepted(trial, proposal, objective.work - began)
 
 
@@ -162,30 +160,3 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     del batches  # It holds two copies of x.
     objective.refine(eps)
     return schedule.first_plan(count, gradients)
-
-
-def _verdict(
-    objective: Objective, proposal: Proposal, batches: Minibatches, decrease: float
-) -> Point | None:
-    """Narrow the two intervals just until they show which loss is lower."""
-    start = objective.current.solution
-    room = start.loss_lower - proposal.loss
-    eps = start.accuracy_for(max(_WIDTH * decrease, room))
-    trial = objective.proposed(proposal.theta, eps, batches)
-    for _ in range(_REFINEMENTS):
-        here = objective.current
-        if not trial.finite or certain_decrease(trial, here) >= 0:
-            return None
-        if certain_decrease(here, trial) > 0:
-            return trial if objective.verified(trial).finite else None
-        wider = max(here, trial, key=lambda point: point.half_width)
-        seen = here.solution.loss - trial.solution.loss
-        if wider.exhausted or (seen <= 0 and wider.half_width <= 2 * _WIDTH * decrease):
-            return None
-        width = _WIDTH * seen if seen > 0 else _WIDTH * decrease
-        eps = wider.solution.accuracy_for(min(width, wider.half_width / 2))
-        if wider is here:
-            objective.refine(eps)
-        else:
-            trial = objective.refined(trial, eps)
-    return None

@@ -1,0 +1,159 @@
+"""The proof of a round: which samples it works on, and in which type."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+import torch
+from hard import descend
+from hypothesis import given
+from hypothesis import strategies as st
+from known import Smoothing
+
+from maid_torch import MAIDOptimizer
+from maid_torch.lower import ANY_ACCURACY, LowerLevel, opened
+from maid_torch.lower.bounds import interval
+from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.outer.methods import proof, schedule
+from maid_torch.runtime.work import Meter
+
+
+def uneven(seed=0, dtype=torch.float32, samples=32):
+    """One sample in eight is a thousand times larger than the others."""
+    case = Smoothing(seed, dtype, samples=samples)
+    sizes = torch.where(torch.arange(samples) % 8 == 0, 1.0, 1e-3)[:, None].to(dtype)
+    case.noisy, case.clean = case.noisy * sizes, case.clean * sizes
+    return case
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Count the gradients of single samples outside minibatches, by their type."""
+    counts, gradient = Counter(), Chunk.gradient
+
+    def spy(self, x, rows=None):
+        counts[x.dtype] += 0 if self.minibatch else len(x if rows is None else rows)
+        return gradient(self, x, rows)
+
+    monkeypatch.setattr(Chunk, "gradient", spy)
+    return counts
+
+
+@given(seed=st.integers(0, 99), half_width=st.sampled_from([1e-2, 1e-4, 1e-9]))
+def test_every_sample_gets_the_width_asked_for_even_beyond_float32(seed, half_width):
+    case = uneven(seed, samples=9)
+    level, solution = opened(case.problem().solve(1e-2))
+    for _ in range(2):  # The slopes are those of the last solution.
+        solution = level.solve_roughly(solution.accuracies_for(half_width))
+    low, high = interval.interval(solution.measures, 1.0, 1.0, True, 0.0)
+    assert solution.converged
+    assert (high - low).max() / 2 <= 1.01 * half_width
+    assert ((solution.x - case.minimiser()).norm(dim=1) <= solution.errors + 1e-5).all()
+
+
+@pytest.mark.parametrize("constants", [{}, {"mu": None, "upper_lipschitz": None}])
+def test_only_the_samples_that_carry_the_width_are_refined(constants):
+    def narrowed(solve):
+        problem = uneven().problem(**constants)
+        level, start = opened(problem.solve(0.05))
+        began, solution = problem.work, solve(level, start)
+        assert solution.loss_upper - solution.loss_lower <= 2e-4
+        return problem.work - began, solution.errors
+
+    work, errors = narrowed(lambda level, start: level.solve_roughly(start.accuracies_for(1e-4)))
+    assert errors[::8].max() < errors[1::8].min() / 3
+    assert work < 0.6 * narrowed(lambda level, start: level.solve(errors[::8].max().item()))[0]
+
+
+def test_each_end_is_evaluated_in_float64_once_however_often_it_is_narrowed(monkeypatch, passes):
+    case, narrowings, solve = (
+        Smoothing(dtype=torch.float32, samples=32),
+        [],
+        LowerLevel.solve_roughly,
+    )
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    monkeypatch.setattr(proof, "_WIDTH", 1e3)  # Each narrowing then only halves a width.
+    for _ in range(3):
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+    monkeypatch.setattr(LowerLevel, "solve_roughly", lambda *v: narrowings.append(1) or solve(*v))
+    passes.clear()
+    before = case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
+    assert len(narrowings) > 2  # So one end was narrowed twice.
+    assert passes[torch.float64] == 3 * 32  # The step began with a look at its start.
+
+
+def test_a_solution_that_is_only_to_be_checked_costs_one_gradient(passes):
+    problem = Smoothing(dtype=torch.float32).problem()
+    solution = problem.solve(1e-3)
+    passes.clear()
+    assert problem.solve(ANY_ACCURACY).loss_upper == solution.loss_upper
+    assert passes == {torch.float64: 3}
+
+
+@pytest.mark.parametrize("end", ["start", "proposal"])
+def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
+    """The rounds go uphill, and the rough interval at one end says that they do not."""
+    case, lies = Smoothing(dtype=torch.float32, samples=8), []
+    start, before, solve = (
+        case.theta.detach().clone(),
+        case.exact().item(),
+        LowerLevel.solve_roughly,
+    )
+
+    def lying(level, accuracies):
+        solution, at_start = solve(level, accuracies), torch.equal(case.theta, start)
+        lies.append("start" if at_start else "proposal")
+        # A proposal that seems to lie within the start's interval has the start narrowed.
+        loss = 100.0 if at_start else before if end == "start" else -100.0
+        return replace(solution, loss=loss, loss_lower=loss, loss_upper=loss)
+
+    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.1)
+    monkeypatch.setattr(LowerLevel, "solve_roughly", lying)
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert end in lies
+    assert not optimizer.course.rounds
+    assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
+
+
+def test_the_closure_gets_only_proved_solutions_of_the_accuracy_that_it_asks_for():
+    case, seen = uneven(), []
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+
+    def closure():
+        solution = problem.solve(optimizer.eps)
+        seen.append(solution.proved and solution.eps <= optimizer.eps)
+        return solution
+
+    for _ in range(2):
+        optimizer.step(closure)
+    assert len(optimizer.course.rounds) == 2
+    assert all(seen)
+    assert all(record["proved"] for record in optimizer.history)
+    assert optimizer.eps < 1
+
+
+def test_a_closure_that_builds_its_problem_anew_still_takes_rounds():
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    optimizer = MAIDOptimizer([case.theta], batch_size=4)
+    for _ in range(2):
+        before = case.exact().item()
+        optimizer.step(lambda: case.problem().solve(optimizer.eps))
+        assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
+    assert len(optimizer.course.rounds) == 2
+
+
+@given(seed=st.integers(0, 1000), constants=st.booleans())
+def test_rounds_on_uneven_samples_lower_the_exact_loss(seed, constants):
+    case = uneven(seed, samples=16)
+    problem = case.problem(**{} if constants else {"mu": None, "upper_lipschitz": None})
+    with Meter().running() as meter:
+        optimizer = descend(
+            problem, [case.theta], lambda: case.exact().item(), batch_size=8, budget=150
+        )
+    assert meter.seconds["minibatch"] > 0
+    assert optimizer.history[0]["decrease"] > 0
