@@ -73,9 +73,9 @@ def test_each_end_is_evaluated_in_float64_once_however_often_it_is_narrowed(monk
     )
     case.theta.data -= 2
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
-    monkeypatch.setattr(proof, "_WIDTH", 1e3)  # Each narrowing then only halves a width.
-    for _ in range(3):
-        optimizer.step(lambda: problem.solve(optimizer.eps))
+    monkeypatch.setattr(proof, "_WIDTH", 1e3)  # Each narrowing then only halves a width,
+    monkeypatch.setattr(schedule, "_FIRST_RATE", 0.002)  # and the gain is small.
+    optimizer.step(lambda: problem.solve(optimizer.eps))
     monkeypatch.setattr(LowerLevel, "solve_roughly", lambda *v: narrowings.append(1) or solve(*v))
     passes.clear()
     before = case.exact().item()

@@ -81,6 +81,10 @@ class AutogradEnergy(Energy):
         return values
 
 
+def has_preconditioner(energy: Energy) -> bool:
+    return type(energy).preconditioner is not Energy.preconditioner
+
+
 def differentiate(
     output: Tensor,
     x: Tensor,

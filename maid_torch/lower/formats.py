@@ -15,7 +15,7 @@ from maid_torch.solvers.sketches import Sketch
 
 VERSION = 3
 
-_PER_SAMPLE = "x", "adjoint", "better", "scales"
+_PER_SAMPLE = "x", "adjoint", "better"
 _PER_RANK = "weakest", "paces"
 
 
@@ -48,10 +48,8 @@ def restored(
     # Version 1 has no preconditioners, and other chunks cannot use these. They are built anew.
     chunks = (state["paces"] or {}) if state.get("chunk_size") == chunk_size else {}
     if paused := state.get("minibatches"):  # since version 3
-        stores = {
-            key: samples.kept(paused[key]) for key in _PER_SAMPLE if paused.get(key) is not None
-        }
-        paused = PausedMinibatches(**paused | stores)
+        x, q, *numbers = (paused.get(key) for key in PausedMinibatches._fields)
+        paused = PausedMinibatches(samples.kept(x), samples.kept(q), *numbers)
     start = WarmStart(
         minibatches=paused,
         x=samples.kept(state["x"]),

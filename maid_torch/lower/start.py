@@ -30,7 +30,7 @@ class PausedMinibatches(NamedTuple):
     slope: float  # the mean of ‖∇g‖ in the last one
     tolerance: float  # for the next one's residuals
     gradients: int  # of single samples so far, on this rank
-    scales: Tensor | None = None  # the length of each sample's next first step
+    scale: Tensor | None = None  # the length of the next one's first step
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,8 @@
-"""Solvers that take a fixed number of steps and read nothing back, so the host never waits."""
+"""Solvers that take a fixed number of steps and read nothing back, so the host never waits.
+
+It is measuring a step's best length that costs an evaluation, and that length changes little from
+step to step. So each solver ends with one step more, which is as long as the one before.
+"""
 
 import torch
 from torch import Tensor
@@ -6,58 +10,71 @@ from torch import Tensor
 from maid_torch.solvers.rows import Operator, dot
 
 # A secant may lengthen a step by this much. It may shorten one to nothing, but not the next one.
-_LONGEST, _SHORTEST = 2.0, 0.1
+_LONGEST, _SHORTEST = 2.0, 0.01
 
 
 def counted_descent(
     gradient: Operator, x: Tensor, scale: Tensor, precondition: Operator, gradients: int
 ) -> tuple[Tensor, Tensor]:
-    """Take steps of nonlinear conjugate gradients (Polak and Ribière), and return x and its scale.
+    """Take steps of nonlinear conjugate gradients (Polak and Ribière).
 
     A step costs one gradient, at a trial point. The secant of the slope then gives the best length,
-    and the gradient there is interpolated. So a trial that overshoots is never taken.
+    and the gradient there is interpolated. That holds only while the trials are about right: one
+    that goes far beyond a bend in the energy misleads the secant, and the step can then climb.
 
     Args:
         gradient: The gradient of each row's function.
         x: The start, shape ``(B, n)``.
-        scale: The length of each row's first trial, shape ``(B, 1)``.
+        scale: The length of the first trial.
         precondition: A positive definite approximation of the inverse Hessian.
         gradients: How many to evaluate, at least two.
+
+    Returns:
+        The last point, and the length that each row's first trial should have had.
     """
-    g, first = gradient(x), scale
+    g, scales, tiny = gradient(x), [], torch.finfo(x.dtype).tiny
     direction = scaled = precondition(g)
-    for left in reversed(range(gradients - 1)):
-        step = scale * direction
-        change = (gradient(x - step) - g).nan_to_num_(0.0, 0.0, 0.0)  # It may leave the domain.
-        share = (dot(g, step) / dot(change, step)).neg_().nan_to_num_(0.0, 0.0, 0.0)
-        x = x.addcmul(share.clamp_(0, _LONGEST), step, value=-1)
-        if left or gradients == 2:
-            scale = (scale * share.clamp(min=_SHORTEST)).clamp_(min=torch.finfo(x.dtype).eps)
-        first = scale if left == gradients - 2 else first
-        if left:
-            weight, g = dot(g, scaled), g + change.mul_(share)
-            scaled = precondition(g)
-            momentum = (dot(change, scaled) / weight).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=0)
-            direction = scaled.addcmul(momentum, direction)
-    return x, first
+    for _ in range(gradients - 1):
+        fall = g - gradient(x.addcmul(scale, direction, value=-1))
+        # A row that is solved keeps its scale, and a trial too short to show anything grows.
+        slope = dot(g, direction).clamp_(min=tiny)
+        share = slope / dot(fall, direction).clamp_(min=tiny)
+        share.nan_to_num_(0.0).clamp_(max=_LONGEST)  # A trial may leave the domain.
+        x = x.addcmul(length := share * scale, direction, value=-1)
+        scales.append(scale := scale * share.clamp(min=_SHORTEST))
+        weight, g = dot(g, scaled), g - fall.mul_(share).nan_to_num_(0.0, 0.0, 0.0)
+        momentum = _ratio(dot(fall, scaled := precondition(g)), weight).clamp_(max=0)
+        direction = scaled.addcmul(momentum, direction, value=-1)
+    return x.addcmul(length, direction, value=-1), scales[0]
 
 
 def counted_solve(
-    product: Operator, rhs: Tensor, guess: Tensor | None, precondition: Operator, products: int
+    product: Operator,
+    rhs: Tensor,
+    guess: Tensor | None,
+    scale: Tensor,
+    precondition: Operator,
+    products: int,
 ) -> Tensor:
-    """Take steps of conjugate gradients on ``H x = rhs``. The best multiple of a guess is one."""
-    x, residual, last = torch.zeros_like(rhs), rhs, None
-    for left in reversed(range(products)):
-        if guess is None:
-            direction = precondition(residual)
-            weight = dot(residual, direction)
-            if last is not None:
-                direction = direction.addcmul((weight / last[0]).nan_to_num_(0.0, 0.0), last[1])
-            last = weight, direction
-        else:
-            direction, weight, guess = guess, dot(residual, guess), None
-        image = product(direction)
-        length = (weight / dot(direction, image).clamp_(min=0)).nan_to_num_(0.0, 0.0, 0.0)
-        x = x.addcmul(length, direction)
-        residual = residual.addcmul(length, image, value=-1) if left else residual
-    return x
+    """Take steps of conjugate gradients on ``H x = rhs``. The best multiple of a guess is one.
+
+    The last step has the length ``scale`` if the guess took the only product.
+    """
+    residual, weight = rhs, None
+    if guess is None:
+        x = torch.zeros_like(rhs)
+    else:
+        length = _ratio(dot(rhs, guess), dot(guess, image := product(guess)).clamp_(min=0))
+        x, residual, products = length * guess, rhs.addcmul(length, image, value=-1), products - 1
+    direction = precondition(residual)
+    for _ in range(products):
+        weight = dot(residual, direction) if weight is None else weight
+        scale = _ratio(weight, dot(direction, image := product(direction)).clamp_(min=0))
+        x, residual = x.addcmul(scale, direction), residual.addcmul(scale, image, value=-1)
+        before, weight = weight, dot(residual, scaled := precondition(residual))
+        direction = scaled.addcmul(_ratio(weight, before), direction)
+    return x.addcmul(scale, direction)
+
+
+def _ratio(a: Tensor, b: Tensor) -> Tensor:
+    return (a / b).nan_to_num_(0.0, 0.0, 0.0)

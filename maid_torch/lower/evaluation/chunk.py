@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import Energy, differentiate, sample_norms
+from maid_torch.lower.energy import Energy, differentiate, has_preconditioner, sample_norms
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
 from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT
@@ -168,7 +168,7 @@ class Chunk:
 
     def preconditioner(self, x: Tensor) -> Operator | None:
         """Return the energy's preconditioner, if it has one. It is built when first applied."""
-        if type(self._energy).preconditioner is Energy.preconditioner:
+        if not has_preconditioner(self._energy):
             return None
 
         def build() -> Operator:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import differentiate, sample_norms
+from maid_torch.lower.energy import differentiate, has_preconditioner, sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
@@ -31,13 +31,18 @@ _ROUGH_ADJOINT = 0.25  # the residual of an adjoint, relative to its right-hand 
 class Effort(NamedTuple):
     """The fixed counts of a minibatch's solves."""
 
-    gradients: int  # The adjoint takes one Hessian product less.
+    gradients: int
     warm: bool  # whether every sample has an adjoint to start from
+
+    @property
+    def products(self) -> int:
+        """The adjoint needs fewer steps than x, and none of them is spent on a first residual."""
+        return self.gradients - 2
 
     @property
     def work(self) -> int:
         """For each sample, with preparing the Hessian and the mixed product."""
-        return 2 * self.gradients + 1
+        return self.gradients + self.products + 2
 
 
 class Estimate(NamedTuple):
@@ -49,8 +54,8 @@ class Estimate(NamedTuple):
 
 class _Solved(NamedTuple):
     scalar: Tensor  # Its gradient in θ is the sum of the hypergradients, over the mean of ‖∇g‖.
-    sums: Tensor  # of g, and after adaptive solves of ‖∇g‖, ‖x‖ and ‖q‖
-    stores: tuple[Tensor, ...]  # x, the adjoint, and after counted solves the scale
+    sums: Tensor  # of g, and then of log(scale) if counted, or of ‖∇g‖, ‖x‖ and ‖q‖ if adaptive
+    stores: tuple[Tensor, Tensor]  # x and the adjoint
     gradients: int  # of single samples, that x took
 
 
@@ -79,7 +84,11 @@ class Minibatches:
     With an :class:`Effort` the solves are counted, and nothing waits for the device. Without one,
     or with an ℓ₁ term, they go on to a rough tolerance.
 
+    Counted solves take their first step's length from the minibatch before. A sample's own last
+    one would be a pass old, and the energy can stiffen tenfold in that time.
+
     Attributes:
+        preconditioned: Whether the solves have the energy's own preconditioner.
         length: The distance in x over which the loss changes, by the latest adaptive minibatch.
     """
 
@@ -92,16 +101,17 @@ class Minibatches:
     ) -> None:
         self._evaluator, samples = evaluator, evaluator.samples
         self.total, self._gradients = samples.total, 0
+        self.preconditioned = has_preconditioner(evaluator.statement.lower)
         self._mu, self._lipschitz = solution.mu, solution.upper_lipschitz
         self._aim(solution.loss, solution.slope, solution.size, 1 / solution.mu)
-        x, scales = solution.x, None
+        x, self._scale = solution.x, torch.ones((), dtype=torch.float64, device=self.device)
         if paused is not None:
-            x, adjoint, self._slope, self._tolerance, self._gradients, scales = paused
+            x, adjoint, self._slope, self._tolerance, self._gradients, scale = paused
+            self._scale = self._scale if scale is None else scale.to(self.device)
         self._x = x.to(samples.dtype, copy=True)
         self._adjoint = torch.zeros_like(self._x)
         if adjoint is not None:
             self._adjoint.copy_(adjoint)
-        self._scales = self._x.new_ones(len(x), 1) if scales is None else scales.clone()
 
     @property
     def device(self) -> torch.device:
@@ -154,19 +164,19 @@ class Minibatches:
                 with torch.enable_grad():
                     direct = parameters.gradient(penalty := evaluator.constant(statement.penalty))
         terms = [term for *_, term in results] or [
-            parameters.units.new_zeros(size + (1 if effort else 4))
+            parameters.units.new_zeros(size + (2 if effort else 4))
         ]
         means = samples.ranks.sum(sum(terms[1:], terms[0])) / len(indices)
-        if not effort:
+        if effort:
+            self._scale = means[-1].exp()
+        else:
             loss, slope, length, adjoint = means[size:].tolist()
             if not means.isfinite().all():
                 raise FloatingPointError("A minibatch is not finite.")
             self._aim(loss, slope, length, adjoint * scale / (slope or 1.0))
         for part, found, _ in results:  # Only now, so that one that is stopped leaves no trace.
             index = placed(part, self._x)
-            for store, new in zip(
-                (self._x, self._adjoint, self._scales), found.stores, strict=False
-            ):
+            for store, new in zip((self._x, self._adjoint), found.stores, strict=True):
                 store.index_copy_(0, index, new.to(store).view(len(new), *store.shape[1:]))
             self._gradients += found.gradients
         z, loss = means[:size], means[size]
@@ -178,7 +188,7 @@ class Minibatches:
     def _counted(self, rows: Tensor, effort: Effort) -> _Solved:
         evaluator, samples = self._evaluator, self._evaluator.samples
         lower, upper = lower_chunk(evaluator, rows), upper_chunk(evaluator, rows)
-        x, scale = (samples.take(store, rows) for store in (self._x, self._scales))
+        scale = self._scale.to(x := samples.take(self._x, rows))
         guess = samples.take(self._adjoint, rows) if effort.warm else None
         precondition = lower.preconditioner(x) or (lambda v: v / self._mu)
         x, scale = counted_descent(lower.gradient, x, scale, precondition, effort.gradients)
@@ -187,11 +197,12 @@ class Minibatches:
             rhs = differentiate(scaled := loss / self._slope, leaf, retain_graph=True)
         hessian, every = lower.hessian(x), every_row(x)
         q = counted_solve(
-            lambda v: hessian(v, every), rhs, guess, precondition, effort.gradients - 1
+            lambda v: hessian(v, every), rhs, guess, scale, precondition, effort.products
         )
         with torch.enable_grad():
             scalar = scaled - lower.slope(x, q)
-        return _Solved(scalar, loss.detach()[None], (x, q, scale), effort.gradients * len(rows))
+        sums = torch.stack([loss.detach(), scale.log().sum()])
+        return _Solved(scalar, sums, (x, q), effort.gradients * len(rows))
 
     def _adaptive(self, rows: Tensor) -> _Solved:
         evaluator = self._evaluator
@@ -218,7 +229,7 @@ class Minibatches:
     def paused(self) -> PausedMinibatches:
         """Return what another solver needs to go on from here, until the next minibatch."""
         numbers = self._slope, self._tolerance, self._gradients
-        return PausedMinibatches(self._x, self._adjoint, *numbers, self._scales)
+        return PausedMinibatches(self._x, self._adjoint, *numbers, self._scale)
 
     def handed_on(self, start: WarmStart) -> WarmStart:
         """Return ``start`` with the latest solutions here. No minibatch may follow."""

@@ -156,7 +156,9 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     if objective.calibration.units is None:
         objective.rescale(first_units(objective.current.theta, z, loss.item()))
     eps, count = _START_ACCURACY * batches.length, batches.total / size
-    gradients = round(batches.lower_work() * count, 6)
+    plan = schedule.first_plan(
+        count, round(batches.lower_work() * count, 6), batches.preconditioned
+    )
     del batches  # It holds two copies of x.
     objective.refine(eps)
-    return schedule.first_plan(count, gradients)
+    return plan

@@ -22,6 +22,7 @@ _FACTOR = 2  # by which the rate and the length change
 _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so far.
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
 _LEAST_GRADIENTS = 3  # in a minibatch's solve
+_SPARE = 2  # gradients more, without a preconditioner
 _DEARER = 2  # The work that is kept for a proof, over what the last one took.
 _SECOND_GUESS = 0.02  # A second round gains about this part of what the first did.
 
@@ -68,13 +69,14 @@ def batch_size(start: Point, wanted: int | None) -> int | None:
     return next(iter(sizes), None)
 
 
-def first_plan(batches: float, gradients: float = 0.0) -> Plan:
+def first_plan(batches: float, gradients: float = 0.0, preconditioned: bool = True) -> Plan:
     """Plan the first round, for samples that fill so many ``batches``.
 
     The solves start warm, so their count grows only slowly with the ``gradients`` of a cold one.
+    An energy stiffens as it learns, which slows the solves unless they are ``preconditioned``.
     """
     length = min(max(_FIRST_LENGTH, _PASSES[0] * batches), _PASSES[1] * batches)
-    counted = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + 1)
+    counted = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + (0 if preconditioned else _SPARE))
     return Plan(_FIRST_RATE, math.ceil(length), gradients=counted, proof=gradients + 2 * counted)
 
 
