@@ -13,13 +13,13 @@
 using real = REAL;
 constexpr bool mirrored = MIRRORED;
 
-// Blocks of BLOCK × 3 vectors fill the registers.
+// Blocks of BLOCK × 3 vectors fill the registers, and so do those of DOWN × ACROSS with their taps.
 #if defined(__AVX512F__)
-constexpr int VECTOR_BYTES = 64, BLOCK = 8;
+constexpr int VECTOR_BYTES = 64, BLOCK = 8, DOWN = 6, ACROSS = 4;
 #elif defined(__AVX__)
-constexpr int VECTOR_BYTES = 32, BLOCK = 4;
+constexpr int VECTOR_BYTES = 32, BLOCK = 4, DOWN = 4, ACROSS = 3;
 #else
-constexpr int VECTOR_BYTES = 16, BLOCK = 4;
+constexpr int VECTOR_BYTES = 16, BLOCK = 4, DOWN = 4, ACROSS = 3;
 #endif
 typedef real Vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real)), may_alias));
 
@@ -129,19 +129,23 @@ SHARED void multiply(real *out, Offsets rows, const real *weights,
 // Add to out, (rows, terms), the inner products of responses and taps over several strips.
 SHARED void correlate(real *out, long strips, const real *const *responses,
                                          Offsets rows, const real *const *taps, Offsets terms) {
-  for (long k = 0; k < rows.size; k += 4)
-    for (long t = 0; t < terms.size; t += 3) {
-      long a[4], b[3];  // A block at the end repeats its last row and column.
-      for (int r = 0; r < 4; r++) a[r] = rows.at[least(k + r, rows.size - 1)];
-      for (int i = 0; i < 3; i++) b[i] = terms.at[least(t + i, terms.size - 1)];
-      Vector sums[4][3] = {};
+  for (long k = 0; k < rows.size; k += DOWN)
+    for (long t = 0; t < terms.size; t += ACROSS) {
+      long a[DOWN], b[ACROSS];  // A block at the end repeats its last row and column.
+      for (int r = 0; r < DOWN; r++) a[r] = rows.at[least(k + r, rows.size - 1)];
+      for (int i = 0; i < ACROSS; i++) b[i] = terms.at[least(t + i, terms.size - 1)];
+      Vector sums[DOWN][ACROSS] = {};
       for (long s = 0; s < strips; s++)
-        for (int p = 0; p < STRIP; p += LANES)
-          for (int r = 0; r < 4; r++)
-            for (int i = 0; i < 3; i++)
-              sums[r][i] += vector(responses[s] + a[r] + p) * vector(taps[s] + b[i] + p);
-      for (int r = 0; r < 4; r++)
-        for (int i = 0; i < 3; i++)
+        for (int p = 0; p < STRIP; p += LANES) {
+          Vector tap[ACROSS];
+          for (int i = 0; i < ACROSS; i++) tap[i] = vector(taps[s] + b[i] + p);
+          for (int r = 0; r < DOWN; r++) {
+            Vector response = vector(responses[s] + a[r] + p);
+            for (int i = 0; i < ACROSS; i++) sums[r][i] += response * tap[i];
+          }
+        }
+      for (int r = 0; r < DOWN; r++)
+        for (int i = 0; i < ACROSS; i++)
           if (k + r < rows.size && t + i < terms.size)
             vector(out + ((k + r) * terms.size + t + i) * LANES) += sums[r][i];
     }
@@ -316,7 +320,7 @@ template <class Visit> void bands(const Job &job, Visit visit) {
 // Add one band's terms to the three sums that `RidgeSum.slope_derivatives` describes.
 void add_slope_derivatives(const Band &band, const real *x, const real *v, real *through_u,
                            real *through_w, real *through_shapes) {
-  constexpr long HELD = 6;  // strips at a time: they should stay in the second cache
+  constexpr long HELD = 16;  // strips at a time: they should stay in the second cache
   const Job &job = band.job;
   long weights = job.count * band.taps.size, held = 0;
   Buffer image(job.channels * band.plane), direction(image.size), by_shape(job.count * LANES);
