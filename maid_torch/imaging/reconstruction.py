@@ -128,7 +128,7 @@ class Reconstruction(nn.Module, Energy):
             return None
         operator = diagonal_operator if max(x.shape[2:]) <= _COSINE_SIDE else periodic_operator
         quadratic = self.operator.spectrum(x) + self.damping
-        inverse = operator(1 / (self._weighted(spectrum) + quadratic))
+        inverse = operator((self._weighted(spectrum) + quadratic).reciprocal_())
         if (stiffness := self.regularizer.stiffness(x)) is not None:
             typical = quadratic.mean() if isinstance(quadratic, Tensor) else quadratic
             stiffness = self._weighted(stiffness) + typical

@@ -22,17 +22,18 @@ from maid_torch.runtime.work import Meter
 from maid_torch.solvers import conjugate_gradient, lbfgs
 
 _ITERATIONS = 4
+_NO_LAUNCH = "_unsafe_view", "empty", "empty_like", "new_empty"  # but not marked as views
 
 
 class Operators(TorchDispatchMode):
-    """Counts the operators that are not views."""
+    """Counts the operators that do arithmetic or move numbers."""
 
     def __init__(self) -> None:
         super().__init__()
         self.count = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not func.is_view
+        self.count += not func.is_view and func.overloadpacket.__name__ not in _NO_LAUNCH
         return func(*args, **kwargs or {})
 
 
@@ -52,7 +53,7 @@ def operators(bench: Bench) -> None:
     parameters = Parameters(task.parameter_groups())
     objective = Objective(task.problem.solve, parameters, Calibration(), Meter())
     objective.begin(1.0)
-    plan = Plan(rate=1e-3, length=4, drawn=4, gradients=4)  # the counts of a first round
+    plan = Plan(rate=1e-3, length=4, drawn=4, gradients=3)  # the counts of a first round
     adam = Adam(
         objective,
         MAIDOptimizer(parameters.tensors)._settings,

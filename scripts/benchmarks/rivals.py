@@ -139,7 +139,7 @@ def compare(
         return again
 
     adaptive = tuned("adaptive", implicit)
-    cheap = tuned("counted", *(partial(counted, gradients=count) for count in (4, 3)))
+    cheap = tuned("counted", *(partial(counted, gradients=count) for count in (3, 4)))
     # They take turns, so that a drift in the machine's speed affects all alike. Autograd's
     # derivatives are the same numbers, so the same setting and steps serve.
     turns = [(maid(), adaptive(), adaptive("--no-closed-form"), cheap()) for _ in range(TURNS)]

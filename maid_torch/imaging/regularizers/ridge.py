@@ -12,7 +12,7 @@ from maid_torch.imaging.cosine import opponent_colours, power_spectra, turned
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import FLIPS, Ridges, RidgeSum
-from maid_torch.imaging.ridges.filter_bank import correlate
+from maid_torch.imaging.ridges.filter_bank import correlate, sampled
 from maid_torch.imaging.ridges.potentials import Bent
 from maid_torch.runtime.prepared import constant, once
 from maid_torch.solvers.rows import Operator
@@ -69,7 +69,7 @@ class RidgeRegularizer(Regularizer):
     def spectrum(self, x: Tensor) -> Tensor:
         ridges, size = self._sum(x), x.shape[2:]
         stride = max(_SPECTRUM_STRIDE, min(size) // _SPECTRUM_SIDE)
-        u = correlate(x, ridges.kernels, stride, ridges.mirrored)
+        u = sampled(x, ridges.kernels, ridges.mirrored, stride)
         curvatures = ridges.gains * ridges.potential.curvature(u).mean((2, 3))
         if ridges.mirrored:  # Its flips see about the same, and add the same to the diagonal.
             curvatures = len(FLIPS) * curvatures.clamp_(min=0)

@@ -108,10 +108,16 @@ def _overlap(windows: Tensor, axis: int) -> Tensor:
     return total
 
 
-def correlate(x: Tensor, kernels: Tensor, stride: int = 1, repeat_edge: bool = False) -> Tensor:
+def correlate(x: Tensor, kernels: Tensor, repeat_edge: bool = False) -> Tensor:
     """Return the responses that a bank gives, in the plain form that autograd can differentiate."""
     check_size(x, kernels.shape[-1])
-    return F.conv2d(extend_plainly(x, kernels.shape[-1] // 2, repeat_edge), kernels, stride=stride)
+    return F.conv2d(extend_plainly(x, kernels.shape[-1] // 2, repeat_edge), kernels)
+
+
+def sampled(x: Tensor, kernels: Tensor, repeat_edge: bool, stride: int) -> Tensor:
+    """Return the responses on a coarse grid, in few operations and not for autograd."""
+    check_size(x, kernels.shape[-1])
+    return F.conv2d(extend(x, kernels.shape[-1] // 2, repeat_edge), kernels, stride=stride)
 
 
 def check_size(x: Tensor, size: int) -> None:

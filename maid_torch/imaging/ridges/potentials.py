@@ -10,6 +10,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from maid_torch.runtime.prepared import constant
+
 _KNEE = 0.8  # The fading term's slope reaches one at fade·u = 1/0.8.
 
 
@@ -95,4 +97,5 @@ class Fading(Potential):
 
 
 def _inverse_root(u: Tensor) -> Tensor:
-    return torch.addcmul(u.new_ones(()), u, u).rsqrt_()
+    one = constant(("one", u.dtype, u.device), lambda: u.new_ones(()))
+    return torch.addcmul(one, u, u).rsqrt_()
