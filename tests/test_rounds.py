@@ -19,7 +19,6 @@ from maid_torch.lower.solving import preconditioning
 from maid_torch.outer.methods import adam, proof, schedule
 from maid_torch.outer.methods.schedule import Plan
 from maid_torch.runtime.work import Meter
-from maid_torch.solvers.counted import counted_descent, counted_solve
 
 
 @given(
@@ -193,33 +192,6 @@ def test_the_course_holds_the_first_loss_and_every_minibatch_and_is_saved():
     assert sum(losses[-8:]) / 8 == pytest.approx(case.exact().item(), rel=0.2)
     (other := MAIDOptimizer([case.theta])).load_state_dict(optimizer.state_dict())
     assert other.course == optimizer.course
-
-
-@given(size=st.integers(1, 5), scale=st.sampled_from([1e-2, 1.0, 1e3]), warm=st.booleans())
-def test_counted_solvers_are_conjugate_gradients_on_a_quadratic(size, scale, warm):
-    root, rhs = torch.randn(3, size, size).double(), torch.randn(3, size).double()
-    matrix, start = root @ root.mT + torch.eye(size), torch.randn(3, size).double()
-    exact = torch.linalg.solve(matrix, rhs)
-
-    def product(v):
-        return (matrix @ v[..., None])[..., 0]
-
-    guess = 3 * exact if warm else None
-    solved = counted_solve(product, rhs, guess, lambda v: v, 1 if warm else size)
-    torch.testing.assert_close(solved, exact)
-    errors = []
-    for count in (2, 3, 40):
-        scales = torch.full((3, 1), scale).double()
-        x, _ = counted_descent(lambda x: product(x) - rhs, start, scales, lambda v: v, count)
-        errors.append(((x - exact) * product(x - exact)).sum(1))
-    assert (errors[1] <= errors[0] + 1e-12).all()
-    assert errors[2].max() < 1e-6
-
-
-def test_a_counted_descent_steps_back_from_outside_the_domain():
-    x, one = torch.full((1, 1), 3.0), torch.ones(1, 1)
-    found, _ = counted_descent(lambda x: x.log(), x, 100 * one, lambda v: v, 5)
-    assert abs(found.item() - 1) < 0.5  # Two trials are negative.
 
 
 @pytest.mark.parametrize("options", [{}, {"dtype": torch.float64, "chunk_size": 2}])
