@@ -30,7 +30,7 @@ def test_counted_solvers_reach_the_minimum_of_a_quadratic(size, scale, warm):
     guess = 3 * exact if warm else None
     solved = counted_solve(product, rhs, guess, scale, identity, 1 if warm else size)
     torch.testing.assert_close(solved, exact)
-    x, _ = counted_descent(lambda x: product(x) - rhs, torch.randn_like(rhs), scale, identity, 40)
+    x, *_ = counted_descent(lambda x: product(x) - rhs, torch.randn_like(rhs), scale, identity, 40)
     assert ((x - exact) * product(x - exact)).sum(1).max() < 1e-6
 
 
@@ -40,7 +40,7 @@ def test_they_take_scipys_steps_and_one_more_that_is_as_long_as_the_last(size, s
     if solver == "solve":
         found = counted_solve(product, rhs, None, scale, identity, 2)
     else:
-        found, _ = counted_descent(lambda x: product(x) - rhs, 0 * rhs, scale, identity, 3)
+        found, *_ = counted_descent(lambda x: product(x) - rhs, 0 * rhs, scale, identity, 3)
     for a, b, x in zip(matrix.numpy(), rhs.numpy(), found.numpy(), strict=True):
         way = [scipy.sparse.linalg.cg(a, b, maxiter=n, rtol=0)[0] for n in (1, 2, 3)]
         steps, residuals = np.diff(way, axis=0), b - np.array(way[:2]) @ a
@@ -50,14 +50,14 @@ def test_they_take_scipys_steps_and_one_more_that_is_as_long_as_the_last(size, s
 
 def test_a_counted_descent_steps_back_from_outside_the_domain():
     x, one = torch.full((1, 1), 3.0), torch.ones(1, 1)
-    found, _ = counted_descent(lambda x: x.log(), x, 100 * one, identity, 5)
+    found, *_ = counted_descent(lambda x: x.log(), x, 100 * one, identity, 5)
     assert abs(found.item() - 1) < 0.5  # The first trial is negative.
 
 
 @pytest.mark.parametrize(("x", "scale", "expected"), [(1, 0.3, 0.3), (2, 1e-9, 2e-9), (2, 5, 0.25)])
 def test_the_scale_survives_a_solved_row_and_a_trial_that_rounding_swallows(x, scale, expected):
     start, scale = torch.full((1, 1), float(x)), torch.tensor(float(scale))
-    found, scale = counted_descent(lambda x: 4 * (x - 1), start, scale, identity, 4)
+    found, _, scale = counted_descent(lambda x: 4 * (x - 1), start, scale, identity, 4)
     assert scale.item() == pytest.approx(expected)
     assert 1 <= found.item() <= x
 
@@ -65,7 +65,7 @@ def test_the_scale_survives_a_solved_row_and_a_trial_that_rounding_swallows(x, s
 @given(seed=st.integers(0, 99))
 def test_a_perfect_preconditioner_leaves_only_rounding_which_does_not_grow(seed):
     stiffness, target = torch.rand(2, 64, 3, generator=torch.Generator().manual_seed(seed)) + 0.1
-    x, _ = counted_descent(
+    x, *_ = counted_descent(
         lambda x: stiffness * (x - target), 0 * target, torch.ones(()), lambda v: v / stiffness, 12
     )
     torch.testing.assert_close(x, target)

@@ -4,6 +4,8 @@ It is measuring a step's best length that costs an evaluation, and that length c
 step to step. So each solver ends with one step more, which is as long as the one before.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,9 +15,17 @@ from maid_torch.solvers.rows import Operator, dot
 _LONGEST, _SHORTEST = 2.0, 0.01
 
 
+class Descent(NamedTuple):
+    """Where a counted descent ended."""
+
+    x: Tensor
+    residual: Tensor  # the gradient before the last step
+    scale: Tensor  # the length that each row's first trial should have had
+
+
 def counted_descent(
     gradient: Operator, x: Tensor, scale: Tensor, precondition: Operator, gradients: int
-) -> tuple[Tensor, Tensor]:
+) -> Descent:
     """Take steps of nonlinear conjugate gradients (Polak and Ribière).
 
     A step costs one gradient, at a trial point. The secant of the slope then gives the best length,
@@ -28,9 +38,6 @@ def counted_descent(
         scale: The length of the first trial.
         precondition: A positive definite approximation of the inverse Hessian.
         gradients: How many to evaluate, at least two.
-
-    Returns:
-        The last point, and the length that each row's first trial should have had.
     """
     g, scales, tiny = gradient(x), [], torch.finfo(x.dtype).tiny
     direction = scaled = precondition(g)
@@ -45,7 +52,7 @@ def counted_descent(
         weight, g = dot(g, scaled), g - fall.mul_(share).nan_to_num_(0.0, 0.0, 0.0)
         momentum = _ratio(dot(fall, scaled := precondition(g)), weight).clamp_(max=0)
         direction = scaled.addcmul(momentum, direction, value=-1)
-    return x.addcmul(length, direction, value=-1), scales[0]
+    return Descent(x.addcmul(length, direction, value=-1), g, scales[0])
 
 
 def counted_solve(

@@ -18,7 +18,7 @@ from maid_torch.lower.start import PausedMinibatches, WarmStart
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.lower.variables.samples import placed
 from maid_torch.solvers.counted import counted_descent, counted_solve
-from maid_torch.solvers.rows import every_row
+from maid_torch.solvers.rows import every_row, norm
 
 # The size that a minibatch should have, and the least that it may. With fewer entries of x, the
 # cost of launching its arithmetic takes over. The device has no say, so that all learn one model.
@@ -36,8 +36,8 @@ class Effort(NamedTuple):
 
     @property
     def products(self) -> int:
-        """The adjoint needs fewer steps than x, and none of them is spent on a first residual."""
-        return self.gradients - 2
+        """The adjoint needs fewer steps than x, since its error does not feed itself."""
+        return self.gradients // 2
 
     @property
     def work(self) -> int:
@@ -50,11 +50,12 @@ class Estimate(NamedTuple):
 
     z: Tensor
     loss: Tensor  # with the penalty
+    lag: Tensor  # ‖q‖‖r‖ after counted solves: how far off the loss may be, relative to its scale
 
 
 class _Solved(NamedTuple):
     scalar: Tensor  # Its gradient in θ is the sum of the hypergradients, over the mean of ‖∇g‖.
-    sums: Tensor  # of g, and then of log(scale) if counted, or of ‖∇g‖, ‖x‖ and ‖q‖ if adaptive
+    sums: Tensor  # of g, and of ‖q‖‖r‖ and log(scale) if counted, or else of ‖∇g‖, ‖x‖ and ‖q‖
     stores: tuple[Tensor, Tensor]  # x and the adjoint
     gradients: int  # of single samples, that x took
 
@@ -164,7 +165,7 @@ class Minibatches:
                 with torch.enable_grad():
                     direct = parameters.gradient(penalty := evaluator.constant(statement.penalty))
         terms = [term for *_, term in results] or [
-            parameters.units.new_zeros(size + (2 if effort else 4))
+            parameters.units.new_zeros(size + (3 if effort else 4))
         ]
         means = samples.ranks.sum(sum(terms[1:], terms[0])) / len(indices)
         if effort:
@@ -183,6 +184,7 @@ class Minibatches:
         return Estimate(
             z if direct is None else z + direct,
             loss if penalty is None else loss + penalty.detach().to(loss),
+            means[size + 1] / (self.length or math.inf) if effort else torch.zeros_like(loss),
         )
 
     def _counted(self, rows: Tensor, effort: Effort) -> _Solved:
@@ -191,7 +193,7 @@ class Minibatches:
         scale = self._scale.to(x := samples.take(self._x, rows))
         guess = samples.take(self._adjoint, rows) if effort.warm else None
         precondition = lower.preconditioner(x) or (lambda v: v / self._mu)
-        x, scale = counted_descent(lower.gradient, x, scale, precondition, effort.gradients)
+        x, r, scale = counted_descent(lower.gradient, x, scale, precondition, effort.gradients)
         with torch.enable_grad():
             loss = upper.values(leaf := x.detach().requires_grad_()).sum()
             rhs = differentiate(scaled := loss / self._slope, leaf, retain_graph=True)
@@ -201,7 +203,7 @@ class Minibatches:
         )
         with torch.enable_grad():
             scalar = scaled - lower.slope(x, q)
-        sums = torch.stack([loss.detach(), scale.log().sum()])
+        sums = torch.stack([loss.detach(), (norm(q) * norm(r)).sum(), scale.log().sum()])
         return _Solved(scalar, sums, (x, q), effort.gradients * len(rows))
 
     def _adaptive(self, rows: Tensor) -> _Solved:

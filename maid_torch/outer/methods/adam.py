@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower import Effort, Minibatches
-from maid_torch.outer.methods.schedule import Plan
+from maid_torch.outer.methods.schedule import LAG, Plan, next_gradients
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import DeviceParameters
 from maid_torch.outer.settings import Settings
@@ -50,6 +50,9 @@ class Trajectory:
     kept: int = 0
     losses: tuple[float, ...] = ()  # of the minibatches
     unread: tuple[Tensor, ...] = ()  # the latest, which are still on the device
+    lag: Tensor | None = None  # the sum over those
+    gradients: int = 0  # in each solve, once there has been a look at them
+    work: float = 0.0
 
     @classmethod
     def starting(cls, theta: Tensor, moments: Moments) -> "Trajectory":
@@ -66,14 +69,18 @@ class Trajectory:
         result: Trajectory = moved(self)
         return result
 
-    def read(self) -> "Trajectory":
-        """Fetch the losses, and raise unless all is finite. This is a round's only wait."""
+    def read(self, plan: Plan) -> "Trajectory":
+        """Fetch the losses, and set the next solves' count. This is a round's only wait."""
         if not self.unread or self.moments.square is None:
             return self
-        *losses, size = torch.stack([*self.unread, self.moments.square.sum()]).tolist()
-        if not np.isfinite([*losses, size]).all():
+        size = self.moments.square.sum()
+        numbers = torch.stack([*self.unread, size, 0 * size if self.lag is None else self.lag])
+        *losses, _, lag = found = numbers.tolist()
+        if not np.isfinite(found).all():
             raise FloatingPointError("A minibatch is not finite.")
-        return replace(self, losses=(*self.losses, *losses), unread=())
+        gradients = next_gradients(plan, self.gradients or plan.gradients, lag / len(losses))
+        losses = [*self.losses, *losses]
+        return replace(self, losses=tuple(losses), unread=(), lag=None, gradients=gradients)
 
 
 class Proposal(NamedTuple):
@@ -106,14 +113,22 @@ class Adam:
         bounded = any(limit.isfinite().any() for limit in self._limits)
         self._there = [limit.to(batches.device) for limit in self._limits] if bounded else None
 
+    def price(self, way: Trajectory) -> float:
+        """Return the next minibatch's work. With an ℓ₁ term it is nominal, so that ranks agree."""
+        return self._effort(way).work * self._size / self._batches.total
+
+    def _effort(self, way: Trajectory) -> Effort:
+        warm = (self._plan.drawn + way.done) * self._size >= self._batches.total
+        return Effort(way.gradients or self._plan.gradients, warm)
+
     def stepped(self, way: Trajectory) -> Trajectory:
         """Return ``way`` after one more minibatch."""
-        plan, batches = self._plan, self._batches
-        effort = Effort(plan.gradients, warm=(plan.drawn + way.done) * self._size >= batches.total)
         self._parameters.write(way.theta)
-        z, loss = batches.estimate(next(self._stream), self._parameters, effort)
-        moments, move = way.moments.updated(z, plan.rate)
-        theta = way.theta - move
+        indices = next(self._stream)
+        z, loss, lag = self._batches.estimate(indices, self._parameters, self._effort(way))
+        moments, move = way.moments.updated(z, self._plan.rate)
+        # θ waits for solves that lag. It could run away before the next look gives them more.
+        theta = way.theta - move.div_((lag / LAG).clamp_(min=1).square_())
         if self._there:
             move = way.theta - (theta := theta.clamp(*self._there))
         if way.done < way.length // 2:
@@ -121,8 +136,15 @@ class Adam:
         else:
             terms = torch.stack([theta, z, move.abs()])
             way = replace(way, sums=way.sums + terms if way.kept else terms, kept=way.kept + 1)
-        unread = (*way.unread, loss.clone())  # A view would keep all of z.
-        return replace(way, theta=theta, moments=moments, done=way.done + 1, unread=unread)
+        return replace(
+            way,
+            theta=theta,
+            moments=moments,
+            done=way.done + 1,
+            unread=(*way.unread, loss.clone()),  # A view would keep all of z.
+            lag=lag if way.lag is None else way.lag + lag,
+            work=way.work + self.price(way),
+        )
 
     def proposal(self, way: Trajectory) -> Proposal:
         """Return what a whole round's ``way`` proposes. It must be on the host."""

@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from maid_torch.lower import CurvatureError, Effort
+from maid_torch.lower import CurvatureError
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.methods import proof, schedule
 from maid_torch.outer.methods.adam import Adam, Moments, Proposal, Trajectory, minibatch_indices
@@ -48,8 +48,7 @@ def step(
             before, after = objective.current.solution, found.point.solution
             progress = progress.seen(before.loss, found.proposal.slope)
             fall = (progress.first_loss or 0.0) - after.loss
-            proposing = way.done * _price(plan, batches)
-            share = round(found.work / (found.work + proposing), 6)
+            share = round(found.work / (found.work + way.work), 6)
             gain = schedule.Yield(
                 before.loss - after.loss, fall, found.proposal.drift, share, found.work
             )
@@ -62,17 +61,12 @@ def step(
             # The next proof refines this point if it must, once it knows how far.
             accuracy = Accuracy(settings.accuracy_growth * after.eps)
             return (
-                Step(found.point, plan.rate, decrease, (ended - proposing, ended, way.losses)),
+                Step(found.point, plan.rate, decrease, (ended - way.work, ended, way.losses)),
                 replace(progress, accuracy=accuracy, previous=None),
                 State(over=True) if onward.over else State(onward, way.moments),
             )
         plan, state = schedule.after_failure(plan, way.done), replace(state, way=None)
     return None, progress, State(over=True)
-
-
-def _price(plan: schedule.Plan, batches: float) -> float:
-    """Return a minibatch's work. It is nominal with an ℓ₁ term, so that all ranks agree on it."""
-    return Effort(plan.gradients, warm=True).work / batches
 
 
 class _Accepted(NamedTuple):
@@ -88,12 +82,13 @@ def _round(
     batches = here.level.minibatches(here.solution, resume=state.way is not None)
     way = (state.way or Trajectory.starting(here.theta, state.moments)).to(batches.device)
     adam = Adam(objective, settings, batches, size, plan, way.done)
-    planner = _Planner(objective, plan, _price(plan, batches.total / size))
+    planner = _Planner(objective, plan)
     try:
         while True:
             objective.mark(State(plan, state.moments, way=way), batches)
             if way.done % schedule.LOOK == 0 or way.done >= way.length:
-                way = replace(way.read(), length=planner.length(way))
+                way = way.read(plan)
+                way = replace(way, length=planner.length(way, adam.price(way)))
                 if schedule.astray(way.losses, here.solution.loss_upper):
                     return way, None
                 if way.done >= way.length:
@@ -112,11 +107,12 @@ def _round(
 class _Planner:
     """Fits a round, with its proof, into the budget and the time that are left."""
 
-    def __init__(self, objective: Objective, plan: schedule.Plan, price: float) -> None:
-        self._objective, self._plan, self._price = objective, plan, price
+    def __init__(self, objective: Objective, plan: schedule.Plan) -> None:
+        self._objective, self._plan = objective, plan
         self._began = time.monotonic(), objective.work
 
-    def length(self, way: Trajectory) -> int:
+    def length(self, way: Trajectory, price: float) -> int:
+        """Return the round's length, if each further minibatch takes ``price`` in work."""
         plan, left = self._plan, self._objective.work_left
         if not way.done and left < 2 * plan.proof:
             if plan.decrease:  # So short a round would gain less than a proof can show.
@@ -127,9 +123,7 @@ class _Planner:
         if plan.proof / 2 < (in_time := self._work_in_time()):  # Else the round is saved unproved.
             left = min(left, in_time)
         # A proposal is a mean over the second half, so that must have begun.
-        return max(
-            schedule.fitted_length(plan, way.done, left, self._price), way.done + (not way.kept)
-        )
+        return max(schedule.fitted_length(plan, way.done, left, price), way.done + (not way.kept))
 
     def _work_in_time(self) -> float:
         """Return the work that the time allows on the slowest rank, at this round's pace."""
@@ -147,7 +141,7 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     work.announce("solving at the start")
     batches = objective.current.level.minibatches(objective.current.solution)
     try:
-        z, loss = batches.estimate(
+        z, loss, _ = batches.estimate(
             next(minibatch_indices(batches.total, size, 0)), objective.parameters
         )
     except (CurvatureError, FloatingPointError):
@@ -156,9 +150,8 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     if objective.calibration.units is None:
         objective.rescale(first_units(objective.current.theta, z, loss.item()))
     eps, count = _START_ACCURACY * batches.length, batches.total / size
-    plan = schedule.first_plan(
-        count, round(batches.lower_work() * count, 6), batches.preconditioned
-    )
+    gradients = round(batches.lower_work() * count, 6)
+    plan = schedule.first_plan(count, gradients, batches.preconditioned)
     del batches  # It holds two copies of x.
     objective.refine(eps)
     return plan

@@ -23,11 +23,15 @@ _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so f
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
 _LEAST_GRADIENTS = 3  # in a minibatch's solve
 _SPARE = 2  # gradients more, without a preconditioner
+_MOST_GROWTH = 8  # of that count within a round, since rounding may keep the lag up
 _DEARER = 2  # The work that is kept for a proof, over what the last one took.
 _SECOND_GUESS = 0.02  # A second round gains about this part of what the first did.
 
 LOOK = 16
 """The minibatches between two looks at the losses and at what is left."""
+
+LAG = 0.5
+"""Solves that lag behind θ by more than this ask for a stiffer energy, and then lag more."""
 
 GUESS = 0.1
 """A round is expected to gain this part of what the last one did, or at first of the loss."""
@@ -95,6 +99,14 @@ def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
     if room >= plan.length + max(plan.length / 2, proof) + proof + plan.proof / each:
         return max(done, plan.length)
     return max(done, math.floor(room))  # What would be too little for another round is used now.
+
+
+def next_gradients(plan: Plan, gradients: int, lag: float) -> int:
+    """Return the count of the next solves, given the ``lag`` of those with so many gradients."""
+    if lag > LAG:
+        more = math.ceil(gradients * min(math.sqrt(lag / LAG), _FACTOR))
+        return min(more, _MOST_GROWTH * plan.gradients)
+    return max(plan.gradients, gradients - (lag < LAG / _FACTOR))
 
 
 def astray(losses: Sequence[float], start: float) -> bool:
