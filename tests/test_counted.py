@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch import BilevelProblem, Energy, MAIDOptimizer
+from maid_torch.lower import Minibatches
 from maid_torch.outer.methods import schedule
 from maid_torch.solvers.counted import counted_descent, counted_solve
 
@@ -91,3 +93,85 @@ def test_a_first_round_succeeds_where_mu_says_nothing_of_the_step_length(monkeyp
     assert not failures
     assert optimizer.history[0]["decrease"] > 0
     assert theta < -0.3
+
+
+class Stiffening(Energy):
+    """Smoothing with a preconditioner that does nothing, so the solves lag as θ grows."""
+
+    def __init__(self):
+        self.theta = torch.tensor(-1.0, requires_grad=True)
+
+    def __call__(self, x, noisy, clean):
+        return 0.5 * (
+            (x - noisy).square().sum(1) + (4 * self.theta).exp() * x.diff().square().sum(1)
+        )
+
+    def preconditioner(self, x, noisy, clean):
+        return None
+
+
+def stiffening():
+    lower, clean = Stiffening(), (torch.linspace(0, 6, 256) + 6 * torch.rand(512, 1)).sin()
+    noisy = clean + torch.randn_like(clean)
+    problem = BilevelProblem(
+        lower,
+        lambda x, noisy, clean: 0.5 * (x - clean).square().sum(1),
+        noisy,
+        (noisy, clean),
+        mu=1.0,
+        upper_lipschitz=1.0,
+    )
+
+    def exact(theta):
+        differences = np.diff(np.eye(256), axis=0)
+        matrix = np.eye(256) + np.exp(4 * theta) * differences.T @ differences
+        return (
+            0.5 * ((np.linalg.solve(matrix, noisy.T.numpy()).T - clean.numpy()) ** 2).sum(1).mean()
+        )
+
+    return problem, lower.theta, exact
+
+
+def test_rounds_whose_solves_lag_give_them_more_steps_and_end_near_the_optimum(monkeypatch):
+    (problem, theta, exact), counts, estimate = stiffening(), [], Minibatches.estimate
+
+    def spy(self, indices, parameters, effort=None):
+        counts.extend([effort.gradients] if effort else [])
+        return estimate(self, indices, parameters, effort)
+
+    monkeypatch.setattr(Minibatches, "estimate", spy)
+    optimizer = MAIDOptimizer([theta], batch_size=4)
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert len(counts) == 192  # No round failed.
+    assert max(counts) > 2 * counts[0]
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    best = scipy.optimize.minimize_scalar(exact, bounds=(0, 3)).fun
+    assert exact(theta.item()) < 1.01 * best
+
+
+def test_the_parameters_wait_for_solves_that_lag(monkeypatch):
+    def moved(lag):
+        torch.manual_seed(0)
+        (problem, theta, _), estimate = stiffening(), Minibatches.estimate
+        with monkeypatch.context() as patch:
+            patch.setattr(schedule, "_FIRST_LENGTH", 8)
+            patch.setattr(schedule, "_PASSES", (0, 4))
+            patch.setattr(
+                Minibatches,
+                "estimate",
+                lambda *v: estimate(*v)._replace(lag=torch.tensor(lag).double()),
+            )
+            optimizer = MAIDOptimizer([theta], batch_size=4)
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+        return theta.item() + 1
+
+    assert moved(0.0) == moved(0.9 * schedule.LAG)
+    assert moved(2 * schedule.LAG) == pytest.approx(moved(0.0) / 4, rel=0.1)
+
+
+def test_the_count_follows_the_lag_within_limits():
+    plan, count, counts = schedule.Plan(0.03, 192, gradients=3), 3, []
+    for lag in [0.9, 1.1, 1e9, 1e9, 1e9, 1e9, 0.9, *[0.1] * 30]:
+        counts.append(count := schedule.next_gradients(plan, count, lag * schedule.LAG))
+    assert counts[:9] == [3, 4, 8, 16, 24, 24, 24, 23, 22]
+    assert counts[-1] == 3

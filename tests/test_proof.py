@@ -14,7 +14,7 @@ from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, LowerLevel, opened
 from maid_torch.lower.bounds import interval
 from maid_torch.lower.evaluation.chunk import Chunk
-from maid_torch.outer.methods import proof, schedule
+from maid_torch.outer.methods import schedule
 from maid_torch.runtime.work import Meter
 
 
@@ -66,23 +66,23 @@ def test_only_the_samples_that_carry_the_width_are_refined(constants):
 
 
 def test_each_end_is_evaluated_in_float64_once_however_often_it_is_narrowed(monkeypatch, passes):
-    case, narrowings, solve = (
-        Smoothing(dtype=torch.float32, samples=32),
-        [],
-        LowerLevel.solve_roughly,
-    )
+    case, ends, solve = Smoothing(dtype=torch.float32, samples=32), [], LowerLevel.solve_roughly
     case.theta.data -= 2
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
-    monkeypatch.setattr(proof, "_WIDTH", 1e3)  # Each narrowing then only halves a width,
-    monkeypatch.setattr(schedule, "_FIRST_RATE", 0.002)  # and the gain is small.
     optimizer.step(lambda: problem.solve(optimizer.eps))
-    monkeypatch.setattr(LowerLevel, "solve_roughly", lambda *v: narrowings.append(1) or solve(*v))
+
+    def blurred(level, accuracies):
+        ends.append(case.theta.tolist())
+        solution = solve(level, accuracies)
+        return replace(solution, loss_upper=100.0) if len(ends) < 4 else solution
+
+    monkeypatch.setattr(LowerLevel, "solve_roughly", blurred)
     passes.clear()
     before = case.exact().item()
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
-    assert len(narrowings) > 2  # So one end was narrowed twice.
-    assert passes[torch.float64] == 3 * 32  # The step began with a look at its start.
+    assert len(ends) >= 4
+    assert passes[torch.float64] == 32 * (1 + len(set(map(tuple, ends))))  # with the first look
 
 
 def test_a_solution_that_is_only_to_be_checked_costs_one_gradient(passes):

@@ -34,8 +34,12 @@ def saved(start: WarmStart, work: float) -> dict[str, Any]:
             if known
         },
         "chunk_size": start.chunk_size,
-        "minibatches": start.minibatches and start.minibatches._asdict(),
+        "minibatches": start.minibatches and _saved_minibatches(start.minibatches),
     }
+
+
+def _saved_minibatches(paused: PausedMinibatches) -> dict[str, Any]:
+    return paused._asdict() | {"scale": None if paused.scale is None else paused.scale.cpu()}
 
 
 def restored(

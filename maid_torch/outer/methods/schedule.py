@@ -30,7 +30,7 @@ _SECOND_GUESS = 0.02  # A second round gains about this part of what the first d
 LOOK = 16
 """The minibatches between two looks at the losses and at what is left."""
 
-LAG = 0.5
+LAG = 0.3
 """Solves that lag behind θ by more than this ask for a stiffer energy, and then lag more."""
 
 GUESS = 0.1
