@@ -172,6 +172,7 @@ def test_the_parameters_wait_for_solves_that_lag(monkeypatch):
 def test_the_count_follows_the_lag_within_limits():
     plan, count, counts = schedule.Plan(0.03, 192, gradients=3), 3, []
     for lag in [0.9, 1.1, 1e9, 1e9, 1e9, 1e9, 0.9, *[0.1] * 30]:
-        counts.append(count := schedule.next_gradients(plan, count, lag * schedule.LAG))
+        counts.append(count := schedule.next_gradients(plan, 16, count, lag * schedule.LAG))
     assert counts[:9] == [3, 4, 8, 16, 24, 24, 24, 23, 22]
     assert counts[-1] == 3
+    assert schedule.next_gradients(plan, 192, 3, 0.0) == 4

@@ -78,7 +78,8 @@ class Trajectory:
         *losses, _, lag = found = numbers.tolist()
         if not np.isfinite(found).all():
             raise FloatingPointError("A minibatch is not finite.")
-        gradients = next_gradients(plan, self.gradients or plan.gradients, lag / len(losses))
+        before = self.gradients or plan.gradients
+        gradients = next_gradients(plan, self.done, before, lag / len(losses))
         losses = [*self.losses, *losses]
         return replace(self, losses=tuple(losses), unread=(), lag=None, gradients=gradients)
 

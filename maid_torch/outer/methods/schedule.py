@@ -101,12 +101,15 @@ def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
     return max(done, math.floor(room))  # What would be too little for another round is used now.
 
 
-def next_gradients(plan: Plan, gradients: int, lag: float) -> int:
-    """Return the count of the next solves, given the ``lag`` of those with so many gradients."""
+def next_gradients(plan: Plan, done: int, gradients: int, lag: float) -> int:
+    """Return the count of the next solves, given the ``lag`` of those with so many gradients.
+
+    A round that goes on beyond its plan stands in for the next one, and takes one more as well.
+    """
     if lag > LAG:
         more = math.ceil(gradients * min(math.sqrt(lag / LAG), _FACTOR))
         return min(more, _MOST_GROWTH * plan.gradients)
-    return max(plan.gradients, gradients - (lag < LAG / _FACTOR))
+    return max(plan.gradients + (done >= plan.length), gradients - (lag < LAG / _FACTOR))
 
 
 def astray(losses: Sequence[float], start: float) -> bool:
