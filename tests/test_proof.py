@@ -93,6 +93,22 @@ def test_a_solution_that_is_only_to_be_checked_costs_one_gradient(passes):
     assert passes == {torch.float64: 3}
 
 
+def test_the_end_of_a_round_is_only_checked_as_the_start_of_the_next():
+    case, costs = Smoothing(dtype=torch.float32, samples=32), []
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+
+    def closure():
+        before, solution = problem.work, problem.solve(optimizer.eps)
+        costs.append(problem.work - before)
+        return solution
+
+    optimizer.step(closure)
+    costs.clear()
+    optimizer.step(closure)
+    assert costs == pytest.approx([1] * len(costs))
+    assert len(costs) >= 2
+
+
 @pytest.mark.parametrize("end", ["start", "proposal"])
 def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
     """The rounds go uphill, and the rough interval at one end says that they do not."""

@@ -65,10 +65,8 @@ class LowerLevel:
 
         Nothing is checked, so the interval is only a forecast of what :meth:`solve` will prove.
         """
-        for rough in (
-            True,
-            False,
-        ):  # All ranks decide alike, so the work is the same on any number.
+        # All ranks widen or none does, so the work is the same on any number of them.
+        for rough in (True, False):
             solution = certificate.solve(self.evaluator(rough), self.start, accuracies)
             self.start = solution.after
             if solution.converged or solution.fault:
