@@ -108,7 +108,7 @@ def scale(bench: Bench) -> None:
         seconds = time_to(task := bench.task("foe", *LARGE), LARGE_GOAL)
         goal, task = held_out(task), bench.task("foe", *LARGE, "--patches", "10240")
         report(f"1,024 patches, time to loss {LARGE_GOAL} and {goal:.2f} dB", seconds, "s")
-        optimizer = MAIDOptimizer(task.parameter_groups())
+        optimizer = MAIDOptimizer(task.parameter_groups(), budget=45)
         reached = -math.inf
         while not optimizer.done and reached < goal:
             optimizer.step(lambda: task.problem.solve(optimizer.eps))
