@@ -6,7 +6,7 @@ from torch import Tensor
 
 from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT, outcome
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, norm, pick, read, send
+from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, norm, pick, ratio, read, send
 
 
 def conjugate_gradient(
@@ -34,7 +34,7 @@ def conjugate_gradient(
     x, residual = torch.zeros_like(rhs), rhs
     if start is not None:
         image = product(start, every_row(rhs))
-        multiple = (dot(start, rhs) / dot(start, image)).nan_to_num(0.0, 0.0, 0.0)
+        multiple = ratio(dot(start, rhs), dot(start, image))
         x, residual = multiple * start, rhs - multiple * image
 
     # Below the floor the updated residual goes on falling, but the true one does not.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.rows import Operator, dot
+from maid_torch.solvers.rows import Operator, dot, ratio
 
 # A secant may lengthen a step by this much. It may shorten one to nothing, but not the next one.
 _LONGEST, _SHORTEST = 2.0, 0.01
@@ -50,7 +50,7 @@ def counted_descent(
         x = x.addcmul(length := share * scale, direction, value=-1)
         scales.append(scale := scale * share.clamp(min=_SHORTEST))
         weight, g = dot(g, scaled), g - fall.mul_(share).nan_to_num_(0.0, 0.0, 0.0)
-        momentum = _ratio(dot(fall, scaled := precondition(g)), weight).clamp_(max=0)
+        momentum = ratio(dot(fall, scaled := precondition(g)), weight).clamp_(max=0)
         direction = scaled.addcmul(momentum, direction, value=-1)
     return Descent(x.addcmul(length, direction, value=-1), g, scales[0])
 
@@ -71,17 +71,13 @@ def counted_solve(
     if guess is None:
         x = torch.zeros_like(rhs)
     else:
-        length = _ratio(dot(rhs, guess), dot(guess, image := product(guess)).clamp_(min=0))
+        length = ratio(dot(rhs, guess), dot(guess, image := product(guess)).clamp_(min=0))
         x, residual, products = length * guess, rhs.addcmul(length, image, value=-1), products - 1
     direction = precondition(residual)
     for _ in range(products):
         weight = dot(residual, direction) if weight is None else weight
-        scale = _ratio(weight, dot(direction, image := product(direction)).clamp_(min=0))
+        scale = ratio(weight, dot(direction, image := product(direction)).clamp_(min=0))
         x, residual = x.addcmul(scale, direction), residual.addcmul(scale, image, value=-1)
         before, weight = weight, dot(residual, scaled := precondition(residual))
-        direction = scaled.addcmul(_ratio(weight, before), direction)
+        direction = scaled.addcmul(ratio(weight, before), direction)
     return x.addcmul(scale, direction)
-
-
-def _ratio(a: Tensor, b: Tensor) -> Tensor:
-    return (a / b).nan_to_num_(0.0, 0.0, 0.0)

@@ -37,6 +37,11 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=1, keepdim=True)
 
 
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """Divide, with zero wherever the result is not finite."""
+    return (a / b).nan_to_num_(0.0, 0.0, 0.0)
+
+
 def every_row(x: Tensor) -> Array:
     return np.arange(len(x))
 
