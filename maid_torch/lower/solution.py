@@ -63,6 +63,11 @@ class Solution:
         return self.eps <= 2 * self.resolution or not self.converged
 
     @property
+    def unfinished(self) -> bool:
+        """Whether the solver only ran out of iterations, so that another call would go on."""
+        return self.status is SolveStatus.ITERATION_LIMIT
+
+    @property
     def best(self) -> Tensor:
         """The best point that the solve found."""
         return self.x if self.after.better is None else self.after.better

@@ -36,7 +36,8 @@ def verdict(
 
 def _next_half_width(here: Point, trial: Point, wider: Point, expected: float) -> float | None:
     """Return what to ask of the ``wider`` end, or ``None`` if the round has failed."""
-    if not trial.finite or wider.exhausted or certain_decrease(trial, here) >= 0:
+    spent = wider.exhausted and not wider.solution.unfinished
+    if not trial.finite or spent or certain_decrease(trial, here) >= 0:
         return None
     seen = here.solution.loss - trial.solution.loss
     if seen <= 0 and wider.half_width <= 2 * _WIDTH * expected:

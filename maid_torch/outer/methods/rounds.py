@@ -153,5 +153,8 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     gradients = round(batches.lower_work() * count, 6)
     plan = schedule.first_plan(count, gradients, batches.preconditioned)
     del batches  # It holds two copies of x.
+    began = objective.work
     objective.refine(eps)
-    return plan
+    # The other end will cost about as much, and a start that is not solved yet as much again.
+    ends = 1 + objective.current.solution.unfinished
+    return replace(plan, proof=max(plan.proof, round(ends * (objective.work - began), 6)))
