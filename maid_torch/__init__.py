@@ -10,12 +10,11 @@ from maid_torch.lower.statement import ErrorConstants
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.progress import Status
 from maid_torch.problem import BilevelProblem
-from maid_torch.runtime.derived import derived
+from maid_torch.runtime.prepared import derived
 
 if TYPE_CHECKING:
-    from maid_torch.imaging.inverse.interface import reconstruct
+    from maid_torch.imaging.apply.api import reconstruct, restore
     from maid_torch.imaging.model_file import load_model
-    from maid_torch.imaging.restoration import restore
 
 __all__ = [
     "BilevelProblem",
@@ -36,11 +35,7 @@ def __getattr__(name: str) -> Any:
     """Import the imaging code, and the libraries it needs, only when it is first used."""
     if name == "imaging":
         return import_module("maid_torch.imaging")
-    homes = {
-        "load_model": "model_file",
-        "reconstruct": "inverse.interface",
-        "restore": "restoration",
-    }
+    homes = {"load_model": "model_file", "reconstruct": "apply.api", "restore": "apply.api"}
     if module := homes.get(name):
         return getattr(import_module(f"maid_torch.imaging.{module}"), name)
     raise AttributeError(f"module 'maid_torch' has no attribute {name!r}")

@@ -7,11 +7,12 @@ import deepinv
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.model_file import Model
+from maid_torch.imaging.apply.api import restore
+from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.model_file import Model, as_regularizer
 from maid_torch.imaging.operators import ForwardOperator
-from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import as_reconstruction, restore
-from maid_torch.imaging.solving import solve
+from maid_torch.lower.energy import overrides, prepared_for
 
 __all__ = ["Denoiser", "Prior"]
 
@@ -23,20 +24,25 @@ class Prior(deepinv.optim.Prior):
 
     deepinv's solvers pass a ``g_param`` after the image, which this ignores. Its default ``prox``
     takes gradient steps of a fixed size, and diverges on a stiff regulariser, so ours is used.
+
+    Args:
+        model: The regulariser, or the path of one.
+        guide: For a regulariser with a ``prepare``, a first guess of the images. Without it there
+            is only ``prox``, which takes its argument as the guide.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, guide: Tensor | None = None) -> None:
         super().__init__()
-        self.regularizer = as_reconstruction(model).regularizer
+        self.regularizer, self.guide = as_regularizer(model), guide
         self.explicit_prior = True
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        return self.regularizer.forward(self._planes(x)).view(len(x), -1).sum(1)
+        return self.regularizer.forward(*self._arguments(x)).view(len(x), -1).sum(1)
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         if x.requires_grad and torch.is_grad_enabled():  # An unrolled solver differentiates this.
             return super().grad(x)
-        return self.regularizer.gradient(self._planes(x)).view_as(x)
+        return self.regularizer.gradient(*self._arguments(x)).view_as(x)
 
     def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:
         """Return the minimiser of ``½‖z − x‖² + gamma · R(z)``, with no graph."""
@@ -50,9 +56,22 @@ class Prior(deepinv.optim.Prior):
                 f"This prior has curvature down to −{concavity:g}, so its prox is strongly convex "
                 f"only for `gamma` below {1 / concavity:.4g}, not {weight:g}. Lower the step size."
             )
-        operator = _Scaling(weight**-0.5)
+        planes = self._planes(x.detach())
+        guide = planes if self.guide is None else self._planes(self.guide.to(x))
+        operator = _Scaling(weight**-0.5, guide)
         energy = Reconstruction(self.regularizer, operator)
-        return solve(energy, operator(self._planes(x.detach())), _PROX_ACCURACY).view_as(x)
+        return minimise(energy, operator(planes), planes, accuracy=_PROX_ACCURACY).view_as(x)
+
+    def _arguments(self, x: Tensor) -> tuple[Tensor, ...]:
+        if not overrides(self.regularizer, "prepare"):
+            return (self._planes(x),)
+        if self.guide is None:
+            raise ValueError(
+                f"{type(self.regularizer).__name__} prepares from a first guess of the image. "
+                "Give one, as Prior(model, guide=...)."
+            )
+        guide = self._planes(self.guide.to(x))
+        return self._planes(x), *prepared_for(len(guide), self.regularizer.prepare, guide)
 
     def _planes(self, x: Tensor) -> Tensor:
         return x.reshape(-1, 1, *x.shape[2:]) if self.regularizer.channels == 1 else x
@@ -63,7 +82,7 @@ class Denoiser(deepinv.models.Denoiser):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.regularizer = as_reconstruction(model).regularizer
+        self.regularizer = as_regularizer(model)
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
         levels = torch.as_tensor(self.regularizer.sigma if sigma is None else sigma)
@@ -72,9 +91,9 @@ class Denoiser(deepinv.models.Denoiser):
 
 
 class _Scaling(ForwardOperator):
-    def __init__(self, gain: float) -> None:
+    def __init__(self, gain: float, guide: Tensor) -> None:
         super().__init__()
-        self.gain, self.floor = gain, gain**2
+        self.gain, self.floor, self._guide = gain, gain**2, guide
 
     def forward(self, x: Tensor) -> Tensor:
         return self.gain * x
@@ -83,7 +102,7 @@ class _Scaling(ForwardOperator):
         return self.gain * y
 
     def first_guess(self, observed: Tensor) -> Tensor:
-        return observed / self.gain
+        return self._guide
 
     def spectrum(self, x: Tensor) -> float:
         return self.floor

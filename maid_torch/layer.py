@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maid_torch.lower import ANY_ACCURACY, opened
+from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.energy import AutogradEnergy
 from maid_torch.lower.statement import Constant
 from maid_torch.problem import BilevelProblem
@@ -62,16 +62,16 @@ def argmin(
         chunk_size=chunk_size,
     )
     problem.restate(upper=_NO_LOSS)
-    level, solution = opened(problem.solve(ANY_ACCURACY if eps is None else eps))
+    level, solution = unwrap(problem.solve(ANY_ACCURACY if eps is None else eps))
     while eps is None and solution.converged and solution.eps > 0:
         # The type's resolution depends on the size of the minimiser, which a rough solve shows.
         wanted = torch.finfo(problem.samples.dtype).eps * solution.size
         if solution.eps <= wanted:
             break
-        level, solution = opened(problem.solve(wanted or solution.eps / 100))
+        level, solution = unwrap(problem.solve(wanted or solution.eps / 100))
     if solution.fault:
         raise FloatingPointError(f"`argmin` has no result: {solution.fault}.")
     if not solution.converged and (reason := level.shortfall(solution) or (eps and _ROUNDING)):
         warnings.warn(f"`argmin` fell short of its accuracy. {reason}", stacklevel=2)
     x = level.differentiable(solution) if torch.is_grad_enabled() else solution.best
-    return level.statement.present(x.to(problem.samples.dtype))
+    return level.statement.to_user_layout(x.to(problem.samples.dtype))

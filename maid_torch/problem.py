@@ -10,9 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from maid_torch.lower.energy import AutogradEnergy, Energy
+from maid_torch.lower.energy import Energy
 from maid_torch.lower.formats import restored, saved
-from maid_torch.lower.level import LowerLevel, LowerSolution, presented
+from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution
 from maid_torch.lower.start import WarmStart
 from maid_torch.lower.statement import Constant, ErrorConstants, Statement, sources_of
 from maid_torch.lower.variables.nonsmooth import make_term
@@ -105,18 +105,19 @@ class BilevelProblem:
         def build(layout: Layout) -> LowerLevel:
             start = layout.start()
             samples = Samples.of(start, layout.data(), ranks, device)
-            energy, loss = layout.wrap(lower, "lower"), layout.wrap(upper, "upper")
-            plain = AutogradEnergy(energy, "lower")
+            plain = layout.energy(lower, "lower")
             statement = Statement(
                 samples=samples,
-                lower=energy if closed_form and isinstance(energy, Energy) else plain,
+                lower=lower
+                if closed_form and layout.plain and isinstance(lower, Energy)
+                else plain,
                 plain_lower=plain,
-                upper=AutogradEnergy(loss, "upper"),
+                upper=layout.energy(upper, "upper"),
                 penalty=penalty,
                 mu=mu,
                 upper_lipschitz=upper_lipschitz,
                 term=make_term(l1, x_bounds, layout, start),
-                present=layout.present,
+                to_user_layout=layout.to_user_layout,
                 lower_lipschitz=lower_lipschitz,
                 upper_convex=upper_convex,
                 error_constants=error_constants or ErrorConstants(),
@@ -154,14 +155,14 @@ class BilevelProblem:
         """Bring every sample within ``eps`` of its minimiser, or report how close it came."""
         if not eps >= 0:
             raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
-        return presented(self._level, self._level.solve(float(eps)))
+        return to_user_solution(self._level, self._level.solve(float(eps)))
 
     def certify(self, x: Any) -> LowerSolution:
         """Make a solution from the output of your own solver, by measuring its residual."""
         level, samples = self._level, self.samples
         samples.check_shape(x := self._layouts[0].pack(x), "`x`")
         x = x.detach().to(samples.home, torch.promote_types(x.dtype, samples.dtype))
-        return presented(level, level.certify(x))
+        return to_user_solution(level, level.certify(x))
 
     def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
         """Return this rank's part of a problem that every rank has built in full."""

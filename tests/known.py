@@ -5,7 +5,7 @@ import scipy.optimize
 import torch
 
 from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower import BoundEstimates, opened
+from maid_torch.lower import BoundEstimates, unwrap
 
 MODES = ["lbfgs", "gradient"]
 
@@ -20,13 +20,13 @@ def finish(optimizer, problem, max_steps=2000):
 
 
 def hypergradient(solution, parameters, delta):
-    level, solution = opened(solution)
+    level, solution = unwrap(solution)
     return level.hypergradient(solution, parameters, delta)
 
 
 def error_bound(solution, gradient, parameters):
     """Return ω, and the constants behind it."""
-    level, solution = opened(solution)
+    level, solution = unwrap(solution)
     omega, estimates = level.error_bound(solution, gradient, parameters, BoundEstimates())
     return omega, estimates.constants
 

@@ -17,8 +17,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer, imaging, restore
 from maid_torch.commands import check, evaluate, reconstruct
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
-from maid_torch.imaging import solving
-from maid_torch.imaging.inverse import prior
+from maid_torch.imaging.apply import minimise, solve, weight
 from maid_torch.outer.methods.adam import Adam
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop, scheduling
 from maid_torch.training.stopping import Stop, Stopper
@@ -246,16 +245,16 @@ def test_lists_of_data_on_the_host_reach_the_device():
 
 
 def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, monkeypatch):
-    batches, solve = [], solving.solve
+    batches = []
 
-    def counting(energy, observed, accuracy):
+    def counting(energy, observed, *others, **options):
         batches.append(len(observed))
-        return solve(energy, observed, accuracy)
+        return minimise.minimise(energy, observed, *others, **options)
 
     imaging.save_model(imaging.Reconstruction(imaging.FieldOfExperts(3, 3)), Path("model.pt"))
     levels = np.linspace(0.02, 0.1, 5)[:, None, None]
     np.save("a.npy", 0.5 + levels * np.random.default_rng(0).standard_normal((5, 24, 24)))
-    monkeypatch.setattr(solving, "solve", counting)
+    monkeypatch.setattr(solve, "minimise", counting)
     command("restore", "model.pt", "a.npy", "--out", "there")
     monkeypatch.setattr(restore_command, "resolve_device", lambda name: torch.device("cpu"))
     command("restore", "model.pt", "a.npy", "--out", "here")
@@ -278,9 +277,8 @@ def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, a
     np.save("image.npy", image)
     np.save("kernel.npy", np.tri(3))
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(image))[None])
-    monkeypatch.setattr(solving, "_STRETCH", 2)
-    monkeypatch.setattr(solving, "_MOST_STRETCHES", 1)
-    monkeypatch.setattr(prior, "_BUDGET", 20)
+    monkeypatch.setattr(minimise, "_STRETCHES", (2,))
+    monkeypatch.setattr(weight, "_BUDGET", 20)
     command(*arguments.split(), "--out", "there")
     assert standin.counts["launches"] > 0
     for module in (reconstruct, restore_command):

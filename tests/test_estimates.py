@@ -15,7 +15,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.metrics import log_loss
 
 from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower import opened
+from maid_torch.lower import unwrap
 from maid_torch.outer.parameters import Parameters
 
 
@@ -39,7 +39,7 @@ def test_estimates_are_on_the_safe_side(seed, size, condition):
         assert (found.x - exact).norm() - 1e-9 <= found.eps <= 1e-3
         assert found.loss_lower - 1e-9 <= case.exact() <= found.loss_upper + 1e-9
     largest = torch.linalg.matrix_norm(case.a_valid, 2) ** 2 / len(case.a_valid)
-    _, with_mu = opened(BilevelProblem(case.lower, case.upper, found.x, mu=0.1).solve(1e-3))
+    _, with_mu = unwrap(BilevelProblem(case.lower, case.upper, found.x, mu=0.1).solve(1e-3))
     assert largest <= with_mu.upper_lipschitz <= 5 * largest
 
 

@@ -116,20 +116,54 @@ def with_derived(case, calls, **options):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_derived_value_runs_once_for_each_theta_and_type(dtype):
+def test_a_derived_value_runs_once_in_a_solve_for_each_type(dtype):
     case, calls = Smoothing(dtype=dtype, direct=0.3), Counter()
     problem, parameters = (
         with_derived(case, calls, chunk_size=1),
         Parameters([{"params": [case.theta]}]),
     )
     hypergradient(problem.solve(1e-3), parameters, 1e-3)  # The checks try other parameters.
-    calls.clear()
     for value in (0.5, -0.25):
         case.theta.data.fill_(value)
-        for eps in (1e-2, 1e-10):
-            z = hypergradient(problem.solve(eps), parameters, eps).z
+        calls.clear()
+        solution = problem.solve(1e-10)
+        assert set(calls.values()) == {1}
+        z = hypergradient(solution, parameters, 1e-10).z
         torch.testing.assert_close(z, case.exact_gradient(), atol=1e-7, rtol=0)
-    assert list(calls.values()) == [1] * (4 if dtype == torch.float32 else 2)
+
+
+@pytest.mark.parametrize("change", ["frozen", "buffer", "variable", "number", "numpy"])
+def test_a_derived_value_follows_whatever_changes_between_solves(change):
+    theta, held = torch.zeros(3, requires_grad=True), {"shift": torch.ones(3), "gain": 1.0}
+    target = derived(lambda: held["gain"] * (theta + held["shift"]))
+    problem = BilevelProblem(
+        lambda x: 0.5 * (x - target()).square().sum(),
+        lambda x: 0.5 * x.square().sum(),
+        torch.zeros(3),
+        mu=1,
+        upper_lipschitz=1,
+    )
+    assert problem.solve(1e-6).loss == pytest.approx(1.5)
+    {
+        "frozen": lambda: held["shift"].data.fill_(2),
+        "buffer": lambda: held["shift"].mul_(2),
+        "variable": lambda: held.update(shift=torch.full((3,), 2.0)),
+        "number": lambda: held.update(gain=2.0),
+        "numpy": lambda: held["shift"].numpy().fill(2),
+    }[change]()
+    solution = problem.solve(1e-6)
+    assert solution.loss_lower <= 6 <= solution.loss_upper < 6.001
+
+
+def test_a_parameter_behind_a_derived_value_may_be_unfrozen_and_its_hook_fires_once():
+    y, a, b = leaves((3,), (), ())
+    weight, seen = derived(lambda: (a + b).exp()), []
+    b.requires_grad_(False)
+    argmin(lambda x: soft(x, y, weight().log()), y).sum().backward()
+    b.requires_grad_(True).register_hook(lambda gradient: seen.append(1) or 2 * gradient)
+    found = torch.autograd.grad(argmin(lambda x: soft(x, y, weight().log()), y).sum(), (a, b))
+    assert len(seen) == 1
+    torch.testing.assert_close(found, (a.grad, 2 * a.grad))
 
 
 @pytest.mark.parametrize("options", [*({"direction": mode} for mode in MODES), {"batch_size": 2}])

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from maid_torch import Energy, imaging
+from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.operators import Identity, check_adjoint
-from maid_torch.imaging.restoration import solve
 
 
 def fourier():
@@ -55,7 +55,7 @@ def test_the_energys_closed_forms_and_its_mu_are_true(make):
     torch.testing.assert_close(tuned, plain)
     columns = [model.hessian(x, y)(e) for e in torch.eye(36).to(x).view(36, 1, 1, 6, 6)]
     assert torch.linalg.eigvalsh(torch.stack(columns).view(36, 36))[0] >= model.mu - 1e-12
-    assert model.gradient(solve(model, y), y).norm() < 1e-3
+    assert model.gradient(minimise(model, y), y).norm() < 1e-3
 
 
 def test_blur_is_scipys():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from known import Smoothing, finish
 
 from maid_torch import BilevelProblem, Energy, MAIDOptimizer
-from maid_torch.lower import opened
+from maid_torch.lower import unwrap
 
 
 class Signals:
@@ -248,7 +248,7 @@ def test_parameters_that_go_by_place_and_start_alike_are_each_learned():
 
 def test_a_loop_over_samples_that_treats_them_alike_is_still_chunked():
     problem = Signals().problem(lambda x: torch.cat([rough(a[None]) for a in x]), chunk_size=2)
-    level, _ = opened(problem.solve(1e-3))
+    level, _ = unwrap(problem.solve(1e-3))
     assert len(level.evaluator().spans()) == 2
 
 

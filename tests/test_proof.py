@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from known import Smoothing
 
 from maid_torch import MAIDOptimizer
-from maid_torch.lower import ANY_ACCURACY, LowerLevel, opened
+from maid_torch.lower import ANY_ACCURACY, LowerLevel, unwrap
 from maid_torch.lower.bounds import interval
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.outer.methods import schedule
@@ -42,7 +42,7 @@ def passes(monkeypatch):
 @given(seed=st.integers(0, 99), half_width=st.sampled_from([1e-2, 1e-4, 1e-9]))
 def test_every_sample_gets_the_width_asked_for_even_beyond_float32(seed, half_width):
     case = uneven(seed, samples=9)
-    level, solution = opened(case.problem().solve(1e-2))
+    level, solution = unwrap(case.problem().solve(1e-2))
     for _ in range(2):  # The slopes are those of the last solution.
         solution = level.solve_roughly(solution.accuracies_for(half_width))
     low, high = interval.interval(solution.measures, 1.0, 1.0, True, 0.0)
@@ -55,7 +55,7 @@ def test_every_sample_gets_the_width_asked_for_even_beyond_float32(seed, half_wi
 def test_only_the_samples_that_carry_the_width_are_refined(constants):
     def narrowed(solve):
         problem = uneven().problem(**constants)
-        level, start = opened(problem.solve(0.05))
+        level, start = unwrap(problem.solve(0.05))
         began, solution = problem.work, solve(level, start)
         assert solution.loss_upper - solution.loss_lower <= 2e-4
         return problem.work - began, solution.errors

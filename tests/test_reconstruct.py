@@ -15,9 +15,10 @@ from PIL import Image
 from runs import history, summary
 
 from maid_torch import Energy, imaging, reconstruct
+from maid_torch.imaging.apply import tiling
+from maid_torch.imaging.apply import weight as prior
+from maid_torch.imaging.apply.measurement import white_of
 from maid_torch.imaging.holes import filled
-from maid_torch.imaging.inverse import pictures, prior
-from maid_torch.imaging.inverse.measurements import white_of
 from maid_torch.imaging.operators import check_adjoint
 
 RNG = np.random.default_rng
@@ -81,7 +82,7 @@ def test_a_pair_of_functions_gives_scipys_minimiser_in_any_units():
     whites = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "maid_torch.imaging.inverse.interface.white_of",
+            "maid_torch.imaging.apply.weight.white_of",
             lambda x: whites.append(white_of(x)) or whites[-1],
         )
         found = reconstruct(model, 500 * y, pair, weight=0.5).image / whites[0]
@@ -145,7 +146,7 @@ def test_the_command_deblurs_colour_in_tiles_and_keeps_the_units(command, blur, 
     tifffile.imwrite("a.tif", (60000 * frame.clip(0, 1)).astype("u2"), resolution=(7, 7))
     flags = ["restore", "photo-color", "a.tif", "--kernel", "kernel.npy", "--weight", 0.05]
     assert "weight 0.05, as given" in command(*flags, "--out", "whole")
-    monkeypatch.setattr(pictures, "_TILE", 40)
+    monkeypatch.setattr(tiling, "_SIDE", 40)
     command(*flags, "--out", "tiled")
     whole, tiled = (tifffile.imread(f"{name}/a.tif") / 60000 for name in ("whole", "tiled"))
     assert decibels(whole, scene[2:-2, 2:-2]) > decibels(frame, scene[2:-2, 2:-2]) + 4

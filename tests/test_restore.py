@@ -13,7 +13,7 @@ from runs import ROOT
 from test_image_files import FILES, read_picture
 
 from maid_torch import Energy, imaging, load_model, restore
-from maid_torch.imaging import restoration
+from maid_torch.imaging.apply import tiling
 from maid_torch.imaging.model_file import load_reconstruction
 
 
@@ -47,7 +47,7 @@ def test_tiles_leave_no_seams(model, monkeypatch, operator):
     energy = imaging.Reconstruction(model, operator, 0.01 if operator else 0.0)
     noisy, shares = noisy_photo(190)[:, :24], []
     whole = restore(energy, noisy)
-    monkeypatch.setattr(restoration, "_TILE", 40)
+    monkeypatch.setattr(tiling, "_SIDE", 40)
     assert (restore(energy, noisy, progress=shares.append) - whole).abs().max() < 0.5 / 255
     assert len(shares) >= 3
     assert sum(shares) == pytest.approx(1)

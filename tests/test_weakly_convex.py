@@ -13,7 +13,7 @@ from runs import ROOT, history
 
 from maid_torch import Energy, imaging, load_model, restore
 from maid_torch.deepinv import Prior
-from maid_torch.imaging import restoration
+from maid_torch.imaging.apply import restorer, tiling
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.regularizers.frame_bound import frame_bound
 from maid_torch.imaging.ridges.filter_bank import correlate
@@ -137,8 +137,8 @@ def test_a_large_image_in_tiles_is_within_a_level_of_a_fine_solve(monkeypatch):
     clean = torch.tensor(skimage.data.camera()[None, 100:148, 60:400] / 255).float()
     noisy = clean + 0.1 * torch.randn_like(clean)
     fine = restore("photo-grey", noisy)
-    monkeypatch.setattr(restoration, "_TILE", 90)
-    monkeypatch.setattr(restoration, "_LARGE", 0)
+    monkeypatch.setattr(tiling, "_SIDE", 90)
+    monkeypatch.setattr(restorer, "_LARGE", 0)
     errors = (restore("photo-grey", noisy) - fine).abs()
     assert errors.square().mean().sqrt() < 0.1 / 255
     assert errors.max() < 1 / 255

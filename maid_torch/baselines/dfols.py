@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from maid_torch.lower import opened
+from maid_torch.lower import unwrap
 from maid_torch.outer.history import StepRecord, step_record
 from maid_torch.outer.parameters import Parameters
 from maid_torch.problem import BilevelProblem
@@ -51,7 +51,7 @@ def minimize_dfols(
     def residuals(theta: NDArray[np.float64]) -> NDArray[np.float64]:
         nonlocal best, lowest
         parameters.write(torch.from_numpy(theta))
-        _, solution = opened(problem.solve(eps * min(1.0, radius / _FIRST_RADIUS) ** 2))
+        _, solution = unwrap(problem.solve(eps * min(1.0, radius / _FIRST_RADIUS) ** 2))
         losses = solution.measures.losses
         if not (losses >= 0).all() or not math.isclose(losses.mean(), solution.loss):
             raise ValueError("DFO-LS needs finite losses that are not negative, and no penalty.")

@@ -4,7 +4,7 @@ import csv
 import io
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from statistics import fmean
@@ -14,18 +14,18 @@ import torch
 import tyro
 from torch import Tensor
 
-from maid_torch.commands.shared import ModelPath, check_sigma, check_white, naming, parse
+from maid_torch.commands.shared import CodePath, ModelPath, check_sigma, check_white, naming, parse
+from maid_torch.imaging.apply.levels import check_noise
+from maid_torch.imaging.apply.restorer import Plane, Restorer
 from maid_torch.imaging.datasets import Catalogue, catalogue, partners, read_planes
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.listing import list_images
+from maid_torch.imaging.files.reading import open_image
 from maid_torch.imaging.files.sources import find_images
-from maid_torch.imaging.levels import noise_level
 from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.model_file import load_reconstruction
-from maid_torch.imaging.noise import gaussian_noise
-from maid_torch.imaging.operators import Inpainting, ParallelBeam
+from maid_torch.imaging.noise import NoiseName, gaussian_noise
 from maid_torch.imaging.pairs import matched
-from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.restoration import restored
 from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.devices import resolve_device
@@ -58,6 +58,12 @@ class Options:
     """A folder of real noisy images, named like the clean ones, in place of simulated noise."""
     white: float | None = None
     """The value of white in the files, such as 4095. By default it is found from them."""
+    noise: NoiseName = "auto"
+    """With --noisy, the kind of noise, as for `restore`."""
+    exact: bool = False
+    """Solve the denoising problem in full, as `restore --exact` does."""
+    code: CodePath = None
+    """For a regulariser of your own, the Python file that defines its class. It is run."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -72,9 +78,12 @@ def run(arguments: Sequence[str]) -> int:
                 f"{options.csv} exists. Add --overwrite, or choose another --csv."
             )
         check_writable(options.csv.parent)
-    model, device = load_reconstruction(options.model), resolve_device(options.device)
+    model, device = load_reconstruction(options.model, options.code), resolve_device(options.device)
     model = (model.float() if device.type == "mps" else model).to(device)
-    if isinstance(model.operator, ParallelBeam):
+    check_noise(model, options.noise, options.sigma is not None)
+    if options.noise not in ("auto", "white") and not options.noisy:
+        raise ValueError(f"The simulated noise is white, so --noise {options.noise} needs --noisy.")
+    if not model.operator.any_size:
         raise ValueError("A CT model is judged by its run, and by `maid-torch reconstruct ct`.")
     clean = catalogue(find_images(options.data, options.download), Ranks(), options.white)
     noisy = catalogue(list_images(options.noisy), Ranks(), options.white) if options.noisy else None
@@ -106,9 +115,9 @@ def run(arguments: Sequence[str]) -> int:
 def _scores(
     model: Reconstruction, clean: Catalogue, noisy: Catalogue | None, options: Options
 ) -> Iterator[list[float]]:
-    channels, like = model.regularizer.channels, next(model.parameters())
+    channels, like = model.regularizer.channels, next(model.parameters(), torch.empty(0))
     others = partners(clean, noisy) if noisy else []
-    if noisy and (model.operator.factor > 1 or isinstance(model.operator, Inpainting)):
+    if noisy and (model.operator.factor > 1 or model.operator.fills_holes):
         raise ValueError("--noisy needs a model whose measurements are whole images of their size.")
     unlike = bool(noisy and not options.white and not (clean.usual and noisy.usual))
     real = read_planes(others, channels)
@@ -118,24 +127,27 @@ def _scores(
                 observed, gain = matched(next(real), image, others[index].path, unlike)
                 if gain != 1:
                     print(f"{others[index].name} is matched from {gain:.3g} times the contrast.")
-                sigma = options.sigma or noise_level(model, observed)[0]
+                source, iso = others[index], open_image(others[index].path).iso
+                restorer = Restorer(
+                    model, options.sigma, options.noise, scale=source.scale, iso=iso
+                )
                 x, y = image[None].to(like), observed[None].to(like)
             else:
                 sigma = options.sigma or model.regularizer.sigma
+                restorer = Restorer(model, sigma)
                 x = model.operator.crop(image[None].to(like))
                 y = model.operator.simulate(x, gaussian_noise(sigma, [options.seed, index]))
                 x = model.operator.visible(x)
-            row = score(model, x, y, sigma)
+            row = _score(replace(restorer, exact=options.exact), x, y)
         yield row
 
 
-def score(model: Reconstruction, clean: Tensor, observed: Tensor, sigma: float) -> list[float]:
+def _score(restorer: Restorer, clean: Tensor, observed: Tensor) -> list[float]:
     """Return the PSNR and the SSIM of a clean image's noisy and restored versions, unclipped."""
-    operator, image = model.operator, observed[0]
-    if isinstance(operator, Inpainting):
-        image = operator.marked(image, operator.mask(observed))
+    operator = restorer.model.operator
     first = operator.visible(operator.first_guess(observed))
-    versions = first, restored(model, [image], [sigma])[0][None]
+    image = restorer.marked(operator.with_holes(observed)[1][0])
+    versions = first, restorer.restore([Plane(image)])[0][None]
     return [
         metric(version.cpu().double(), clean.cpu().double()).item()
         for metric in (psnr, ssim)

@@ -15,14 +15,23 @@ import tyro
 from torch import Tensor
 
 from maid_torch.commands import EXIT_BAD_INPUT
-from maid_torch.commands.shared import Weight, check_targets, naming, parse, progress_bar
+from maid_torch.commands.shared import (
+    CodePath,
+    Weight,
+    check_targets,
+    describe_weight,
+    naming,
+    parse,
+    progress_bar,
+)
+from maid_torch.imaging.apply.measurement import Measurement, white_of
+from maid_torch.imaging.apply.solve import as_prior, solve
+from maid_torch.imaging.apply.weight import LEARNING, check_weight, choose
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.scans import Scan, open_kspace, open_sinograms
-from maid_torch.imaging.inverse import ct, mri
-from maid_torch.imaging.inverse.interface import check_weight, reconstructed
-from maid_torch.imaging.inverse.measurements import Measurements, white_of
 from maid_torch.imaging.model_file import load_model
 from maid_torch.imaging.operators import ParallelBeam
-from maid_torch.imaging.regularizers import Regularizer
+from maid_torch.imaging.scanners import ct, mri
 from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.training.devices import resolve_device
 from maid_torch.training.figures import draw_pair
@@ -34,8 +43,6 @@ usage: maid-torch reconstruct KIND FILE... --out FOLDER [OPTIONS]
   ct    a parallel-beam sinogram, from .npy
 
 maid-torch reconstruct KIND --help lists the options. The results are not for diagnosis."""
-
-_LEARNING = 6  # Learning a weight takes about as long as so many slices.
 
 
 @dataclass
@@ -52,6 +59,8 @@ class Options:
     """auto, cpu, cuda, cuda:N or mps."""
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
+    code: CodePath = None
+    """For a regulariser of your own, the Python file that defines its class. It is run."""
 
 
 @dataclass
@@ -85,13 +94,13 @@ class _Kind(ABC):
     def check(self, index: int) -> None: ...
 
     @abstractmethod
-    def measured(self, index: int, device: torch.device) -> Measurements: ...
+    def measured(self, index: int, device: torch.device) -> Measurement: ...
 
     @abstractmethod
     def classical(self, index: int) -> Tensor: ...
 
     @abstractmethod
-    def image(self, measured: Measurements, x: Tensor) -> Tensor: ...
+    def image(self, measured: Measurement, x: Tensor) -> Tensor: ...
 
 
 class _Mri(_Kind):
@@ -116,14 +125,14 @@ class _Mri(_Kind):
         if self._maps and not 0 < self._read(self._maps, index).abs().max() < np.inf:
             raise ValueError("The sensitivities are all zero, or not finite.")
 
-    def measured(self, index: int, device: torch.device) -> Measurements:
+    def measured(self, index: int, device: torch.device) -> Measurement:
         maps = None if self._maps is None else self._read(self._maps, index)
-        return mri.measurements(self._read(self.scan, index).to(device), maps)
+        return mri.measurement(self._read(self.scan, index).to(device), maps)
 
     def classical(self, index: int) -> Tensor:
         return mri.zero_filled(self._read(self.scan, index))
 
-    def image(self, measured: Measurements, x: Tensor) -> Tensor:
+    def image(self, measured: Measurement, x: Tensor) -> Tensor:
         return mri.magnitude(measured, x)
 
 
@@ -140,14 +149,14 @@ class _Ct(_Kind):
     def check(self, index: int) -> None:
         ct.check_sinogram(self.scan.read(index), self._degrees, self._beam.centre)
 
-    def measured(self, index: int, device: torch.device) -> Measurements:
+    def measured(self, index: int, device: torch.device) -> Measurement:
         values = torch.from_numpy(self.scan.read(index).astype(np.float32, order="C"))
-        return Measurements.of_pixels(self._beam, values.to(device)[None, None])
+        return Measurement.of_pixels(self._beam, values.to(device)[None, None])
 
     def classical(self, index: int) -> Tensor:
         return self.measured(index, torch.device("cpu")).classical()[0, 0]
 
-    def image(self, measured: Measurements, x: Tensor) -> Tensor:
+    def image(self, measured: Measurement, x: Tensor) -> Tensor:
         return self._beam.visible(x)[0, 0]
 
 
@@ -177,9 +186,10 @@ def run(arguments: Sequence[str]) -> int:
     check_weight(options.weight)
     if not options.files:
         raise ValueError("Name at least one file to reconstruct.")
-    model, device = load_model(options.model), resolve_device(options.device)
+    model, device = load_model(options.model, options.code), resolve_device(options.device)
     if model.channels != 1:
         raise ValueError(f"{options.model} is a colour model, but these images are grey.")
+    prior = as_prior(model).to(device, torch.float32)
     kinds: dict[Path, _Kind] = {}
     for path in options.files:  # Find every fault before the first solve.
         kinds[path] = _Mri(path, options) if isinstance(options, MriOptions) else _Ct(path, options)  # type: ignore[arg-type]
@@ -193,28 +203,28 @@ def run(arguments: Sequence[str]) -> int:
     options.out.mkdir(parents=True, exist_ok=True)
     for path, kind in kinds.items():
         with naming(path):
-            words = _write(path, kind, model, options, device)
+            words = _write(path, kind, prior, options, device)
         print(f"{path} -> {options.out / path.stem}.npy ({words})", flush=True)
     return 0
 
 
 def _write(
-    path: Path, kind: _Kind, model: Regularizer, options: Options, device: torch.device
+    path: Path, kind: _Kind, prior: Reconstruction, options: Options, device: torch.device
 ) -> str:
-    """Reconstruct the middle slice, and then the others with its weight and its scale."""
+    """Reconstruct every slice with the weight and the scale of the middle one."""
     count, middle = kind.scan.slices, kind.scan.slices // 2
-    first = 1 + _LEARNING * (options.weight == "auto")
+    learning, images = LEARNING * (options.weight == "auto"), {}
     with progress_bar(path) as bar, torch.no_grad():
-        total, measured = first + count - 1, kind.measured(middle, device)
-        white = white_of(measured.classical())
-        found = reconstructed(
-            model, measured, options.weight, lambda s: bar.update(s * first / total)
-        )
-        images = {middle: kind.image(measured, found.image).cpu()}
-        for index in sorted(set(range(count)) - {middle}):
+
+        def report(share: float, slices: int = 1) -> None:
+            bar.update(share * slices / (learning + count))
+
+        measured = kind.measured(middle, device)
+        setting = choose(prior, measured, options.weight, lambda share: report(share, learning))
+        for index in range(count):
             measured = kind.measured(index, device)
-            x = reconstructed(model, measured, found.weight, lambda s: bar.update(s / total), white)
-            images[index] = kind.image(measured, x.image).cpu()
+            own = setting if setting.white else choose(prior, measured, options.weight, report)
+            images[index] = kind.image(measured, solve(prior, measured, [own], report)).cpu()
     stack = torch.stack([images[index] for index in range(count)]).numpy()
     np.save(buffer := io.BytesIO(), stack if kind.scan.stacked else stack[0])
     write_atomically(options.out / f"{path.stem}.npy", buffer.getbuffer())
@@ -226,4 +236,4 @@ def _write(
     draw_pair(
         {name: v[None] / scale for name, v in shown.items()}, options.out / f"{path.stem}.png"
     )
-    return f"{count} slices; " * (count > 1) + found.describe()
+    return f"{count} slices; " * (count > 1) + describe_weight(setting)

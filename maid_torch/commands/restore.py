@@ -8,7 +8,9 @@ from typing import Annotated, Literal
 
 import tyro
 
+from maid_torch.commands.restore_file import FileJob, Request
 from maid_torch.commands.shared import (
+    CodePath,
     ModelPath,
     Weight,
     check_sigma,
@@ -18,22 +20,16 @@ from maid_torch.commands.shared import (
     parse,
     progress_bar,
 )
-from maid_torch.imaging.file_restoration import FileRestoration
+from maid_torch.imaging.apply.levels import check_noise
+from maid_torch.imaging.apply.restorer import Restorer
+from maid_torch.imaging.apply.solve import as_prior
+from maid_torch.imaging.apply.weight import check_weight
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.writing import float_name
-from maid_torch.imaging.inverse.interface import check_weight
-from maid_torch.imaging.levels import check_noise
 from maid_torch.imaging.model_file import load_reconstruction
 from maid_torch.imaging.noise import NoiseName
-from maid_torch.imaging.operators import (
-    Blur,
-    Convolution,
-    FourierSampling,
-    Identity,
-    Inpainting,
-)
+from maid_torch.imaging.operators import Blur
 from maid_torch.imaging.operators.inpainting import read_mask
-from maid_torch.imaging.treatments import Request
 from maid_torch.runtime.files import check_writable
 from maid_torch.training.devices import resolve_device
 
@@ -73,15 +69,17 @@ class Options:
     """Replace earlier results. An input is never replaced."""
     resume: bool = False
     """Skip the files that already have a result."""
+    code: CodePath = None
+    """For a regulariser of your own, the Python file that defines its class. It is run."""
 
 
 def run(arguments: Sequence[str]) -> int:
     options = parse(Options, arguments, "maid-torch restore")
     request, jobs = _request(options), {}
     for source, target in _targets(options).items():  # Find every fault before the first solve.
-        jobs[target] = job = FileRestoration(request, source)
+        jobs[target] = job = FileJob(request, source)
         if job.contents.dtype == "uint8":
-            check_sigma(request.sigma)
+            check_sigma(request.restorer.sigma)
         job.check(target)
     for folder in {target.parent for target in jobs}:
         check_writable(folder)
@@ -99,51 +97,50 @@ def _request(options: Options) -> Request:
         check_sigma(sigma)
     check_white(options.white)
     check_weight(options.weight)
-    model, device = load_reconstruction(options.model), resolve_device(options.device)
+    model = load_reconstruction(options.model, options.code)
+    device = resolve_device(options.device)
     check_noise(model, options.noise, sigma is not None)
-    request = Request(
-        model, sigma, options.white, noise=options.noise, exact=options.exact, floats=options.floats
-    )
-    as_prior = isinstance(model.operator, Identity) and (options.kernel or options.mask)
-    request = (_as_prior if as_prior else _as_trained)(request, options)
-    for module in filter(None, (request.model, request.operator)):
-        # MPS has no float64, and a model that was trained in it restores as well without.
-        (module.float() if device.type == "mps" else module).to(device)
-    return request
+    restorer = Restorer(model, sigma, options.noise, exact=options.exact)
+    prior = model.operator.denoises and (options.kernel or options.mask)
+    restorer = (_as_prior if prior else _as_trained)(restorer, options)
+    # MPS has no float64, and a model that was trained in it restores as well without.
+    (restorer.model.float() if device.type == "mps" else restorer.model).to(device)
+    return Request(restorer, options.white, options.floats)
 
 
-def _as_prior(request: Request, options: Options) -> Request:
+def _as_prior(restorer: Restorer, options: Options) -> Restorer:
     """Let a denoiser deblur or inpaint."""
     if options.noise not in ("auto", "white"):
         raise ValueError(f"--kernel and --mask take the noise to be white, not {options.noise}.")
-    if request.sigma and options.weight != "auto":
+    if restorer.sigma and options.weight != "auto":
         raise ValueError("--sigma sets the weight here. Give only one of --sigma and --weight.")
-    operator = Blur.from_file(options.kernel, real_borders=True) if options.kernel else Identity()
+    blur = Blur.from_file(options.kernel, real_borders=True) if options.kernel else None
     mask = read_mask(options.mask) if options.mask else None
-    return replace(request, operator=operator, mask=mask, weight=options.weight)
+    prior = as_prior(restorer.model.regularizer, blur)
+    return replace(restorer, model=prior, mask=mask, weight=options.weight)
 
 
-def _as_trained(request: Request, options: Options) -> Request:
+def _as_trained(restorer: Restorer, options: Options) -> Restorer:
     """Give the model any operator from a file, in place of its own."""
-    model = request.model
+    model = restorer.model
     if options.weight != "auto":
         raise ValueError("--weight is for a denoiser, such as photo-grey, with --kernel or --mask.")
     if options.kernel:
-        if not isinstance(model.operator, Blur | Convolution):
+        if (blur := model.operator.with_kernel(options.kernel)) is None:
             raise ValueError(
                 f"--kernel needs a denoiser or a model from `train deblur`, unlike {options.model}."
             )
-        model = model.with_operator(Blur.from_file(options.kernel, real_borders=True))
-    if options.mask and isinstance(model.operator, FourierSampling):
-        model = model.with_operator(FourierSampling.from_file(options.mask))
-    elif options.mask and isinstance(model.operator, Inpainting):
-        request = replace(request, mask=read_mask(options.mask))
-    elif options.mask:
-        raise ValueError(
-            "--mask needs a denoiser, or a model from `train inpaint` or `train mri`, unlike "
-            f"{options.model}."
-        )
-    return replace(request, model=model)
+        model = model.with_operator(blur)
+    if options.mask and model.operator.fills_holes:
+        return replace(restorer, mask=read_mask(options.mask))
+    if options.mask:
+        if (sampling := model.operator.with_mask(options.mask)) is None:
+            raise ValueError(
+                "--mask needs a denoiser, or a model from `train inpaint` or `train mri`, unlike "
+                f"{options.model}."
+            )
+        model = model.with_operator(sampling)
+    return replace(restorer, model=model)
 
 
 def _targets(options: Options) -> dict[Path, Path]:

@@ -11,11 +11,13 @@ from typing import Annotated, Any, Literal, NoReturn, TypeVar
 import tyro
 from tqdm import tqdm
 
+from maid_torch.imaging.apply.solve import Setting
 from maid_torch.imaging.files.listing import plain_name
 
 T = TypeVar("T")
 
 ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
+CodePath = Annotated[Path | None, tyro.conf.arg(metavar="FILE")]
 Weight = Annotated[float | Literal["auto"], tyro.conf.arg(metavar="WEIGHT|auto")]
 
 _NO_DEFAULT = re.compile(r"\(default:[\s│|]*(None)?\)")
@@ -47,6 +49,16 @@ def check_sigma(sigma: float | None) -> None:
 def check_white(white: float | None) -> None:
     if white is not None and not 0 < white < float("inf"):
         raise ValueError(f"`white` must be positive and finite, not {white:g}.")
+
+
+def describe_weight(setting: Setting, unit: float = 1.0) -> str:
+    if not setting.errors:
+        return f"weight {setting.weight:.3g}, as given"
+    ours, classical = (unit * error for error in setting.errors)
+    return (
+        f"weight {setting.weight:.3g}, learned; held-out error {ours:.3g}, against {classical:.3g} "
+        "without the prior"
+    )
 
 
 @contextlib.contextmanager

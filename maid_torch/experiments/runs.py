@@ -8,7 +8,7 @@ from maid_torch.baselines import HOAGOptimizer
 from maid_torch.baselines.dfols import minimize_dfols
 from maid_torch.baselines.fixed import FixedAccuracyOptimizer
 from maid_torch.experiments.catalogue import Experiment
-from maid_torch.lower import ANY_ACCURACY, Solution, opened
+from maid_torch.lower import ANY_ACCURACY, Solution, unwrap
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.base import InexactOptimizer
 from maid_torch.outer.parameters import Parameters
@@ -64,12 +64,12 @@ def run_method(
 
 def score(problem: BilevelProblem) -> Solution:
     """The one evaluator: solve until the loss is known to about six digits."""
-    _, solution = opened(problem.solve(ANY_ACCURACY))
+    _, solution = unwrap(problem.solve(ANY_ACCURACY))
     for _ in range(_SCORE_ROUNDS):
         wanted = _SCORE_WIDTH * abs(solution.loss)
         if not solution.converged or solution.loss_upper - solution.loss <= wanted:
             break
-        _, solution = opened(problem.solve(solution.accuracy_for(wanted / 2)))
+        _, solution = unwrap(problem.solve(solution.accuracy_for(wanted / 2)))
     return solution
 
 
@@ -99,7 +99,7 @@ def _first_step(task: Task, eps: float, hoags: bool) -> float:
     """Return HOAG's first step size or MAID's, so that both methods can start alike."""
     cold = task.problem.state_dict()  # This look ahead is free, so it must leave no trace.
     eps = min(eps, 0.01 * task.problem.solve(ANY_ACCURACY).eps)
-    level, solution = opened(task.problem.solve(eps))
+    level, solution = unwrap(task.problem.solve(eps))
     delta = 0.1 * solution.adjoint_accuracy(math.inf, loose=False)  # a tenth of the coarsest
     z = level.hypergradient(solution, Parameters(task.parameter_groups()), delta).z
     task.problem.load_state_dict(cold)

@@ -1,5 +1,7 @@
 """Regularisers, forward operators and image files."""
 
+from maid_torch.imaging.contract import check_regularizer
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.mnist import load_mnist
 from maid_torch.imaging.files.reading import read_image
 from maid_torch.imaging.model_file import load_reconstruction, save_model
@@ -12,7 +14,6 @@ from maid_torch.imaging.operators import (
     LinearOperator,
     SimulatedScan,
 )
-from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import (
     ConvexRidge,
     FieldOfExperts,
@@ -37,6 +38,7 @@ __all__ = [
     "SimulatedScan",
     "TotalVariation",
     "WeaklyConvexRidge",
+    "check_regularizer",
     "load_mnist",
     "load_reconstruction",
     "read_image",

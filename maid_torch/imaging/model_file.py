@@ -8,8 +8,9 @@ import torch
 from torch import nn
 
 from maid_torch.imaging import operators
-from maid_torch.imaging.reconstruction import Reconstruction
-from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer, WeaklyConvexRidge
+from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer, WeaklyConvexRidge, own
+from maid_torch.imaging.regularizers.base import require_regularizer
 from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights
 from maid_torch.runtime.files import load_archive, save_archive
 
@@ -36,10 +37,11 @@ Model = Regularizer | Reconstruction | str | os.PathLike[str]
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Save a regulariser, a :class:`Reconstruction`, or the weights of any other module."""
     if isinstance(model, Regularizer):
-        model = Reconstruction(model)
+        model = Reconstruction(model, weight=1.0 if model.concavity >= 1 else None)
     content: dict[str, Any] = {"weights": {k: v.cpu() for k, v in model.state_dict().items()}}
     if isinstance(model, Reconstruction):
-        content["regularizer"] = _describe(model.regularizer, REGULARIZERS)
+        built_in = _describe(model.regularizer, REGULARIZERS)
+        content["regularizer"] = built_in or own.describe(model.regularizer)
         content["operator"] = _describe(model.operator, OPERATORS)
         content["damping"] = model.damping
         content["calibration"] = model.calibration
@@ -48,21 +50,28 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     save_archive(Path(path), "model", VERSION, content)
 
 
-def load_model(path: str | os.PathLike[str]) -> Regularizer:
-    """Return the regulariser in a ``model.pt``, on the CPU. No code from the file is run.
+def load_model(path: str | os.PathLike[str], code: own.Code = None) -> Regularizer:
+    """Return the regulariser in a ``model.pt`` or its run folder, on the CPU.
 
-    ``"photo-grey"`` and ``"photo-color"`` name the trained denoisers in the package.
+    Args:
+        path: ``"photo-grey"`` and ``"photo-color"`` name the trained denoisers in the package.
+        code: For a regulariser of your own: its class, an instance, or the Python file that defines
+            it. No other code is run, whatever the model file says.
+
+    Example:
+        >>> load_model("photo-grey").sigma
+        0.1
     """
     path = Path(path)
-    return _regularizer(path, _read(path))
+    return _regularizer(path, _read(path), code)
 
 
-def load_reconstruction(path: str | os.PathLike[str]) -> Reconstruction:
-    """Return the regulariser in a ``model.pt`` together with the operator it was trained for."""
+def load_reconstruction(path: str | os.PathLike[str], code: own.Code = None) -> Reconstruction:
+    """Return what :func:`load_model` does, together with the operator that it was trained for."""
     path = Path(path)
     content = _read(path)
     model = Reconstruction(
-        _regularizer(path, content),
+        _regularizer(path, content, code),
         _rebuild(path, content, "operator", OPERATORS),
         content.get("damping", 0.0),
         weight=None if (weight := content["weights"].get("log_weight")) is None else 1.0,
@@ -80,13 +89,34 @@ def packaged_path(name: str) -> Path:
 
 
 def as_regularizer(model: Model) -> Regularizer:
-    if isinstance(model, Reconstruction):
-        return model.regularizer
-    return model if isinstance(model, Regularizer) else load_model(model)
+    if isinstance(model, str | os.PathLike):
+        return load_model(model)
+    require_regularizer(found := model.regularizer if isinstance(model, Reconstruction) else model)
+    return found
 
 
-def _regularizer(path: Path, content: dict[str, Any]) -> Regularizer:
-    model: Regularizer = _rebuild(path, content, "regularizer", REGULARIZERS)
+def as_reconstruction(model: Model) -> Reconstruction:
+    if isinstance(model, str | os.PathLike):
+        return load_reconstruction(model)
+    return model if isinstance(model, Reconstruction) else Reconstruction(model)
+
+
+def _regularizer(path: Path, content: dict[str, Any], code: own.Code) -> Regularizer:
+    description = content.get("regularizer")
+    unnamed = description is None and "regularizer" in content and code is not None
+    if unnamed or (isinstance(description, dict) and "class" in description):
+        model = own.build(path, description or {}, code)
+        weights = _weights(path, content, "regularizer")
+        model.to(next((v.dtype for v in weights.values() if v.is_floating_point()), None))
+        try:
+            model.load_state_dict(weights)
+        except RuntimeError as error:
+            raise ValueError(
+                f"The weights in {path} do not fit {type(model).__name__} as `code` defines it: "
+                + " ".join(str(error).partition(":")[2].split())
+            ) from error
+    else:
+        model = _rebuild(path, content, "regularizer", REGULARIZERS)
     if (steps := content.get("schedule")) is not None and isinstance(model, WeaklyConvexRidge):
         table = isinstance(steps, torch.Tensor) and steps.ndim == 2 and steps.shape[1] == 4
         if not (table and len(steps) and steps.isfinite().all() and (steps[:, :2] > 0).all()):
@@ -121,14 +151,18 @@ def _rebuild(path: Path, content: dict[str, Any], key: str, kinds: dict[str, Any
         # On the meta device, sizes from the file cost no memory until its weights match them.
         with torch.device("meta"):
             part = kinds[description["kind"]](**description["arguments"])
-        weights = {
-            name.removeprefix(f"{key}."): value
-            for name, value in content["weights"].items()
-            if name.startswith(f"{key}.")
-        }
-        part.load_state_dict(weights, assign=True)
+        part.load_state_dict(_weights(path, content, key), assign=True)
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} has a {key} that this release cannot build: {error}") from error
+    return part
+
+
+def _weights(path: Path, content: dict[str, Any], key: str) -> dict[str, torch.Tensor]:
+    weights = {
+        name.removeprefix(f"{key}."): value
+        for name, value in content["weights"].items()
+        if name.startswith(f"{key}.")
+    }
     if not all(value.isfinite().all() for value in weights.values()):
         raise ValueError(f"{path} has weights that are not finite.")
-    return part
+    return weights

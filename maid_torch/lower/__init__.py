@@ -1,7 +1,7 @@
 """All that knows the lower variable x.
 
 The outer iteration, the baselines and the experiments use only the names exported here. A closure
-gives them a :class:`LowerSolution`, which :func:`opened` turns into the :class:`Solution` itself
+gives them a :class:`LowerSolution`, which :func:`unwrap` turns into the :class:`Solution` itself
 and the :class:`LowerLevel` that can say more about it.
 """
 
@@ -9,7 +9,7 @@ from maid_torch.lower.evaluation.chunk import CurvatureError
 from maid_torch.lower.gradient.adjoint import Hypergradient
 from maid_torch.lower.gradient.error_bound import BoundEstimates
 from maid_torch.lower.gradient.minibatches import Effort, Minibatches
-from maid_torch.lower.level import LowerLevel, LowerSolution, opened
+from maid_torch.lower.level import LowerLevel, LowerSolution, unwrap
 from maid_torch.lower.solution import ANY_ACCURACY, Solution
 from maid_torch.lower.start import WarmStart
 
@@ -24,5 +24,5 @@ __all__ = [
     "Minibatches",
     "Solution",
     "WarmStart",
-    "opened",
+    "unwrap",
 ]

@@ -2,13 +2,36 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.autograd import Thaw, thawed, twice_differentiable, weighted
+from maid_torch.runtime.autograd import Recordable, recordable, twice_differentiable, weighted
 from maid_torch.runtime.precision import to_host
 from maid_torch.solvers.rows import Operator
+
+Prepare = Callable[..., tuple[Tensor, ...]]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def default(method: Method) -> Method:
+    """Mark a method that does nothing unless it is overridden, so that callers may skip it."""
+    method.is_default = True  # type: ignore[attr-defined]
+    return method
+
+
+def whole_call(energy: Any) -> Callable[..., Tensor]:
+    """Return ``energy`` as a plain function of x and the data, which prepares in every call."""
+    function: Callable[..., Tensor] = energy
+    if not overrides(energy, "prepare"):
+        return function
+    return lambda x, *data: energy(x, *prepared_for(None, energy.prepare, *data))
+
+
+def overrides(energy: object, name: str) -> bool:
+    """Whether ``energy`` is an :class:`Energy` that has a method of its own for a default one."""
+    return isinstance(energy, Energy) and not hasattr(getattr(energy, name), "is_default")
 
 
 class Energy(ABC):
@@ -22,6 +45,15 @@ class Energy(ABC):
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the energies, shape ``(B,)``."""
 
+    @default
+    def prepare(self, *data: Any) -> tuple[Tensor, ...]:
+        """Return what depends on the hyperparameters and the data, but not on x.
+
+        The other methods get these tensors in place of ``data``. Each has the samples' axis first.
+        It runs once for each chunk in a solve, and the hypergradient flows through it.
+        """
+        return data
+
     def without_graph(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the energies for a solver, which will not differentiate them. This is internal."""
         return self(x, *data)
@@ -29,8 +61,8 @@ class Energy(ABC):
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the gradient in ``x``."""
         if torch.is_inference_mode_enabled():  # Autograd would record nothing, and give zero.
-            with twice_differentiable(), Thaw():
-                return Energy.gradient(self, thawed(x), *data)
+            with twice_differentiable(), Recordable():
+                return Energy.gradient(self, recordable(x), *data)
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             energies = self(x, *data)
@@ -41,8 +73,8 @@ class Energy(ABC):
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
         """Return the map from ``v`` to the Hessian at ``x`` times ``v``."""
         if torch.is_inference_mode_enabled():
-            with twice_differentiable(), Thaw():
-                return Energy.hessian(self, thawed(x), *data)
+            with twice_differentiable(), Recordable():
+                return Energy.hessian(self, recordable(x), *data)
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             gradient = differentiate(self(x, *data).sum(), x, create_graph=True)
@@ -57,6 +89,7 @@ class Energy(ABC):
             x = x.detach().requires_grad_()
             return (differentiate(self(x, *data).sum(), x, create_graph=True) * v).sum()
 
+    @default
     def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
         """Return a cheap positive definite approximation of the inverse Hessian near ``x``."""
         return None
@@ -65,9 +98,12 @@ class Energy(ABC):
 class AutogradEnergy(Energy):
     """Any function as an :class:`Energy`, with its output checked."""
 
-    def __init__(self, function: Callable[..., Tensor], name: str) -> None:
-        self._function = function
-        self._name = name
+    def __init__(
+        self, function: Callable[..., Tensor], name: str, prepare: Prepare | None = None
+    ) -> None:
+        self._function, self._name = function, name
+        if prepare is not None:
+            self.prepare = prepare  # type: ignore[method-assign]
 
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
         values = self._function(x, *data)
@@ -81,8 +117,19 @@ class AutogradEnergy(Energy):
         return values
 
 
-def has_preconditioner(energy: Energy) -> bool:
-    return type(energy).preconditioner is not Energy.preconditioner
+def prepared_for(count: int | None, prepare: Prepare, *data: Any) -> tuple[Tensor, ...]:
+    """Return ``prepare(*data)``, and raise unless each of its tensors has ``count`` samples."""
+    results: Any = prepare(*data)
+    results = tuple(results) if isinstance(results, tuple | list) else (results,)
+    for index, item in enumerate(results):
+        if not isinstance(item, Tensor) or (count and item.shape[:1] != (count,)):
+            found = f"shape {tuple(item.shape)}" if isinstance(item, Tensor) else repr(type(item))
+            raise ValueError(
+                f"`{getattr(prepare, '__qualname__', 'prepare')}` must return tensors whose first "
+                f"axis counts the samples, here {count or 1}, but its result {index} has {found}. "
+                "Expand what all samples share along a new first axis, or give it to `derived`."
+            )
+    return results
 
 
 def differentiate(

@@ -29,9 +29,9 @@ def saved(start: WarmStart, work: float) -> dict[str, Any]:
         "weakest": start.curvature and [start.curvature],
         "better": start.better,
         "paces": {
-            first: [known.sketch and [v.cpu() for v in vars(known.sketch).values()], *known[1:]]
-            for first, known in start.preconditioning.items()
-            if known
+            first: [each.sketch and [v.cpu() for v in vars(each.sketch).values()], *each[1:]]
+            for first, each in start.preconditioning.items()
+            if each
         },
         "chunk_size": start.chunk_size,
         "minibatches": start.minibatches and _saved_minibatches(start.minibatches),

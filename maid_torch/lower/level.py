@@ -27,6 +27,7 @@ from maid_torch.lower.solution import Solution
 from maid_torch.lower.start import WarmStart
 from maid_torch.lower.statement import Statement
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.work import Meter
 from maid_torch.solvers import SolveStatus
 
@@ -54,11 +55,13 @@ class LowerLevel:
 
     def solve(self, eps: float) -> Solution:
         check_current(self.statement)
-        return self._kept(certificate.solve(self.evaluator(), self.start, eps))
+        with steady():
+            return self._kept(certificate.solve(self.evaluator(), self.start, eps))
 
     def certify(self, x: Tensor) -> Solution:
         check_current(self.statement)
-        return self._kept(certificate.certify(self.evaluator(), self.start, x))
+        with steady():
+            return self._kept(certificate.certify(self.evaluator(), self.start, x))
 
     def solve_roughly(self, accuracies: Tensor) -> Solution:
         """Bring each sample to its own accuracy, in a wider type only if that takes one.
@@ -137,15 +140,15 @@ class LowerLevel:
         solution: Solution,
         gradient: adjoint.Hypergradient,
         parameters: Hyperparameters,
-        known: error_bound.BoundEstimates,
+        estimates: error_bound.BoundEstimates,
     ) -> tuple[float, error_bound.BoundEstimates]:
         """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
         if self.statement.mu is None:
             omega, self.start = error_bound.estimated_omega(
                 self.evaluator(), self.start, solution, gradient, parameters
             )
-            return omega, known
-        return error_bound.omega(self.evaluator(), solution, gradient, parameters, known)
+            return omega, estimates
+        return error_bound.omega(self.evaluator(), solution, gradient, parameters, estimates)
 
     def differentiable(self, solution: Solution) -> Tensor:
         """Return x with a graph to all that it depends on."""
@@ -231,13 +234,16 @@ class LowerSolution:
         return self.status is SolveStatus.CONVERGED
 
 
-def presented(level: LowerLevel, solution: Solution) -> LowerSolution:
+def to_user_solution(level: LowerLevel, solution: Solution) -> LowerSolution:
     """Return ``solution`` as the user reads it."""
-    x, interval = level.statement.present(solution.x), (solution.loss_lower, solution.loss_upper)
+    x, interval = (
+        level.statement.to_user_layout(solution.x),
+        (solution.loss_lower, solution.loss_upper),
+    )
     numbers = solution.eps, solution.status, solution.loss, *interval, solution.proved
     return LowerSolution(x, *numbers, (level, solution))
 
 
-def opened(solution: LowerSolution) -> tuple[LowerLevel, Solution]:
+def unwrap(solution: LowerSolution) -> tuple[LowerLevel, Solution]:
     """Return what stands behind the solution that a closure gave."""
     return solution._source

@@ -24,7 +24,7 @@ class Measures(NamedTuple):
     losses: Tensor  # g
     slopes: Tensor  # ‖∇g‖
     residuals: Tensor  # ‖r‖, for the lower level's gradient r
-    tilts: Tensor  # ⟨∇g, r⟩
+    alignments: Tensor  # ⟨∇g, r⟩
     sizes: Tensor  # ‖x̃‖
     offsets: Tensor  # from x̃ to the x that is handed out, whose type may not hold a bound
 

@@ -73,7 +73,7 @@ class Statement:
     mu: Constant | None
     upper_lipschitz: Constant | None
     term: NonsmoothTerm | None
-    present: Callable[[Tensor], Any]  # x as the user has it
+    to_user_layout: Callable[[Tensor], Any]
     lower_lipschitz: Constant | None
     upper_convex: bool
     error_constants: ErrorConstants

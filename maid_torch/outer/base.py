@@ -23,6 +23,7 @@ from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
 from maid_torch.outer.state import State
 from maid_torch.outer.stopping import blocked, check_reach, on_plateau
 from maid_torch.runtime.files import check_version, plain
+from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.work import BudgetSpent, Meter
 
 _GROUP_KEYS = {"params", "param_names", "name", "bounds", "differentiable"}
@@ -140,7 +141,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         step, first = None, state.layout != self._state.layout
         try:
             try:
-                with meter.running():
+                with meter.running(), steady():
                     outcome, after = self._search(objective, state)
                 objective.bookmark = None
             except BudgetSpent:

@@ -18,10 +18,11 @@ from maid_torch.lower import (
     Minibatches,
     Solution,
     WarmStart,
-    opened,
+    unwrap,
 )
 from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.progress import Accuracy
+from maid_torch.runtime.prepared import interrupted
 from maid_torch.runtime.work import Meter
 
 # A user's solver reports no stall. It shows as no gain, however much is asked.
@@ -231,11 +232,11 @@ class Objective:
 
     def error_bound(self, gradient: Gradient) -> float:
         """Return ω for the z that has just been computed."""
-        here, known = self.current, self.calibration.estimates
-        omega, known = here.level.error_bound(
-            here.solution, gradient.source, self.parameters, known
+        here, estimates = self.current, self.calibration.estimates
+        omega, estimates = here.level.error_bound(
+            here.solution, gradient.source, self.parameters, estimates
         )
-        self.calibration = replace(self.calibration, estimates=known)
+        self.calibration = replace(self.calibration, estimates=estimates)
         return omega
 
     # At other points.
@@ -338,8 +339,8 @@ class Objective:
         self.parameters.write(theta)
         first = self._first
         before = None if first is None else first.level.fingerprint(first.solution, whole=False)
-        with torch.enable_grad():
-            level, solution = opened(self._solve(eps))
+        with torch.enable_grad(), interrupted():
+            level, solution = unwrap(self._solve(eps))
         if first is not None and before is not None:
             if whole := level is not first.level:
                 before = first.level.fingerprint(first.solution, whole)

@@ -81,7 +81,7 @@ class Parameters:
 
     def write(self, theta: Tensor) -> None:
         if torch.equal(values := theta * self.units, self._written):
-            return  # What was derived from them stays valid, with its graph.
+            return
         self._written = values * math.nan  # until the copies are done
         prepared.forget()
         with torch.no_grad():
@@ -109,7 +109,8 @@ class Parameters:
         if not scalar.requires_grad:
             return None
         try:
-            parts = torch.autograd.grad(scalar, self.tensors, allow_unused=True)
+            keep = prepared.shares_graph()
+            parts = torch.autograd.grad(scalar, self.tensors, None, keep, allow_unused=True)
         except RuntimeError as error:
             if not any(text in str(error) for text in _STALE_GRAPH):
                 raise

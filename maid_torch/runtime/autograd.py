@@ -24,12 +24,12 @@ def twice_differentiable() -> Iterator[None]:
         yield
 
 
-def thawed(tensor: Tensor) -> Tensor:
+def recordable(tensor: Tensor) -> Tensor:
     """Return a tensor that autograd may save, which one made in inference mode is not."""
     return tensor.clone() if tensor.is_inference() else tensor
 
 
-class Thaw(TorchFunctionMode):
+class Recordable(TorchFunctionMode):
     """Lets unchanged code differentiate through tensors that were made in inference mode."""
 
     def __torch_function__(
@@ -39,7 +39,7 @@ class Thaw(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        args, kwargs = tree_map_only(Tensor, thawed, (args, kwargs or {}))
+        args, kwargs = tree_map_only(Tensor, recordable, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 

@@ -1,13 +1,16 @@
 """Writing files so that a crash never leaves half of one, and reading back our own."""
 
+import importlib.util
 import io
 import os
+import sys
 import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -98,6 +101,20 @@ def load_archive(path: Path, kind: str, version: int, mapped: bool = False) -> d
             f"{version}. It needs a newer maid-torch."
         )
     return content
+
+
+def run_python(path: Path, prefix: str, neighbours: bool = True) -> ModuleType:
+    """Run a file that the user has named. Like a script, it may import its ``neighbours``."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no Python file {path}.")
+    spec = importlib.util.spec_from_file_location(f"{prefix}_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{path} is not a Python file.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if neighbours and (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    spec.loader.exec_module(module)
+    return module
 
 
 def cache_folder() -> Path:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from maid_torch.solvers.progress import CLEARLY_BELOW, Progress, Trial
+from maid_torch.solvers.progress import CLEARLY_BELOW, Ledger, Trial
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Array, RowMap, Tolerance, dot, every_row, norm, pick, read, send
 
@@ -38,19 +38,19 @@ def fista(
             small, each row backtracks on its own.
         max_iterations: The most gradients to evaluate after the first.
     """
-    progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, max_patience=math.inf)
+    ledger = Ledger(x, gradient(x, every_row(x)), mu, floor, tolerance, max_patience=math.inf)
     least = max(lipschitz or 0.0, mu / CLEARLY_BELOW)
     smoothness, t = np.full(len(x), least), np.ones(len(x))
     for _ in range(max_iterations):
-        if not len(progress.rows):
+        if not len(ledger.rows):
             break
-        y, g = progress.x, progress.gradient
+        y, g = ledger.x, ledger.gradient
         onward_t, momentum = _momentum(t, mu / smoothness)
         rate, weight = send(np.stack([1 / smoothness, momentum], 1), x).split(1, 1)
         next_x = y.addcmul(rate, g, value=-1)
         uphill = dot(g, advance := next_x - x) > 0
-        point = pick(progress.active, next_x.addcmul(weight.masked_fill(uphill, 0.0), advance), y)
-        point_gradient = gradient(point, progress.rows)
+        point = pick(ledger.active, next_x.addcmul(weight.masked_fill(uphill, 0.0), advance), y)
+        point_gradient = gradient(point, ledger.rows)
 
         step, change = point - y, point_gradient - g
         norms = (norm(v) for v in (point_gradient, change, step, point))
@@ -59,15 +59,15 @@ def fista(
         with np.errstate(all="ignore"):
             # Co-coercivity: |change|² ≤ L step·change for any L that is large enough.
             needed, allowed = trial.change**2, smoothness * trial.curvature
-            accepted = progress.active & np.isfinite(needed) & (CLEARLY_BELOW * needed <= allowed)
+            accepted = ledger.active & np.isfinite(needed) & (CLEARLY_BELOW * needed <= allowed)
             x = pick(accepted, next_x, x)
-            progress.update(point, point_gradient, trial, accepted)
+            ledger.update(point, point_gradient, trial, accepted)
             growth = np.nan_to_num(needed / allowed, nan=_GROWTH[1]).clip(*_GROWTH)
         fresh_t = _momentum(np.ones_like(t), mu / smoothness)[0]
         t = np.where(accepted, np.where(restarted, fresh_t, onward_t), np.fmax(t / growth, 1.0))
-        factor = np.where(accepted, _RELAXATION, np.where(progress.active, growth, 1.0))
+        factor = np.where(accepted, _RELAXATION, np.where(ledger.active, growth, 1.0))
         smoothness = np.fmax(smoothness * factor, least)
-    return progress.result()
+    return ledger.result()
 
 
 def _momentum(t: Array, ratio: Array) -> tuple[Array, Array]:

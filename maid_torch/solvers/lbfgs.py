@@ -8,7 +8,7 @@ from torch import Tensor
 
 from maid_torch.solvers.basin import Basin
 from maid_torch.solvers.preconditioners import pairs_for
-from maid_torch.solvers.progress import OVERSHOOT, Progress, Trial
+from maid_torch.solvers.progress import OVERSHOOT, Ledger, Trial
 from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Array, Operator, RowMap, Tolerance, every_row, pick, read, send
 
@@ -47,39 +47,39 @@ def lbfgs(
             is dropped once the function has proved nearly quadratic.
         max_iterations: The most gradients to evaluate after the first.
     """
-    progress = Progress(x, gradient(x, every_row(x)), mu, floor, tolerance, _MAX_PATIENCE)
-    if not len(progress.rows):
-        return progress.result()
+    ledger = Ledger(x, gradient(x, every_row(x)), mu, floor, tolerance, _MAX_PATIENCE)
+    if not len(ledger.rows):
+        return ledger.result()
 
     scale = 1 / mu if preconditioner is None else 1.0
-    memory = _Memory(progress.gradient, preconditioner, scale)
+    memory = _Memory(ledger.gradient, preconditioner, scale)
     damping = np.ones(len(x))
     convex = (floor or 0.0) >= 0
     basin, lower = energy and Basin(energy, x, convex and preconditioner is not None), None
     for _ in range(max_iterations):
         with np.errstate(all="ignore"):
-            point = memory.step_from(progress.x, damping, progress.active)
-        point = basin.shortened(progress.x, point) if basin else point
-        point_gradient = gradient(point, progress.rows)
+            point = memory.step_from(ledger.x, damping, ledger.active)
+        point = basin.shortened(ledger.x, point) if basin else point
+        point_gradient = gradient(point, ledger.rows)
         with np.errstate(all="ignore"):
-            trial = memory.measure(progress.x, progress.gradient, point, point_gradient)
+            trial = memory.measure(ledger.x, ledger.gradient, point, point_gradient)
             descent = trial.curvature - trial.slope
-            finite = progress.active & np.isfinite(descent + trial.residual)
+            finite = ledger.active & np.isfinite(descent + trial.residual)
             accepted = finite & (trial.slope <= OVERSHOOT * descent)
             informative = finite & (trial.slope <= _INFORMATIVE_OVERSHOOT * descent)
             if basin:
                 accepted, lower = basin.judged(point, trial, finite, accepted)
-            progress.update(point, point_gradient, trial, accepted, lower)
+            ledger.update(point, point_gradient, trial, accepted, lower)
             if basin and basin.quadratic and convex:
                 basin = lower = None
-            if not len(progress.rows):
+            if not len(ledger.rows):
                 break
-            memory.remember(informative, accepted, progress.active)
+            memory.remember(informative, accepted, ledger.active)
         less = np.where(informative, _MILD_DAMPING * np.sqrt(damping), _STRONG_DAMPING * damping)
         # Where the energy bends down the memory learns nothing, so the steps grow instead.
         more = np.where(trial.curvature < 0, 2 * np.fmax(damping, 1.0), 1.0) if basin else 1.0
         damping = np.where(accepted, more, less)
-    return progress.result()
+    return ledger.result()
 
 
 class _Memory:

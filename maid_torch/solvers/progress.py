@@ -50,7 +50,7 @@ class Trial(NamedTuple):
     slope: Array  # s times the gradient there
 
 
-class Progress:
+class Ledger:
     """Keeps each row's latest and best point, and retires rows that have converged or stalled.
 
     Attributes:

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from maid_torch.imaging.apply.api import restore
+from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import NoiseName, gaussian_noise
 from maid_torch.imaging.operators import FourierSampling
-from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
-from maid_torch.imaging.restoration import restore
-from maid_torch.imaging.solving import solve
 from maid_torch.training import figures
 from maid_torch.training.image_data import Images
 
@@ -46,7 +46,7 @@ def report(
         else:
             observed = operator.visible(observed)
         clean = operator.visible(clean)
-        versions = operator.first_guess(observed), solve(model, observed)
+        versions = operator.first_guess(observed), minimise(model, observed)
         rows.append((clean, *map(operator.visible, versions)))
     if not rows:
         return results, "No image was held out, so there is no PSNR to report."

@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.inverse.prior import LOCAL_SOLVES
+from maid_torch.imaging.apply.weight import LOCAL_SOLVES
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.noise import gaussian_noise
-from maid_torch.imaging.operators import Identity, check_adjoint
-from maid_torch.imaging.reconstruction import Reconstruction
+from maid_torch.imaging.operators import check_adjoint
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.image_config import ImageConfig
@@ -30,7 +30,7 @@ def image_task(
 ) -> Task:
     """Return the task of learning ``model`` so that it restores ``images``."""
     clean, operator, ranks = images.clean, model.operator, sharing_ranks()
-    if config.noisy and not isinstance(operator, Identity):
+    if config.noisy and not operator.denoises:
         config.require("data", bool(config.data), "the clean folder: only denoising can do without")
     model.to(clean)
     model.calibration = images.calibration

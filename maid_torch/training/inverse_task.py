@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
-from maid_torch.imaging.inverse.prior import LEVEL
+from maid_torch.imaging.apply.weight import LEVEL
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.operators import ForwardOperator, FramedConvolution, Physics
-from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import REGULARIZERS, WeaklyConvexRidge
 from maid_torch.training.image_config import ImageConfig, starting_model
 from maid_torch.training.image_data import load_images

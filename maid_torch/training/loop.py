@@ -18,7 +18,7 @@ from maid_torch.training.checkpoint import Checkpoint, as_stored
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import config_text
 from maid_torch.training.devices import repeatable, resolve_device
-from maid_torch.training.progress import Progress, tensorboard_writer
+from maid_torch.training.progress import Display, tensorboard_writer
 from maid_torch.training.stopping import INTERRUPTED, Stop, Stopper
 from maid_torch.training.task import ProblemFile, Task
 
@@ -112,7 +112,7 @@ class Run:
     def train(self) -> str:
         """Take steps, and return why they ended. The last accepted state is saved in any case."""
         optimizer, stopper = self.optimizer, self.stopper
-        progress = Progress(
+        progress = Display(
             self.config.budget, optimizer.work, stopper.seconds_left, self.ranks.rank == 0
         )
 
@@ -213,7 +213,7 @@ class Run:
             "seconds": history[-1]["seconds"] if history else 0.0,
         }
 
-    def _log(self, progress: Progress) -> None:
+    def _log(self, progress: Display) -> None:
         record = self.optimizer.history[-1]
         if record["step_size"] > 0:
             if record["step"] == 1 or not all(r["proved"] for r in self.optimizer.history):

@@ -13,7 +13,7 @@ from maid_torch.outer.history import StepRecord
 _SECONDS_BETWEEN_LINES, _SECONDS_WITHIN_A_STEP = 5.0, 60.0
 
 
-class Progress:
+class Display:
     """Shows the loss, the accuracy, the work and the time left."""
 
     def __init__(self, budget: float, work: float, limit: Callable[[], float], shown: bool) -> None:

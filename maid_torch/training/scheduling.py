@@ -8,12 +8,11 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.model_file import PACKAGED, load_model, packaged_path
-from maid_torch.imaging.operators import Identity
-from maid_torch.imaging.reconstruction import Reconstruction
 from maid_torch.imaging.regularizers import WeaklyConvexRidge
 from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights, stepped
-from maid_torch.imaging.solving import solve
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.work import permit
 from maid_torch.solvers.rows import Array
@@ -28,10 +27,7 @@ _DIVERGED = 1e3
 
 def scheduled(model: Reconstruction, clean: Tensor, noisy: Tensor) -> str | None:
     """Give a weakly convex denoiser a schedule from some of its patches, and say how that went."""
-    denoiser, plain = model.regularizer, not model.damping and model.log_weight is None
-    if not (
-        plain and isinstance(model.operator, Identity) and isinstance(denoiser, WeaklyConvexRidge)
-    ):
+    if not (model.plainly_denoises and type(denoiser := model.regularizer) is WeaklyConvexRidge):
         return None
     first = load_model(packaged_path(PACKAGED[denoiser.channels == 3]))
     assert isinstance(first, WeaklyConvexRidge)
@@ -61,7 +57,7 @@ def fit_schedule(
     many ``trials``, or once it loses less than is ``enough``.
     """
     ridges = model.ridges()
-    exact = (solve(Reconstruction(model), noisy) - clean).square().sum((1, 2, 3))
+    exact = (minimise(Reconstruction(model), noisy) - clean).square().sum((1, 2, 3))
     least = exact.view(groups, -1).mean(1).repeat_interleave(len(clean) // groups).view(-1, 1, 1, 1)
     least = least.sqrt().clamp(min=torch.finfo(least.dtype).tiny)
     even, odd = slice(0, None, 2), slice(len(clean) > 1, None, 2)

@@ -1,8 +1,6 @@
 """Problem files, and the task that one builds."""
 
 import difflib
-import importlib.util
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from maid_torch.problem import BilevelProblem
+from maid_torch.runtime.files import run_python
 from maid_torch.training.config import Config
 from maid_torch.training.image_config import ImageConfig
 
@@ -76,15 +75,7 @@ class ProblemFile:
 def load_problem(name: str) -> ProblemFile:
     """Run a bundled problem file, or a user's if ``name`` is the path of one."""
     path = locate(name, "problems", ".py")
-    spec = importlib.util.spec_from_file_location(f"maid_torch_problem_{path.stem}", path)
-    if spec is None or spec.loader is None:
-        raise ValueError(f"{path} is not a Python file.")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    if name.endswith(".py"):
-        sys.path.append(
-            str(path.resolve().parent)
-        )  # It may import its neighbours, as a script may.
-    spec.loader.exec_module(module)
+    module = run_python(path, "maid_torch_problem", neighbours=name.endswith(".py"))
     config = getattr(module, "Config", Config)
     if not (hasattr(module, "build") and isinstance(config, type) and issubclass(config, Config)):
         raise ValueError(

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.tools import Bench, report, samples, seconds_of, train
 from maid_torch import MAIDOptimizer
-from maid_torch.lower import ANY_ACCURACY, opened
+from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
 from maid_torch.outer.methods.schedule import Plan
@@ -49,7 +49,7 @@ def operators(bench: Bench) -> None:
     total = counted(lambda: train(task, 300))
     report("Operators for a unit of work", total / task.problem.work, most=50)
 
-    level, solution = opened(task.problem.solve(1.0))
+    level, solution = unwrap(task.problem.solve(1.0))
     parameters = Parameters(task.parameter_groups())
     objective = Objective(task.problem.solve, parameters, Calibration(), Meter())
     objective.begin(1.0)
@@ -66,7 +66,7 @@ def operators(bench: Bench) -> None:
         way = adam.stepped(Trajectory.starting(objective.current.theta, Moments()))
         report("Operators in a minibatch", counted(lambda: adam.stepped(way)), most=200)
 
-    evaluator = opened(task.problem.solve(ANY_ACCURACY))[0].evaluator()
+    evaluator = unwrap(task.problem.solve(ANY_ACCURACY))[0].evaluator()
     x = samples(task)[0].flatten(1)
     with evaluator.phase("count"):
         chunk = lower_chunk(evaluator, slice(0, len(x)))

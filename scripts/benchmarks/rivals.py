@@ -15,7 +15,7 @@ from torch import Tensor
 
 from benchmarks.tools import LARGE, LARGE_GOAL, Bench, minibatches, report, samples, time_to
 from maid_torch.imaging.cosine import power_spectra
-from maid_torch.lower import Effort, opened
+from maid_torch.lower import Effort, unwrap
 from maid_torch.outer.methods.adam import minibatch_indices
 from maid_torch.outer.parameters import Parameters
 from maid_torch.training import Task
@@ -38,7 +38,7 @@ def implicit(task: Task, parameters: Parameters) -> Gradient:
 
 def counted(task: Task, parameters: Parameters, gradients: int) -> Gradient:
     """Use the cheaper solves of our rounds, which need every sample roughly solved first."""
-    level, solution = opened(task.problem.solve(0.01 * math.sqrt(samples(task)[0][0].numel())))
+    level, solution = unwrap(task.problem.solve(0.01 * math.sqrt(samples(task)[0][0].numel())))
     batches, seen = level.minibatches(solution), 0
 
     def gradient(indices: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor
 from maid_torch import Energy, MAIDOptimizer
 from maid_torch.commands.train import configure
 from maid_torch.imaging.ridges.compiled import libraries
-from maid_torch.lower import ANY_ACCURACY, Minibatches, opened
+from maid_torch.lower import ANY_ACCURACY, Minibatches, unwrap
 from maid_torch.training import Task
 from maid_torch.training.task import load_problem
 
@@ -102,7 +102,7 @@ def energy(task: Task) -> Energy:
 
 def minibatches(task: Task) -> Minibatches:
     """Return the loose, warm-started and preconditioned solves of our own rounds."""
-    level, solution = opened(task.problem.solve(ANY_ACCURACY))
+    level, solution = unwrap(task.problem.solve(ANY_ACCURACY))
     return level.minibatches(solution)
 
 

@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from maid_torch.imaging.holes import filled
 from maid_torch.imaging.noise import white_noise
 
 
@@ -18,20 +20,28 @@ class ForwardOperator(nn.Module, ABC):
 
     Attributes:
         floor: A lower bound on the eigenvalues of AᵀA.
+        strength: About the mean of its diagonal, where that has been measured.
         factor: How many times larger than the measurement the image is, a side.
         local: Whether a part of the measurement depends only on that part of the image, so that
             a large image may be restored in tiles.
         any_size: Whether it takes images of other sizes than those it was trained on.
         reach: How many pixels wider than usual the tiles' margin must be.
         shows_noise: Whether the noise level can be read off a measurement.
+        denoises: Whether it is the identity, which leaves pixels that are missing as they are.
+        fills_holes: Whether it restores pixels that are missing. Each image then has its own mask.
+        planewise: Whether it takes any ``(B, C, H, W)``, and treats all its planes alike.
     """
 
     floor = 0.0
+    strength = 1.0
     factor = 1
     local = False
     any_size = False
     reach = 0
     shows_noise = False
+    denoises = False
+    fills_holes = False
+    planewise = True
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -88,6 +98,18 @@ class ForwardOperator(nn.Module, ABC):
         """Return the operator and the measurement for a tile of an image that was marked."""
         return self, observed
 
+    def with_holes(self, observed: Tensor) -> tuple["ForwardOperator", Tensor]:
+        """Return an operator that drops no pixel, and the measurement with NaN where we do."""
+        return self, observed
+
+    def with_kernel(self, path: Path) -> "ForwardOperator | None":
+        """Return the operator of our kind for the blur kernel in a file, if there is one."""
+        return None
+
+    def with_mask(self, path: Path) -> "ForwardOperator | None":
+        """Return the operator of our kind for the mask in a file, if there is one."""
+        return None
+
     def arguments(self) -> dict[str, Any]:
         """Return the constructor's arguments, for the model file."""
         return {}
@@ -97,7 +119,7 @@ class Identity(ForwardOperator):
     """Denoising."""
 
     floor = 1.0
-    local = any_size = shows_noise = True
+    local = any_size = shows_noise = denoises = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -109,6 +131,9 @@ class Identity(ForwardOperator):
         """NaN stands for no data, and stays as it is."""
         super().marked(image.nan_to_num(0.0, math.inf, -math.inf), mask)
         return image
+
+    def matching(self, observed: Tensor) -> tuple[ForwardOperator, Tensor]:
+        return self, filled(observed)
 
 
 def check_adjoint(operator: ForwardOperator, x: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,10 +18,18 @@ from maid_torch.imaging.ridges.filter_bank import check_size
 _LARGEST_KERNEL = 129
 
 
-class Blur(ForwardOperator):
-    """A Gaussian blur of standard deviation ``width`` pixels, with a mirrored border."""
-
+class _Blurring(ForwardOperator):
     local = any_size = shows_noise = True
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return observed
+
+    def with_kernel(self, path: Path) -> ForwardOperator:
+        return Blur.from_file(path, real_borders=True)
+
+
+class Blur(_Blurring):
+    """A Gaussian blur of standard deviation ``width`` pixels, with a mirrored border."""
 
     def __init__(self, width: float = 1.5) -> None:
         super().__init__()
@@ -70,18 +79,13 @@ class Blur(ForwardOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)  # Mirroring between pixels makes a symmetric kernel self-adjoint.
 
-    def first_guess(self, observed: Tensor) -> Tensor:
-        return observed
-
     def spectrum(self, x: Tensor) -> Tensor:
         down, across = (frequencies(size, x) for size in x.shape[2:])
         return (-(self.width**2) * (down[:, None].square() + across.square())).exp()
 
 
-class Convolution(ForwardOperator):
+class Convolution(_Blurring):
     """Convolution with a ``kernel`` of odd side, with a mirrored border."""
-
-    local = any_size = shows_noise = True
 
     def __init__(self, side: int) -> None:
         super().__init__()
@@ -109,9 +113,6 @@ class Convolution(ForwardOperator):
             torch.fft.rfft2(x) * torch.fft.rfft2(kernel.to(x), size), size
         )
         return result
-
-    def first_guess(self, observed: Tensor) -> Tensor:
-        return observed
 
     def spectrum(self, x: Tensor) -> Tensor:
         return power_spectra(self.kernel.to(x)[None, None], *x.shape[2:])(x.new_ones(1, 1))

@@ -14,6 +14,8 @@ from maid_torch.runtime.precision import Float64
 class LinearOperator(ForwardOperator):
     """Any linear function and its adjoint. Neither needs to be differentiable by autograd."""
 
+    planewise = False
+
     def __init__(
         self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
     ) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -52,6 +53,9 @@ class FourierSampling(ForwardOperator):
         operator = MeasuredSampling(mask.shape)
         operator.pattern.copy_(pattern)
         return operator
+
+    def with_mask(self, path: Path) -> "FourierSampling":
+        return FourierSampling.from_file(path)
 
     def arguments(self) -> dict[str, Any]:
         return {"size": len(self.pattern), "learn": self.learn}

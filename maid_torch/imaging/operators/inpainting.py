@@ -11,7 +11,7 @@ from torch import Tensor
 
 from maid_torch.imaging.files.reading import read_plane
 from maid_torch.imaging.noise import white_noise
-from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.imaging.operators.base import ForwardOperator, Identity
 
 _LEAST_MISSING = 0.25  # A patch's part of a mask should have this many holes to learn from.
 _SOLID = 9  # A black square of this side is no accident of a random mask.
@@ -20,7 +20,7 @@ _SOLID = 9  # A black square of this side is no accident of a random mask.
 class Inpainting(ForwardOperator):
     """Keeps a seeded random share ``kept`` of the pixels, and makes the others exactly zero."""
 
-    local = any_size = shows_noise = True
+    local = any_size = shows_noise = fills_holes = True
 
     def __init__(self, kept: float = 0.5) -> None:
         super().__init__()
@@ -98,6 +98,9 @@ class Inpainting(ForwardOperator):
         operator = Inpainting(self.kept)
         operator._mask = ~observed[0].isnan().any(0)
         return operator, observed.nan_to_num(0.0)
+
+    def with_holes(self, observed: Tensor) -> tuple[ForwardOperator, Tensor]:
+        return Identity(), observed.where(self.mask(observed), torch.nan)
 
 
 class Masking(Inpainting):

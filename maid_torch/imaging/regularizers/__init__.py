@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from maid_torch.imaging.regularizers.base import Regularizer
+from maid_torch.imaging.regularizers.base import Regularizer, require_regularizer
 from maid_torch.imaging.regularizers.convex_ridge import ConvexRidge
 from maid_torch.imaging.regularizers.field_of_experts import FieldOfExperts
 from maid_torch.imaging.regularizers.input_convex import InputConvexNetwork
@@ -26,4 +26,5 @@ __all__ = [
     "Regularizer",
     "TotalVariation",
     "WeaklyConvexRidge",
+    "require_regularizer",
 ]

@@ -1,11 +1,11 @@
 """What all regularisers share."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
-from maid_torch.lower.energy import Energy
+from maid_torch.lower.energy import Energy, default
 
 REFERENCE_SIGMA = 0.1
 
@@ -13,16 +13,41 @@ REFERENCE_SIGMA = 0.1
 class Regularizer(nn.Module, Energy):
     """A twice differentiable map from ``(B, C, H, W)`` images to ``(B,)`` energies.
 
+    A subclass needs only ``forward``. It may also override ``prepare``, and any method of
+    :class:`~maid_torch.Energy`. Its ``preconditioner`` approximates the inverse of the identity
+    plus its Hessian.
+
     Attributes:
         channels: C.
-        sigma: The noise level that the regulariser is meant for. With ``t = sigma / 0.1`` the
-            energy is ``t² R(x / t)``, so the same weights suit other levels about as well.
+        sigma: The noise level that the regulariser is meant for. For noise that is t times as
+            strong, it is applied as ``t² R(x / t)``.
         concavity: The curvature is never below minus this. For a convex regulariser it is 0.
+
+    Example:
+        >>> class Smooth(Regularizer):
+        ...     def forward(self, x):
+        ...         return x.diff().square().sum((1, 2, 3))
+        >>> Smooth()(torch.zeros(2, 1, 8, 8))
+        tensor([0., 0.])
     """
 
     concavity = 0.0
+    _built_with: tuple[tuple[Any, ...], dict[str, Any]]  # the constructor's arguments
 
-    def __init__(self, channels: int, sigma: float) -> None:
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls)
+        vars(model)["_built_with"] = args, kwargs
+        return model
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Drop the closed forms that were written for a ``forward`` which ``cls`` replaces."""
+        super().__init_subclass__(**options)
+        for name in ("without_graph", "gradient", "hessian", "slope", "denoise_quickly"):
+            owner = next(kind for kind in cls.__mro__ if name in vars(kind))
+            if "forward" in vars(cls) and "forward" in vars(owner) and owner is not cls:
+                setattr(cls, name, getattr(Regularizer, name))
+
+    def __init__(self, channels: int = 1, sigma: float = REFERENCE_SIGMA) -> None:
         super().__init__()
         if channels < 1:
             raise ValueError(f"`channels` must be at least 1, not {channels}.")
@@ -34,6 +59,19 @@ class Regularizer(nn.Module, Energy):
     @property
     def scale(self) -> float:
         return self.sigma / REFERENCE_SIGMA
+
+    @default
+    def prepare(self, guide: Tensor) -> tuple[Tensor, ...]:
+        """Return tensors with the images' axis first, which ``forward`` then gets after x.
+
+        ``guide`` is a first guess of the images that does not depend on x. In denoising it is the
+        noisy images. This runs once for each solve, and not in every iteration.
+        """
+        return ()
+
+    def denoise_quickly(self, noisy: Tensor) -> Tensor | None:
+        """Return nearly the minimiser of ``½‖x − noisy‖² + self(x)``, if there is a short way."""
+        return None
 
     def arguments(self) -> dict[str, Any]:
         """Return the constructor's arguments, for the model file."""
@@ -60,3 +98,11 @@ class Regularizer(nn.Module, Energy):
                 f"This regulariser takes images of shape (B, {self.channels}, H, W), "
                 f"not {tuple(x.shape)}."
             )
+
+
+def require_regularizer(model: object) -> None:
+    if not isinstance(model, Regularizer):
+        raise TypeError(
+            f"{type(model).__name__} is no regulariser. Write it as a subclass of "
+            "maid_torch.imaging.Regularizer, which needs only `forward`."
+        )

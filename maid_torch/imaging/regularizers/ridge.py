@@ -54,6 +54,8 @@ class RidgeRegularizer(Regularizer):
         return self._sum(x).hessian(x)
 
     def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
+        if not any(weights.requires_grad for weights in self.parameters()):
+            return (self.gradient(x) * v).sum()
         summed, unused = self._prepared(x)
         ridges = unused.pop() if unused else self.ridges()  # A backward pass uses their graph up.
         kernels, shapes = ridges.kernels, ridges.potential.shapes

@@ -15,7 +15,7 @@ from maid_torch.imaging.regularizers.ridge import (
     compact_kernels,
     normalized,
 )
-from maid_torch.imaging.regularizers.schedule import Schedule
+from maid_torch.imaging.regularizers.schedule import Schedule, stepped
 from maid_torch.imaging.ridges.base import Ridges
 from maid_torch.imaging.ridges.potentials import Fading
 
@@ -84,6 +84,10 @@ class WeaklyConvexRidge(RidgeRegularizer):
     def scheduled(self) -> bool:
         """Whether it has a schedule of steps that was fitted to its present weights."""
         return self.schedule is not None and self.schedule.suits(self)
+
+    def denoise_quickly(self, noisy: Tensor) -> Tensor | None:
+        schedule = self.schedule if self.scheduled else None
+        return None if schedule is None else stepped(self.ridges(), schedule.steps, noisy)
 
     def start_from(self, other: Regularizer) -> None:
         """Take the weights of another model of the same shape."""

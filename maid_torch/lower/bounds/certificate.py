@@ -85,12 +85,15 @@ def _agreed(
     statement, samples, measures = evaluator.statement, evaluator.samples, swept.measures
     (mu, lipschitz, penalty), x = constants, swept.after.x
     rounding = rounding_error(evaluator.findings.widest)
-    if swept.way is None:
+    if swept.correction is None:
         errors = interval.distances(measures, mu, rounding) + measures.offsets
         bounds = interval.interval(measures, mu, lipschitz, statement.upper_convex, rounding)
     else:
-        errors = interval.estimated_distances(measures, swept.way, mu, rounding) + measures.offsets
-        bounds = interval.estimated_interval(measures, swept.way, mu, rounding)
+        errors = (
+            interval.estimated_distances(measures, swept.correction, mu, rounding)
+            + measures.offsets
+        )
+        bounds = interval.estimated_interval(measures, swept.correction, mu, rounding)
     loss, low, high, slope, size, error = samples.mean(
         measures.losses, *bounds, measures.slopes, measures.sizes, errors
     )
@@ -125,7 +128,7 @@ def _agreed(
         mu=mu,
         upper_lipschitz=lipschitz,
         slope=slope,
-        sensitivity=slope if swept.way is None or not error else (high - low) / error,
+        sensitivity=slope if swept.correction is None or not error else (high - low) / error,
         size=size,
         resolution=rounding * largest,
         ours=eps is not None,

@@ -62,17 +62,17 @@ def _holds(evaluator: Evaluator, solution: Solution, test: Callable[[Chunk, Tens
 
 def search_curvature(evaluator: Evaluator, start: WarmStart, solution: Solution) -> WarmStart:
     """Raise if conjugate gradients from a random start find curvature below ``mu``."""
-    generator, known = torch.Generator().manual_seed(0), dict(start.preconditioning)
+    generator, preconditioning = torch.Generator().manual_seed(0), dict(start.preconditioning)
     floor, limit = evaluator.statement.floor(solution.mu), evaluator.statement.max_iterations
     with evaluator.phase("lower"):
         for span in evaluator.spans():
             chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.x, span)
             rhs = torch.randn(x.shape, generator=generator, device="cpu").to(x)
             tolerance = _SEARCH_DEPTH * x.shape[1] ** 0.5
-            _, known[span.start] = solve_hessian(
-                chunk, x, known.get(span.start), rhs, None, floor, tolerance, limit
+            _, preconditioning[span.start] = solve_hessian(
+                chunk, x, preconditioning.get(span.start), rhs, None, floor, tolerance, limit
             )
-    return replace(start, preconditioning=known)
+    return replace(start, preconditioning=preconditioning)
 
 
 def check_determined(evaluator: Evaluator, solution: Solution) -> None:
@@ -81,10 +81,15 @@ def check_determined(evaluator: Evaluator, solution: Solution) -> None:
     if statement.mu is None and solution.slope and not solution.fault:
         chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.best, span)
         rhs = upper_chunk(evaluator, span).values_and_gradient(x)[1]
-        known, tolerance = solution.after.preconditioning.get(0), _SEARCH_DEPTH * solution.slope
+        preconditioning, tolerance = (
+            solution.after.preconditioning.get(0),
+            _SEARCH_DEPTH * solution.slope,
+        )
         limit = statement.max_iterations
         check_not_flat(
-            chunk, rhs, solve_hessian(chunk, x, known, rhs, None, 0.0, tolerance, limit)[0]
+            chunk,
+            rhs,
+            solve_hessian(chunk, x, preconditioning, rhs, None, 0.0, tolerance, limit)[0],
         )
 
 

@@ -36,13 +36,13 @@ class Corrected(NamedTuple):
     result: SolveResult
     better: SolveResult
     curvature: float  # the least that was met
-    known: Preconditioning | None
+    preconditioning: Preconditioning | None
 
 
 def corrected(
     chunk: Chunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     curvature: float | None,
     better: Tensor | None,
     eps: float | Tensor | None,
@@ -52,7 +52,7 @@ def corrected(
     Args:
         chunk: The lower level.
         x: The start.
-        known: The chunk's preconditioning.
+        preconditioning: The chunk's preconditioning.
         curvature: The least that the last solve met, if there was one.
         better: A point that was far better than ``x`` when that was last solved.
         eps: The accuracy asked for, of all rows or of each.
@@ -64,31 +64,35 @@ def corrected(
             result = measure(chunk, x)
         else:
             x, better = x if better is None else better, None
-            result, known = minimise(chunk, x, known, mu, eps / (_RECOVERY * (MARGIN + 1)))
+            result, preconditioning = minimise(
+                chunk, x, preconditioning, mu, eps / (_RECOVERY * (MARGIN + 1))
+            )
         start = result.x if better is None else better
         negligible = _NEGLIGIBLE * sample_norms(start).clamp(max=0.0 if eps is None else eps)
         # Until a first curvature was met, `mu` is only a guess, and no residual is negligible.
-        further, known, mu = _further(
-            chunk, result, start, known, mu, ceiling, negligible * explored
+        further, preconditioning, mu = _further(
+            chunk, result, start, preconditioning, mu, ceiling, negligible * explored
         )
         if further.status is SolveStatus.NON_FINITE:
             break
         if not explored:
-            least, known, escape = _explore(chunk, further.x, known)
+            least, preconditioning, escape = _explore(chunk, further.x, preconditioning)
             # A solve that ran out of iterations is still on its way, and at no saddle.
             arrived = further.status is not SolveStatus.ITERATION_LIMIT
             if escape is not None and eps is not None and arrived:
                 x, better = escape, None
                 continue
             mu, explored = least or mu, True
-            further, known, mu = _further(chunk, result, further.x, known, mu, mu, negligible)
+            further, preconditioning, mu = _further(
+                chunk, result, further.x, preconditioning, mu, mu, negligible
+            )
         errors = distances(sample_norms(result.x - further.x), further.residual, mu)
         if eps is None or (errors <= eps).all() or further.status is not SolveStatus.CONVERGED:
             break
         if torch.equal(further.x, x):  # It is at the end of its type.
             break
         x, better, ceiling = further.x, None, mu
-    return Corrected(result, further, mu, known)
+    return Corrected(result, further, mu, preconditioning)
 
 
 def distances(ways: Tensor, residuals: Tensor, mu: float) -> Tensor:
@@ -100,7 +104,7 @@ def _further(
     chunk: Chunk,
     result: SolveResult,
     start: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     mu: float,
     ceiling: float,
     negligible: Tensor,
@@ -116,7 +120,9 @@ def _further(
     rounding = min(NEAR_ROUNDING * rounding, max(rounding, _NEGLIGIBLE))
     floor = negligible.maximum(rounding * sample_norms(start))
     for _ in range(_ATTEMPTS):
-        further, known = minimise(chunk, start, known, mu, wanted.maximum(floor), persist=False)
+        further, preconditioning = minimise(
+            chunk, start, preconditioning, mu, wanted.maximum(floor), persist=False
+        )
         way = sample_norms(result.x - further.x)
         if further.status is not SolveStatus.CONVERGED or not way.any():
             break
@@ -124,11 +130,11 @@ def _further(
         if (further.residual <= mu * way.maximum(floor)).all():
             break
         start, wanted = further.x, way / 2
-    return further, known, mu
+    return further, preconditioning, mu
 
 
 def _explore(
-    chunk: Chunk, x: Tensor, known: Preconditioning | None
+    chunk: Chunk, x: Tensor, preconditioning: Preconditioning | None
 ) -> tuple[float, Preconditioning | None, Tensor | None]:
     """Look for low curvature that a residual would hide, by a solve with a random right side.
 
@@ -137,15 +143,15 @@ def _explore(
     statement, wide = chunk.evaluator.statement, x.to(chunk.evaluator.findings.widest)
     # A direction with far less than its usual share, 1/√n, must not be missed.
     tolerance, limit = FURTHER / MARGIN / math.sqrt(x.shape[1]), statement.max_iterations
-    result, known = solve_hessian(
-        chunk, wide, known, fixed_noise(wide), None, 0.0, tolerance, limit
+    result, preconditioning = solve_hessian(
+        chunk, wide, preconditioning, fixed_noise(wide), None, 0.0, tolerance, limit
     )
     if result.suspect is None:
-        return 1 / (sample_norms(result.x).max().item() or math.inf), known, None
+        return 1 / (sample_norms(result.x).max().item() or math.inf), preconditioning, None
     if statement.convex or not chunk.bends_down(wide, result.suspect):
-        return 0.0, known, None
+        return 0.0, preconditioning, None
     move = norm(x).where(norm(x) > 0, 1.0) * (result.suspect / norm(result.suspect)).nan_to_num()
-    return 0.0, known, x + FURTHER**2 * move.to(x)
+    return 0.0, preconditioning, x + FURTHER**2 * move.to(x)
 
 
 def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from maid_torch.lower.bounds import estimates
-from maid_torch.lower.bounds.sweep import Way
+from maid_torch.lower.bounds.sweep import Correction
 from maid_torch.lower.solution import Measures
 
 
@@ -20,29 +20,38 @@ def interval(
     Strong convexity puts the minimiser within ‖r‖/2μ of x̃ − r/2μ. That ball lies in the paper's,
     of radius ‖r‖/μ around x̃, and gives half its linear term.
     """
-    centre = measures.losses - measures.tilts / (2 * mu)
+    centre = measures.losses - measures.alignments / (2 * mu)
     linear = measures.slopes * distances(measures, 2 * mu, rounding)
     linear += rounding * measures.losses.abs()
     square = 0.5 * lipschitz * distances(measures, mu, rounding).square()
     return centre - linear - (0.0 if convex else square), centre + linear + square
 
 
-def estimated_distances(measures: Measures, way: Way, mu: float, rounding: float) -> Tensor:
-    return estimates.distances(way.lengths, way.residuals, mu) + rounding * measures.sizes
+def estimated_distances(
+    measures: Measures, correction: Correction, mu: float, rounding: float
+) -> Tensor:
+    return (
+        estimates.distances(correction.lengths, correction.residuals, mu)
+        + rounding * measures.sizes
+    )
 
 
 def estimated_interval(
-    measures: Measures, way: Way, mu: float, rounding: float
+    measures: Measures, correction: Correction, mu: float, rounding: float
 ) -> tuple[Tensor, Tensor]:
     """Return an interval around the loss at a far better point, as wide as the loss moved.
 
     The terms of that change can cancel by chance, so each counts by its size. Where the solver
     stalled on the way, the ball that is left counts in full.
     """
-    moved = way.linear.abs() + (way.changes - way.linear).abs() + way.scattered
-    left = (way.residuals / mu - way.lengths).clamp(min=0) + rounding * measures.sizes
+    moved = (
+        correction.linear.abs()
+        + (correction.changes - correction.linear).abs()
+        + correction.scattered
+    )
+    left = (correction.residuals / mu - correction.lengths).clamp(min=0) + rounding * measures.sizes
     width = (
         (estimates.MARGIN - 1) * moved + measures.slopes * left + rounding * measures.losses.abs()
     )
-    centre = measures.losses + way.changes
+    centre = measures.losses + correction.changes
     return centre - width, centre + width

@@ -23,8 +23,8 @@ Aim = float | Tensor | None
 """An accuracy for all samples, one for each, or ``None`` to leave x as it is."""
 
 
-class Way(NamedTuple):
-    """What the way d from each x̃ to a far better point shows, as float64 on the CPU."""
+class Correction(NamedTuple):
+    """What the correction d from each x̃ to a far better point shows, as float64 on the CPU."""
 
     lengths: Tensor  # ‖d‖
     residuals: Tensor  # at its end
@@ -37,13 +37,13 @@ class Sweep(NamedTuple):
     after: WarmStart  # Its x is the solution.
     measures: Measures
     limited: bool  # whether a solver ran out of iterations
-    way: Way | None = None  # where `mu` was left out
+    correction: Correction | None = None  # where `mu` was left out
 
 
 def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: Aim) -> Sweep:
     """Solve to ``eps``, or for ``None`` only measure ``start``. A NaN for ``mu`` solves nothing."""
     samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
-    known, solution, columns, limited = dict(begun.preconditioning), None, [], False
+    preconditioning, solution, columns, limited = dict(begun.preconditioning), None, [], False
     for span in evaluator.spans():
         chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
         if math.isnan(mu):
@@ -53,40 +53,46 @@ def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: Aim) -> Swee
             result = measure(chunk, x)
         else:
             own = eps[span] if isinstance(eps, Tensor) else eps
-            result, known[span.start] = minimise(chunk, x, known.get(span.start), mu, own)
+            result, preconditioning[span.start] = minimise(
+                chunk, x, preconditioning.get(span.start), mu, own
+            )
         columns.append(_measured(chunk, upper_chunk(evaluator, span), result))
         solution = samples.put(solution, span, result.x)
         limited |= result.status is SolveStatus.ITERATION_LIMIT
     assert solution is not None
-    after = replace(begun, x=solution, preconditioning=known)
+    after = replace(begun, x=solution, preconditioning=preconditioning)
     return Sweep(after, Measures(*torch.from_numpy(np.hstack(columns))), limited)
 
 
 def without_mu(evaluator: Evaluator, start: WarmStart, eps: Aim) -> Sweep:
     """The same with estimated errors."""
     samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
-    known, solution, better, columns = dict(begun.preconditioning), None, None, []
+    preconditioning, solution, better, columns = dict(begun.preconditioning), None, None, []
     curvature, least, limited = start.curvature, math.inf, False
     for span in evaluator.spans():
         chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
         guess = None if start.better is None else samples.take(start.better, span)
         own = eps[span] if isinstance(eps, Tensor) else eps
-        found = estimates.corrected(chunk, x, known.get(span.start), curvature, guess, own)
+        found = estimates.corrected(
+            chunk, x, preconditioning.get(span.start), curvature, guess, own
+        )
         columns.append(_measured(chunk, upper_chunk(evaluator, span), found.result, found.better))
         solution = samples.put(solution, span, found.result.x)
         better = samples.put(better, span, found.better.x)
-        known[span.start], least = found.known, min(least, found.curvature)
+        preconditioning[span.start], least = found.preconditioning, min(least, found.curvature)
         limited |= SolveStatus.ITERATION_LIMIT in (found.result.status, found.better.status)
     assert solution is not None
-    after = replace(begun, x=solution, better=better, curvature=least, preconditioning=known)
+    after = replace(
+        begun, x=solution, better=better, curvature=least, preconditioning=preconditioning
+    )
     rows, count = torch.from_numpy(np.hstack(columns)), len(Measures._fields)
-    return Sweep(after, Measures(*rows[:count]), limited, Way(*rows[count:]))
+    return Sweep(after, Measures(*rows[:count]), limited, Correction(*rows[count:]))
 
 
 def _measured(
     lower: Chunk, upper: Chunk, result: SolveResult, better: SolveResult | None = None
 ) -> Array:
-    """Return the rows of :class:`Measures`, and with ``better`` those of :class:`Way`."""
+    """Return the rows of :class:`Measures`, and with ``better`` those of :class:`Correction`."""
     assert result.gradient is not None
     point = lower.cast(result.x, result.gradient.dtype)
     losses, slopes = upper.values_and_gradient(point)
@@ -97,7 +103,7 @@ def _measured(
     if better is not None:
         assert better.gradient is not None
         end = lower.cast(better.x, point.dtype)
-        way, change = end - x, upper.values(end) - losses
-        columns += [norm(way), norm(better.gradient), change[:, None]]
-        columns += [dot(slopes, way), norm(slopes * way)]
+        move, change = end - x, upper.values(end) - losses
+        columns += [norm(move), norm(better.gradient), change[:, None]]
+        columns += [dot(slopes, move), norm(slopes * move)]
     return read(*columns)

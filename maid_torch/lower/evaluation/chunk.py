@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import Energy, differentiate, has_preconditioner, sample_norms
+from maid_torch.lower.energy import Energy, differentiate, overrides, sample_norms
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
 from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT
@@ -59,10 +59,12 @@ class Chunk:
     def __init__(self, energy: Energy, evaluator: Evaluator, span: slice | Tensor) -> None:
         self._energy = energy
         self.evaluator, self.minibatch = evaluator, isinstance(span, Tensor)
-        self._span, self._data = span, evaluator.samples.data_of(span)
+        self._span, self._shape = span, evaluator.samples.shape[1:]
         self.count = len(span) if isinstance(span, Tensor) else span.stop - span.start
-        self._trainable = any(item.requires_grad for item in self._data)
-        self._shape = evaluator.samples.shape[1:]
+        # Data that are trainable or prepared must follow θ, so only the others are held.
+        trainable = any(item.requires_grad for item in evaluator.samples.data)
+        moving = trainable or overrides(energy, "prepare")
+        self._data = None if moving else evaluator.samples.data_of(span)
 
     def values(self, x: Tensor) -> Tensor:
         """Return the energies. Like the upper loss in the paper, they count as no work."""
@@ -163,12 +165,12 @@ class Chunk:
         """
         gradient = differentiate(self.values(leaf).sum(), leaf, create_graph=True)
         other = copy(self)
-        other._energy, other._trainable = _Recorded(gradient, leaf), False
+        other._energy, other._data = _Recorded(gradient, leaf), []
         return other, gradient
 
     def preconditioner(self, x: Tensor) -> Operator | None:
         """Return the energy's preconditioner, if it has one. It is built when first applied."""
-        if not has_preconditioner(self._energy):
+        if not overrides(self._energy, "preconditioner"):
             return None
 
         def build() -> Operator:
@@ -222,8 +224,8 @@ class Chunk:
         return torch.linalg.vecdot(direction, image).cpu() / sample_norms(direction).square()
 
     def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:
-        # A copy of trainable data would not follow θ, and its graph would serve only once.
-        data = self.evaluator.samples.data_of(self._span) if self._trainable else self._data
+        if (data := self._data) is None:
+            data = self.evaluator.data_for(self._energy, self._span, points[0].dtype)
         if index is not None:
             data = [item[index] for item in data]
         with self.evaluator.arithmetic(points[0].dtype):

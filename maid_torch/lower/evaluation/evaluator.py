@@ -8,13 +8,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from maid_torch.lower.energy import Energy, overrides, prepared_for
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.statement import Constant, Statement
 from maid_torch.runtime import work
-from maid_torch.runtime.autograd import Thaw, twice_differentiable
+from maid_torch.runtime.autograd import Recordable, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
 from maid_torch.runtime.precision import Float64, full_precision
-from maid_torch.runtime.prepared import steady
+from maid_torch.runtime.prepared import shared, steady
 from maid_torch.runtime.sparse import Sparse
 
 T = TypeVar("T")
@@ -40,7 +41,7 @@ class Evaluator:
         self.statement, self.samples, self.findings = statement, statement.samples, findings
         self.chunk_size, self.evaluated, self._meter, self.rough = chunk_size, 0, meter, rough
         self._widened = statement.copies.renewed()
-        self._thaws = findings.thaws or torch.is_inference_mode_enabled()
+        self._inference = findings.inference or torch.is_inference_mode_enabled()
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -52,7 +53,7 @@ class Evaluator:
                 twice_differentiable(),
                 full_precision(samples.device, self.findings.cudnn_flags),
                 torch.no_grad(),
-                steady(),
+                steady(join=True),
             ):
                 yield
         finally:
@@ -87,10 +88,24 @@ class Evaluator:
         """Return some samples of a tensor like x, as a matrix of the widest type on the device."""
         return self.samples.take(batch, span).to(self.findings.widest)
 
+    def data_for(self, energy: Energy, span: slice | Tensor, dtype: torch.dtype) -> list[Tensor]:
+        """Return what the methods of ``energy`` get after an x of this type, for some samples."""
+        if not overrides(energy, "prepare"):
+            return self.samples.data_of(span)
+
+        def build() -> list[Tensor]:
+            data = self.samples.data_of(span)  # Cut first, or all would be widened.
+            count = len(span) if isinstance(span, Tensor) else span.stop - span.start
+            with self.arithmetic(dtype):
+                return list(prepared_for(count, energy.prepare, *data))
+
+        wide = self.findings.widens and dtype == torch.float64
+        return shared(energy.prepare, (self.samples, wide), span, build)
+
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""
         widen = self.findings.widens and dtype == torch.float64
-        modes: list[AbstractContextManager[object]] = [Thaw()] if self._thaws else []
+        modes: list[AbstractContextManager[object]] = [Recordable()] if self._inference else []
         modes += [Float64(self._widened)] if widen else []
         modes += [Sparse(self.statement.matrices, widen)] if self.findings.sparse else []
         return _nested(modes) if len(modes) > 1 else modes[0] if modes else nullcontext()

@@ -52,16 +52,18 @@ def hypergradient(
 
     def sweep() -> tuple[list[Tensor | None], list[Tensor], WarmStart]:
         begun, terms, norms, adjoint = start.chunked(evaluator.chunk_size), [], [], None
-        known = dict(begun.preconditioning)
+        preconditioning = dict(begun.preconditioning)
         for span in evaluator.spans():
             chunks = lower_chunk(evaluator, span), upper_chunk(evaluator, span)
             x = evaluator.wide(solution.best, span)
             guess = None if start.adjoint is None else samples.take(start.adjoint, span)
-            part, known[span.start] = chunk_part(*chunks, x, known.get(span.start), guess, aim)
+            part, preconditioning[span.start] = chunk_part(
+                *chunks, x, preconditioning.get(span.start), guess, aim
+            )
             terms.append(parameters.gradient(part.scalar))
             adjoint = samples.put(adjoint, span, part.adjoint.x)
             norms.append(part.adjoint.residual)
-        return terms, norms, replace(begun, adjoint=adjoint, preconditioning=known)
+        return terms, norms, replace(begun, adjoint=adjoint, preconditioning=preconditioning)
 
     with evaluator.phase("adjoint"):
         terms, norms, after = evaluator.within_memory(sweep)
@@ -109,7 +111,7 @@ def chunk_part(
     lower: Chunk,
     upper: Chunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     guess: Tensor | None,
     aim: AdjointAim,
 ) -> tuple[Part, Preconditioning | None]:
@@ -121,11 +123,13 @@ def chunk_part(
         rhs = differentiate(loss, leaf, retain_graph=True) / aim.scale
     # The problem's own precision comes first, then if need be that of x.
     for dtype in dict.fromkeys((statement.samples.dtype, x.dtype)):
-        result, known = solve_hessian(lower, x.to(dtype), known, rhs.to(dtype), guess, *limits)
+        result, preconditioning = solve_hessian(
+            lower, x.to(dtype), preconditioning, rhs.to(dtype), guess, *limits
+        )
         if result.status is SolveStatus.CONVERGED:
             break
         guess = result.x if result.suspect is None else None
     check_not_flat(lower, rhs, result)
     with torch.enable_grad():
         scalar = loss / aim.scale - lower.slope(x.to(result.x.dtype), result.x)
-    return Part(scalar, result, rhs, loss.detach()), known
+    return Part(scalar, result, rhs, loss.detach()), preconditioning

@@ -35,13 +35,13 @@ def omega(
     solution: Solution,
     gradient: Hypergradient,
     parameters: Hyperparameters,
-    known: BoundEstimates,
+    earlier: BoundEstimates,
 ) -> tuple[float, BoundEstimates]:
     """Return ω.
 
     A Lipschitz constant is estimated by the largest difference quotient seen so far.
     """
-    given, vector = asdict(evaluator.statement.error_constants), known.vector
+    given, vector = asdict(evaluator.statement.error_constants), earlier.vector
     constants = {name: value for name, value in given.items() if value is not None}
     for name in constants.keys() - {"inverse_hessian_lipschitz"}:  # These are derivatives in θ.
         constants[name] *= parameters.units.max().item()
@@ -50,7 +50,7 @@ def omega(
             constants["mixed_norm"], vector = _power_step(evaluator, solution, parameters, vector)
     if len(constants) < len(given):
         for name, quotient in _quotients(evaluator, solution, gradient, parameters).items():
-            constants.setdefault(name, max(quotient, known.constants.get(name, 0.0)))
+            constants.setdefault(name, max(quotient, earlier.constants.get(name, 0.0)))
     bound = _theorem(
         constants,
         solution.errors,

@@ -34,7 +34,10 @@ def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
     chunk, residual = lower_chunk(evaluator, span, plain=True).recorded(leaf)
     if all(other is leaf for other in leaves_of(residual)):
         return x
-    known, rounding = solution.after.preconditioning.get(span.start), torch.finfo(x.dtype).eps
+    preconditioning, rounding = (
+        solution.after.preconditioning.get(span.start),
+        torch.finfo(x.dtype).eps,
+    )
     tolerance = max(torch.finfo(statement.samples.dtype).eps, rounding**0.75)
 
     def solve(rhs: Tensor) -> Tensor:
@@ -42,7 +45,7 @@ def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
         sizes = norm(rhs).clamp(min=torch.finfo(x.dtype).tiny)
         with evaluator.phase("adjoint"):
             limits = statement.floor(solution.mu), tolerance, statement.max_iterations
-            result, _ = solve_hessian(chunk, x, known, rhs / sizes, None, *limits)
+            result, _ = solve_hessian(chunk, x, preconditioning, rhs / sizes, None, *limits)
             check_not_flat(chunk, rhs, result)
         if (left := result.residual.max().item()) > tolerance**0.5:
             warnings.warn(

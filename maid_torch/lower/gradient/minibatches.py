@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import differentiate, has_preconditioner, sample_norms
+from maid_torch.lower.energy import differentiate, overrides, sample_norms
 from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
@@ -65,7 +65,7 @@ def batch_sizes(
 ) -> list[int]:
     """Return the sizes that a minibatch can have, the most efficient first. There may be none."""
     samples = evaluator.samples
-    sketched = any(known and known.sketch for known in start.preconditioning.values())
+    sketched = any(each and each.sketch for each in start.preconditioning.values())
     sketched = sketched and start.minibatches is None  # A round that has begun goes on.
     whole, slow = samples.ranks.max(not (evaluator.findings.separable and solution.ours), sketched)
     if whole or (slow and wanted is None):  # A minibatch gets no sketch.
@@ -102,7 +102,7 @@ class Minibatches:
     ) -> None:
         self._evaluator, samples = evaluator, evaluator.samples
         self.total, self._gradients = samples.total, 0
-        self.preconditioned = has_preconditioner(evaluator.statement.lower)
+        self.preconditioned = overrides(evaluator.statement.lower, "preconditioner")
         self._mu, self._lipschitz = solution.mu, solution.upper_lipschitz
         self._aim(solution.loss, solution.slope, solution.size, 1 / solution.mu)
         x, self._scale = solution.x, torch.ones((), dtype=torch.float64, device=self.device)

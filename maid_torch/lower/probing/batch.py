@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
 
 T = TypeVar("T")
@@ -48,9 +49,13 @@ class ProbeBatch:
         return slice(0, len(self.x))
 
     def call(self, method: Callable[..., T], *points: Tensor, span: slice | None = None) -> T:
-        """Call ``method`` with the data of the batch, or with those of ``span``."""
-        evaluator = self.evaluator
-        data = evaluator.samples.data_of(span or self.span)  # Cut first, or all would be widened.
+        """Call an energy or its method with the data of the batch, or with those of ``span``.
+
+        Any other function gets the data as ``lower`` does.
+        """
+        evaluator, owner = self.evaluator, getattr(method, "__self__", method)
+        energy = owner if isinstance(owner, Energy) else evaluator.statement.lower
+        data = evaluator.data_for(energy, span or self.span, evaluator.findings.widest)
         with evaluator.arithmetic(evaluator.findings.widest):
             return method(*points, *data)
 

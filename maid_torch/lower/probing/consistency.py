@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from maid_torch.lower.energy import whole_call
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, alike
 from maid_torch.lower.probing.watcher import Watcher
@@ -32,8 +33,8 @@ def widening_fault(evaluator: Evaluator, x: Tensor | None) -> str | None:
         batch = ProbeBatch.at(evaluator, x)
         point = batch.x.to(samples.dtype), *samples.data_of(batch.span)
         calls |= {
-            "lower": (statement.plain_lower, point),
-            "upper": (statement.upper, point),
+            "lower": (whole_call(statement.plain_lower), point),
+            "upper": (whole_call(statement.upper), point),
         }
     for name, (function, arguments) in calls.items():
         if _differs(evaluator, function, arguments):
@@ -128,10 +129,10 @@ def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
     dtype, sums = evaluator.findings.widest if whole else samples.dtype, [0.0, 0.0]
     for span in evaluator.spans() if whole else [batch.span]:
         point = batch.x[:1].to(dtype).expand(span.stop - span.start, *x.shape[1:]).contiguous()
-        data = samples.data_of(span)
-        with evaluator.arithmetic(dtype):
-            for index, function in enumerate((statement.plain_lower, statement.upper)):
-                sums[index] += function(point, *data).sum().item()
+        for index, energy in enumerate((statement.plain_lower, statement.upper)):
+            data = evaluator.data_for(energy, span, dtype)
+            with evaluator.arithmetic(dtype):
+                sums[index] += energy(point, *data).sum().item()
     with evaluator.arithmetic(dtype):
         l1 = statement.term.weights()[: len(x) if whole else 1].sum() if statement.term else None
     others = [evaluator.constant(value).item() for value in (statement.penalty, l1)]

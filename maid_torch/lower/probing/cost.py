@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,13 +27,11 @@ def with_costs(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
     """Add what one evaluation of ``lower`` reads, and whether either function is sparse."""
     statement, batch = evaluator.statement, ProbeBatch.at(evaluator, x)
 
-    def counted(function: Callable[..., Tensor]) -> "_Counter":
-        def call(*arguments: Tensor) -> "_Counter":
-            with _Counter() as counter:
-                function(*arguments)
-            return counter
-
-        return batch.call(call, batch.x)
+    def counted(energy: Energy) -> "_Counter":
+        data = evaluator.data_for(energy, batch.span, findings.widest)
+        with evaluator.arithmetic(findings.widest), _Counter() as counter:
+            energy(batch.x, *data)
+        return counter
 
     lower, upper = counted(statement.plain_lower), counted(statement.upper)
     count = len(batch.x)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from maid_torch.lower.energy import overrides, prepared_for
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.probing.batch import ProbeBatch, alike
@@ -18,6 +19,7 @@ from maid_torch.lower.probing.derivative_checks import check_gradients, check_he
 from maid_torch.lower.probing.separability import MISFITS, splits
 from maid_torch.lower.start import WarmStart
 from maid_torch.lower.statement import Statement
+from maid_torch.runtime import prepared
 from maid_torch.runtime.precision import Float64
 from maid_torch.runtime.work import Meter
 
@@ -36,8 +38,8 @@ def probe(statement: Statement, start: WarmStart, meter: Meter) -> Findings:
                     f"`lower` and `upper` must be differentiable by autograd, in PyTorch: {error} "
                     "That would cut the graph, so write the step with tensors."
                 ) from error
-            if "nference tensor" in str(error) and not findings.thaws:
-                findings = replace(findings, thaws=True)
+            if "nference tensor" in str(error) and not findings.inference:
+                findings = replace(findings, inference=True)
             elif "allow_tf32" in str(error) and not findings.cudnn_flags:
                 findings = replace(findings, cudnn_flags=True)
             else:
@@ -48,7 +50,7 @@ def _tried(statement: Statement, findings: Findings, start: WarmStart, meter: Me
     inference, x = torch.is_inference_mode_enabled(), start.x
 
     def following(findings: Findings) -> Evaluator:
-        findings = replace(findings, thaws=findings.thaws or inference)
+        findings = replace(findings, inference=findings.inference or inference)
         return Evaluator(statement, findings, start.chunk_size, meter)
 
     with following(findings).phase("lower"):
@@ -66,6 +68,7 @@ def _tried(statement: Statement, findings: Findings, start: WarmStart, meter: Me
         check_gradients(following(findings), x)
         if statement.mu is None:  # Then even a solve needs the Hessian.
             check_hessian(following(findings), x)
+        prepared.forget()  # It was computed by rules that may have changed since.
     return findings
 
 
@@ -83,11 +86,15 @@ def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findi
 
     def evaluate(count: int, dtype: torch.dtype, mode: Float64 | None = None) -> None:
         span = slice(0, count)
-        arguments = x[span].to(samples.device, dtype), *samples.data_of(span)
+        point, data = x[span].to(samples.device, dtype), samples.data_of(span)
         with mode or nullcontext(), evaluator.arithmetic(dtype):
-            statement.plain_lower(*arguments)
-            statement.lower.gradient(*arguments)
-            statement.upper.gradient(*arguments)
+            ours, theirs = (
+                prepared_for(count, energy.prepare, *data) if overrides(energy, "prepare") else data
+                for energy in (statement.lower, statement.upper)
+            )
+            statement.plain_lower(point, *ours)
+            statement.lower.gradient(point, *ours)
+            statement.upper.gradient(point, *theirs)
             for constant in (statement.mu, statement.upper_lipschitz, statement.penalty):
                 if callable(constant):
                     constant()
@@ -123,11 +130,16 @@ def _check_deterministic(evaluator: Evaluator, x: Tensor) -> None:
         "upper": lambda: batch.call(statement.upper, batch.x),
         "penalty": lambda: evaluator.constant(statement.penalty),
     }
+
+    def afresh(call: Callable[[], Tensor]) -> Tensor:
+        prepared.forget()  # What is kept would hide its random numbers.
+        return call()
+
     for name, call in calls.items():
         state = torch.get_rng_state()
-        first = call()
+        first = afresh(call)
         draws = 1 if torch.equal(state, torch.get_rng_state()) else _DRAWS
-        if not all(alike(first, call()) for _ in range(draws)):
+        if not all(alike(first, afresh(call)) for _ in range(draws)):
             raise ValueError(
                 f"`{name}` is not deterministic: it gave two values at one point. Call `.eval()` "
                 "on modules with dropout, and draw random numbers once, outside the function."

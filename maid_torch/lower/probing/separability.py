@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from maid_torch.lower.energy import Energy
+from maid_torch.lower.energy import Energy, whole_call
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, alike
 from maid_torch.lower.probing.watcher import Watcher
@@ -77,7 +77,7 @@ def _looks_at_places(batch: ProbeBatch, function: Energy, count: int) -> bool:
     arguments = batch.x[span], *evaluator.samples.data_of(span)
     watcher = _Places(arguments, evaluator.samples.count)
     with evaluator.arithmetic(evaluator.findings.widest), watcher:
-        function(*arguments)
+        whole_call(function)(*arguments)
     return watcher.suspicious
 
 

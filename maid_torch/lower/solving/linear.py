@@ -13,7 +13,7 @@ from maid_torch.solvers.rows import Operator, dot, norm
 def solve_hessian(
     chunk: Chunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     rhs: Tensor,
     guess: Tensor | None,
     floor: float,
@@ -35,14 +35,16 @@ def solve_hessian(
             max_iterations=limit,
         )
 
-    result, known = preconditioned(run, chunk, x, known, floor, max_iterations, moves=False)
+    result, preconditioning = preconditioned(
+        run, chunk, x, preconditioning, floor, max_iterations, moves=False
+    )
     chunk.check_curvature(x, result.suspect, floor)
     if result.status is SolveStatus.NON_FINITE:
         raise FloatingPointError(
             "The lower level's Hessian is not finite at its solution: `lower` must be twice "
             "differentiable in x. Smooth any square root, and give an absolute value as `l1`."
         )
-    return result, known
+    return result, preconditioning
 
 
 def check_not_flat(chunk: Chunk, rhs: Tensor, result: SolveResult) -> None:

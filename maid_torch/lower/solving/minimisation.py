@@ -25,7 +25,7 @@ _NEWTON = 1e-2  # the relative residual of a Newton step
 def minimise(
     chunk: Chunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     mu: float,
     eps: float | Tensor,
     persist: bool = True,
@@ -55,8 +55,8 @@ def minimise(
         least = 0 * sizes if dtype == widest else _NEAR_THE_END * rounding_error(dtype) * sizes
         tolerance = mu * (eps - rounding * sizes).maximum(least).numpy()
         limit = statement.max_iterations
-        result, known = descend(
-            chunk, start := chunk.cast(x, dtype), known, mu, tolerance, limit, solver
+        result, preconditioning = descend(
+            chunk, start := chunk.cast(x, dtype), preconditioning, mu, tolerance, limit, solver
         )
         if result.iterations:
             x, sizes, iterations = result.x, sample_norms(result.x), iterations + result.iterations
@@ -70,13 +70,13 @@ def minimise(
         far = bool((errors > rounding**0.5 * sizes).any())
     if chunk.evaluator.rough and not met and result.status is SolveStatus.CONVERGED:
         result = replace(result, status=SolveStatus.STALLED)  # at the end of its type
-    return replace(result, x=x, iterations=iterations), known
+    return replace(result, x=x, iterations=iterations), preconditioning
 
 
 def descend(
     chunk: Chunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     mu: float,
     tolerance: Tolerance,
     max_iterations: int,
@@ -86,7 +86,7 @@ def descend(
     statement = chunk.evaluator.statement
     floor = statement.floor(mu)
     if isinstance(chunk, ActiveSetChunk):
-        return _active_set_newton(chunk, x, known, floor, tolerance, max_iterations)
+        return _active_set_newton(chunk, x, preconditioning, floor, tolerance, max_iterations)
 
     def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
         return lbfgs(
@@ -111,30 +111,32 @@ def descend(
             max_iterations=max_iterations,
         )
     else:
-        result, known = preconditioned(run, chunk, x, known, floor, max_iterations, moves=True)
+        result, preconditioning = preconditioned(
+            run, chunk, x, preconditioning, floor, max_iterations, moves=True
+        )
     chunk.check_curvature(result.x, result.suspect, floor)
-    return result, known
+    return result, preconditioning
 
 
 def _active_set_newton(
     chunk: ActiveSetChunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     floor: float,
     tolerance: Tolerance,
     limit: int,
 ) -> Solved:
     def newton(x: Tensor, free: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
-        nonlocal known
+        nonlocal preconditioning
         sizes = norm(rhs).clamp(min=torch.finfo(x.dtype).tiny)
-        result, known = solve_hessian(
-            chunk.on(free), x, known, rhs / sizes, guess, floor, _NEWTON, limit
+        result, preconditioning = solve_hessian(
+            chunk.on(free), x, preconditioning, rhs / sizes, guess, floor, _NEWTON, limit
         )
         return sizes * result.x
 
     term = chunk.separable(x)
     result = active_set(chunk.gradient, newton, term, x, tolerance=tolerance, max_iterations=limit)
-    return result, known
+    return result, preconditioning
 
 
 def measure(chunk: Chunk, x: Tensor) -> SolveResult:

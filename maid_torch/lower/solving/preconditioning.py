@@ -31,7 +31,7 @@ Run = Callable[[Tensor | None, Operator | None, int], SolveResult]
 """A solver, given where to go on from (or ``None``), a preconditioner and an iteration limit."""
 
 Solved = tuple[SolveResult, Preconditioning | None]
-"""A result, and what is known by now about preconditioning its chunk."""
+"""A result, and the preconditioning of its chunk as it is now."""
 
 
 class _Price(NamedTuple):
@@ -45,7 +45,7 @@ def preconditioned(
     run: Run,
     chunk: Chunk,
     x: Tensor,
-    known: Preconditioning | None,
+    preconditioning: Preconditioning | None,
     floor: float,
     max_iterations: int,
     *,
@@ -57,34 +57,39 @@ def preconditioned(
         run: The solver.
         chunk: The lower level.
         x: Where the Hessian is taken, at first.
-        known: What earlier solves of this chunk returned, if there were any.
+        preconditioning: What earlier solves of this chunk returned, if there were any.
         floor: The least curvature that is promised.
         max_iterations: The most iterations in all.
         moves: Whether the solver moves ``x``, as the adjoint's does not.
     """
     if (own := chunk.preconditioner(x)) is not None or chunk.minibatch:
-        return run(None, own, max_iterations), known
-    known, size = known or Preconditioning(None, _FIRST_RANK, _FIRST_RANK), x.shape[1]
+        return run(None, own, max_iterations), preconditioning
+    preconditioning, size = (
+        preconditioning or Preconditioning(None, _FIRST_RANK, _FIRST_RANK),
+        x.shape[1],
+    )
     if size <= _FIRST_WAIT:  # With so few unknowns, only a solve that is slow by itself counts.
-        known = known._replace(wasted=0.0)
+        preconditioning = preconditioning._replace(wasted=0.0)
     start, done, builds = None, 0, 0
     while True:
-        price = _direct_price(chunk, size, known)
-        allowed = price.solve + max(0.0, price.build - known.wasted)
+        price = _direct_price(chunk, size, preconditioning)
+        allowed = price.solve + max(0.0, price.build - preconditioning.wasted)
         if _room(chunk, size) >= min(size, _FIRST_RANK):
-            allowed = min(allowed, known.wait)
+            allowed = min(allowed, preconditioning.wait)
         allowed *= 2 ** (builds // 2)
-        result = run(start, known.sketch, math.ceil(min(allowed, max_iterations - done)))
+        result = run(start, preconditioning.sketch, math.ceil(min(allowed, max_iterations - done)))
         done += result.iterations
-        known = known._replace(wasted=known.wasted + max(0.0, result.iterations - price.solve))
+        preconditioning = preconditioning._replace(
+            wasted=preconditioning.wasted + max(0.0, result.iterations - price.solve)
+        )
         slow = result.status is SolveStatus.ITERATION_LIMIT
         if not slow or result.suspect is not None or done >= max_iterations:
-            return replace(result, iterations=done), known
+            return replace(result, iterations=done), preconditioning
         if moves and chunk.at_floor(result.x):
-            return replace(result, iterations=done, status=SolveStatus.STALLED), known
+            return replace(result, iterations=done, status=SolveStatus.STALLED), preconditioning
         start = result.x if result.latest is None else result.latest
         x = start if moves else x
-        known, built = _improved(known, chunk, x, floor, again=builds > 0)
+        preconditioning, built = _improved(preconditioning, chunk, x, floor, again=builds > 0)
         builds += built
 
 
@@ -93,11 +98,11 @@ def _room(chunk: Chunk, size: int) -> int:
     return _MAX_ENTRIES // (chunk.evaluator.samples.count * size)
 
 
-def _direct_price(chunk: Chunk, size: int, known: Preconditioning) -> _Price:
+def _direct_price(chunk: Chunk, size: int, preconditioning: Preconditioning) -> _Price:
     """Weigh a factorisation against the products that the probe has measured."""
-    if (reach := known.reach) is None:
+    if (reach := preconditioning.reach) is None:
         return _Price(_FIRST_WAIT, _BRISK)
-    findings, width = chunk.evaluator.findings, size // known.stride
+    findings, width = chunk.evaluator.findings, size // preconditioning.stride
     products = _BRISK + width * findings.share(chunk.count)
     if _is_banded(size, reach):
         width, products = reach + 1, 2 * reach + 2
@@ -112,7 +117,7 @@ def _is_banded(size: int, reach: int) -> bool:
 
 
 def _improved(
-    known: Preconditioning, chunk: Chunk, x: Tensor, floor: float, again: bool
+    preconditioning: Preconditioning, chunk: Chunk, x: Tensor, floor: float, again: bool
 ) -> tuple[Preconditioning, bool]:
     """Buy what has been earned, for the Hessian at ``x``, and say whether anything was built."""
     x = x.to(chunk.evaluator.findings.widest)
@@ -121,23 +126,29 @@ def _improved(
     def product(v: Tensor) -> Tensor:
         return products(v[None])[0]
 
-    if (reach := known.reach) is None:
+    if (reach := preconditioning.reach) is None:
         reach, stride = pattern(product, x)
-        known = known._replace(reach=reach, stride=stride)
-        if known.wasted < _direct_price(chunk, size, known).build:
-            return known, False
-    price = _direct_price(chunk, size, known)
-    rank = min(_room(chunk, size), 2 * known.rank if again else known.rank)  # One was too small.
-    if price.build <= max(known.wasted, _SKETCH_PRODUCTS * rank):
+        preconditioning = preconditioning._replace(reach=reach, stride=stride)
+        if preconditioning.wasted < _direct_price(chunk, size, preconditioning).build:
+            return preconditioning, False
+    price = _direct_price(chunk, size, preconditioning)
+    rank = min(
+        _room(chunk, size), 2 * preconditioning.rank if again else preconditioning.rank
+    )  # One was too small.
+    if price.build <= max(preconditioning.wasted, _SKETCH_PRODUCTS * rank):
         if not _is_banded(size, reach):
-            whole = dense(products, x, known.stride)
-            return known._replace(sketch=whole or known.sketch, wasted=0.0), True
+            whole = dense(products, x, preconditioning.stride)
+            return preconditioning._replace(
+                sketch=whole or preconditioning.sketch, wasted=0.0
+            ), True
         if direct := banded(product, x, reach):
-            return known._replace(sketch=direct, wasted=0.0), True
-        return known._replace(reach=size), False
+            return preconditioning._replace(sketch=direct, wasted=0.0), True
+        return preconditioning._replace(reach=size), False
     sketch = None
     if _FIRST_RANK <= rank < size:
-        sketch = low_rank(products, x, rank, floor, known.sketch)
+        sketch = low_rank(products, x, rank, floor, preconditioning.sketch)
     if sketch is None:  # It was no help, so wait longer before the next attempt.
-        return known._replace(wait=max(2 * known.wait, _SKETCH_PRODUCTS * rank)), True
-    return known._replace(sketch=sketch, rank=rank, wait=rank), True
+        return preconditioning._replace(
+            wait=max(2 * preconditioning.wait, _SKETCH_PRODUCTS * rank)
+        ), True
+    return preconditioning._replace(sketch=sketch, rank=rank, wait=rank), True

@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.autograd import thawed
+from maid_torch.runtime.autograd import recordable
 from maid_torch.runtime.memory import chunk_entries
 from maid_torch.runtime.ranks import Ranks
 
@@ -76,7 +76,7 @@ class Samples:
     def data_of(self, span: slice | Tensor) -> list[Tensor]:
         """Return some samples' data on the device, with a graph to those that are trainable."""
         with torch.enable_grad():
-            return [thawed(item[placed(span, item)]).to(self.device) for item in self.data]
+            return [recordable(item[placed(span, item)]).to(self.device) for item in self.data]
 
     def mean(self, *values: Tensor) -> list[float]:
         """Average each CPU vector of per-sample values over all samples of all ranks."""

@@ -5,11 +5,13 @@ The solvers see one real matrix with a row a sample. The user's functions are wr
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
+
+from maid_torch.lower.energy import AutogradEnergy, Energy, overrides, prepared_for, whole_call
 
 Function = Callable[..., Tensor]
 
@@ -67,7 +69,7 @@ class Layout:
                 leaves[index] = torch.complex(leaf, torch.zeros_like(leaf))
         return self._joined(leaves, self.count)
 
-    def present(self, x: Tensor) -> Any:
+    def to_user_layout(self, x: Tensor) -> Any:
         """Return a solution as the user has it."""
         return x if self.plain else self._unpack(x if self._stacked else x[0])
 
@@ -106,6 +108,20 @@ class Layout:
         if self.plain:
             return parts[0]
         return torch.cat([part.reshape(self.count, -1) for part in parts], 1)
+
+    def energy(self, function: Function, name: str) -> AutogradEnergy:
+        """Return ``function`` as an energy of the solvers' x, with any ``prepare`` of its own."""
+        if self._lists or not overrides(function, "prepare"):  # Ragged results cannot be stacked.
+            return AutogradEnergy(self.wrap(whole_call(function), name), name)
+        prepare = cast(Energy, function).prepare
+
+        def one_by_one(*data: Tensor) -> tuple[Tensor, ...]:
+            samples = list(zip(*data, strict=True)) or [()]
+            results = (prepared_for(None, prepare, *sample) for sample in samples)
+            return tuple(map(torch.stack, zip(*results, strict=True)))
+
+        wrapped = self.wrap(function, name)
+        return AutogradEnergy(wrapped, name, prepare if self.batched else one_by_one)
 
     def wrap(self, function: Function, name: str) -> Function:
         """Return ``function`` as one of the solvers' x and of :meth:`data`."""
@@ -180,7 +196,7 @@ def layouts(x0: Any, data: Sequence[Any]) -> list[Layout]:
 
 def takes_one_sample(lower: Function, x0: Any, data: Sequence[Any]) -> bool:
     """Where the shapes allow both, whether ``lower`` is written for one sample."""
-    data = _moved(data, pytree.tree_leaves(x0)[0].device)
+    lower, data = whole_call(lower), _moved(data, pytree.tree_leaves(x0)[0].device)
     with torch.no_grad(), suppress(Exception):
         if data and lower(x0, *data).shape == (len(data[0]),):
             return False

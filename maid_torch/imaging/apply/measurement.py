@@ -1,4 +1,4 @@
-"""Measurements with their operator, in the one form that the solves take."""
+"""What was measured and how, in the one form that the solves take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,24 +20,25 @@ _CLASSICAL_STEPS = 10
 _BRIGHT = 0.999  # the quantile of an image that counts as its white
 
 
-class Measured(ForwardOperator):
-    """An operator with only its ``known`` measurements, and a spectrum that probing has found."""
+class Masked(ForwardOperator):
+    """The operator of one measurement: its ``known`` part, with a spectrum that probing found."""
 
-    def __init__(self, operator: ForwardOperator, known: Tensor, like: Tensor) -> None:
+    def __init__(self, operator: ForwardOperator, known: Tensor, guess: Tensor) -> None:
         super().__init__()
         self._operator, self._known = (operator,), known  # No submodule: it is not to be learned.
-        self._spectrum = _probed(self.gram, like)
-
-    @property
-    def strength(self) -> float:
-        """About the mean of the diagonal of AᵀA."""
-        return self._spectrum.mean().item()
+        self._guess, self._spectrum = guess, _probed(self.gram, guess)
+        self.strength = self._spectrum.mean().item()
+        if not self.strength > 0:
+            raise ValueError("The operator measures nothing: it maps every image to zero.")
 
     def forward(self, x: Tensor) -> Tensor:
         return self._operator[0](x) * self._known
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._operator[0].adjoint(y * self._known)
+
+    def first_guess(self, observed: Tensor) -> Tensor:
+        return self._guess
 
     def spectrum(self, x: Tensor) -> Tensor:
         return self._spectrum.to(x)
@@ -62,34 +63,43 @@ def _probed(gram: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
-    """What was measured of one image of shape ``(1, C, H, W)``.
+class Measurement:
+    """What was measured of images of shape ``(B, C, H, W)``.
 
     Attributes:
         operator: How.
         values: As the operator gives them, with zeros where nothing is known.
-        known: Which of them count. It broadcasts against the values.
+        known: Which of them count. It broadcasts against the values. ``None`` leaves that to an
+            operator that the model was trained for.
         spare: Which of those may be held out, all along any axis of length one together.
         pictorial: Whether neighbours along the last two axes are alike, as they are not in k-space.
     """
 
     operator: ForwardOperator
     values: Tensor
-    known: Tensor
-    spare: Tensor
-    pictorial: bool
+    known: Tensor | None = None
+    spare: Tensor | None = None
+    pictorial: bool = True
 
     @classmethod
-    def of_pixels(cls, operator: ForwardOperator, values: Tensor) -> "Measurements":
+    def of_pixels(cls, operator: ForwardOperator, values: Tensor) -> "Measurement":
         """Take an image or a sinogram, in which NaN is missing."""
         known = ~values.isnan().any(1, keepdim=True)
-        return cls(operator, values.where(known, 0.0), known, known, pictorial=True)
+        return cls(operator, values.where(known, 0.0), known, known)
 
-    def scaled(self, factor: float) -> "Measurements":
+    def scaled(self, factor: float | Tensor) -> "Measurement":
         return replace(self, values=factor * self.values)
 
-    def split(self) -> tuple["Measurements", Tensor]:
+    def whole_operator(self) -> ForwardOperator:
+        """Return the map from an image to ``values``, whose first guess is the classical one."""
+        if self.known is None:
+            return self.operator
+        return Masked(self.operator, self.known, self.classical())
+
+    def split(self) -> tuple["Measurement", Tensor]:
         """Return them without a seeded tenth, and that tenth's mask."""
+        assert self.known is not None
+        assert self.spare is not None
         draws = torch.special.ndtr(white_noise(self.spare.shape, 5)) < _HELD_OUT
         held = self.spare & draws.to(self.spare.device)
         return replace(self, values=self.values * ~held, known=self.known & ~held), held

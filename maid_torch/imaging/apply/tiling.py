@@ -4,10 +4,14 @@ import itertools
 import math
 from typing import NamedTuple
 
-MARGIN = 48
-"""A tile's border has no visible effect this far in."""
+from torch import Tensor
 
+from maid_torch.imaging.operators import ForwardOperator
+
+_SIDE = 864
+_MARGIN = 48  # A tile's border has no visible effect this far in.
 _ROUND = 48  # Tiles whose sides are multiples of this suit the FFT and the compiled loop.
+_CROP, _PLACES = 256, 5  # The side of a square to learn on, and its places along each axis.
 
 Window = tuple[slice, slice, slice]
 
@@ -20,8 +24,10 @@ class Tile(NamedTuple):
     written: Window
 
 
-def tiles(shape: tuple[int, ...], side: int, margin: int, factor: int = 1) -> list[Tile]:
-    """Cover an image of this shape, whose solution is ``factor`` times as large a side."""
+def tiles(shape: tuple[int, ...], operator: ForwardOperator) -> list[Tile]:
+    """Cover a measurement of this shape. It stays whole unless the operator is local."""
+    factor, margin = operator.factor, _MARGIN + 2 * operator.reach
+    side = _SIDE // factor if operator.local else max(shape)
     pairs = itertools.product(*(_cuts(size, side, margin, factor) for size in shape[-2:]))
     return [Tile(*((slice(None), r, c) for r, c in zip(*pair, strict=True))) for pair in pairs]
 
@@ -36,3 +42,14 @@ def _cuts(size: int, side: int, margin: int, factor: int) -> list[tuple[slice, s
         kept = slice(factor * (start - first), factor * (stop - first))
         cuts.append((slice(first, first + length), kept, slice(factor * start, factor * stop)))
     return cuts
+
+
+def detailed(image: Tensor, operator: ForwardOperator) -> Tensor:
+    """Return a square to learn a weight on. A blank one would ask for any strong weight."""
+    side = max(_CROP, 8 * operator.reach)
+    starts = (
+        sorted({max(0, size - side) * i // (_PLACES - 1) for i in range(_PLACES)})
+        for size in image.shape[1:]
+    )
+    crops = [image[:, top:, left:][:, :side, :side] for top, left in itertools.product(*starts)]
+    return max(crops, key=lambda crop: sum(crop.diff(dim=d).abs().nansum().item() for d in (1, 2)))

@@ -1,12 +1,14 @@
-"""From a slice of multi-coil k-space to measurements, and from a solution to a magnitude image.
+"""From a slice of multi-coil k-space to a measurement, and from a solution to a magnitude image.
 
 k-space is complex, shape ``(coils, rows, columns)``, with its zero frequency at ``n // 2``.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.inverse.measurements import Measurements
+from maid_torch.imaging.apply.measurement import Measurement
 from maid_torch.imaging.operators import CoilSampling
 
 _LEAST_CENTRE, _MOST_CENTRE = 6, 24  # samples a side, for the sensitivities
@@ -62,7 +64,7 @@ def _centre(sampled: Tensor) -> list[int]:
     return sides
 
 
-def measurements(kspace: Tensor, sensitivities: Tensor | None = None) -> Measurements:
+def measurement(kspace: Tensor, sensitivities: Tensor | None = None) -> Measurement:
     """Return a slice with its operator. Without sensitivities, its centre gives them.
 
     Those are the coils' blurred images over their root sum of squares. They also hold the image's
@@ -80,13 +82,13 @@ def measurements(kspace: Tensor, sensitivities: Tensor | None = None) -> Measure
     sampled, spare = (torch.fft.ifftshift(mask) for mask in (sampled, sampled & (centre == 0)))
     values = torch.view_as_real(torch.fft.fft2(images_of(kspace), norm="ortho"))[None]
     known, spare = (mask[None, None, ..., None] for mask in (sampled, spare))
-    return Measurements(CoilSampling(maps, sampled), values * known, known, spare, pictorial=False)
+    return Measurement(CoilSampling(maps, sampled), values * known, known, spare, pictorial=False)
 
 
-def magnitude(measured: Measurements, x: Tensor) -> Tensor:
+def magnitude(measured: Measurement, x: Tensor) -> Tensor:
     """Return the root sum of squares of the coils, with ``x`` filling in what was not measured."""
-    assert isinstance(measured.operator, CoilSampling)
-    spectra = measured.values.where(measured.known, measured.operator.spectra(x))
+    coils = cast(CoilSampling, measured.operator)
+    spectra = measured.values.where(coils.sampled, coils.spectra(x))
     images = torch.fft.ifft2(torch.view_as_complex(spectra)[0], norm="ortho")
     result: Tensor = images.abs().square().sum(0).sqrt()
     return result

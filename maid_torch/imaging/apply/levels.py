@@ -1,15 +1,13 @@
 """The kind and the level of noise that a model is to take an image to have."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from torch import Tensor
 
+from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.picture import Scale
 from maid_torch.imaging.noise import NOISES, Noise, White, identified
 from maid_torch.imaging.noise.white import unequal_levels
-from maid_torch.imaging.operators import Identity
-from maid_torch.imaging.reconstruction import Reconstruction
 
 _AGREEMENT = 1.06  # A model's own noise level stays if the estimate is within this factor.
 _NO_NOISE = 1e-4  # The least level, for an image that has none. float32 resolves no less.
@@ -17,19 +15,10 @@ _LEAST_INVERSE = 0.25  # of the model's level: a weaker regulariser would lose t
 _UNIT = Scale(0, 1)
 
 
-class Part(NamedTuple):
-    """Channels of an image that share their noise."""
-
-    image: Tensor
-    noise: Noise
-    sigma: float
-    origin: str  # of that level, in words
-
-
 def check_noise(energy: Reconstruction, name: str, sigma_given: bool) -> None:
     if name not in ("auto", *NOISES):
         raise ValueError(f"`noise` must be one of auto, {', '.join(NOISES)}, not {name!r}.")
-    if name not in ("auto", "white") and not isinstance(energy.operator, Identity):
+    if name not in ("auto", "white") and not energy.operator.denoises:
         raise ValueError(f"Only a denoiser takes {name} noise, and this model is for another task.")
     if sigma_given and name in ("shot", "camera"):
         raise ValueError(
@@ -48,7 +37,7 @@ def noises_of(
 ) -> list[Noise]:
     """Fit the noise that some images share: one for all channels, or for a grey model one each."""
     # A model that has learned from real pairs knows their noise, and how the estimate reads it.
-    free = isinstance(energy.operator, Identity) and energy.calibration == 1
+    free = energy.operator.denoises and energy.calibration == 1
     if name == "auto":
         name = identified(images, scale, iso) if free and sigma is None else "white"
     apart = energy.regularizer.channels == 1 and len(images[0]) > 1
@@ -56,11 +45,6 @@ def noises_of(
         apart = apart and free and sigma is None and bool(unequal_levels(images[0]))
     channels = zip(*(image.split(1) for image in images), strict=True) if apart else [images]
     return [NOISES[name](planes, scale, sigma) for planes in channels]
-
-
-def parts_of(energy: Reconstruction, image: Tensor, noises: Sequence[Noise]) -> list[Part]:
-    pairs = zip(image.chunk(len(noises)), noises, strict=True)
-    return [Part(part, noise, *noise_level(energy, part, noise)) for part, noise in pairs]
 
 
 def noise_level(
@@ -75,5 +59,5 @@ def noise_level(
     level = reading / energy.calibration if isinstance(noise, White) else reading
     if 1 / _AGREEMENT < level / own < _AGREEMENT:
         return own, "the model's, which the estimate agrees with"
-    least = _NO_NOISE if isinstance(energy.operator, Identity) else _LEAST_INVERSE * own
+    least = _NO_NOISE if energy.operator.denoises else _LEAST_INVERSE * own
     return max(level, least), "estimated" if level >= least else "the least for this model"

@@ -1,18 +1,18 @@
 """The lower level of an imaging problem."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from maid_torch.imaging.cosine import diagonal_operator, periodic_operator, turned
 from maid_torch.imaging.operators import ForwardOperator, Physics, as_operator
-from maid_torch.imaging.regularizers import Regularizer
-from maid_torch.lower.energy import Energy
+from maid_torch.imaging.regularizers import Regularizer, require_regularizer
+from maid_torch.lower.energy import Energy, overrides, prepared_for
 from maid_torch.solvers.preconditioners import PAIRS, Preconditioner
 from maid_torch.solvers.rows import Operator
 
-_MID_GREY = 0.5
 _DENOISING_PAIRS = 3  # Preconditioned denoising takes few, cheap iterations. Deblurring needs more.
 _EVENING = 0.35  # A half would even out the stiffness, but that moves as the solve goes on.
 _COSINE_SIDE = 128  # In larger images a wrong border costs less than the basis's matrices do.
@@ -30,6 +30,9 @@ class Reconstruction(nn.Module, Energy):
             energy then need not be convex, and a result is a local minimum.
     """
 
+    white = 1.0  # in the units of x
+    by_groups = False  # whether the regulariser takes an image's channels a group at a time
+
     def __init__(
         self,
         regularizer: Regularizer,
@@ -39,6 +42,7 @@ class Reconstruction(nn.Module, Energy):
         weight: float | None = None,
     ) -> None:
         super().__init__()
+        require_regularizer(regularizer)
         self.regularizer = regularizer
         self.operator = as_operator(operator)
         self.damping = damping
@@ -70,6 +74,7 @@ class Reconstruction(nn.Module, Energy):
         weight = None if self.log_weight is None else 1.0
         other = Reconstruction(self.regularizer, operator, self.damping, weight=weight)
         other.calibration, other.log_weight = self.calibration, self.log_weight
+        other.white, other.by_groups = self.white, self.by_groups
         return other
 
     @property
@@ -79,48 +84,96 @@ class Reconstruction(nn.Module, Energy):
             return 0.0
         return self.operator.floor + self.damping - self.regularizer.concavity
 
+    @property
+    def plainly_denoises(self) -> bool:
+        """Whether the energy is ``½‖x − y‖² + regularizer(x)``, and nothing else."""
+        return self.operator.denoises and not self.damping and self.log_weight is None
+
+    def prepare(self, *data: Tensor) -> tuple[Tensor, ...]:
+        """Return the data, and after them what the regulariser prepares from the first guess.
+
+        An empty tensor stands between the two, by which the other methods tell whether they were
+        given prepared data. If not, they prepare by themselves.
+        """
+        if not overrides(self.regularizer, "prepare"):
+            return data
+        count, guide = len(data[0]), self._apart(self.operator.first_guess(data[0]))
+        prepared = prepared_for(len(guide), self.regularizer.prepare, guide)
+        if self.by_groups:
+            prepared = tuple(item.unflatten(0, (count, -1)) for item in prepared)
+        return *data, guide.new_empty(count, 0), *prepared
+
+    def _arguments(self, x: Tensor, data: Sequence[Tensor]) -> list[Tensor]:
+        """Return what the regulariser's methods take."""
+        if not overrides(self.regularizer, "prepare"):
+            return [self._apart(x)]
+        if not (marks := [i for i, item in enumerate(data) if item.shape[1:] == (0,)]):
+            return self._arguments(x, Reconstruction.prepare(self, *data))
+        prepared = data[marks[0] + 1 :]
+        return [self._apart(x), *(v.flatten(0, 1) if self.by_groups else v for v in prepared)]
+
+    def _apart(self, x: Tensor) -> Tensor:
+        return x.reshape(-1, self.regularizer.channels, *x.shape[2:]) if self.by_groups else x
+
     def _weighted(self, term: Tensor) -> Tensor:
         return term if self.log_weight is None else self.log_weight.exp() * term
 
-    def _quadratic(self, x: Tensor, observed: Tensor) -> Tensor:
+    def _total(self, x: Tensor, observed: Tensor, values: Tensor) -> Tensor:
+        if values.shape != self._apart(x).shape[:1]:
+            raise ValueError(
+                f"`{type(self.regularizer).__name__}.forward` must return one value for each "
+                f"image, not shape {tuple(values.shape)}. Sum over every axis but the first."
+            )
         energy = self.operator.misfit(x, observed)
         if self.damping:
-            energy = energy + 0.5 * self.damping * (x - _MID_GREY).square().sum((1, 2, 3))
-        return energy
+            energy = energy + 0.5 * self.damping * (x - self.white / 2).square().sum((1, 2, 3))
+        return energy + self._weighted(values.view(len(x), -1).sum(1) if self.by_groups else values)
 
     def forward(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._quadratic(x, data[0]) + self._weighted(self.regularizer(x))
+        return self._total(x, data[0], self.regularizer(*self._arguments(x, data)))
 
     @torch.no_grad()
     def without_graph(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._quadratic(x, data[0]) + self._weighted(self.regularizer.without_graph(x))
+        return self._total(x, data[0], self.regularizer.without_graph(*self._arguments(x, data)))
 
     @torch.no_grad()
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._quadratic_gradient(x, data[0]) + self._weighted(self.regularizer.gradient(x))
+        gradient = self.regularizer.gradient(*self._arguments(x, data))
+        return self._quadratic_gradient(x, data[0]) + self._weighted(self._like(gradient, x))
 
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
-        regularizer = self.regularizer.hessian(x)
+        regularizer = self.regularizer.hessian(*self._arguments(x, data))
 
         @torch.no_grad()
         def product(v: Tensor) -> Tensor:
-            total = self.operator.gram(v) + self._weighted(regularizer(v))
+            bend = self._like(regularizer(self._apart(v)), v)
+            total = self.operator.gram(v) + self._weighted(bend)
             return total.add_(v, alpha=self.damping) if self.damping else total
 
         return product
 
     def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
         quadratic = (self._quadratic_gradient(x, data[0]) * v).sum()
-        return quadratic + self._weighted(self.regularizer.slope(x, v))
+        parts, *prepared = self._arguments(x, data)
+        return quadratic + self._weighted(self.regularizer.slope(parts, self._apart(v), *prepared))
 
     @torch.no_grad()
     def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
-        if (inverse := self._channel_by_channel(x)) is None:
+        """Return the regulariser's own, or else one made from the two terms' spectra."""
+        own = self.regularizer.preconditioner(*self._arguments(x, data))
+        if (inverse := own or self._channel_by_channel(self._apart(x))) is None:
             return None
-        pairs = _DENOISING_PAIRS if self.mu >= 1 else PAIRS
-        if (axes := self.regularizer.colour_axes(x)) is None:
-            return Preconditioner(inverse, pairs)
-        return Preconditioner(lambda v: turned(inverse(turned(v, axes)), axes.T), pairs)
+        axes = None if own else self.regularizer.colour_axes(x)
+
+        def apply(v: Tensor) -> Tensor:
+            parts = self._apart(v)
+            found = inverse(parts) if axes is None else turned(inverse(turned(parts, axes)), axes.T)
+            return self._like(found, v)
+
+        return Preconditioner(apply, _DENOISING_PAIRS if self.mu >= 1 and not own else PAIRS)
+
+    def _like(self, parts: Tensor, x: Tensor) -> Tensor:
+        return parts.reshape(x.shape) if self.by_groups else parts
 
     def _channel_by_channel(self, x: Tensor) -> Operator | None:
         """Return a filter that undoes the Hessian, between scalings that even out the stiffness."""
@@ -138,4 +191,4 @@ class Reconstruction(nn.Module, Energy):
 
     def _quadratic_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
         gradient = self.operator.misfit_gradient(x, observed)
-        return gradient.add(x - _MID_GREY, alpha=self.damping) if self.damping else gradient
+        return gradient.add(x - self.white / 2, alpha=self.damping) if self.damping else gradient

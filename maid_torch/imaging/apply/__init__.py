@@ -1,0 +1,1 @@
+"""Applying a model: measure, state one energy at the model's level, weigh it, and minimise it."""

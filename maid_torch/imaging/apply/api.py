@@ -1,0 +1,144 @@
+"""``restore`` and ``reconstruct``."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.apply.adapt import Function, adapt
+from maid_torch.imaging.apply.levels import check_noise, noise_level
+from maid_torch.imaging.apply.restorer import Plane, Restorer
+from maid_torch.imaging.apply.solve import Report, as_prior, solve
+from maid_torch.imaging.apply.weight import LEARNING, choose
+from maid_torch.imaging.files.picture import FLOAT_RANGE, Scale
+from maid_torch.imaging.files.reading import range_scale
+from maid_torch.imaging.model_file import Model, as_reconstruction, as_regularizer
+from maid_torch.imaging.noise import NoiseName
+from maid_torch.imaging.operators import ForwardOperator, Physics
+from maid_torch.runtime.autograd import recordable
+
+_MISMATCH = 1.5  # A model's own noise level is clearly wrong beyond this factor.
+
+
+def restore(
+    model: Model,
+    image: Tensor,
+    *,
+    sigma: float | Literal["auto"] | None = None,
+    mask: Tensor | None = None,
+    progress: Report | None = None,
+    noise: NoiseName = "white",
+    exact: bool = True,
+) -> Tensor:
+    """Return the image that minimises the model's energy, on the device of ``image``.
+
+    A grey model treats each channel of an image by itself. The work is done on the model's device,
+    in overlapping tiles.
+
+    Args:
+        model: A regulariser (to denoise), a :class:`Reconstruction`, the path of a ``model.pt``,
+            or ``"photo-grey"`` or ``"photo-color"``.
+        image: What was observed, shape ``(C, H, W)``, with 1 for white. To denoise with a
+            ``sigma``, any units will do.
+        sigma: Its noise level, or ``"auto"`` to estimate it. By default the model's own.
+        mask: For inpainting, which pixels are known, shape ``(H, W)``. NaN is missing in any case,
+            and a denoiser leaves it as it is.
+        progress: Called with each share of the work that is done.
+        noise: For a denoiser, its kind: ``"white"``, ``"shot"``, ``"camera"``, ``"rician"``, or
+            ``"auto"`` to tell the first three apart. Any but white is measured in the image.
+        exact: Without it, a denoiser takes its schedule of ten steps if it has one. That is
+            several times quicker, and about as good.
+    """
+    if not (isinstance(image, Tensor) and image.is_floating_point() and image.ndim == 3):
+        raise ValueError("`image` must be a floating-point tensor of shape (C, H, W).")
+    if sigma not in (None, "auto") and (isinstance(sigma, str) or not 0 < sigma < math.inf):
+        raise ValueError(f"`sigma` must be positive and finite, or 'auto', not {sigma!r}.")
+    energy = as_reconstruction(model)
+    check_noise(energy, noise, sigma not in (None, "auto"))
+    image = energy.operator.marked(image.detach(), mask)
+    sigma, scale = sigma or (None if noise == "white" else "auto"), Scale(0, 1)
+    if sigma is not None and energy.operator.denoises:
+        scale = _units(image)
+        image = image if scale == (0, 1) else (image - scale.black) / scale.span
+
+    level = None if isinstance(sigma, str) else (sigma or energy.regularizer.sigma) / scale.span
+    if sigma is None and level:
+        found = noise_level(energy, image)[0]
+        if not 1 / _MISMATCH < found / level < _MISMATCH:
+            warnings.warn(
+                f"The image's noise level is about {found:.2g}, but the model is for {level:.2g}. "
+                "Pass sigma='auto', or the true level.",
+                stacklevel=2,
+            )
+    restorer = Restorer(energy, level, noise, exact=exact, scale=scale)
+    (result,) = restorer.restore([Plane(image)], progress)
+    return result if scale == (0, 1) else result * scale.span + scale.black
+
+
+def _units(image: Tensor) -> Scale:
+    """Return a scale that brings an image to about 0 to 1, where float32 resolves it best."""
+    if (holes := image.isnan()).all():
+        raise ValueError("Every pixel of the image is NaN.")
+    low, high = (limit.item() for limit in (image[~holes] if holes.any() else image).aminmax())
+    usual = FLOAT_RANGE[0] <= low and high <= FLOAT_RANGE[1] and high - low > 1 / 16
+    return Scale(0, 1) if usual else range_scale(low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstructed:
+    """What :func:`reconstruct` found.
+
+    Attributes:
+        image: The image, shaped as the operator's adjoint gives it.
+        weight: The regulariser's weight. Passing it again skips the learning.
+        held_out_error: The root mean square error on the measurements that were held out, or
+            ``None`` if the weight was given.
+        classical_error: The same for the classical reconstruction.
+    """
+
+    image: Tensor = field(repr=False)
+    weight: float
+    held_out_error: float | None = None
+    classical_error: float | None = None
+
+
+def reconstruct(
+    model: Model,
+    measurements: Tensor,
+    operator: ForwardOperator | Physics | tuple[Function, Function],
+    *,
+    weight: float | Literal["auto"] = "auto",
+    progress: Report | None = None,
+) -> Reconstructed:
+    """Minimise ``½‖A x − y‖² + weight · model(x)``, on the device of the measurements.
+
+    The image is scaled to about 0 to 1 for the solve, so any units will do. With a weakly convex
+    model, such as ``"photo-grey"``, the result is a local minimum.
+
+    Args:
+        model: A regulariser, the path of a ``model.pt``, ``"photo-grey"`` or ``"photo-color"``. A
+            grey one treats each channel by itself, and the two parts of a complex image.
+        measurements: y, real or complex. NaN stands for one that is missing.
+        operator: A: one of ours, a deepinv ``LinearPhysics``, or a function and its adjoint.
+        weight: By default it is learned: a tenth of the measurements is held out, and the weight
+            is the one with which the others predict them best.
+        progress: Called with each share of the work that is done.
+    """
+    if not isinstance(measurements, Tensor):
+        measurements = torch.as_tensor(measurements)
+    if not (measurements.is_floating_point() or measurements.is_complex()):
+        raise ValueError(f"`measurements` must be real or complex, not {measurements.dtype}.")
+    if measurements.isinf().any() or measurements.isnan().all():
+        raise ValueError("`measurements` has infinite values, or nothing but NaN.")
+    report, part = progress or (lambda _: None), (weight == "auto") * LEARNING / (LEARNING + 1)
+    with torch.inference_mode(False), torch.no_grad():
+        measurement, to_user_layout = adapt(recordable(measurements.detach()), operator)
+        prior = as_prior(as_regularizer(model)).to(measurement.values)
+        setting = choose(prior, measurement, weight, lambda done: report(part * done))
+        x = solve(prior, measurement, [setting], lambda done: report((1 - part) * done))
+        image = to_user_layout(measurement.operator.visible(x))
+    assert setting.weight is not None
+    return Reconstructed(image, setting.weight, *setting.errors)

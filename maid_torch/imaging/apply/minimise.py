@@ -1,0 +1,97 @@
+"""Minimising a learned energy, only as accurately as its result can show."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.energy import Reconstruction
+from maid_torch.runtime.autograd import recordable, twice_differentiable
+from maid_torch.runtime.precision import full_precision
+from maid_torch.runtime.prepared import steady
+from maid_torch.solvers import SolveResult, SolveStatus, lbfgs
+from maid_torch.solvers.preconditioners import Preconditioner, pairs_for
+
+# Errors of a pixel, as root mean squares and as parts of white.
+_FINE = 4e-5  # a hundredth of an 8-bit level, and less to remove faint noise
+_FINEST = 100  # roundings
+_LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far too cautious.
+_STAGES = 8, 10_000  # iterations with one preconditioner: the curvature changes much at first
+_STRETCHES, _SETTLED = (30,) * 40, 3e-4  # for an energy that is not strongly convex
+_SHORT = 10  # A solve that ends this many times above its tolerance is worth a warning.
+_INEXACT = "The image may be inexact."
+
+
+def minimise(
+    energy: Reconstruction,
+    observed: Tensor,
+    start: Tensor | None = None,
+    *,
+    accuracy: float | None = None,
+    change: float = _SETTLED,
+    exact: bool = True,
+    each: Callable[[], object] = lambda: None,
+) -> Tensor:
+    """Return the minimiser for a batch of measurements.
+
+    Args:
+        energy: What to minimise.
+        observed: The measurements.
+        start: By default the operator's first guess.
+        accuracy: The error of a pixel that is good enough.
+        change: Without strong convexity a residual says little of the error. The solve then goes
+            downhill until a stretch of iterations moves a pixel by less than this.
+        exact: Without it, a denoiser takes its short way if it has one.
+        each: Is called after each stretch.
+    """
+    operator, white = energy.operator, energy.white
+    if accuracy is None:
+        accuracy = _FINE * (min(1.0, energy.regularizer.scale / white) if operator.denoises else 1)
+    accuracy = white * max(accuracy, _FINEST * torch.finfo(observed.dtype).eps)
+    # Negative curvature is confined to edges, and the residual is mostly elsewhere.
+    stiffness = max(operator.floor + energy.damping, _LEAST_MU) if energy.mu else 0.0
+    with twice_differentiable(), full_precision(observed.device), torch.no_grad(), steady():
+        observed = recordable(observed)
+        quick = not exact and energy.plainly_denoises
+        if quick and (x := energy.regularizer.denoise_quickly(observed)) is not None:
+            return x
+        x = operator.first_guess(observed) if start is None else start
+        data, tolerance = energy.prepare(observed), accuracy * stiffness * math.sqrt(x[0].numel())
+        for limit in _STAGES if energy.mu else _STRETCHES:
+            result, last = _descend(energy, x, data, tolerance, limit), x
+            if result.status is SolveStatus.NON_FINITE or result.latest is None:
+                raise FloatingPointError("The model's energy is not finite on this image.")
+            x = result.latest.view(x.shape)
+            each()
+            if energy.mu:
+                done = result.status is not SolveStatus.ITERATION_LIMIT
+                excess = result.residual.max().item() / tolerance
+            else:
+                excess = operator.visible(x - last).square().mean().sqrt().item() / (change * white)
+                done = excess < 1
+            if done:
+                break
+    if energy.mu and result.suspect is not None and result.status is not SolveStatus.CONVERGED:
+        warnings.warn(f"The model is less convex than it should be. {_INEXACT}", stacklevel=2)
+    if excess > _SHORT:
+        warnings.warn(f"The solver stopped early ({result.status}). {_INEXACT}", stacklevel=2)
+    return result.x.view(x.shape) if energy.mu else x
+
+
+def _descend(
+    energy: Reconstruction, x: Tensor, data: Sequence[Tensor], tolerance: float, limit: int
+) -> SolveResult:
+    inverse, flat = energy.preconditioner(x, *data), None
+    if inverse is not None:
+        flat = Preconditioner(lambda v: inverse(v.view(x.shape)).flatten(1), pairs_for(inverse))
+    return lbfgs(
+        lambda v, rows: energy.gradient(v.view(x.shape), *data).flatten(1),
+        x.reshape(len(x), -1),
+        mu=energy.mu or _LEAST_MU,
+        floor=energy.mu or -math.inf,
+        tolerance=tolerance,
+        preconditioner=flat,
+        max_iterations=limit,
+    )

@@ -1,0 +1,111 @@
+"""From a measurement to an image: the energy is stated at the model's level, and minimised."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from maid_torch.imaging.apply.measurement import Measurement
+from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.operators import ForwardOperator
+from maid_torch.imaging.regularizers import Regularizer
+
+Report = Callable[[float], object]
+"""Is given the share of the work that has just been done."""
+
+# A prior's weights count against the operator's strength. Its solve starts at a strong one, since
+# a weak prior would keep the first guess's artefacts as edges.
+STRONG = 2.0
+STRIDE = 3  # between the weights on the way down
+ROUGH = 3e-3  # the change of the pixels at which a solve on that way ends
+
+
+class Setting(NamedTuple):
+    """How a model is applied to one image.
+
+    Attributes:
+        level: The noise level, in the image's units, that the model's ``sigma`` is to stand for.
+        weight: A prior's weight, or ``None`` for the use that the model was trained for.
+        white: The value of white. Zero means a blank image.
+        accuracy: The error of a pixel that is good enough, if that is more than usual.
+        errors: Of a weight that was learned, the held-out error and the classical method's.
+    """
+
+    level: float
+    weight: float | None = None
+    white: float = 1.0
+    accuracy: float | None = None
+    errors: tuple[float, ...] = ()
+
+
+def as_prior(model: Regularizer, operator: ForwardOperator | None = None) -> Reconstruction:
+    """Return a frozen copy of ``model`` with a weight, for images of any number of its planes."""
+    prior = Reconstruction(copy.deepcopy(model).requires_grad_(False), operator, weight=1.0)
+    prior.by_groups = True
+    return prior
+
+
+def state(
+    model: Reconstruction, measurement: Measurement, settings: Sequence[Setting]
+) -> tuple[Reconstruction, Tensor, Tensor]:
+    """Return an energy, the values that it takes, and the gains that its minimisers need.
+
+    The images are scaled until their noise is the model's. That is the same as ``t² R(x / t)``.
+    """
+    values, channels = measurement.values, model.regularizer.channels
+    gains = values.new_tensor([setting.level / model.regularizer.sigma for setting in settings])
+    measurement = measurement.scaled(1 / gains.view(-1, *[1] * (values.ndim - 1)))
+    energy = model.with_operator(measurement.whole_operator())
+    energy.white = model.regularizer.sigma * max(each.white / each.level for each in settings)
+    if energy.by_groups and (found := energy.operator.first_guess(values).shape[1]) % channels:
+        raise ValueError(
+            f"The model has {channels} channels, but the image has {found}. Use a grey model, "
+            "such as photo-grey."
+        )
+    return energy, measurement.values, gains.view(-1, 1, 1, 1)
+
+
+@torch.no_grad()
+def solve(
+    model: Reconstruction,
+    measurement: Measurement,
+    settings: Sequence[Setting],
+    report: Report,
+    exact: bool = True,
+) -> Tensor:
+    """Return the images of a measurement, each by its setting. All of them share a weight."""
+    first, advance, x = min(settings, key=lambda each: each.level), easing(report, 1.0), None
+    if not first.white:
+        advance(1.0)
+        return measurement.classical()
+    energy, values, gains = state(model, measurement, settings)
+    if first.weight is not None:
+        stages = round(math.log(STRONG * energy.operator.strength / first.weight, STRIDE))
+        for stage in range(stages, 0, -1):
+            weigh(energy, first.weight * STRIDE**stage)
+            x = minimise(energy, values, x, change=ROUGH, each=advance)
+        weigh(energy, first.weight)
+    wanted = (each.accuracy * first.level / each.level for each in settings if each.accuracy)
+    x = minimise(energy, values, x, accuracy=min(wanted, default=None), exact=exact, each=advance)
+    advance(1.0)
+    return gains * x
+
+
+def weigh(energy: Reconstruction, weight: float) -> None:
+    assert energy.log_weight is not None
+    energy.log_weight.data.fill_(math.log(weight))
+
+
+def easing(report: Report, share: float) -> Callable[..., None]:
+    """Return what reports a part of the ``share`` that is left, for work of unknown length."""
+
+    def advance(part: float = 1 / 8) -> None:
+        nonlocal share
+        report(part * share)
+        share -= part * share
+
+    return advance

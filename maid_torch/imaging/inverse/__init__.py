@@ -1,1 +1,0 @@
-"""Reconstructing measurements with a fixed prior, whose weight is learned from them."""
