@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from maid_torch.layer import argmin
+from maid_torch.layer import Argmin, argmin
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.level import LowerSolution
 from maid_torch.lower.statement import ErrorConstants
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from maid_torch.imaging.model_file import load_model
 
 __all__ = [
+    "Argmin",
     "BilevelProblem",
     "Energy",
     "ErrorConstants",

@@ -1,40 +1,49 @@
 """The lower level as a differentiable layer."""
 
+import inspect
+import math
+import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
-from maid_torch.lower import ANY_ACCURACY, unwrap
-from maid_torch.lower.energy import AutogradEnergy
+from maid_torch.lower import ANY_ACCURACY, LowerLevel, Solution
 from maid_torch.lower.statement import Constant
-from maid_torch.problem import BilevelProblem
+from maid_torch.problem import BilevelProblem, Tried
+from maid_torch.runtime.autograd import saving_plainly
+from maid_torch.runtime.precision import HALVES
+from maid_torch.runtime.prepared import steady
 
-_NO_LOSS = AutogradEnergy(lambda x, *_: x.new_zeros(len(x)), "upper")
+Data = Tensor | Sequence[Tensor | Sequence[Any]]
+
 _ROUNDING = "`eps` is below what rounding allows."
+_MOST_KINDS = 64  # of call, that a layer remembers having tried
 
 
 def argmin(
     lower: Callable[..., Tensor],
     x0: Any,
-    data: Tensor | Sequence[Tensor | Sequence[Any]] = (),
+    data: Data = (),
     *,
     eps: float | None = None,
     mu: Constant | None = None,
     l1: Any = None,
     x_bounds: tuple[Any, Any] | None = None,
+    nonsmooth: Any = None,
     convex: bool = True,
     max_iterations: int = 10_000,
     chunk_size: int | None = None,
 ) -> Any:
     """Return the minimiser of ``lower``, in the layout and the type of ``x0``.
 
-    It has a graph to ``data``, to ``l1`` and to all that ``lower`` closes over, so any loss of it
-    can be trained with any optimizer. The backward pass solves a linear system with the Hessian,
-    and can be run once: there are no second derivatives. Nothing is proved, and a solve that falls
-    short warns.
+    It has a graph to ``data``, to the terms and to all that ``lower`` closes over, so any loss of
+    it can be trained with any optimizer. A smooth problem also has second derivatives. Nothing is
+    proved, and a solve that falls short warns. Each call first tries ``lower``, so in a training
+    loop :class:`Argmin` is much quicker.
 
     Args:
         lower: The energy. It and the other arguments are those of :class:`BilevelProblem`.
@@ -44,34 +53,127 @@ def argmin(
         mu: The strong convexity constant, which saves the work of estimating the error.
         l1: The weights of an ℓ₁ term.
         x_bounds: ``(low, high)``.
+        nonsmooth: A term that is added to ``lower``, or a dict of them.
         convex: False to follow the local minimum that ``x0`` is near.
         max_iterations: The most iterations of any one call of an inner solver.
         chunk_size: How many samples to solve at once.
+
+    Example:
+        >>> y = torch.tensor([1.0, 2.0], requires_grad=True)
+        >>> x = argmin(lambda x: (x - y).square().sum() + x.square().sum(), torch.zeros(2))
+        >>> x.sum().backward()
+        >>> y.grad
+        tensor([0.5000, 0.5000])
     """
-    problem = BilevelProblem(
-        lower,
-        lower,
-        x0,
-        data,
-        mu=mu,
-        upper_lipschitz=0.0,
-        l1=l1,
-        x_bounds=x_bounds,
-        convex=convex,
-        max_iterations=max_iterations,
-        chunk_size=chunk_size,
-    )
-    problem.restate(upper=_NO_LOSS)
-    level, solution = unwrap(problem.solve(ANY_ACCURACY if eps is None else eps))
+    options = {"eps": eps, "mu": mu, "l1": l1, "x_bounds": x_bounds, "nonsmooth": nonsmooth}
+    options |= {"convex": convex, "max_iterations": max_iterations, "chunk_size": chunk_size}
+    return _call(lower, x0, data, options, {})
+
+
+class Argmin(nn.Module):
+    """:func:`argmin` as a module, called as ``layer(x0, data=())``, which returns the minimiser.
+
+    It tries ``lower`` once for each kind of call, and again if shapes or types change. It owns
+    ``lower`` and any option that is a module, a parameter or a tensor.
+
+    Args:
+        lower: The energy.
+        **options: The keyword arguments of :func:`argmin`.
+
+    Example:
+        >>> layer = Argmin(lambda x, y: ((x - y).square() + x.square()).sum(1))
+        >>> layer(torch.zeros(1, 2), torch.tensor([[1.0, 2.0]]))
+        tensor([[0.5000, 1.0000]])
+    """
+
+    def __init__(self, lower: Callable[..., Tensor], **options: Any) -> None:
+        super().__init__()
+        try:
+            inspect.signature(argmin).bind(lower, None, (), **options)
+        except TypeError as error:
+            raise TypeError(f"`Argmin` takes the options of `argmin`, but {error}.") from None
+        self.lower, self._names, self._tried = lower, tuple(options), dict[Hashable, Tried]()
+        for name, value in options.items():
+            if isinstance(value, Tensor) and not value.requires_grad and type(value) is Tensor:
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
+
+    def forward(self, x0: Any, data: Data = ()) -> Any:
+        options = {name: getattr(self, name) for name in self._names}
+        return _call(self.lower, x0, data, options, self._tried)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._tried = {}  # The weights may now have another type or device.
+        return super()._apply(*args, **kwargs)
+
+    def train(self, mode: bool = True) -> "Argmin":
+        self._tried = self._tried if mode == self.training else {}  # Dropout may have come on.
+        return super().train(mode)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_tried": {}}
+
+
+def _call(*arguments: Any) -> Any:
+    """Keep a compiler out. If it has not been imported there is none, and that takes seconds."""
+    compiling = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+    return (_uncompiled if compiling else _minimiser)(*arguments)
+
+
+def _minimiser(
+    lower: Callable[..., Tensor],
+    x0: Any,
+    data: Data,
+    options: dict[str, Any],
+    tried: dict[Hashable, Tried],
+) -> Any:
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        raise RuntimeError(
+            "`argmin` does not run under `torch.func` or in forward mode. Differentiate it with "
+            "`backward` or `torch.autograd.grad`, and give a batch as the first axis of `x0`."
+        )
+    if not ((eps := options.pop("eps", None)) is None or eps >= 0):
+        raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
+    given = (x0, (data,) if isinstance(data, Tensor) else tuple(data))
+    flat = isinstance(x0, Tensor) and all(isinstance(item, Tensor) for item in given[1])
+    leaves, tree = ([x0, *given[1]], None) if flat else pytree.tree_flatten(given)
+    tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+    autocast = bool(tensors) and torch._C._is_any_autocast_enabled()
+    kind = tree, autocast, *((v.shape, v.dtype, v.device, v.requires_grad) for v in tensors)
+    if halves := any(tensor.dtype in HALVES for tensor in tensors):
+        x0, data = pytree.tree_map_only(
+            Tensor, lambda v: v.float() if v.dtype in HALVES else v, given
+        )
+    with saving_plainly(), steady():
+        problem = BilevelProblem(lower, lower, x0, data, upper_lipschitz=0.0, **options)
+        level = problem.as_layer(tried.get(kind))
+        if (x := level.minimiser(eps)) is None:
+            solution = _solve(level, eps)
+            x = level.differentiable(solution) if torch.is_grad_enabled() else solution.best
+    if len(tried) >= _MOST_KINDS:
+        tried.clear()
+    tried[kind] = problem.tried
+    found = level.statement.to_user_layout(x.to(problem.samples.dtype))
+    if halves and all(leaf.dtype in HALVES for leaf in pytree.tree_leaves(given[0])):
+        return pytree.tree_map(lambda leaf: leaf.to(tensors[0].dtype), found)
+    return found
+
+
+_uncompiled = torch._disable_dynamo(_minimiser)
+
+
+def _solve(level: LowerLevel, eps: float | None) -> Solution:
+    solution = level.solve(ANY_ACCURACY if eps is None else eps)
     while eps is None and solution.converged and solution.eps > 0:
         # The type's resolution depends on the size of the minimiser, which a rough solve shows.
-        wanted = torch.finfo(problem.samples.dtype).eps * solution.size
+        wanted = torch.finfo(level.statement.samples.dtype).eps * solution.size
         if solution.eps <= wanted:
             break
-        level, solution = unwrap(problem.solve(wanted or solution.eps / 100))
+        solution = level.solve(wanted or solution.eps / 100)
+    worst = f"sample {int(solution.errors.nan_to_num(math.inf).argmax())}"
     if solution.fault:
-        raise FloatingPointError(f"`argmin` has no result: {solution.fault}.")
+        raise FloatingPointError(f"`argmin` has no result in {worst}: {solution.fault}.")
     if not solution.converged and (reason := level.shortfall(solution) or (eps and _ROUNDING)):
-        warnings.warn(f"`argmin` fell short of its accuracy. {reason}", stacklevel=2)
-    x = level.differentiable(solution) if torch.is_grad_enabled() else solution.best
-    return level.statement.to_user_layout(x.to(problem.samples.dtype))
+        warnings.warn(f"`argmin` fell short of its accuracy in {worst}. {reason}", stacklevel=5)
+    return solution

@@ -4,21 +4,33 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from maid_torch.lower.energy import Energy
+from maid_torch.lower.energy import AutogradEnergy, Energy
+from maid_torch.lower.findings import Findings
 from maid_torch.lower.formats import restored, saved
 from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution
+from maid_torch.lower.probing.terms import with_sample_numbers
 from maid_torch.lower.start import WarmStart
 from maid_torch.lower.statement import Constant, ErrorConstants, Statement, sources_of
-from maid_torch.lower.variables.nonsmooth import make_term
+from maid_torch.lower.variables.nonsmooth import Proximal, make_term
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
 from maid_torch.runtime.ranks import Ranks
+
+_NO_LOSS = AutogradEnergy(lambda x, *_: x.new_zeros(len(x)), "upper")
+
+
+class Tried(NamedTuple):
+    """What trying a layer's function showed, which holds for later calls of the same kind."""
+
+    batched: bool
+    findings: Findings | None
+    sound: bool
 
 
 class BilevelProblem:
@@ -43,7 +55,9 @@ class BilevelProblem:
         penalty: A differentiable scalar function r(θ) of the hyperparameters alone.
         l1: The weights of a term ``Σ l1·|x|`` that is added to ``lower``: a number, a tensor, a
             structure of them like ``x0``, or a function of no arguments that returns one.
-        x_bounds: ``(low, high)``, each ``None`` or like ``l1``, but constant.
+        x_bounds: ``(low, high)``, each ``None`` or like ``l1``.
+        nonsmooth: A :class:`~maid_torch.terms.Term` that is added to ``lower``, or a dict of them
+            for some keys of ``x0``. ``l1`` and ``x_bounds`` are short for ``L1`` and ``Box``.
         lower_lipschitz: The Lipschitz constant of the gradient of ``lower``, for FISTA.
         error_constants: Known constants of the hypergradient's error bound ω.
         solver: ``"lbfgs"``, which falls back on FISTA, or ``"fista"`` alone.
@@ -71,6 +85,7 @@ class BilevelProblem:
         penalty: Callable[[], Tensor] | None = None,
         l1: Any = None,
         x_bounds: tuple[Any, Any] | None = None,
+        nonsmooth: Any = None,
         lower_lipschitz: Constant | None = None,
         error_constants: ErrorConstants | None = None,
         solver: Literal["lbfgs", "fista"] = "lbfgs",
@@ -105,6 +120,8 @@ class BilevelProblem:
         def build(layout: Layout) -> LowerLevel:
             start = layout.start()
             samples = Samples.of(start, layout.data(), ranks, device)
+            there = start if device is None else start[:1].to(device).expand(start.shape)
+            term = make_term(nonsmooth, l1, x_bounds, layout, there, entrywise=solver != "fista")
             plain = layout.energy(lower, "lower")
             statement = Statement(
                 samples=samples,
@@ -116,7 +133,7 @@ class BilevelProblem:
                 penalty=penalty,
                 mu=mu,
                 upper_lipschitz=upper_lipschitz,
-                term=make_term(l1, x_bounds, layout, start),
+                term=with_sample_numbers(term) if isinstance(term, Proximal) else term,
                 to_user_layout=layout.to_user_layout,
                 lower_lipschitz=lower_lipschitz,
                 upper_convex=upper_convex,
@@ -130,14 +147,20 @@ class BilevelProblem:
             size = int(chunk_size or samples.default_chunk_size())
             return LowerLevel(statement, WarmStart(samples.kept(start), size))
 
-        def settle() -> None:
-            if takes_one_sample(lower, x0, items):
+        def settle(batched: bool | None = None) -> None:
+            if takes_one_sample(lower, x0, items) if batched is None else not batched:
                 del self._layouts[0]
                 self._built = build(self._layouts[0])
 
         # Shapes alone may not say whether x0 has a batch axis. The first call of `lower` will.
-        self._built = build(self._layouts[0])
         self._settle = settle if len(self._layouts) > 1 else None
+        try:
+            self._built = build(self._layouts[0])
+        except ValueError:
+            if self._settle is None or not takes_one_sample(lower, x0, items):
+                raise
+            self._settle = None  # A term's shape did not suit the reading that was wrong.
+            settle(False)
 
     @property
     def _level(self) -> LowerLevel:
@@ -183,6 +206,7 @@ class BilevelProblem:
             term=level.statement.term and level.statement.term.part(span),
         )
         part = copy.copy(self)
+        part._layouts = [self._layouts[0].with_count(len(x))]
         part._built = LowerLevel(statement, WarmStart(x, level.start.chunk_size))
         return part
 
@@ -204,6 +228,20 @@ class BilevelProblem:
     @property
     def samples(self) -> Samples:
         return self.statement.samples
+
+    def as_layer(self, tried: Tried | None) -> LowerLevel:
+        """Return the lower level alone, without trying what an earlier call has ``tried``."""
+        if tried is not None and (settle := self._settle) is not None:
+            self._settle = None
+            settle(tried.batched)
+        self.restate(upper=_NO_LOSS, layer=True)
+        if tried is not None:
+            _, self._level.findings, self._level.sound = tried
+        return self._level
+
+    @property
+    def tried(self) -> Tried:
+        return Tried(self._layouts[0].batched, self._level.findings, self._level.sound)
 
     def restate(self, **changes: Any) -> None:
         """Change fields of the statement that probing does not depend on."""

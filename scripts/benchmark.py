@@ -35,10 +35,13 @@ SECTIONS = {
     "optuna": "learning.optuna_search",
     "cleaning": "learning.cleaning",
     "tasks": "tasks.tasks",
+    "layer": "layer.layer",
+    "terms": "terms.solver",
+    "groups": "terms.group_weights",
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
-_WITHOUT_IMAGES |= {"measured", "real"}
+_WITHOUT_IMAGES |= {"measured", "real", "layer", "terms", "groups"}
 
 
 @dataclass
@@ -53,8 +56,8 @@ class Options:
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: rivals, large, bm3d, noise, steps,
-    photograph, measured, real, logistic, searches, optuna, cleaning, tasks and estimates.
-    bm3d and optuna need the packages of those names."""
+    photograph, measured, real, logistic, searches, optuna, cleaning, tasks, estimates,
+    layer, terms and groups. bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

@@ -20,6 +20,7 @@ ORDER = [
     {"optimizer", "problem"},
     {"outer"},
     {"lower"},
+    {"terms"},
     {"solvers", "runtime"},
 ]
 RANK = {part: rank for rank, group in enumerate(ORDER) for part in group}

@@ -17,6 +17,7 @@ class Findings:
         separable: Whether the functions take any part of the batch.
         widens: Whether they need help to compute in float64.
         inference: Whether they use tensors that were made in inference mode.
+        halves: Whether they use tensors of half precision that were made under autocast.
         cudnn_flags: Whether they call ``torch.backends.cudnn.flags``.
         sparse: Whether they multiply by sparse matrices.
         traffic: About how many numbers an iteration reads for each sample.
@@ -29,6 +30,7 @@ class Findings:
     separable: bool = False
     widens: bool = False
     inference: bool = False
+    halves: bool = False
     cudnn_flags: bool = False
     sparse: bool = False
     traffic: float = 0.0

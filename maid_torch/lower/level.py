@@ -9,7 +9,7 @@ from torch import Tensor
 from maid_torch.lower.bounds import certificate, diagnosis
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
-from maid_torch.lower.gradient import adjoint, error_bound, implicit, minibatches
+from maid_torch.lower.gradient import adjoint, direct, error_bound, implicit, minibatches
 from maid_torch.lower.probing.consistency import (
     check_current,
     check_independent,
@@ -41,15 +41,16 @@ class LowerLevel:
 
     def __init__(self, statement: Statement, start: WarmStart) -> None:
         self.statement, self.start, self.meter = statement, start, Meter()
-        self._findings: Findings | None = None
+        self.findings: Findings | None = None
+        self.sound = False  # whether a layer's Hessian and solutions have passed their checks
         self._solves = 0
         self._checked: frozenset[int] = frozenset()  # the parameters whose derivatives have been
 
     def evaluator(self, rough: bool = False) -> Evaluator:
         """Return a way to call the functions, which are tried first if they are new."""
         statement, start = self.statement, self.start
-        self._findings = self._findings or probe(statement, start, self.meter)
-        return Evaluator(statement, self._findings, start.chunk_size, self.meter, rough)
+        self.findings = self.findings or probe(statement, start, self.meter)
+        return Evaluator(statement, self.findings, start.chunk_size, self.meter, rough)
 
     # Solving.
 
@@ -80,11 +81,11 @@ class LowerLevel:
         """Check a solution as far as that is cheap, and keep its warm start."""
         evaluator, number = self.evaluator(), self._solves + 1
         # A phase is entered by all ranks or by none, and their findings may differ.
-        if number == 1 or evaluator.findings.widens or evaluator.samples.ranks.size > 1:
+        due = number == 1 or evaluator.findings.widens or evaluator.samples.ranks.size > 1
+        if due and not self.sound:
             with evaluator.phase("lower"):
                 if number == 1 and not torch.equal(solution.x, self.start.x):
                     check_solution(evaluator, solution)
-                    diagnosis.check_determined(evaluator, solution)
                 # A difference may show only once θ has moved. Calls with x come ever more rarely.
                 check_widening(evaluator, solution.x if number.bit_count() == 1 else None)
         self._solves, self.start = number, solution.after
@@ -150,12 +151,24 @@ class LowerLevel:
             return omega, estimates
         return error_bound.omega(self.evaluator(), solution, gradient, parameters, estimates)
 
+    def minimiser(self, eps: float | None) -> Tensor | None:
+        """Return a layer's result by dense Newton steps, or ``None`` if they do not suit it."""
+        check_current(self.statement)
+        x = direct.minimiser(evaluator := self.evaluator(), self.start.x, eps)
+        if x is not None:
+            self._check_layer(evaluator, x.detach())
+        return x
+
     def differentiable(self, solution: Solution) -> Tensor:
         """Return x with a graph to all that it depends on."""
-        with (evaluator := self.evaluator()).phase("adjoint"):
-            if self.statement.mu is not None:  # Else the probe has.
-                check_hessian(evaluator, solution.x)
+        self._check_layer(evaluator := self.evaluator(), solution.x)
         return implicit.with_graph(evaluator, solution)
+
+    def _check_layer(self, evaluator: Evaluator, x: Tensor) -> None:
+        if not self.sound and self.statement.mu is not None:  # Else the probe has.
+            with evaluator.phase("adjoint"):
+                check_hessian(evaluator, x)
+        self.sound = True
 
     def batch_sizes(self, solution: Solution, wanted: int | None) -> list[int]:
         """Return the sizes that a minibatch can have: the ``wanted`` one, or the best first."""

@@ -84,6 +84,7 @@ class Statement:
     convex: bool
     matrices: Matrices = field(default_factory=Matrices)  # forms of those that the functions use
     copies: Copies = field(default_factory=Copies)  # of their large float32 constants
+    layer: bool = False  # whether there is no loss, and the minimiser is wanted with its graph
     trusted: bool = True  # whether the constants that were given are true bounds
 
     @property
@@ -92,7 +93,7 @@ class Statement:
 
     @property
     def smooth(self) -> bool:
-        """Whether there is no ℓ₁ term and no bound on x, which put kinks into the loss."""
+        """Whether there is no nonsmooth term, which would put kinks into the loss."""
         return self.term is None
 
     def floor(self, mu: float) -> float:

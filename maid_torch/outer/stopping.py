@@ -88,10 +88,12 @@ def limit(objective: Objective, progress: Progress, z: Tensor, obstacle: str | N
             "may well be a minimum. To be sure, make the functions smooth in the parameters."
         )
     else:
+        wide = all(tensor.dtype == torch.float64 for tensor in objective.parameters.tensors)
         reason = (
             f"No decrease stands out from rounding: the loss is known to ±{here.half_width:.1e}. "
             "If that is fine enough, accept the result, or raise `tolerance` to end sooner. If "
-            "not, use float64 parameters and bring the features to similar scales."
+            f"not, {'' if wide else 'use float64 parameters and '}bring the features to similar "
+            "scales."
         )
     return Finished(Status.PRECISION_LIMIT, reason)
 
@@ -106,15 +108,15 @@ def blocked(obstacle: str) -> Finished:
 
 
 def on_plateau(objective: Objective) -> Finished | None:
-    """Return the end of a run that cannot move because the ℓ₁ term leaves nothing of x."""
+    """Return the end of a run that cannot move because a norm leaves nothing of x."""
     here = objective.current
     objective.parameters.write(here.theta)
     if (factor := here.level.zeroing(here.solution)) is None:
         return None
     return Finished(
         Status.PRECISION_LIMIT,
-        "`l1` is so large that all the entries of x which it weighs are zero, so the loss is flat "
-        f"here. Start with weights below {factor:.2g} times these.",
+        "`l1` or `nonsmooth` is so large that all the entries of x which it weighs are zero, so "
+        f"the loss is flat here. Start with weights below {factor:.2g} times these.",
     )
 
 

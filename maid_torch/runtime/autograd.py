@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,17 +11,38 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from maid_torch.runtime.switches import holding
+
 
 @contextmanager
 def twice_differentiable() -> Iterator[None]:
     """Leave inference mode, and switch off ``torch.compile`` and the fused attention kernels."""
-    with ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-        if "torch._dynamo" in sys.modules:  # Else nothing is compiled. Its import takes seconds.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+    # Unless the compiler has been imported nothing is compiled, and its import takes seconds.
+    changes = [_plain_attention, *[_eager] * ("torch._dynamo" in sys.modules)]
+    inference = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+    with inference, holding(*changes):
         yield
+
+
+def _eager(undo: ExitStack) -> None:
+    undo.enter_context(torch.compiler.set_stance("force_eager"))
+
+
+def _plain_attention(undo: ExitStack) -> None:
+    undo.enter_context(sdpa_kernel(SDPBackend.MATH))
+
+
+def saving_plainly() -> AbstractContextManager[object]:
+    """Set aside the hooks of activation checkpointing, which would run the caller again."""
+    if torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+        return nullcontext()
+
+    def unpack(saved: tuple[Tensor, int]) -> Tensor:
+        if saved[0]._version != saved[1]:  # With hooks, autograd no longer checks this itself.
+            raise RuntimeError("A tensor that `lower` uses was modified by an inplace operation.")
+        return saved[0]
+
+    return torch.autograd.graph.saved_tensors_hooks(lambda v: (v.detach(), v._version), unpack)
 
 
 def recordable(tensor: Tensor) -> Tensor:
@@ -53,6 +74,23 @@ def weighted(output: Tensor, weight: Tensor) -> Tensor:
         alias = output.view_as(output)
         alias.register_hook(lambda ones: weight.detach().expand_as(ones).to(ones.dtype))
         return alias.sum().real
+
+
+def symmetric(operator: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    """Apply a constant symmetric map that autograd cannot see into, with a graph to ``v``."""
+    result: Tensor = _Symmetric.apply(v, operator)
+    return result
+
+
+class _Symmetric(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.operator = operator
+        return operator(v)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return symmetric(ctx.operator, gradient), None
 
 
 def leaves_of(result: Tensor) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """Control of the arithmetic that the guarantee rests on."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -9,7 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
+
+from maid_torch.runtime.switches import holding
+
+HALVES = torch.float16, torch.bfloat16
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _LARGE = 2**14  # A smaller tensor is widened sooner than it is looked up.
@@ -113,6 +118,23 @@ class Float64(TorchFunctionMode):
         return type(value)(map(self._widen, value)) if type(value) in (list, tuple) else value
 
 
+class Float32(TorchFunctionMode):
+    """Runs unchanged code on tensors of half precision, as autocast leaves them, in float32."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        def widened(tensor: Tensor) -> Tensor:
+            return tensor.to(torch.float32) if tensor.dtype in HALVES else tensor
+
+        args, kwargs = tree_map_only(Tensor, widened, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
 def transposes(func: Any) -> bool:
     """Whether ``func`` gives a matrix's transpose, which is best taken of a copy that is kept."""
     return getattr(getattr(func, "__self__", func), "__name__", "") in ("T", "mT", "t")
@@ -131,23 +153,29 @@ def full_precision(device: torch.device, cudnn_flags: bool = False) -> Iterator[
     are taken from the top down, and one is written only if it does not follow. For the same
     reason cuDNN's older switch, which ``cudnn.flags`` reads, is matched only on request.
     """
+    kind, changes = device.type, [*[_older_cudnn] * cudnn_flags, _ieee]
+    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    with torch.autocast(kind, enabled=False) if casts else nullcontext(), holding(*changes):
+        yield
+
+
+def _older_cudnn(undo: ExitStack) -> None:
+    cudnn: Any = torch.backends.cudnn
+    undo.callback(setattr, cudnn, "fp32_precision", cudnn.fp32_precision)
+    undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+    cudnn.allow_tf32 = False
+
+
+def _ieee(undo: ExitStack) -> None:
     backends: Any = torch.backends
     cuda = backends.cudnn, backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if cudnn_flags:
-            stack.callback(setattr, backends.cudnn, "fp32_precision", backends.cudnn.fp32_precision)
-            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-            backends.cudnn.allow_tf32 = False
-        for switch in (backends, *cuda, backends.mkldnn.conv, backends.mkldnn.matmul):
-            if (before := switch.fp32_precision) == "ieee":
-                continue
-            stack.callback(setattr, switch, "fp32_precision", before)
-            if switch is backends.cuda.matmul:
-                _match_older_switch(stack)
-            switch.fp32_precision = "ieee"
-        yield
+    for switch in (backends, *cuda, backends.mkldnn.conv, backends.mkldnn.matmul):
+        if (before := switch.fp32_precision) == "ieee":
+            continue
+        undo.callback(setattr, switch, "fp32_precision", before)
+        if switch is backends.cuda.matmul:
+            _match_older_switch(undo)
+        switch.fp32_precision = "ieee"
 
 
 def _match_older_switch(stack: ExitStack) -> None:

@@ -24,6 +24,17 @@ class Factored:
         return from_columns(self.scales * whole.squeeze(2), len(v)).to(v)
 
 
+def factored(matrix: Tensor, floor: float = 0.0) -> Factored | None:
+    """Invert matrices of shape ``(B, n, n)``, if all are clearly above zero and ``floor``."""
+    scales = matrix.diagonal(dim1=1, dim2=2).rsqrt()
+    scaled = matrix * (scales.unsqueeze(1) * scales.unsqueeze(2))
+    factor, failures = torch.linalg.cholesky_ex(scaled)
+    if floor:
+        failures += torch.linalg.cholesky_ex(scaled - (floor * scales.square()).diag_embed())[1]
+    clear = factor.diagonal(dim1=1, dim2=2).amin(1) > torch.finfo(matrix.dtype).eps ** (1 / 3)
+    return Factored(scales, factor) if (clear & (failures == 0)).all() else None
+
+
 def dense(products: Operator, like: Tensor, stride: int = 1) -> Factored | Sketch | None:
     """Invert the Hessians, if all are finite.
 

@@ -28,6 +28,7 @@ class SolveResult:
             did; zero in other rows. Rounding can look the same, so the caller must confirm it.
         gradient: A minimiser's gradient at ``x``.
         latest: A minimiser's last point. Its energy may be far lower, though its residual is not.
+        point: Where the residual and the gradient were measured, if only near ``x``.
     """
 
     x: Tensor
@@ -37,3 +38,4 @@ class SolveResult:
     suspect: Tensor | None = None
     gradient: Tensor | None = None
     latest: Tensor | None = None
+    point: Tensor | None = None

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.tools import Bench, report, samples, seconds_of, train
 from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, unwrap
-from maid_torch.lower.evaluation.active_set import lower_chunk
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
 from maid_torch.outer.methods.schedule import Plan
 from maid_torch.outer.objective import Calibration, Objective

@@ -6,15 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower.evaluation.active_set import ActiveSetChunk, lower_chunk
-from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
+from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.solution import NEAR_ROUNDING, Solution
-from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
+from maid_torch.lower.solving.curvature import look
 from maid_torch.lower.start import WarmStart
 from maid_torch.solvers import SolveStatus
-
-_SEARCH_DEPTH = 1e-4  # the relative residual of the solve that looks for low curvature
 
 
 def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
@@ -22,9 +20,9 @@ def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
     reached = f"at eps = {solution.eps:.1e}"
     if not solution.at_rounding_level and _holds(evaluator, solution, Chunk.kinked):
         return (
-            f"`lower` is not smooth: its gradient jumps, so solves end {reached}. Give a sum of "
-            "absolute values of x as `l1` and limits on x as `x_bounds`. Smooth any other `abs`, "
-            "`max`, `relu` or norm."
+            f"`lower` is not smooth: its gradient jumps, so solves end {reached}. Give a norm of x "
+            "or a constraint as `nonsmooth`, for which `l1` and `x_bounds` are short. Smooth any "
+            "other `abs`, `max` or `relu`."
         )
     if not (solution.at_rounding_level or _holds(evaluator, solution, _at_floor)):
         if not solution.ours:
@@ -36,7 +34,7 @@ def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
             )
         return (
             f"The lower solver stalled {reached}, far above rounding. Look in `lower` for a step "
-            "in low precision, or a term that is not smooth and belongs in `l1`."
+            "in low precision, or a term that is not smooth and belongs in `nonsmooth`."
         )
     if evaluator.findings.widest != torch.float64:
         remedy = "Let the problem run in float64" + ", with `use_float64=True`" * (
@@ -61,50 +59,23 @@ def _holds(evaluator: Evaluator, solution: Solution, test: Callable[[Chunk, Tens
 
 
 def search_curvature(evaluator: Evaluator, start: WarmStart, solution: Solution) -> WarmStart:
-    """Raise if conjugate gradients from a random start find curvature below ``mu``."""
-    generator, preconditioning = torch.Generator().manual_seed(0), dict(start.preconditioning)
-    floor, limit = evaluator.statement.floor(solution.mu), evaluator.statement.max_iterations
+    """Raise if a look from a random start finds curvature below ``mu``."""
+    kept, floor = dict(start.preconditioning), evaluator.statement.floor(solution.mu)
     with evaluator.phase("lower"):
         for span in evaluator.spans():
             chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.x, span)
-            rhs = torch.randn(x.shape, generator=generator, device="cpu").to(x)
-            tolerance = _SEARCH_DEPTH * x.shape[1] ** 0.5
-            _, preconditioning[span.start] = solve_hessian(
-                chunk, x, preconditioning.get(span.start), rhs, None, floor, tolerance, limit
-            )
-    return replace(start, preconditioning=preconditioning)
-
-
-def check_determined(evaluator: Evaluator, solution: Solution) -> None:
-    """Without ``mu``, raise if the first chunk's loss depends on a direction that is flat."""
-    statement, span = evaluator.statement, evaluator.spans()[0]
-    if statement.mu is None and solution.slope and not solution.fault:
-        chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.best, span)
-        rhs = upper_chunk(evaluator, span).values_and_gradient(x)[1]
-        preconditioning, tolerance = (
-            solution.after.preconditioning.get(0),
-            _SEARCH_DEPTH * solution.slope,
-        )
-        limit = statement.max_iterations
-        check_not_flat(
-            chunk,
-            rhs,
-            solve_hessian(chunk, x, preconditioning, rhs, None, 0.0, tolerance, limit)[0],
-        )
+            kept[span.start] = look(chunk, x, kept.get(span.start), floor).preconditioning
+    return replace(start, preconditioning=kept)
 
 
 def zeroing(evaluator: Evaluator, solution: Solution) -> float | None:
+    """If a term holds at zero all the entries that it weighs, return the factor that frees one."""
     if evaluator.statement.smooth:
         return None
-    factor, moving = 0.0, False
+    factor = 0.0
     with evaluator.phase("lower"):
         for span in evaluator.spans():
             chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.best, span)
-            assert isinstance(chunk, ActiveSetChunk)
-            held = (weights := chunk.separable(x).weights) > 0
-            if not (moving := moving or bool((x * held).any())):
-                factor = max(
-                    factor, (chunk.gradient(x).abs() / weights).where(held, 0.0).max().item()
-                )
-    factor, any_moving = evaluator.samples.ranks.max(factor, moving)
-    return None if any_moving or not factor else factor
+            factor = max(factor, chunk.freeing(x))
+    (factor,) = evaluator.samples.ranks.max(factor)
+    return factor if 0 < factor < 1 else None

@@ -14,8 +14,8 @@ from torch import Tensor
 from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.solution import NEAR_ROUNDING
-from maid_torch.lower.solving.linear import solve_hessian
+from maid_torch.lower.solution import ANY_ACCURACY, NEAR_ROUNDING
+from maid_torch.lower.solving.curvature import look
 from maid_torch.lower.solving.minimisation import measure, minimise
 from maid_torch.lower.start import Preconditioning
 from maid_torch.runtime.precision import rounding_error
@@ -75,11 +75,11 @@ def corrected(
         )
         if further.status is SolveStatus.NON_FINITE:
             break
-        if not explored:
-            least, preconditioning, escape = _explore(chunk, further.x, preconditioning)
-            # A solve that ran out of iterations is still on its way, and at no saddle.
-            arrived = further.status is not SolveStatus.ITERATION_LIMIT
-            if escape is not None and eps is not None and arrived:
+        # A solve that ran out of iterations is still on its way, and at no saddle.
+        if not explored and further.status is not SolveStatus.ITERATION_LIMIT:
+            solved = eps is not None and bool(torch.as_tensor(eps).max() < ANY_ACCURACY)
+            least, preconditioning, escape = look(chunk, further.x, preconditioning, solved=solved)
+            if escape is not None and eps is not None:
                 x, better = escape, None
                 continue
             mu, explored = least or mu, True
@@ -131,27 +131,6 @@ def _further(
             break
         start, wanted = further.x, way / 2
     return further, preconditioning, mu
-
-
-def _explore(
-    chunk: Chunk, x: Tensor, preconditioning: Preconditioning | None
-) -> tuple[float, Preconditioning | None, Tensor | None]:
-    """Look for low curvature that a residual would hide, by a solve with a random right side.
-
-    Return the least that was found, or zero for none, and a point beside ``x`` if that is a saddle.
-    """
-    statement, wide = chunk.evaluator.statement, x.to(chunk.evaluator.findings.widest)
-    # A direction with far less than its usual share, 1/√n, must not be missed.
-    tolerance, limit = FURTHER / MARGIN / math.sqrt(x.shape[1]), statement.max_iterations
-    result, preconditioning = solve_hessian(
-        chunk, wide, preconditioning, fixed_noise(wide), None, 0.0, tolerance, limit
-    )
-    if result.suspect is None:
-        return 1 / (sample_norms(result.x).max().item() or math.inf), preconditioning, None
-    if statement.convex or not chunk.bends_down(wide, result.suspect):
-        return 0.0, preconditioning, None
-    move = norm(x).where(norm(x) > 0, 1.0) * (result.suspect / norm(result.suspect)).nan_to_num()
-    return 0.0, preconditioning, x + FURTHER**2 * move.to(x)
 
 
 def upper_curvature(evaluator: Evaluator, x: Tensor) -> float:

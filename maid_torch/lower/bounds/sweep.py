@@ -10,9 +10,9 @@ from torch import Tensor
 
 from maid_torch.lower.bounds import estimates
 from maid_torch.lower.energy import sample_norms
-from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.solution import Measures
 from maid_torch.lower.solving.minimisation import measure, minimise
 from maid_torch.lower.start import WarmStart
@@ -94,15 +94,18 @@ def _measured(
 ) -> Array:
     """Return the rows of :class:`Measures`, and with ``better`` those of :class:`Correction`."""
     assert result.gradient is not None
-    point = lower.cast(result.x, result.gradient.dtype)
+    point = lower.cast(result.x if result.point is None else result.point, result.gradient.dtype)
     losses, slopes = upper.values_and_gradient(point)
     slopes, r, x = (v if v.is_mps else v.double() for v in (slopes, result.gradient, point))
     size = norm(x)
     offset = 0 * size if lower.evaluator.statement.smooth else norm(x - result.x)
-    columns = [losses[:, None], norm(slopes), norm(r), dot(slopes, r), size, offset]
+    residuals = norm(r)
+    if result.point is not None:  # Its bound allows for rounding.
+        residuals = result.residual.to(residuals)[:, None]
+    columns = [losses[:, None], norm(slopes), residuals, dot(slopes, r), size, offset]
     if better is not None:
         assert better.gradient is not None
-        end = lower.cast(better.x, point.dtype)
+        end = lower.cast(better.x if better.point is None else better.point, point.dtype)
         move, change = end - x, upper.values(end) - losses
         columns += [norm(move), norm(better.gradient), change[:, None]]
         columns += [dot(slopes, move), norm(slopes * move)]

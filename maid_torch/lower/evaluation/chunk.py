@@ -24,14 +24,18 @@ _JUMP = 30
 class CurvatureError(ValueError):
     """The lower level is less convex than ``mu`` says, at these hyperparameters."""
 
-    def __init__(self, curvature: float, mu: float) -> None:
-        super().__init__(curvature, mu)
+    def __init__(self, curvature: float, mu: float, sample: int | None = None) -> None:
+        super().__init__(curvature, mu, sample)
         self.fault = f"the lower level has curvature {curvature:.3g}, below `mu` = {mu:.3g}"
         if not mu:
             self.fault = f"the lower level is not {'strongly ' * (curvature >= 0)}convex"
 
     def __str__(self) -> str:
-        curvature, mu = self.args
+        sample = self.args[2]
+        return self._advice() + ("" if sample is None else f" This was met in sample {sample}.")
+
+    def _advice(self) -> str:
+        curvature, mu, _ = self.args
         if not mu and curvature < 0:
             return (
                 f"`lower` is not convex in x: it has negative curvature ({curvature:.3g}). Pass "
@@ -56,15 +60,22 @@ class CurvatureError(ValueError):
 class Chunk:
     """Binds an energy to its data. Points are matrices, a row a sample, and all work is counted."""
 
+    preconditions = True  # whether an approximate inverse of the Hessian helps its linear solves
+
     def __init__(self, energy: Energy, evaluator: Evaluator, span: slice | Tensor) -> None:
         self._energy = energy
         self.evaluator, self.minibatch = evaluator, isinstance(span, Tensor)
-        self._span, self._shape = span, evaluator.samples.shape[1:]
+        self.span, self._shape = span, evaluator.samples.shape[1:]
         self.count = len(span) if isinstance(span, Tensor) else span.stop - span.start
         # Data that are trainable or prepared must follow θ, so only the others are held.
         trainable = any(item.requires_grad for item in evaluator.samples.data)
         moving = trainable or overrides(energy, "prepare")
         self._data = None if moving else evaluator.samples.data_of(span)
+
+    def sample(self, row: int) -> int:
+        """Return the place of a row among the samples of all ranks."""
+        place = int(self.span[row]) if isinstance(self.span, Tensor) else self.span.start + row
+        return self.evaluator.samples.first + place
 
     def values(self, x: Tensor) -> Tensor:
         """Return the energies. Like the upper loss in the paper, they count as no work."""
@@ -88,7 +99,7 @@ class Chunk:
         index = send(rows, x)
         return _scatter(self._call(self._energy.gradient, x[index], index=index), index, x)
 
-    # With a smooth energy these five change nothing.
+    # With a smooth energy these change nothing.
 
     def cast(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Return ``x`` in a wider type. An entry on a bound stays on it, however that rounds."""
@@ -104,6 +115,18 @@ class Chunk:
     def restricted(self, x: Tensor, v: Tensor) -> Tensor:
         """Return the part of ``v`` along which the energy is smooth at ``x``."""
         return v
+
+    def multiplier(self, x: Tensor, rhs: Tensor, adjoint: Tensor) -> Tensor:
+        """Return what multiplies the residual of :meth:`recorded`, given the solve with ``rhs``."""
+        return adjoint
+
+    def direct(self, x: Tensor, rhs: Tensor) -> Tensor | float:
+        """Return what θ does to ``⟨rhs, x⟩`` without an adjoint, as by moving a bound."""
+        return 0.0
+
+    def freeing(self, x: Tensor) -> float:
+        """Return the factor on a norm below which it lets an entry leave zero: 1 if it has."""
+        return 1.0
 
     def confined(self, x: Tensor, preconditioner: Operator | None) -> Operator | None:
         """Return a preconditioner whose results stay in that part."""
@@ -208,9 +231,10 @@ class Chunk:
             return
         x, direction = (v.to(self.evaluator.findings.widest) for v in (x, suspect))
         for fraction in (0.0, 0.25, 0.5, 0.75, 1.0) if mu else (0.0,):
-            lowest = self._curvatures(x + fraction * direction, direction).nan_to_num(mu).min()
+            curvatures = self._curvatures(x + fraction * direction, direction)
+            lowest, row = curvatures.nan_to_num(mu).min(0)
             if lowest < CLEARLY_BELOW * mu and (mu or self.bends_down(x, direction)):
-                raise CurvatureError(lowest.item(), mu)
+                raise CurvatureError(lowest.item(), mu, self.sample(int(row)))
 
     def bends_down(self, x: Tensor, direction: Tensor) -> bool:
         """Whether some row's curvature along ``direction`` is negative beyond rounding."""
@@ -225,7 +249,7 @@ class Chunk:
 
     def _call(self, method: Callable[..., T], *points: Tensor, index: Tensor | None = None) -> T:
         if (data := self._data) is None:
-            data = self.evaluator.data_for(self._energy, self._span, points[0].dtype)
+            data = self.evaluator.data_for(self._energy, self.span, points[0].dtype)
         if index is not None:
             data = [item[index] for item in data]
         with self.evaluator.arithmetic(points[0].dtype):

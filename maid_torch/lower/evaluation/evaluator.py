@@ -14,7 +14,7 @@ from maid_torch.lower.statement import Constant, Statement
 from maid_torch.runtime import work
 from maid_torch.runtime.autograd import Recordable, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
-from maid_torch.runtime.precision import Float64, full_precision
+from maid_torch.runtime.precision import Float32, Float64, full_precision
 from maid_torch.runtime.prepared import shared, steady
 from maid_torch.runtime.sparse import Sparse
 
@@ -108,6 +108,7 @@ class Evaluator:
         modes: list[AbstractContextManager[object]] = [Recordable()] if self._inference else []
         modes += [Float64(self._widened)] if widen else []
         modes += [Sparse(self.statement.matrices, widen)] if self.findings.sparse else []
+        modes += [Float32()] if self.findings.halves else []
         return _nested(modes) if len(modes) > 1 else modes[0] if modes else nullcontext()
 
     def constant(self, constant: Constant | None) -> Tensor:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower.energy import differentiate
-from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
 from maid_torch.lower.start import Preconditioning, WarmStart
@@ -129,7 +129,8 @@ def chunk_part(
         if result.status is SolveStatus.CONVERGED:
             break
         guess = result.x if result.suspect is None else None
-    check_not_flat(lower, rhs, result)
+    check_not_flat(lower, x, rhs, result)
     with torch.enable_grad():
-        scalar = loss / aim.scale - lower.slope(x.to(result.x.dtype), result.x)
+        x = x.to(result.x.dtype)
+        scalar = loss / aim.scale + lower.direct(x, rhs) - lower.slope(x, result.x)
     return Part(scalar, result, rhs, loss.detach()), preconditioning

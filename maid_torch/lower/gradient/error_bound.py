@@ -9,9 +9,9 @@ from torch import Tensor
 
 from maid_torch.lower.bounds.estimates import FURTHER, MARGIN, POWER_ITERATIONS
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
-from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.gradient.adjoint import Hypergradient, hypergradient
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.start import WarmStart

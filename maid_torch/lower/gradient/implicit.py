@@ -1,23 +1,28 @@
 """A solution with a graph, by the implicit function theorem.
 
 Where the gradient r(x, θ) is zero, dx = −H⁻¹ dr. So x is given to autograd as a function of r,
-whose own graph leads to everything that the energy uses.
+whose own graph leads to everything that the energy uses. That makes first derivatives right. One
+more step x − H⁻¹ r(x, θ), with H held and r taken at that x, makes second derivatives right too.
+The backward pass may come when the user's variables have moved on, so it never calls their code.
 """
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from maid_torch.lower.evaluation.active_set import lower_chunk
+from maid_torch.lower.energy import differentiate
+from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
 from maid_torch.runtime.autograd import leaves_of
-from maid_torch.solvers.rows import norm
+from maid_torch.solvers.rows import Operator, norm
+
+_NO_THIRD = "`argmin` has first and second derivatives, but no third."
+_NO_SECOND = "`argmin` has no second derivatives with `nonsmooth`, `l1` or `x_bounds`."
 
 
 def with_graph(evaluator: Evaluator, solution: Solution) -> Tensor:
@@ -29,43 +34,94 @@ def with_graph(evaluator: Evaluator, solution: Solution) -> Tensor:
 
 def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
     statement, x = evaluator.statement, evaluator.wide(solution.best, span)
-    leaf = x.detach().requires_grad_()
-    # The backward pass may come when the user's variables have moved on, so it must not call them.
-    chunk, residual = lower_chunk(evaluator, span, plain=True).recorded(leaf)
-    if all(other is leaf for other in leaves_of(residual)):
-        return x
-    preconditioning, rounding = (
-        solution.after.preconditioning.get(span.start),
-        torch.finfo(x.dtype).eps,
-    )
+    leaf, live = x.detach().requires_grad_(), lower_chunk(evaluator, span, plain=True)
+    chunk, residual = live.recorded(leaf)
+    preconditioning = solution.after.preconditioning.get(span.start)
+    rounding = torch.finfo(x.dtype).eps
     tolerance = max(torch.finfo(statement.samples.dtype).eps, rounding**0.75)
+    limits = statement.floor(solution.mu), tolerance, statement.max_iterations
 
     def solve(rhs: Tensor) -> Tensor:
-        rhs = chunk.restricted(x, rhs)
-        sizes = norm(rhs).clamp(min=torch.finfo(x.dtype).tiny)
+        # An overflow is for a gradient scaler to see, and not for the solver.
+        finite = rhs.isfinite().all(1, keepdim=True)
+        rhs = rhs.where(finite, 0.0)
         with evaluator.phase("adjoint"):
-            limits = statement.floor(solution.mu), tolerance, statement.max_iterations
+            sizes = norm(chunk.restricted(x, rhs)).clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
             result, _ = solve_hessian(chunk, x, preconditioning, rhs / sizes, None, *limits)
-            check_not_flat(chunk, rhs, result)
+            check_not_flat(chunk, x, rhs, result)
+            found = chunk.multiplier(x, rhs, sizes * result.x)
         if (left := result.residual.max().item()) > tolerance**0.5:
             warnings.warn(
-                f"The backward pass of `argmin` fell short ({result.status}, with a relative "
+                f"The backward pass of `argmin` fell short in sample "
+                f"{span.start + int(result.residual.argmax())} ({result.status}, with a relative "
                 f"residual of {left:.1e}), so its gradient is inexact.",
                 stacklevel=2,
             )
-        return sizes * result.x
+        return found.where(finite, torch.nan)
 
-    attached: Tensor = _Implicit.apply(residual, x, solve)
-    return attached
+    return attached(live, x, leaf, residual, solve)
+
+
+def attached(chunk: Chunk, x: Tensor, leaf: Tensor, residual: Tensor, solve: Operator) -> Tensor:
+    """Return ``x`` with a graph, given the ``residual`` at its copy ``leaf``, and H⁻¹."""
+    if all(other is leaf for other in leaves_of(residual)):
+        return x
+    smooth = chunk.evaluator.statement.smooth
+
+    def inverse(v: Tensor, order: int = 1) -> Tensor:
+        if not torch.is_grad_enabled():
+            return solve(v)
+        found: Tensor = _Solve.apply(v, solve, lambda w: inverse(w, order + 1))
+        if order > 1 or not smooth:
+            return found + _Refusal.apply(residual, _NO_THIRD if smooth else _NO_SECOND)
+        return found
+
+    first: Tensor = _Implicit.apply(residual, x, inverse)
+    if not smooth:
+        return first
+    again = differentiate(chunk.values(first).sum(), first, create_graph=True)
+    second: Tensor = _Step.apply(again, first, inverse)
+    return second
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.solve = solve
+    def forward(ctx: Any, residual: Tensor, x: Tensor, inverse: Operator) -> Tensor:
+        ctx.inverse = inverse
         return x.clone()
 
     @staticmethod
-    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        return -ctx.inverse(gradient), None, None
+
+
+class _Step(_Implicit):
+    """The step has no first derivative, so a pass that is not recorded goes straight by."""
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        return -ctx.inverse(gradient) if torch.is_grad_enabled() else None, gradient, None
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, solve: Operator, transposed: Operator) -> Tensor:
+        ctx.transposed = transposed
+        return solve(v)
+
+    @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return -ctx.solve(gradient), None, None
+        return ctx.transposed(gradient), None, None
+
+
+class _Refusal(torch.autograd.Function):
+    """A zero on the way to all that the energy uses. Autograd would skip one that led nowhere."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, message: str) -> Tensor:
+        ctx.message = message
+        return residual.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        raise RuntimeError(ctx.message)

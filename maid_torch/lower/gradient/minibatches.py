@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower.energy import differentiate, overrides, sample_norms
-from maid_torch.lower.evaluation.active_set import lower_chunk
 from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.gradient.adjoint import AdjointAim, chunk_part
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.solving.minimisation import descend

@@ -52,7 +52,7 @@ def check_widening(evaluator: Evaluator, x: Tensor | None) -> None:
 
 def _functions_of_theta(statement: Statement) -> dict[str, Callable[[], Any]]:
     functions = {name: getattr(statement, name) for name in ("penalty", "mu", "upper_lipschitz")}
-    functions["l1"] = statement.term and statement.term.weights
+    functions["nonsmooth"] = statement.term and statement.term.numbers
     return {name: function for name, function in functions.items() if callable(function)}
 
 
@@ -134,8 +134,8 @@ def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
             with evaluator.arithmetic(dtype):
                 sums[index] += energy(point, *data).sum().item()
     with evaluator.arithmetic(dtype):
-        l1 = statement.term.weights()[: len(x) if whole else 1].sum() if statement.term else None
-    others = [evaluator.constant(value).item() for value in (statement.penalty, l1)]
+        term = statement.term.numbers()[: len(x) if whole else 1].sum() if statement.term else None
+    others = [evaluator.constant(value).item() for value in (statement.penalty, term)]
     return torch.tensor(sums + others, dtype=dtype, device="cpu")
 
 

@@ -17,6 +17,7 @@ from maid_torch.lower.probing.batch import ProbeBatch
 from maid_torch.lower.probing.finite_differences import disagrees
 from maid_torch.lower.solution import Solution
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.variables.nonsmooth import Proximal
 from maid_torch.runtime.ranks import Ranks
 
 _HARMLESS = 1e-4  # A minimiser that is off by this part of its norm is not worth an error.
@@ -79,8 +80,8 @@ def check_hessian(evaluator: Evaluator, x: Tensor) -> None:
 def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperparameters) -> None:
     """Test all that a hypergradient uses beyond the gradients in x."""
     _check_not_replicated(evaluator.samples.ranks, parameters)
-    check_hessian(evaluator, x)
-    statement = evaluator.statement
+    if (statement := evaluator.statement).mu is not None:  # Else the probe has.
+        check_hessian(evaluator, x)
     batch, lower = ProbeBatch.near(evaluator, x), statement.lower
     x, w = batch.x, batch.noise(batch.x)
 
@@ -97,7 +98,9 @@ def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperp
     if statement.penalty is not None:
         scalars["penalty"] = lambda: evaluator.constant(statement.penalty)
     if (term := statement.term) is not None:
-        scalars["l1"] = lambda: batch.call(lambda *_: term.weights()[batch.span] * w).sum()
+        name = "nonsmooth" if isinstance(term, Proximal) else "l1"
+        rows = w.reshape(len(w), -1)
+        scalars[name] = lambda: batch.call(lambda *_: term.numbers()[batch.span] * rows).sum()
     for name, scalar in scalars.items():
         if _wrong_in_theta(batch, parameters, scalar):
             raise ValueError(

@@ -17,6 +17,7 @@ from maid_torch.lower.probing.consistency import check_independent, widening_fau
 from maid_torch.lower.probing.cost import with_costs
 from maid_torch.lower.probing.derivative_checks import check_gradients, check_hessian
 from maid_torch.lower.probing.separability import MISFITS, splits
+from maid_torch.lower.probing.terms import check_prox
 from maid_torch.lower.start import WarmStart
 from maid_torch.lower.statement import Statement
 from maid_torch.runtime import prepared
@@ -40,6 +41,8 @@ def probe(statement: Statement, start: WarmStart, meter: Meter) -> Findings:
                 ) from error
             if "nference tensor" in str(error) and not findings.inference:
                 findings = replace(findings, inference=True)
+            elif re.search("BFloat16|Half", str(error)) and not findings.halves:
+                findings = replace(findings, halves=True)
             elif "allow_tf32" in str(error) and not findings.cudnn_flags:
                 findings = replace(findings, cudnn_flags=True)
             else:
@@ -66,6 +69,7 @@ def _tried(statement: Statement, findings: Findings, start: WarmStart, meter: Me
         findings = with_costs(following(findings), findings, x)
         check_independent(following(findings), x)
         check_gradients(following(findings), x)
+        check_prox(following(findings), x)
         if statement.mu is None:  # Then even a solve needs the Hessian.
             check_hessian(following(findings), x)
         prepared.forget()  # It was computed by rules that may have changed since.
@@ -99,7 +103,7 @@ def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findi
                 if callable(constant):
                     constant()
             if statement.term is not None:
-                statement.term.weights()
+                statement.term.numbers()
 
     separable = bool(samples.data)  # Without data, they close over the whole batch.
     if separable:

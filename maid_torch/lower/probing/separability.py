@@ -30,7 +30,9 @@ def splits(evaluator: Evaluator, x: Tensor, function: Energy) -> bool:
     """
     samples, size = evaluator.samples, evaluator.chunk_size
     few = ProbeBatch.near(evaluator, x, max(2, min(_FEW, size)))
-    if not _same_in_parts(few, function, graph=True):
+    # A layer's graph is of whole chunks, and a backward pass here would run the caller's hooks.
+    graph = not evaluator.statement.layer or samples.count > size
+    if not _same_in_parts(few, function, graph):
         return False
     cheap = samples.count <= size and samples.shape.numel() <= _CHEAP_ENTRIES
     if len(few.x) < samples.count and (cheap or _looks_at_places(few, function, len(few.x))):

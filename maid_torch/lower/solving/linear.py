@@ -29,7 +29,7 @@ def solve_hessian(
             product,
             rhs,
             guess if start is None else start,
-            mu=floor,
+            mu=floor * chunk.preconditions,  # Else the system is not the Hessian.
             tolerance=tolerance,
             preconditioner=chunk.confined(x, preconditioner),
             max_iterations=limit,
@@ -42,16 +42,16 @@ def solve_hessian(
     if result.status is SolveStatus.NON_FINITE:
         raise FloatingPointError(
             "The lower level's Hessian is not finite at its solution: `lower` must be twice "
-            "differentiable in x. Smooth any square root, and give an absolute value as `l1`."
+            "differentiable in x. Smooth any square root, and give a kink as `nonsmooth`."
         )
     return result, preconditioning
 
 
-def check_not_flat(chunk: Chunk, rhs: Tensor, result: SolveResult) -> None:
+def check_not_flat(chunk: Chunk, x: Tensor, rhs: Tensor, result: SolveResult) -> None:
     """Raise if a solve stopped at a flat direction, in which ``rhs`` is more than rounding."""
     statement = chunk.evaluator.statement
     if result.suspect is not None and statement.mu is None and statement.convex:
-        flat = result.suspect / norm(result.suspect)
+        flat, rhs = result.suspect / norm(result.suspect), chunk.restricted(x, rhs)
         part = (dot(flat, rhs.to(flat)).abs() / norm(rhs)).nan_to_num(0.0)
         if part.max() > torch.finfo(rhs.dtype).eps ** (1 / 3):
-            raise CurvatureError(0.0, 0.0)
+            raise CurvatureError(0.0, 0.0, chunk.sample(int(part.argmax())))

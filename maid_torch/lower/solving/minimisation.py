@@ -2,23 +2,30 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from maid_torch.lower.energy import sample_norms
-from maid_torch.lower.evaluation.active_set import ActiveSetChunk
 from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.evaluation.nonsmooth import ActiveSetChunk
+from maid_torch.lower.evaluation.proximal import ProximalChunk
 from maid_torch.lower.solution import ANY_ACCURACY
 from maid_torch.lower.solving.linear import solve_hessian
-from maid_torch.lower.solving.preconditioning import Solved, preconditioned
+from maid_torch.lower.solving.preconditioning import Solved, is_small, preconditioned
+from maid_torch.lower.solving.proximal import NEAR_THE_END, minimise_proximal, solve_proximal
 from maid_torch.lower.start import Preconditioning
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveResult, SolveStatus, fista, lbfgs
 from maid_torch.solvers.active_set import active_set
-from maid_torch.solvers.rows import Operator, Tolerance, norm
+from maid_torch.solvers.dense import Factored
+from maid_torch.solvers.newton import Newton, newton
+from maid_torch.solvers.progress import CLEARLY_BELOW
+from maid_torch.solvers.proximal import certified
+from maid_torch.solvers.rows import Operator, Tolerance, norm, send
 
-_NEAR_THE_END = 10  # Within this factor of its rounding, float32 hands over before it can stall.
 _NEWTON = 1e-2  # the relative residual of a Newton step
 
 
@@ -39,6 +46,10 @@ def minimise(
     """
     statement = chunk.evaluator.statement
     widest = torch.promote_types(chunk.evaluator.findings.widest, x.dtype)
+    if isinstance(chunk, ProximalChunk):
+        asked = isinstance(eps, Tensor) or eps < ANY_ACCURACY or chunk.evaluator.rough
+        found = minimise_proximal(chunk, x, widest, mu, eps) if asked else measure(chunk, x)
+        return found, preconditioning
     x = chunk.feasible(x)
     rounding, iterations, far = rounding_error(widest), 0, False
     sizes = sample_norms(x)
@@ -52,7 +63,7 @@ def minimise(
     for solver, dtype in stages:
         if solver != statement.solver and far and chunk.kinked(x.to(widest)):
             break  # FISTA would crawl for its whole allowance, and end at the same kink.
-        least = 0 * sizes if dtype == widest else _NEAR_THE_END * rounding_error(dtype) * sizes
+        least = 0 * sizes if dtype == widest else NEAR_THE_END * rounding_error(dtype) * sizes
         tolerance = mu * (eps - rounding * sizes).maximum(least).numpy()
         limit = statement.max_iterations
         result, preconditioning = descend(
@@ -85,8 +96,17 @@ def descend(
     """Run one solver, in the precision of ``x``, until the gradient is within ``tolerance``."""
     statement = chunk.evaluator.statement
     floor = statement.floor(mu)
+    if isinstance(chunk, ProximalChunk):
+        return solve_proximal(chunk, x, mu, tolerance, max_iterations), preconditioning
     if isinstance(chunk, ActiveSetChunk):
         return _active_set_newton(chunk, x, preconditioning, floor, tolerance, max_iterations)
+
+    if solver == "lbfgs" and preconditioning and _has_small_factor(chunk, x, preconditioning):
+        found = _newton(chunk, x, preconditioning, CLEARLY_BELOW * floor, tolerance, max_iterations)
+        if found.factor is not None:
+            numbers = sample_norms(found.gradient), SolveStatus.CONVERGED, found.iterations
+            result = SolveResult(found.x, *numbers, gradient=found.gradient)
+            return result, preconditioning._replace(sketch=found.factor)
 
     def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
         return lbfgs(
@@ -118,6 +138,38 @@ def descend(
     return result, preconditioning
 
 
+def _has_small_factor(chunk: Chunk, x: Tensor, preconditioning: Preconditioning) -> bool:
+    """Whether slow solves have earned a factor of the whole Hessian, which is cheap to renew."""
+    whole = isinstance(preconditioning.sketch, Factored) and preconditioning.stride == 1
+    return whole and chunk.evaluator.statement.convex and is_small(chunk, x.shape[1])
+
+
+def _newton(
+    chunk: Chunk,
+    x: Tensor,
+    preconditioning: Preconditioning,
+    floor: float,
+    tolerance: Tolerance,
+    limit: int,
+) -> Newton:
+    def hessian(x: Tensor) -> Tensor:
+        x = x.to(chunk.evaluator.findings.widest)
+        units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, *x.shape)
+        return chunk.hessian_in_blocks(x)(units).transpose(0, 1)
+
+    allowed = send(np.broadcast_to(tolerance, len(x))[:, None], x)
+    return newton(
+        chunk.gradient,
+        hessian,
+        chunk.values_without_graph,
+        x,
+        met=lambda x, gradient, step: norm(gradient) <= allowed,
+        factor=cast(Factored, preconditioning.sketch),
+        floor=floor,
+        max_iterations=limit,
+    )
+
+
 def _active_set_newton(
     chunk: ActiveSetChunk,
     x: Tensor,
@@ -126,7 +178,7 @@ def _active_set_newton(
     tolerance: Tolerance,
     limit: int,
 ) -> Solved:
-    def newton(x: Tensor, free: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
+    def direction(x: Tensor, free: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
         nonlocal preconditioning
         sizes = norm(rhs).clamp(min=torch.finfo(x.dtype).tiny)
         result, preconditioning = solve_hessian(
@@ -135,7 +187,9 @@ def _active_set_newton(
         return sizes * result.x
 
     term = chunk.separable(x)
-    result = active_set(chunk.gradient, newton, term, x, tolerance=tolerance, max_iterations=limit)
+    result = active_set(
+        chunk.gradient, direction, term, x, tolerance=tolerance, max_iterations=limit
+    )
     return result, preconditioning
 
 
@@ -143,5 +197,9 @@ def measure(chunk: Chunk, x: Tensor) -> SolveResult:
     """Find the residual of a point that was computed elsewhere."""
     x = chunk.feasible(x)
     wide = chunk.cast(x, torch.promote_types(chunk.evaluator.findings.widest, x.dtype))
+    if isinstance(chunk, ProximalChunk):
+        subgradient, bound = certified(chunk.gradient, here := chunk.iterate(chunk.feasible(wide)))
+        numbers = torch.from_numpy(bound), SolveStatus.CONVERGED, 0
+        return SolveResult(x, *numbers, gradient=subgradient, point=here.image)
     gradient = chunk.residual(wide, chunk.gradient(wide))
     return SolveResult(x, sample_norms(gradient), SolveStatus.CONVERGED, 0, gradient=gradient)

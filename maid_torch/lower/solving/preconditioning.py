@@ -62,14 +62,14 @@ def preconditioned(
         max_iterations: The most iterations in all.
         moves: Whether the solver moves ``x``, as the adjoint's does not.
     """
+    if not chunk.preconditions:
+        return run(None, None, max_iterations), preconditioning
     if (own := chunk.preconditioner(x)) is not None or chunk.minibatch:
         return run(None, own, max_iterations), preconditioning
     preconditioning, size = (
         preconditioning or Preconditioning(None, _FIRST_RANK, _FIRST_RANK),
         x.shape[1],
     )
-    if size <= _FIRST_WAIT:  # With so few unknowns, only a solve that is slow by itself counts.
-        preconditioning = preconditioning._replace(wasted=0.0)
     start, done, builds = None, 0, 0
     while True:
         price = _direct_price(chunk, size, preconditioning)
@@ -91,6 +91,13 @@ def preconditioned(
         x = start if moves else x
         preconditioning, built = _improved(preconditioning, chunk, x, floor, again=builds > 0)
         builds += built
+
+
+def is_small(chunk: Chunk, size: int) -> bool:
+    """Whether forming and factoring the whole Hessian costs no more than a short solve does."""
+    whole = Preconditioning(None, 0, 0, reach=size)
+    fits = size <= chunk.evaluator.statement.max_iterations  # Each column is one product.
+    return fits and _direct_price(chunk, size, whole).build <= _FIRST_WAIT
 
 
 def _room(chunk: Chunk, size: int) -> int:

@@ -3,6 +3,7 @@
 The solvers see one real matrix with a row a sample. The user's functions are wrapped to match.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, cast
@@ -42,6 +43,12 @@ class Layout:
         self._stacked = batched or bool(data)  # whether a solution has an axis of samples
         self.plain = batched and isinstance(x0, Tensor) and not (x0.is_complex() or self._lists)
 
+    def with_count(self, count: int) -> "Layout":
+        """Return the layout in which a solution has so many samples."""
+        other = copy.copy(self)
+        other.count = count
+        return other
+
     def start(self) -> Tensor:
         if self.plain:
             return torch.as_tensor(self._x0)
@@ -73,11 +80,14 @@ class Layout:
         """Return a solution as the user has it."""
         return x if self.plain else self._unpack(x if self._stacked else x[0])
 
-    def spread(self, value: Any, default: float, name: str, like: Tensor) -> Tensor:
-        """Broadcast a number, a tensor or a structure of them against the solvers' x.
+    @property
+    def shapes(self) -> list[torch.Size]:
+        """A sample's shape in each tensor of x, with a last axis of two if that is complex."""
+        pairs = zip(self._shapes, self._complex, strict=True)
+        return [torch.Size([*shape, *[2] * is_complex]) for shape, is_complex in pairs]
 
-        ``None`` and a dict's missing keys get the ``default``.
-        """
+    def by_tensor(self, value: Any, name: str) -> list[Any]:
+        """Return an option's value for each tensor of x: ``None`` for a dict's missing keys."""
         if isinstance(value, Mapping) and isinstance(self._x0, Mapping):
             if unknown := value.keys() - self._x0.keys():
                 raise ValueError(f"`{name}` has the key {min(unknown)!r}, which `x0` has not.")
@@ -87,27 +97,9 @@ class Layout:
         else:
             pairs = [(value, self._x0)]
         values = [item for item, part in pairs for _ in pytree.tree_leaves(part)]
-        parts = []
-        for item, shape, is_complex in zip(values, self._shapes, self._complex, strict=True):
-            if is_complex and item is not None:
-                raise ValueError(f"`{name}` is for real variables, but this one is complex.")
-            item = default if item is None else item
-            item = (
-                item
-                if isinstance(item, Tensor)
-                else torch.as_tensor(item, dtype=like.dtype, device="cpu")
-            )
-            try:
-                part = item.to(like.device).expand(self.count, *shape)
-            except RuntimeError:
-                raise ValueError(
-                    f"`{name}` has shape {tuple(item.shape)}, which does not broadcast to "
-                    f"x's {tuple(shape)}."
-                ) from None
-            parts.append(torch.stack([part, part], -1) if is_complex else part)
-        if self.plain:
-            return parts[0]
-        return torch.cat([part.reshape(self.count, -1) for part in parts], 1)
+        if any(c and item is not None for item, c in zip(values, self._complex, strict=True)):
+            raise ValueError(f"`{name}` is for real variables, but this one is complex.")
+        return values
 
     def energy(self, function: Function, name: str) -> AutogradEnergy:
         """Return ``function`` as an energy of the solvers' x, with any ``prepare`` of its own."""

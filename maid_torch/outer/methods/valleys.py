@@ -4,12 +4,13 @@ A search over a grid, which is the usual tool for one, sees every valley. A few 
 wide ones, and lead off a plateau.
 """
 
+import warnings
+
 import torch
 
 from maid_torch.outer.line_search import Step, resolved
 from maid_torch.outer.objective import AnotherProblem, Objective, certain_decrease
 from maid_torch.outer.settings import Settings
-from maid_torch.runtime.memory import is_out_of_memory
 
 _DISTANCES = range(2, 9, 2)  # in the parameter's units
 _RIDGE = 0.05  # A loss that is higher by this part ends the look in its direction.
@@ -31,10 +32,13 @@ def lower_valley(objective: Objective, settings: Settings) -> Step | None:
             try:
                 trial = objective.trial(tried, here.solution.accuracy_for(ridge))
                 trial = resolved(objective, trial, settings.tolerance * ridge)
-            except (ArithmeticError, RuntimeError, ValueError) as error:
-                if is_out_of_memory(error) or isinstance(error, AnotherProblem):
-                    raise
+            except (ArithmeticError, torch.linalg.LinAlgError):
                 break  # The point is ours, and may lie outside the functions' domain.
+            except ValueError as error:  # So may this one, or it may be a fault of the user's.
+                if isinstance(error, AnotherProblem):
+                    raise
+                warnings.warn(f"A look for a lower valley ended at an error: {error}", stacklevel=2)
+                break
             decrease = certain_decrease(objective.current, trial)
             if decrease > settings.tolerance * ridge and objective.verified(trial).finite:
                 return Step(trial, distance, decrease)

@@ -1,4 +1,4 @@
-"""Derivatives with an ℓ₁ term or bounds on x, which keep to the entries where both are smooth."""
+"""The chunk that suits a term. With ℓ₁ and fixed bounds, it keeps to the entries that are free."""
 
 from copy import copy
 
@@ -8,7 +8,8 @@ from torch import Tensor
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.variables.nonsmooth import NonsmoothTerm
+from maid_torch.lower.evaluation.proximal import ProximalChunk
+from maid_torch.lower.variables.nonsmooth import Entrywise
 from maid_torch.solvers.active_set import Separable
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
 from maid_torch.solvers.rows import Operator, RowMap
@@ -22,7 +23,7 @@ class ActiveSetChunk(Chunk):
     """
 
     def __init__(
-        self, energy: Energy, evaluator: Evaluator, span: slice | Tensor, term: NonsmoothTerm
+        self, energy: Energy, evaluator: Evaluator, span: slice | Tensor, term: Entrywise
     ) -> None:
         super().__init__(energy, evaluator, span)
         self._term = term
@@ -31,9 +32,9 @@ class ActiveSetChunk(Chunk):
     def separable(self, like: Tensor) -> Separable:
         """Return the term on this chunk, in the type of ``like``."""
         with self.evaluator.arithmetic(like.dtype):
-            parts = self._term.weights(), self._term.low, self._term.high
+            parts = self._term.numbers(), self._term.low, self._term.high
         samples = self.evaluator.samples
-        return Separable(*(samples.take(part, self._span).to(like.dtype) for part in parts))
+        return Separable(*(samples.take(part, self.span).to(like.dtype) for part in parts))
 
     def on(self, free: Tensor) -> "ActiveSetChunk":
         other = copy(self)
@@ -62,6 +63,12 @@ class ActiveSetChunk(Chunk):
 
     def restricted(self, x: Tensor, v: Tensor) -> Tensor:
         return v * self.free(x)
+
+    def freeing(self, x: Tensor) -> float:
+        held = (weights := self.separable(x).weights) > 0
+        if (x * held).any():
+            return 1.0
+        return (self.gradient(x).abs() / weights).where(held, 0.0).max().item()
 
     def confined(self, x: Tensor, preconditioner: Operator | None) -> Operator | None:
         if preconditioner is None:
@@ -93,4 +100,6 @@ def lower_chunk(evaluator: Evaluator, span: slice | Tensor, plain: bool = False)
     energy = statement.plain_lower if plain else statement.lower
     if statement.term is None:
         return Chunk(energy, evaluator, span)
-    return ActiveSetChunk(energy, evaluator, span, statement.term)
+    if isinstance(statement.term, Entrywise):
+        return ActiveSetChunk(energy, evaluator, span, statement.term)
+    return ProximalChunk(energy, evaluator, span, statement.term)

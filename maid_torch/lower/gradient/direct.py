@@ -1,0 +1,94 @@
+"""A layer's small samples: dense Newton steps, whose last factor serves the backward pass."""
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.energy import differentiate
+from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.lower.gradient.implicit import attached
+from maid_torch.lower.solving.preconditioning import is_small
+from maid_torch.solvers.dense import factored
+from maid_torch.solvers.newton import newton
+from maid_torch.solvers.rows import norm
+
+
+def minimiser(evaluator: Evaluator, x0: Tensor, eps: float | None) -> Tensor | None:
+    """Return the minimisers with any graph, or ``None`` where the general solvers are needed.
+
+    Those also say what is wrong with a problem on which Newton's method gives up.
+    """
+    statement, wanted, parts = evaluator.statement, torch.is_grad_enabled(), []
+    if not (statement.smooth and statement.convex):
+        return None
+    with evaluator.phase("lower"), torch.enable_grad():
+        for span in evaluator.spans():
+            chunk, x = Chunk(statement.plain_lower, evaluator, span), evaluator.wide(x0, span)
+            if not is_small(chunk, x.shape[1]) or (found := _part(chunk, x, eps, wanted)) is None:
+                return None
+            parts.append(found)
+        return (torch.cat(parts) if len(parts) > 1 else parts[0]).view(x0.shape)
+
+
+class _Expansion:
+    """The gradient at the latest point, with the graph that also gives the Hessian there."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self._chunk, self._x = chunk, torch.empty(0, device="cpu")
+
+    def gradient(self, x: Tensor) -> Tensor:
+        if x is not self._x:
+            self._x, self.leaf = x, x.detach().requires_grad_()
+            values = self._chunk.values(self.leaf)
+            self.residual = differentiate(values.sum(), self.leaf, create_graph=True)
+            # Outside its domain an energy can be NaN while its gradient is not.
+            self._gradient = self.residual.detach().add(values.detach()[:, None], alpha=0)
+        return self._gradient
+
+    def hessian(self, x: Tensor) -> Tensor:
+        self.gradient(x)
+        units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, *x.shape)
+        if (block := self._chunk.evaluator.findings.block // len(x)) < 2:
+            self.matrix = torch.stack([self.product(unit) for unit in units], 1)
+        else:
+            size = block if block < len(units) else None
+            self.matrix = torch.vmap(self.product, out_dims=1, chunk_size=size)(units)
+        return self.matrix
+
+    def product(self, v: Tensor) -> Tensor:
+        return differentiate(self.residual, self.leaf, v, retain_graph=True)
+
+    def has_changed(self) -> bool:
+        """Whether the Hessian here differs from the last one formed, as a quadratic's does not."""
+        scales = self.matrix.diagonal(dim1=1, dim2=2).rsqrt()
+        # No sum of these sines with small whole weights is zero, so no change cancels by design.
+        v = scales * torch.arange(1, scales.shape[1] + 1, device=scales.device).to(scales).sin()
+        old = (self.matrix @ v[..., None])[..., 0]
+        limit = torch.finfo(v.dtype).eps ** 0.85 * norm(scales * old)
+        return not (norm(scales * (self.product(v) - old)) <= limit).all()
+
+
+def _part(chunk: Chunk, x: Tensor, eps: float | None, wanted: bool) -> Tensor | None:
+    local, rounding = _Expansion(chunk), torch.finfo(x.dtype).eps
+    relative = max(torch.finfo(chunk.evaluator.samples.dtype).eps / 4, rounding**0.75)
+    least = (eps or 0.0) / 2 + relative * rounding * norm(x)  # A minimiser may be zero.
+
+    def met(x: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
+        return norm(step) <= least.add(norm(x), alpha=relative)
+
+    def energy(x: Tensor) -> Tensor:
+        return chunk.values(x).detach()
+
+    factor = None
+    for _ in range(2):  # An old factor can hide an error, which the one at the end then shows.
+        x, gradient, _, factor, fresh = newton(
+            local.gradient, local.hessian, energy, x, met=met, factor=factor
+        )
+        if factor is not None and not fresh and local.has_changed():
+            factor = factored(local.hessian(x))
+        if factor is None:
+            return None
+        if met(x, gradient, step := factor(gradient)).all():
+            x = x - step
+            return attached(chunk, x, local.leaf, local.residual, factor) if wanted else x
+    return None
