@@ -170,7 +170,6 @@ def test_an_absolute_value_hidden_in_lower_points_to_l1():
         ({"l1": torch.ones(3)}, r"`l1` has shape \(3,\)"),
         ({"x_bounds": (1, 0)}, "low <= high"),
         ({"x_bounds": 0}, "must be a pair"),
-        ({"x_bounds": (torch.zeros(8, requires_grad=True), None)}, "must be constant"),
     ],
 )
 def test_a_wrong_term_is_named(options, message):

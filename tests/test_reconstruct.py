@@ -184,7 +184,7 @@ def test_holes_are_filled_within_the_range_of_what_is_known(height, width, share
 
 
 @pytest.mark.parametrize(
-    "problem", ["deblur --kernel kernel.npy", "inpaint", "superres", "mri", "ct"]
+    "problem", ["deblur --kernel kernel.npy", "inpaint", "superres", "mri", "ct --views 12", "ct"]
 )
 def test_training_goes_on_from_a_denoiser_and_says_that_it_is_unproved(
     command, small, blur, problem
@@ -194,8 +194,7 @@ def test_training_goes_on_from_a_denoiser_and_says_that_it_is_unproved(
     assert "unproved" in command("train", *problem.split(), *small, *flags)
     assert summary("run")["proved"] is False
     model = imaging.load_reconstruction("run")
-    assert model.log_weight.exp().item() == pytest.approx(
-        (model.regularizer.sigma / 0.05) ** 2, rel=0.5
-    )
+    first = pytest.approx((model.regularizer.sigma / 0.05) ** 2, rel=1e-6)
+    assert (model.log_weight.exp().item() == first) == (not history("run"))
     assert torch.equal(model.regularizer.raw_kernels, start.raw_kernels) == (not history("run"))
     assert history("run") or problem != "ct"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.solvers.dense import Factored, factored
-from maid_torch.solvers.rows import dot
+from maid_torch.solvers.rows import dot, norm
 
 Function = Callable[[Tensor], Tensor]
 
@@ -65,10 +65,13 @@ def newton(
         following = factor(trial_gradient := gradient(trial))
         if floor and (dot(g - trial_gradient, step) < floor * dot(step, step)).any():
             break
-        if ((dot(trial_gradient, following) <= _KEPT * decrement) | done).all():
+        brisk = (dot(trial_gradient, following) <= _KEPT * decrement) | done
+        if brisk.all():
             x, g, step, fresh = trial, trial_gradient, following, False
             continue
         if fresh:
+            if (brisk | (norm(step) <= torch.finfo(x.dtype).eps ** 0.5 * norm(x))).all():
+                break  # So near the minimiser, only rounding can slow a true Newton step.
             # A convex function has fallen wherever it still falls.
             safe = (dot(trial_gradient, step) >= 0) | done
             if (lengths := _backtrack(energy, x, step, decrement, safe)) is None:

@@ -153,7 +153,7 @@ def _newton_steps(
     least = read(here.residual())[0]
     gained, forcing, spent = np.zeros_like(active), np.full(len(active), _FORCING), 0
     while active.any():
-        aim = np.where(active, np.fmax(forcing, wanted / least / 4), np.inf)
+        aim = np.where(active, np.fmax(forcing, wanted / np.where(active, least, 1) / 4), np.inf)
         x, products = newton(here, aim, limit + spent)
         trial = Iterate.at(prox, x, gradient(x, active.nonzero()[0]), here.step)
         spent, residual = spent + products + 1, read(trial.residual())[0]

@@ -11,6 +11,7 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.solution import NEAR_ROUNDING, Solution
 from maid_torch.lower.solving.curvature import look
+from maid_torch.lower.solving.linear import KINKED
 from maid_torch.lower.start import WarmStart
 from maid_torch.solvers import SolveStatus
 
@@ -19,11 +20,7 @@ def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
     """Say what keeps a solve from a finer accuracy, with a remedy, unless it is only float64."""
     reached = f"at eps = {solution.eps:.1e}"
     if not solution.at_rounding_level and _holds(evaluator, solution, Chunk.kinked):
-        return (
-            f"`lower` is not smooth: its gradient jumps, so solves end {reached}. Give a norm of x "
-            "or a constraint as `nonsmooth`, for which `l1` and `x_bounds` are short. Smooth any "
-            "other `abs`, `max` or `relu`."
-        )
+        return f"{KINKED} Solves end {reached}."
     if not (solution.at_rounding_level or _holds(evaluator, solution, _at_floor)):
         if not solution.ours:
             return f"Your solver gains no accuracy {reached}. It must get within `optimizer.eps`."

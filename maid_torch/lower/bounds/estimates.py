@@ -15,8 +15,9 @@ from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import ANY_ACCURACY, NEAR_ROUNDING
-from maid_torch.lower.solving.curvature import look
+from maid_torch.lower.solving.curvature import FEW, look
 from maid_torch.lower.solving.minimisation import measure, minimise
+from maid_torch.lower.solving.preconditioning import has_small_factor
 from maid_torch.lower.start import Preconditioning
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveResult, SolveStatus
@@ -57,8 +58,10 @@ def corrected(
         better: A point that was far better than ``x`` when that was last solved.
         eps: The accuracy asked for, of all rows or of each.
     """
-    mu, explored = curvature or 1.0, curvature is not None
-    ceiling = _RECOVERY * mu if explored else math.inf
+    # A solve that ends abruptly shows little of the curvature, but a look is then cheap.
+    cheap = x.shape[1] <= FEW or has_small_factor(chunk, x, preconditioning)
+    mu, explored = curvature or 1.0, curvature is not None and not cheap
+    ceiling = _RECOVERY * mu if curvature else math.inf
     for _ in range(_ATTEMPTS):
         if eps is None or (better is not None and (MARGIN * sample_norms(x - better) <= eps).all()):
             result = measure(chunk, x)
@@ -71,7 +74,13 @@ def corrected(
         negligible = _NEGLIGIBLE * sample_norms(start).clamp(max=0.0 if eps is None else eps)
         # Until a first curvature was met, `mu` is only a guess, and no residual is negligible.
         further, preconditioning, mu = _further(
-            chunk, result, start, preconditioning, mu, ceiling, negligible * explored
+            chunk,
+            result,
+            start,
+            preconditioning,
+            mu,
+            ceiling,
+            negligible * (explored or curvature is not None),
         )
         if further.status is SolveStatus.NON_FINITE:
             break

@@ -9,6 +9,11 @@ from maid_torch.lower.start import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
 from maid_torch.solvers.rows import Operator, dot, norm
 
+KINKED = (
+    "`lower` is not smooth: its gradient jumps. Give a norm of x or a constraint as `nonsmooth`, "
+    "for which `l1` and `x_bounds` are short. Smooth any other `abs`, `max` or `relu`."
+)
+
 
 def solve_hessian(
     chunk: Chunk,
@@ -54,4 +59,6 @@ def check_not_flat(chunk: Chunk, x: Tensor, rhs: Tensor, result: SolveResult) ->
         flat, rhs = result.suspect / norm(result.suspect), chunk.restricted(x, rhs)
         part = (dot(flat, rhs.to(flat)).abs() / norm(rhs)).nan_to_num(0.0)
         if part.max() > torch.finfo(rhs.dtype).eps ** (1 / 3):
+            if chunk.kinked(x.to(chunk.evaluator.findings.widest)):
+                raise ValueError(KINKED)
             raise CurvatureError(0.0, 0.0, chunk.sample(int(part.argmax())))

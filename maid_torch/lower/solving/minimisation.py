@@ -14,7 +14,7 @@ from maid_torch.lower.evaluation.nonsmooth import ActiveSetChunk
 from maid_torch.lower.evaluation.proximal import ProximalChunk
 from maid_torch.lower.solution import ANY_ACCURACY
 from maid_torch.lower.solving.linear import solve_hessian
-from maid_torch.lower.solving.preconditioning import Solved, is_small, preconditioned
+from maid_torch.lower.solving.preconditioning import Solved, has_small_factor, preconditioned
 from maid_torch.lower.solving.proximal import NEAR_THE_END, minimise_proximal, solve_proximal
 from maid_torch.lower.start import Preconditioning
 from maid_torch.runtime.precision import rounding_error
@@ -69,7 +69,7 @@ def minimise(
         result, preconditioning = descend(
             chunk, start := chunk.cast(x, dtype), preconditioning, mu, tolerance, limit, solver
         )
-        if result.iterations:
+        if result.iterations or (statement.smooth and result.x is not start):
             x, sizes, iterations = result.x, sample_norms(result.x), iterations + result.iterations
         errors = result.residual / mu + rounding * sizes
         if start.dtype != x.dtype and not result.iterations and not statement.smooth:
@@ -101,12 +101,13 @@ def descend(
     if isinstance(chunk, ActiveSetChunk):
         return _active_set_newton(chunk, x, preconditioning, floor, tolerance, max_iterations)
 
-    if solver == "lbfgs" and preconditioning and _has_small_factor(chunk, x, preconditioning):
+    if solver == "lbfgs" and preconditioning and has_small_factor(chunk, x, preconditioning):
         found = _newton(chunk, x, preconditioning, CLEARLY_BELOW * floor, tolerance, max_iterations)
         if found.factor is not None:
             numbers = sample_norms(found.gradient), SolveStatus.CONVERGED, found.iterations
             result = SolveResult(found.x, *numbers, gradient=found.gradient)
             return result, preconditioning._replace(sketch=found.factor)
+        x = found.x
 
     def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
         return lbfgs(
@@ -136,12 +137,6 @@ def descend(
         )
     chunk.check_curvature(result.x, result.suspect, floor)
     return result, preconditioning
-
-
-def _has_small_factor(chunk: Chunk, x: Tensor, preconditioning: Preconditioning) -> bool:
-    """Whether slow solves have earned a factor of the whole Hessian, which is cheap to renew."""
-    whole = isinstance(preconditioning.sketch, Factored) and preconditioning.stride == 1
-    return whole and chunk.evaluator.statement.convex and is_small(chunk, x.shape[1])
 
 
 def _newton(
@@ -195,7 +190,7 @@ def _active_set_newton(
 
 def measure(chunk: Chunk, x: Tensor) -> SolveResult:
     """Find the residual of a point that was computed elsewhere."""
-    x = chunk.feasible(x)
+    x = x if isinstance(chunk, ProximalChunk) else chunk.feasible(x)
     wide = chunk.cast(x, torch.promote_types(chunk.evaluator.findings.widest, x.dtype))
     if isinstance(chunk, ProximalChunk):
         subgradient, bound = certified(chunk.gradient, here := chunk.iterate(chunk.feasible(wide)))

@@ -17,7 +17,7 @@ from maid_torch.lower.findings import FLOPS
 from maid_torch.lower.start import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.banded import banded, pattern
-from maid_torch.solvers.dense import dense
+from maid_torch.solvers.dense import Factored, dense
 from maid_torch.solvers.rows import Operator
 from maid_torch.solvers.sketches import low_rank
 
@@ -71,16 +71,18 @@ def preconditioned(
         x.shape[1],
     )
     start, done, builds = None, 0, 0
+    # Newton's method renews a small factor in most solves, so only what is beyond that is wasted.
+    renewal = _dense_price(chunk, size) if is_small(chunk, size) else 0.0
     while True:
         price = _direct_price(chunk, size, preconditioning)
-        allowed = price.solve + max(0.0, price.build - preconditioning.wasted)
+        allowed = price.solve + renewal + max(0.0, price.build - preconditioning.wasted)
         if _room(chunk, size) >= min(size, _FIRST_RANK):
             allowed = min(allowed, preconditioning.wait)
         allowed *= 2 ** (builds // 2)
         result = run(start, preconditioning.sketch, math.ceil(min(allowed, max_iterations - done)))
         done += result.iterations
         preconditioning = preconditioning._replace(
-            wasted=preconditioning.wasted + max(0.0, result.iterations - price.solve)
+            wasted=preconditioning.wasted + max(0.0, result.iterations - price.solve - renewal)
         )
         slow = result.status is SolveStatus.ITERATION_LIMIT
         if not slow or result.suspect is not None or done >= max_iterations:
@@ -95,9 +97,20 @@ def preconditioned(
 
 def is_small(chunk: Chunk, size: int) -> bool:
     """Whether forming and factoring the whole Hessian costs no more than a short solve does."""
-    whole = Preconditioning(None, 0, 0, reach=size)
     fits = size <= chunk.evaluator.statement.max_iterations  # Each column is one product.
-    return fits and _direct_price(chunk, size, whole).build <= _FIRST_WAIT
+    return fits and _dense_price(chunk, size) <= _FIRST_WAIT
+
+
+def has_small_factor(chunk: Chunk, x: Tensor, preconditioning: Preconditioning | None) -> bool:
+    """Whether slow solves have earned a factor of the whole Hessian, which is cheap to renew."""
+    if not (preconditioning and isinstance(preconditioning.sketch, Factored)):
+        return False
+    convex = chunk.evaluator.statement.convex
+    return convex and preconditioning.stride == 1 and is_small(chunk, x.shape[1])
+
+
+def _dense_price(chunk: Chunk, size: int) -> float:
+    return _direct_price(chunk, size, Preconditioning(None, 0, 0, reach=size)).build
 
 
 def _room(chunk: Chunk, size: int) -> int:

@@ -155,6 +155,7 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
     del batches  # It holds two copies of x.
     began = objective.work
     objective.refine(eps)
-    # The other end will cost about as much, and a start that is not solved yet as much again.
-    ends = 1 + objective.current.solution.unfinished
+    # The other end will cost about as much. Estimated intervals narrow slowly, so without `mu`
+    # each of the two ends may need twice that.
+    ends = 4 if objective.current.level.statement.mu is None else 1
     return replace(plan, proof=max(plan.proof, round(ends * (objective.work - began), 6)))
