@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from maid_torch import argmin
+from maid_torch import Argmin
 
 torch.manual_seed(0)
 SHOTS = 5
@@ -23,10 +23,13 @@ def fit(head: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return (1 + misfit.square()).sqrt().sum(1) + 0.05 * head.square().sum(1)
 
 
+layer = Argmin(fit)
+
+
 def predict(inputs: Tensor, targets: Tensor) -> Tensor:
     """Fit each task's head to its first few points, and return its values at all of them."""
     a = features(inputs)
-    head = argmin(fit, torch.zeros(len(a), 8), (a[:, :SHOTS], targets[:, :SHOTS]), mu=0.1, eps=1e-3)
+    head = layer(torch.zeros(len(a), 8), (a[:, :SHOTS], targets[:, :SHOTS]))
     return (a @ head[..., None])[..., 0]
 
 

@@ -193,6 +193,27 @@ def elastic_net() -> None:
     save(figure, ROOT / "docs/images/elastic-net.png")
 
 
+def groups() -> None:
+    names = example("sparse_group_lasso")
+    figure, axes = plot()
+    axes.bar(range(60), names["truth"], color="0.8", label="the truth")
+    axes.plot(names["first"], "x", label="with equal weights")
+    axes.plot(names["last"], ".", label="with the learned weights")
+    axes.set(xlabel="feature, in groups of ten", ylabel="coefficient")
+    axes.legend()
+    save(figure, ROOT / "docs/images/groups.png")
+
+
+def completion() -> None:
+    names, figure = example("matrix_completion"), Figure(figsize=(7.5, 2.8), layout="constrained")
+    seen = names["noisy"].where(names["seen"], torch.nan)
+    matrices = {"seen": seen, "completed": names["last"], "the truth": names["truth"]}
+    for axes, (title, matrix) in zip(figure.subplots(1, 3), matrices.items(), strict=True):
+        axes.imshow(matrix, vmin=-2.5, vmax=2.5)
+        axes.set(title=title, xticks=[], yticks=[])
+    save(figure, ROOT / "docs/images/completion.png")
+
+
 def cleaning() -> None:
     names = example("data_cleaning")
     weights, wrong = names["logits"].detach().sigmoid(), names["wrong"]
@@ -219,6 +240,6 @@ def lightning() -> None:
 if __name__ == "__main__":
     imaging = default_run, denoising, measurements
     examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
-    pictures = {draw.__name__: draw for draw in (*imaging, *examples)}
+    pictures = {draw.__name__: draw for draw in (*imaging, *examples, groups, completion)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

@@ -86,3 +86,15 @@ def test_the_small_networks_decay_brings_it_near_the_noise():
 def test_features_that_are_learned_through_argmin_fit_new_tasks():
     names = example("few_shot_layer")
     assert names["after"] < names["before"] / 5
+
+
+def test_learned_group_weights_lower_the_test_error():
+    names = example("sparse_group_lasso")
+    before, after = (names["error"](names[key], names["test"]) for key in ("first", "last"))
+    assert after < 0.8 * before
+    assert all(record["proved"] for record in names["optimizer"].history)
+
+
+def test_the_learned_weight_halves_the_completed_matrixs_error():
+    names = example("matrix_completion")
+    assert names["after"] < names["before"] / 2

@@ -188,6 +188,7 @@ def test_the_exact_loss_never_rises(name, seed, batch_size):
 
 
 @pytest.mark.parametrize("name", ["sparse groups", "nuclear", "simplex", "affine"])
+@pytest.mark.filterwarnings("error")
 def test_float32_is_certified_in_float64(name):
     case = Case(name, dtype=torch.float32)
     case.theta.data.zero_()  # Then the exact fit takes the same numbers in either type.
