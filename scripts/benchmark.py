@@ -29,6 +29,7 @@ SECTIONS = {
     "steps": "denoising.ten_steps",
     "photograph": "denoising.large_photograph",
     "measured": "instruments.measured",
+    "sweep": "sweep.sweep",
     "real": "instruments.real_noise",
     "logistic": "learning.breast_cancer",
     "searches": "learning.searches",
@@ -41,7 +42,7 @@ SECTIONS = {
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
-_WITHOUT_IMAGES |= {"measured", "real", "layer", "terms", "groups"}
+_WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups"}
 
 
 @dataclass
@@ -57,7 +58,7 @@ class Options:
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: rivals, large, bm3d, noise, steps,
     photograph, measured, real, logistic, searches, optuna, cleaning, tasks, estimates,
-    layer, terms and groups. bm3d and optuna need the packages of those names."""
+    sweep, layer, terms and groups. bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

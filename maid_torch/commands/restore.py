@@ -69,6 +69,10 @@ class Options:
     """Replace earlier results. An input is never replaced."""
     resume: bool = False
     """Skip the files that already have a result."""
+    volume: bool = False
+    """Denoise a stack as one volume or movie, along all three axes."""
+    nonnegative: bool = False
+    """With --kernel or --mask, keep the result from going below zero. --noise shot implies it."""
     code: CodePath = None
     """For a regulariser of your own, the Python file that defines its class. It is run."""
 
@@ -102,22 +106,27 @@ def _request(options: Options) -> Request:
     check_noise(model, options.noise, sigma is not None)
     restorer = Restorer(model, sigma, options.noise, exact=options.exact)
     prior = model.operator.denoises and (options.kernel or options.mask)
+    if options.volume and (prior or not model.plainly_denoises):
+        raise ValueError("--volume is for denoising, with no --kernel or --mask.")
+    if options.nonnegative and not prior:
+        raise ValueError("--nonnegative is for a denoiser with --kernel or --mask.")
     restorer = (_as_prior if prior else _as_trained)(restorer, options)
     # MPS has no float64, and a model that was trained in it restores as well without.
     (restorer.model.float() if device.type == "mps" else restorer.model).to(device)
-    return Request(restorer, options.white, options.floats)
+    return Request(restorer, options.white, options.floats, options.volume)
 
 
 def _as_prior(restorer: Restorer, options: Options) -> Restorer:
     """Let a denoiser deblur or inpaint."""
-    if options.noise not in ("auto", "white"):
-        raise ValueError(f"--kernel and --mask take the noise to be white, not {options.noise}.")
+    if options.noise not in ("auto", "white", "shot"):
+        raise ValueError(f"--kernel and --mask take white or shot noise, not {options.noise}.")
     if restorer.sigma and options.weight != "auto":
         raise ValueError("--sigma sets the weight here. Give only one of --sigma and --weight.")
     blur = Blur.from_file(options.kernel, real_borders=True) if options.kernel else None
     mask = read_mask(options.mask) if options.mask else None
     prior = as_prior(restorer.model.regularizer, blur)
-    return replace(restorer, model=prior, mask=mask, weight=options.weight)
+    nonnegative = options.nonnegative or options.noise == "shot"
+    return replace(restorer, model=prior, mask=mask, weight=options.weight, nonnegative=nonnegative)
 
 
 def _as_trained(restorer: Restorer, options: Options) -> Restorer:

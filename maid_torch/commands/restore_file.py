@@ -1,6 +1,7 @@
 """Restoring one file plane by plane, in its own units, and putting what was found in words."""
 
 import math
+import statistics
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -9,14 +10,14 @@ from pathlib import Path
 from torch import Tensor
 
 from maid_torch.commands.shared import describe_weight
-from maid_torch.imaging.apply.restorer import Plane, Restorer
+from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report
-from maid_torch.imaging.files.picture import Picture, Scale
+from maid_torch.imaging.files.picture import ImageFile, Picture, Scale
 from maid_torch.imaging.files.reading import naming, open_image, pages, survey
 from maid_torch.imaging.files.writing import check_format, write_like
 from maid_torch.imaging.noise import Camera, Noise, Rician, estimate_sigma
 
-_SAMPLE = 8  # planes of each channel of a stack, that its noise is fitted to
+_CHANNELS = 4  # An axis of unknown kind that is no longer counts channels.
 _FAR_OFF = 2  # A level that misses the estimate by this factor may be meant in other units.
 _LITTLE = 0.01  # A level below this changes a photograph next to nothing.
 _COARSE = 0.3, 2.0  # Noise of so many whole values leaves a result that is finer than one.
@@ -30,11 +31,13 @@ class Request:
         restorer: The options that all files share. Its ``sigma`` is as the user gave it.
         white: The value of white, or ``None`` to find it.
         floats: Whether to write float32.
+        volume: Whether a stack is one image.
     """
 
     restorer: Restorer
     white: float | None = None
     floats: bool = False
+    volume: bool = False
 
 
 class FileJob:
@@ -43,6 +46,12 @@ class FileJob:
     def __init__(self, request: Request, source: Path) -> None:
         self.source, self._request, self.contents = source, request, survey(source)
         self._restorer, self._advice = request.restorer, list[str]()
+        self._shares: list[float] = []  # of each volume's own planes
+        self._pages = (
+            len(self.contents.shapes) // len(next(pages(source)).groups)
+            if len(self.contents.shapes) > 1
+            else 1
+        )
         self._given: str | None = None  # how the user's noise level was read
 
     def check(self, target: Path) -> None:
@@ -53,6 +62,10 @@ class FileJob:
         with naming(self.source):
             if self.contents.holes and not (prior or operator.denoises or operator.fills_holes):
                 self.contents.check_finite()
+        if self._request.volume and (
+            self._pages == 1 or len({s[1:] for s in self.contents.shapes}) > 1
+        ):
+            raise ValueError(f"--volume needs a stack of planes of one size, unlike {self.source}.")
         for _, *size in self.contents.shapes:
             if mask is not None and tuple(size) != mask.shape:
                 raise ValueError(
@@ -70,19 +83,35 @@ class FileJob:
         """Restore the file into ``target``. Return what was found in words, and any advice."""
         file, shared, contents = open_image(self.source), self._request.restorer, self.contents
         scale, count = contents.scale(self._request.white), len(contents.shapes)
-        if shared.model.operator.fills_holes and shared.mask is None and not contents.holes:
-            scale = Scale(0, max(map(abs, scale)))  # Zeros mark the holes, and must stay zeros.
+        zeros_mark = (
+            shared.model.operator.fills_holes and shared.mask is None and not contents.holes
+        )
+        if zeros_mark or shared.nonnegative:  # Zero must then stay zero.
+            scale = Scale(0, max(map(abs, scale)))
         rounds = contents.whole and not self._request.floats
         self._restorer = replace(shared, scale=scale, iso=file.iso, step=rounds / scale.span)
         self._photograph = not file.holds_floats
         if count > 1 and shared.weight is None:
             self._sample(pages(file))
-        results = self._restored(pages(file), lambda share: report(share / count))
+        restore = self._as_volumes if self._request.volume else self._restored
+        results = restore(pages(file), lambda share: report(share / count))
         write_like(target, file, results, self._request.floats)
         level = max((level for level, _ in self._restorer.levels), default=0.0)
         if rounds and level > _LITTLE and _COARSE[0] < level * scale.span < _COARSE[1]:
             self._advice.append("Rounding to whole values loses much of the gain. Add --float.")
+        if (
+            not self._request.volume
+            and shared.weight is None
+            and shared.model.plainly_denoises
+            and len(set(contents.shapes)) == 1
+            and _volume_axis(file, self._pages)[0] >= 2 * _CHANNELS
+        ):
+            self._advice.append(
+                "If the planes are one volume or movie, --volume removes more noise."
+            )
         words = f"{count} planes; " * (count > 1) + self._describe()
+        if self._shares:
+            words += f"; as a volume, with a share of {statistics.median(self._shares):.2g}"
         return words, list(dict.fromkeys(self._advice))
 
     def _planes(self, picture: Picture) -> list[Plane]:
@@ -112,7 +141,7 @@ class FileJob:
             counts[key] = counts.get(key, -1) + 1
             if counts[key] % strides.setdefault(key, 1) == 0:
                 samples.setdefault(key, []).append(image)
-            if len(samples[key]) > _SAMPLE:
+            if len(samples[key]) > SAMPLE:
                 samples[key], strides[key] = samples[key][::2], 2 * strides[key]
         for key, images in samples.items():
             self._fit(key, images)
@@ -134,6 +163,22 @@ class FileJob:
             for picture, part in zip(group, parts, strict=True):
                 form = picture.as_floats() if self._request.floats else picture
                 yield form.with_images(list(islice(results, len(part))), restorer.scale)
+
+    def _as_volumes(self, pictures: Iterator[Picture], report: Report) -> Iterator[Picture]:
+        restorer = self._restorer
+        depth, stride = _volume_axis(open_image(self.source), self._pages)
+        while run := list(islice(pictures, depth * stride)):
+            for first in range(stride):
+                planes, results = [self._planes(picture) for picture in run[first::stride]], []
+                for stack in zip(*planes, strict=True):
+                    found, share = restorer.restore_volume(stack, lambda s: report(s * depth))
+                    results.append(found)
+                    self._shares.append(share)
+                for index, images in enumerate(zip(*results, strict=True)):
+                    picture = run[first + index * stride]
+                    form = picture.as_floats() if self._request.floats else picture
+                    run[first + index * stride] = form.with_images(images, restorer.scale)
+            yield from run
 
     def _describe(self) -> str:
         restorer, scale = self._restorer, self._restorer.scale
@@ -161,6 +206,16 @@ class FileJob:
                     "photograph, --noise camera would remove more."
                 ]
         return []
+
+
+def _volume_axis(file: ImageFile, count: int) -> tuple[int, int]:
+    """Return the length of the axis that makes a volume, and the pages from plane to plane."""
+    axes = {name: size for name, size in file.stack_axes().items() if size > 1}
+    if math.prod(axes.values()) != count or not axes:
+        return count, 1
+    unknown = [name for name in reversed(axes) if name != "C" and axes[name] > _CHANNELS]
+    name = next(name for name in ("Z", "T", *unknown, *axes) if name in axes)
+    return axes[name], math.prod(list(axes.values())[list(axes).index(name) + 1 :])
 
 
 def _groups(pictures: Iterator[Picture], entries: int) -> Iterator[list[Picture]]:

@@ -55,6 +55,12 @@ def describe_weight(setting: Setting, unit: float = 1.0) -> str:
     if not setting.errors:
         return f"weight {setting.weight:.3g}, as given"
     ours, classical = (unit * error for error in setting.errors)
+    if setting.classical is not None:
+        name = f"Richardson-Lucy with {setting.classical} iterations, " * bool(setting.classical)
+        return (
+            f"the CLASSICAL result, {name}as its held-out error of {classical:.3g} beats the "
+            f"prior's {ours:.3g}"
+        )
     return (
         f"weight {setting.weight:.3g}, learned; held-out error {ours:.3g}, against {classical:.3g} "
         "without the prior"

@@ -31,6 +31,7 @@ class Reconstruction(nn.Module, Energy):
     """
 
     white = 1.0  # in the units of x
+    nonnegative = False  # whether x is kept from going below zero, when a model is applied
     by_groups = False  # whether the regulariser takes an image's channels a group at a time
 
     def __init__(

@@ -1,6 +1,7 @@
 """A smooth function plus a term with a proximal map: FISTA, with Newton steps where they pay."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +133,7 @@ def proximal(
     result = SolveResult(
         best.image, torch.from_numpy(reached), status, iterations, suspect, subgradient
     )
-    return result, best.step
+    return replace(result, latest=here.image), best.step
 
 
 def _measures(here: Iterate) -> Array:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.adapt import Function, adapt
 from maid_torch.imaging.apply.levels import check_noise, noise_level
-from maid_torch.imaging.apply.restorer import Plane, Restorer
+from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report, as_prior, solve
 from maid_torch.imaging.apply.weight import LEARNING, choose
 from maid_torch.imaging.files.picture import FLOAT_RANGE, Scale
@@ -32,6 +32,7 @@ def restore(
     progress: Report | None = None,
     noise: NoiseName = "white",
     exact: bool = True,
+    volume: bool = False,
 ) -> Tensor:
     """Return the image that minimises the model's energy, on the device of ``image``.
 
@@ -51,9 +52,14 @@ def restore(
             ``"auto"`` to tell the first three apart. Any but white is measured in the image.
         exact: Without it, a denoiser takes its schedule of ten steps if it has one. That is
             several times quicker, and about as good.
+        volume: Denoise the planes of ``image`` as one volume. Its shape is then ``(D, H, W)`` or
+            ``(C, D, H, W)``.
     """
-    if not (isinstance(image, Tensor) and image.is_floating_point() and image.ndim == 3):
-        raise ValueError("`image` must be a floating-point tensor of shape (C, H, W).")
+    if not (
+        isinstance(image, Tensor) and image.is_floating_point() and image.ndim in (3, 3 + volume)
+    ):
+        shapes = "(D, H, W) or (C, D, H, W)" if volume else "(C, H, W)"
+        raise ValueError(f"`image` must be a floating-point tensor of shape {shapes}.")
     if sigma not in (None, "auto") and (isinstance(sigma, str) or not 0 < sigma < math.inf):
         raise ValueError(f"`sigma` must be positive and finite, or 'auto', not {sigma!r}.")
     energy = as_reconstruction(model)
@@ -66,7 +72,7 @@ def restore(
 
     level = None if isinstance(sigma, str) else (sigma or energy.regularizer.sigma) / scale.span
     if sigma is None and level:
-        found = noise_level(energy, image)[0]
+        found = noise_level(energy, image.flatten(0, -3))[0]
         if not 1 / _MISMATCH < found / level < _MISMATCH:
             warnings.warn(
                 f"The image's noise level is about {found:.2g}, but the model is for {level:.2g}. "
@@ -74,7 +80,15 @@ def restore(
                 stacklevel=2,
             )
     restorer = Restorer(energy, level, noise, exact=exact, scale=scale)
-    (result,) = restorer.restore([Plane(image)], progress)
+    if volume:
+        planes = list(image.reshape(-1, *image.shape[-3:]).unbind(1))
+        restorer.fit(None, planes[:: math.ceil(len(planes) / SAMPLE)])
+        found_planes, _ = restorer.restore_volume(
+            list(map(Plane, planes)), progress or (lambda _: None)
+        )
+        result = torch.stack(found_planes, 1).view(image.shape)
+    else:
+        (result,) = restorer.restore([Plane(image)], progress)
     return result if scale == (0, 1) else result * scale.span + scale.black
 
 
@@ -97,12 +111,14 @@ class Reconstructed:
         held_out_error: The root mean square error on the measurements that were held out, or
             ``None`` if the weight was given.
         classical_error: The same for the classical reconstruction.
+        classical: Whether that did better, so that ``image`` is the classical one.
     """
 
     image: Tensor = field(repr=False)
     weight: float
     held_out_error: float | None = None
     classical_error: float | None = None
+    classical: bool = False
 
 
 def reconstruct(
@@ -112,6 +128,8 @@ def reconstruct(
     *,
     weight: float | Literal["auto"] = "auto",
     progress: Report | None = None,
+    noise: Literal["white", "shot"] = "white",
+    nonnegative: bool = False,
 ) -> Reconstructed:
     """Minimise ``½‖A x − y‖² + weight · model(x)``, on the device of the measurements.
 
@@ -126,6 +144,9 @@ def reconstruct(
         weight: By default it is learned: a tenth of the measurements is held out, and the weight
             is the one with which the others predict them best.
         progress: Called with each share of the work that is done.
+        noise: ``"shot"`` takes the Poisson likelihood in place of squares, for counts of photons.
+            It implies ``nonnegative``.
+        nonnegative: Keep the image from going below zero.
     """
     if not isinstance(measurements, Tensor):
         measurements = torch.as_tensor(measurements)
@@ -133,12 +154,28 @@ def reconstruct(
         raise ValueError(f"`measurements` must be real or complex, not {measurements.dtype}.")
     if measurements.isinf().any() or measurements.isnan().all():
         raise ValueError("`measurements` has infinite values, or nothing but NaN.")
+    if noise not in ("white", "shot"):
+        raise ValueError(f"`noise` must be 'white' or 'shot' here, not {noise!r}.")
+    if noise == "shot" and measurements.is_complex():
+        raise ValueError("Counts of photons are real, but these measurements are complex.")
     report, part = progress or (lambda _: None), (weight == "auto") * LEARNING / (LEARNING + 1)
     with torch.inference_mode(False), torch.no_grad():
         measurement, to_user_layout = adapt(recordable(measurements.detach()), operator)
+        if (nonnegative or noise == "shot") and to_user_layout(
+            measurement.classical()
+        ).is_complex():
+            raise ValueError("A complex image has no sign, so it cannot be kept nonnegative.")
         prior = as_prior(as_regularizer(model)).to(measurement.values)
-        setting = choose(prior, measurement, weight, lambda done: report(part * done))
+        setting = choose(
+            prior,
+            measurement,
+            weight,
+            lambda done: report(part * done),
+            shot=noise == "shot",
+            nonnegative=nonnegative,
+        )
         x = solve(prior, measurement, [setting], lambda done: report((1 - part) * done))
         image = to_user_layout(measurement.operator.visible(x))
     assert setting.weight is not None
-    return Reconstructed(image, setting.weight, *setting.errors)
+    ours, theirs = setting.errors or (None, None)
+    return Reconstructed(image, setting.weight, ours, theirs, setting.classical is not None)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from maid_torch.imaging.holes import filled
-from maid_torch.imaging.noise import white_noise
+from maid_torch.imaging.noise import estimate_sigma, white_noise
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.runtime.precision import full_precision
 from maid_torch.solvers import conjugate_gradient
@@ -23,19 +23,21 @@ _BRIGHT = 0.999  # the quantile of an image that counts as its white
 class Masked(ForwardOperator):
     """The operator of one measurement: its ``known`` part, with a spectrum that probing found."""
 
-    def __init__(self, operator: ForwardOperator, known: Tensor, guess: Tensor) -> None:
+    def __init__(self, measurement: "Measurement") -> None:
         super().__init__()
-        self._operator, self._known = (operator,), known  # No submodule: it is not to be learned.
-        self._guess, self._spectrum = guess, _probed(self.gram, guess)
+        assert measurement.known is not None
+        self._operator = (measurement.operator,)  # No submodule: it is not to be learned.
+        self.known, self._guess = measurement.known, measurement.classical()
+        self._spectrum = _probed(self.gram, self._guess)
         self.strength = self._spectrum.mean().item()
         if not self.strength > 0:
             raise ValueError("The operator measures nothing: it maps every image to zero.")
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._operator[0](x) * self._known
+        return self._operator[0](x) * self.known
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._operator[0].adjoint(y * self._known)
+        return self._operator[0].adjoint(y * self.known)
 
     def first_guess(self, observed: Tensor) -> Tensor:
         return self._guess
@@ -90,11 +92,15 @@ class Measurement:
     def scaled(self, factor: float | Tensor) -> "Measurement":
         return replace(self, values=factor * self.values)
 
-    def whole_operator(self) -> ForwardOperator:
-        """Return the map from an image to ``values``, whose first guess is the classical one."""
-        if self.known is None:
-            return self.operator
-        return Masked(self.operator, self.known, self.classical())
+    def noise(self) -> float:
+        """Return the level of the values' noise, or zero if that cannot be read off them."""
+        if self.known is None or not self.pictorial:
+            return 0.0
+        values = self.values.where(self.known, torch.nan)[0]
+        if level := estimate_sigma(values):
+            return level
+        # Too few patches are whole. The median of |N(0, 2)| is 0.954.
+        return values.diff().abs().nanmedian().nan_to_num().item() / 0.954
 
     def split(self) -> tuple["Measurement", Tensor]:
         """Return them without a seeded tenth, and that tenth's mask."""

@@ -13,6 +13,8 @@ from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.prepared import steady
 from maid_torch.solvers import SolveResult, SolveStatus, lbfgs
 from maid_torch.solvers.preconditioners import Preconditioner, pairs_for
+from maid_torch.solvers.proximal import Iterate, proximal
+from maid_torch.terms import Box
 
 # Errors of a pixel, as root mean squares and as parts of white.
 _FINE = 4e-5  # a hundredth of an 8-bit level, and less to remove faint noise
@@ -59,8 +61,12 @@ def minimise(
             return x
         x = operator.first_guess(observed) if start is None else start
         data, tolerance = energy.prepare(observed), accuracy * stiffness * math.sqrt(x[0].numel())
+        bound = False  # It comes into force only if the free minimiser breaks it.
         for limit in _STAGES if energy.mu else _STRETCHES:
-            result, last = _descend(energy, x, data, tolerance, limit), x
+            result, last = (
+                (_descend_within if bound else _descend)(energy, x, data, tolerance, limit),
+                x,
+            )
             if result.status is SolveStatus.NON_FINITE or result.latest is None:
                 raise FloatingPointError("The model's energy is not finite on this image.")
             x = result.latest.view(x.shape)
@@ -71,13 +77,38 @@ def minimise(
             else:
                 excess = operator.visible(x - last).square().mean().sqrt().item() / (change * white)
                 done = excess < 1
-            if done:
+            if done and (bound or not energy.nonnegative or x.min() >= 0):
                 break
+            bound = bound or done
     if energy.mu and result.suspect is not None and result.status is not SolveStatus.CONVERGED:
         warnings.warn(f"The model is less convex than it should be. {_INEXACT}", stacklevel=2)
     if excess > _SHORT:
         warnings.warn(f"The solver stopped early ({result.status}). {_INEXACT}", stacklevel=2)
-    return result.x.view(x.shape) if energy.mu else x
+    x = result.x.view(x.shape) if energy.mu else x
+    return x.clamp(min=0) if energy.nonnegative else x
+
+
+def _descend_within(
+    energy: Reconstruction, x: Tensor, data: Sequence[Tensor], tolerance: float, limit: int
+) -> SolveResult:
+    """Keep x from going below zero. That rules out a preconditioner, so a stretch is longer."""
+
+    def gradient(v: Tensor, rows: object = None) -> Tensor:
+        return energy.gradient(v.view(x.shape), *data).flatten(1)
+
+    start, box = x.clamp(min=0).flatten(1), Box(0, None)
+    here = Iterate.at(box.prox, start, gradient(start), torch.ones_like(start[:, :1]))
+    result, _ = proximal(
+        gradient,
+        box.prox,
+        None,
+        here,
+        mu=_LEAST_MU,
+        floor=-math.inf,
+        tolerance=tolerance,
+        max_iterations=3 * limit,
+    )
+    return result
 
 
 def _descend(

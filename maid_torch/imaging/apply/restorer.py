@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,13 +14,17 @@ from maid_torch.imaging.apply.levels import noise_level, noises_of
 from maid_torch.imaging.apply.measurement import Measurement, white_of
 from maid_torch.imaging.apply.solve import Report, Setting, solve
 from maid_torch.imaging.apply.tiling import detailed, tiles
-from maid_torch.imaging.apply.weight import LEARNING, LEVEL, choose
+from maid_torch.imaging.apply.volume import denoise_volume
+from maid_torch.imaging.apply.weight import LEARNING, choose
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.picture import Scale
 from maid_torch.imaging.holes import filled
 from maid_torch.imaging.noise import Noise, White
 from maid_torch.imaging.operators import Inpainting
 from maid_torch.runtime.memory import chunk_entries
+
+SAMPLE = 8
+"""The planes of each channel of a stack that its noise is fitted to."""
 
 # A large image is solved until its error is lost in the noise that is left, or in its rounding.
 _LARGE = 2**16  # pixels
@@ -52,6 +57,7 @@ class Restorer:
         noise: The kind of noise, or ``"auto"``.
         mask: The pixels that are known, for inpainting.
         weight: If the model is a prior, its weight or ``"auto"``. A ``sigma`` takes its place.
+        nonnegative: Whether a prior keeps the image from going below zero.
         exact: Whether to minimise even where the model has a schedule.
         scale: The units that the images had.
         iso: The camera's sensitivity, if it is known.
@@ -66,6 +72,7 @@ class Restorer:
     noise: str = "auto"
     mask: Tensor | None = None
     weight: float | str | None = None
+    nonnegative: bool = False
     exact: bool = False
     scale: Scale = Scale(0, 1)  # noqa: RUF009
     iso: float | None = None
@@ -101,14 +108,37 @@ class Restorer:
         batches = self._batches([part for group in groups for part in group])
         solved = (x for batch in batches for x in self._tiled(batch, report))
         results = []
-        for (image, _), group in zip(planes, groups, strict=True):
-            parts = [part.noise.inverted(self._folded(next(solved), image)) for part in group]
-            x = torch.cat(parts) if len(parts) > 1 else parts[0]  # A copy may be gigabytes.
-            fills = self.mask is not None or self.model.operator.fills_holes
-            if not fills and (holes := image.isnan()).any():
-                x = x.masked_fill(holes, torch.nan)
-            results.append(x)
+        for plane, group in zip(planes, groups, strict=True):
+            parts = [part.noise.inverted(self._folded(next(solved), plane.image)) for part in group]
+            results.append(self._joined(parts, plane))
         return results
+
+    @torch.no_grad()
+    def restore_volume(self, planes: Sequence[Plane], report: Report) -> tuple[list[Tensor], float]:
+        """Restore the planes of one channel as a volume. Return them, and their own share."""
+        groups = [list(self._parts(*plane, report)) for plane in planes]
+        results: list[list[Tensor]] = [[] for _ in planes]
+        for parts in zip(*groups, strict=True):
+            level = statistics.median(part.setting.level for part in parts)
+            volume = torch.stack([part.values for part in parts], 1)
+            volume, share = denoise_volume(
+                self.model,
+                volume,
+                level,
+                self.exact,
+                lambda s: report(s / len(groups[0])),
+                self._like(volume),
+            )
+            for found, x, part, plane in zip(results, volume.unbind(1), parts, planes, strict=True):
+                found.append(part.noise.inverted(self._folded(x, plane.image)))
+        return [self._joined(*pair) for pair in zip(results, planes, strict=True)], share
+
+    def _joined(self, parts: list[Tensor], plane: Plane) -> Tensor:
+        x = torch.cat(parts) if len(parts) > 1 else parts[0]  # A copy may be gigabytes.
+        fills = self.mask is not None or self.model.operator.fills_holes
+        if not fills and (holes := plane.image.isnan()).any():
+            return x.masked_fill(holes, torch.nan)
+        return x
 
     @staticmethod
     def _folded(x: Tensor, image: Tensor) -> Tensor:
@@ -149,12 +179,19 @@ class Restorer:
         if (setting := self.settings.get(channel)) and setting.white:
             return setting, 1.0
         operator, white = self.model.operator, white_of(filled(image))
-        weight = (self.sigma / white / LEVEL) ** 2 if self.sigma and white else self.weight
-        weight = weight if weight and white else 1.0
+        weight = self.weight if self.weight and white and not self.sigma else 1.0
         crop = detailed(image, operator)[None].to(self._like(image))
         part = (weight == "auto") / (1 + image.numel() / (LEARNING * crop.numel()))
-        measurement = Measurement.of_pixels(operator, crop)
-        setting = choose(self.model, measurement, weight, lambda done: report(part * done), white)
+        setting = choose(
+            self.model,
+            Measurement.of_pixels(operator, crop),
+            weight,
+            lambda done: report(part * done),
+            white=white,
+            sigma=self.sigma,
+            shot=self.noise == "shot",
+            nonnegative=self.nonnegative,
+        )
         self.settings[channel] = setting
         return setting, 1 - part
 

@@ -2,14 +2,17 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.apply.measurement import Measurement
+from maid_torch.imaging.apply.measurement import Masked, Measurement
 from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.apply.photons import Counted, Photons, richardson_lucy
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.imaging.regularizers import Regularizer
@@ -19,7 +22,7 @@ Report = Callable[[float], object]
 
 # A prior's weights count against the operator's strength. Its solve starts at a strong one, since
 # a weak prior would keep the first guess's artefacts as edges.
-STRONG = 2.0
+_STRONG = 2.0
 STRIDE = 3  # between the weights on the way down
 ROUGH = 3e-3  # the change of the pixels at which a solve on that way ends
 
@@ -33,6 +36,10 @@ class Setting(NamedTuple):
         white: The value of white. Zero means a blank image.
         accuracy: The error of a pixel that is good enough, if that is more than usual.
         errors: Of a weight that was learned, the held-out error and the classical method's.
+        noise: The level of the measurements' noise, or zero if that is unknown.
+        photons: For the Poisson likelihood, in place of squares.
+        nonnegative: Whether the image is kept from going below zero.
+        classical: If the classical method did better and is to be used, its iterations.
     """
 
     level: float
@@ -40,6 +47,14 @@ class Setting(NamedTuple):
     white: float = 1.0
     accuracy: float | None = None
     errors: tuple[float, ...] = ()
+    noise: float = 0.0
+    photons: Photons | None = None
+    nonnegative: bool = False
+    classical: int | None = None
+
+    def strong(self, energy: Reconstruction) -> float:
+        """Return a weight that is surely not too weak, for the operator and for the noise."""
+        return _STRONG * max(energy.operator.strength, (self.noise / self.level) ** 2)
 
 
 def as_prior(model: Regularizer, operator: ForwardOperator | None = None) -> Reconstruction:
@@ -59,7 +74,13 @@ def state(
     values, channels = measurement.values, model.regularizer.channels
     gains = values.new_tensor([setting.level / model.regularizer.sigma for setting in settings])
     measurement = measurement.scaled(1 / gains.view(-1, *[1] * (values.ndim - 1)))
-    energy = model.with_operator(measurement.whole_operator())
+    operator, setting = measurement.operator, settings[0]
+    if setting.photons is not None:
+        operator = Counted(measurement, Photons(*(v / gains.item() for v in setting.photons)))
+    elif measurement.known is not None:
+        operator = Masked(measurement)
+    energy = model.with_operator(operator)
+    energy.nonnegative = setting.nonnegative
     energy.white = model.regularizer.sigma * max(each.white / each.level for each in settings)
     if energy.by_groups and (found := energy.operator.first_guess(values).shape[1]) % channels:
         raise ValueError(
@@ -79,12 +100,16 @@ def solve(
 ) -> Tensor:
     """Return the images of a measurement, each by its setting. All of them share a weight."""
     first, advance, x = min(settings, key=lambda each: each.level), easing(report, 1.0), None
-    if not first.white:
+    if not first.white or first.classical is not None:
         advance(1.0)
-        return measurement.classical()
+        if first.classical and first.photons:
+            return next(
+                islice(richardson_lucy(measurement, first.photons), first.classical - 1, None)
+            )
+        return measurement.classical().clamp(min=0 if first.nonnegative else -math.inf)
     energy, values, gains = state(model, measurement, settings)
     if first.weight is not None:
-        stages = round(math.log(STRONG * energy.operator.strength / first.weight, STRIDE))
+        stages = round(math.log(first.strong(energy) / first.weight, STRIDE))
         for stage in range(stages, 0, -1):
             weigh(energy, first.weight * STRIDE**stage)
             x = minimise(energy, values, x, change=ROUGH, each=advance)
@@ -92,7 +117,28 @@ def solve(
     wanted = (each.accuracy * first.level / each.level for each in settings if each.accuracy)
     x = minimise(energy, values, x, accuracy=min(wanted, default=None), exact=exact, each=advance)
     advance(1.0)
+    if first.weight is not None and not first.errors:
+        _check(gains * x, measurement, first)
     return gains * x
+
+
+def _check(x: Tensor, measurement: Measurement, setting: Setting) -> None:
+    """Warn if a weight that nothing has tested has clearly ruined the result."""
+    assert measurement.known is not None
+    known = measurement.known.expand_as(measurement.values)
+    missed = (measurement.operator(x) - measurement.values)[known].square().mean()
+    if (
+        missed
+        > measurement.values[known].var() / 2
+        + (2 * setting.noise) ** 2
+        + (ROUGH * setting.white) ** 2
+    ):
+        fault = "does not explain the measurements. The weight is too strong, or the operator wrong"
+    elif measurement.operator.visible(x).square().mean() > (2 * setting.white) ** 2:
+        fault = "is far brighter than the measurements suggest. The weight is too weak"
+    else:
+        return
+    warnings.warn(f"The result {fault}. Leave the weight out, to have it learned.", stacklevel=3)
 
 
 def weigh(energy: Reconstruction, weight: float) -> None:

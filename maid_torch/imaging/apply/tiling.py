@@ -28,20 +28,21 @@ def tiles(shape: tuple[int, ...], operator: ForwardOperator) -> list[Tile]:
     """Cover a measurement of this shape. It stays whole unless the operator is local."""
     factor, margin = operator.factor, _MARGIN + 2 * operator.reach
     side = _SIDE // factor if operator.local else max(shape)
-    pairs = itertools.product(*(_cuts(size, side, margin, factor) for size in shape[-2:]))
+    pairs = itertools.product(*(cuts(size, side, margin, factor, _ROUND) for size in shape[-2:]))
     return [Tile(*((slice(None), r, c) for r, c in zip(*pair, strict=True))) for pair in pairs]
 
 
-def _cuts(size: int, side: int, margin: int, factor: int) -> list[tuple[slice, slice, slice]]:
+def cuts(size: int, side: int, margin: int, factor: int, unit: int) -> list[Window]:
+    """Cover one axis. What is read is a multiple of ``unit`` long, where it can be."""
     count = math.ceil(max(1, size - 2 * margin) / side)
-    cuts = []
+    found = []
     for start, stop in itertools.pairwise(size * i // count for i in range(count + 1)):
         first, last = max(0, start - margin), min(size, stop + margin)
-        length = min(size, _ROUND * math.ceil((last - first) / _ROUND))
+        length = min(size, unit * math.ceil((last - first) / unit))
         first = min(first, size - length)
         kept = slice(factor * (start - first), factor * (stop - first))
-        cuts.append((slice(first, first + length), kept, slice(factor * start, factor * stop)))
-    return cuts
+        found.append((slice(first, first + length), kept, slice(factor * start, factor * stop)))
+    return found
 
 
 def detailed(image: Tensor, operator: ForwardOperator) -> Tensor:

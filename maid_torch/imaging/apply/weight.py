@@ -1,8 +1,9 @@
-"""Choosing a prior's weight: from the noise, or by learning it on measurements held out."""
+"""Choosing a prior's level from the noise, and its weight on measurements that are held out."""
 
 import math
 import warnings
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import torch
@@ -10,23 +11,16 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.measurement import Measurement, white_of
 from maid_torch.imaging.apply.minimise import minimise
-from maid_torch.imaging.apply.solve import (
-    ROUGH,
-    STRIDE,
-    STRONG,
-    Report,
-    Setting,
-    easing,
-    state,
-    weigh,
-)
+from maid_torch.imaging.apply.photons import Photons, richardson_lucy
+from maid_torch.imaging.apply.solve import ROUGH, STRIDE, Report, Setting, easing, state, weigh
 from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.noise import estimate_sigma
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.work import Meter
 
 LEVEL = 0.05
-"""The noise level that a prior is set to, for an image from 0 to 1."""
+"""The least noise level that a prior is set to, for an image from 0 to 1."""
 
 LEARNING = 6
 """Learning a weight takes about as long as so many solves."""
@@ -34,14 +28,18 @@ LEARNING = 6
 LOCAL_SOLVES: dict[str, Any] = {"convex": False, "use_float64": False, "max_iterations": 40}
 """For a bilevel problem with such a prior. Longer solves move pixels that no measurement sees."""
 
-_WEAKEST, _STRONGEST = 1e-3, 50.0  # against the operator's strength
+_ABOVE_NOISE = 1.5  # A prior that is set lower keeps the first guess's noise as edges.
+_WEAKEST, _STRONGEST = 1e-3, 25.0  # against the operator's strength; against the first weight
 _APPROACH = 0.3  # the part of the time that the long strides take
 _FIRST_ACCURACY = 0.01  # of the image, and of the loss's gradient
 _WORTHWHILE = 0.97  # of the error. A stride that gains less may already be over the cliff.
 _BUDGET = 750  # of work, for learning the weight
 _CLOSE = 0.985  # Learning ends at a step that leaves more than this part of the error.
+_LEAST_EXCESS = 0.1  # The part of an error that counts as more than noise, however that is read.
 _LEAST_HELD = 20
-_NO_BETTER = 0.95
+_UNEXPLAINED = 0.8  # of the variance of the measurements that were held out
+_SIGNIFICANT = 3  # standard errors
+_MOST_LUCY = 300  # iterations
 
 
 def check_weight(weight: float | str) -> None:
@@ -54,19 +52,49 @@ def choose(
     measurement: Measurement,
     weight: float | str,
     report: Report,
+    *,
     white: float | None = None,
+    sigma: float | None = None,
+    shot: bool = False,
+    nonnegative: bool = False,
 ) -> Setting:
-    """Return the setting with ``weight``, or for ``"auto"`` with one that is learned.
+    """Return the setting for a measurement, and for others like it.
 
-    By default ``white`` is that of the classical reconstruction.
+    Args:
+        prior: The model.
+        measurement: What the level and the weight are to suit.
+        weight: Or ``"auto"`` to learn it.
+        report: Is told of the progress.
+        white: By default that of the classical reconstruction.
+        sigma: The noise level, from which the weight then follows.
+        shot: Whether the measurements count photons.
+        nonnegative: Whether the image must not be negative.
     """
     check_weight(weight)
-    white = white_of(measurement.classical()) if white is None else white
-    if not isinstance(weight, str):
-        return Setting(LEVEL * white, weight, white)
+    guess = measurement.classical()
+    white = white_of(guess) if white is None else white
+    noise = sigma or measurement.noise()
+    level = max(LEVEL * white, _ABOVE_NOISE * (sigma or _noise_in(guess, measurement)))
+    photons = Photons.of(measurement) if shot and white else None
+    setting = Setting(
+        level, None, white, noise=noise, photons=photons, nonnegative=nonnegative or shot
+    )
+    if sigma or not isinstance(weight, str):
+        return setting._replace(weight=(sigma / level) ** 2 if sigma else float(weight))
     if not white:
         raise ValueError("The measurements are all zero, so there is nothing to learn from.")
-    return _learned(prior, measurement, Setting(LEVEL * white, None, white), report)
+    return _learned(prior, measurement, setting, report)
+
+
+def _noise_in(guess: Tensor, measurement: Measurement) -> float:
+    """Return the noise of a first guess. An operator colours it, so two readings are taken."""
+    image = measurement.operator.visible(guess)[0]
+    if estimate_sigma(image) is None:
+        return 0.0
+    rough = image.diff(dim=1).diff(dim=2).abs()
+    # The median of |N(0, 1)| is 0.6745, and two differences double the noise.
+    finest = rough[rough > 0].median().nan_to_num().item() / (2 * 0.6745)
+    return max(finest, estimate_sigma(image) or 0.0)
 
 
 def _learned(
@@ -74,26 +102,88 @@ def _learned(
 ) -> Setting:
     """Find the weight with which the other measurements best predict a tenth of them."""
     training, held = measurement.split()
-    if (count := int(held.expand_as(measurement.values).sum())) < _LEAST_HELD:
+    if (count := int((held := held.expand_as(measurement.values)).sum())) < _LEAST_HELD:
         raise ValueError("There are too few measurements to learn the weight from. Give a weight.")
     with torch.no_grad():
         energy, values, gain = state(prior, training, [setting])
-    wanted, strength = measurement.values / gain.item(), energy.operator.strength
+
+    def squares(image: Tensor) -> Tensor:
+        return ((measurement.operator(image) - measurement.values) * held / setting.white).square()
 
     def error(x: Tensor) -> Tensor:
-        misses = (measurement.operator(x) - wanted) * held
-        return misses.square().sum()[None] / (count * energy.white**2)
+        return squares(gain * x).sum()[None] / count
+
+    def gains(before: float, after: float, left: float) -> bool:
+        """Whether less than ``left`` remains of the part of an error that is not noise."""
+        excess = max(before - (setting.noise / setting.white) ** 2, _LEAST_EXCESS * before)
+        return before - after > (1 - left) * excess
 
     with torch.no_grad():
-        classical = error(energy.operator.first_guess(values)).item()
-        x = _approach(energy, values, error, advance := easing(report, _APPROACH))
+        first = setting.strong(energy)
+        if not measurement.pictorial:  # Its noise is unknown, but is less than any error.
+            bound = error(energy.operator.first_guess(values)).item()
+            first = max(first, bound * (setting.white / setting.level) ** 2)
+        bounds = _WEAKEST * energy.operator.strength, _STRONGEST * first
+        advance = easing(report, 1.0 if setting.nonnegative else _APPROACH)
+        x = _approach(energy, values, first, bounds, error, gains, advance)
         advance(1.0)
+    if not setting.nonnegative:  # With a bound, solves for a derivative cost more than strides do.
+        x = _refine(energy, values, x, bounds, error, gains, lambda s: report((1 - _APPROACH) * s))
+    assert energy.log_weight is not None
+    with torch.no_grad():
+        setting = setting._replace(weight=energy.log_weight.exp().item())
+        spread = (measurement.values[held] / setting.white).var().item()
+        return _judged(
+            setting, squares(gain * x)[held], training, lambda v: squares(v)[held], spread
+        )
+
+
+def _approach(
+    energy: Reconstruction,
+    values: Tensor,
+    first: float,
+    bounds: tuple[float, float],
+    error: Callable[[Tensor], Tensor],
+    gains: Callable[[float, float, float], bool],
+    each: Callable[..., None],
+) -> Tensor:
+    """Move the weight in long strides while the error falls, and return the solution there.
+
+    A weight that is too weak keeps artefacts for good, so each stride starts from the best so far.
+    """
+
+    def solved(weight: float, start: Tensor | None) -> Tensor:
+        weigh(energy, weight)
+        return minimise(energy, values, start, change=ROUGH, each=each)
+
+    x = solved(best := first, None)
+    for length in (STRIDE, *[math.sqrt(STRIDE)] * energy.nonnegative):
+        begun = best
+        for stride in (1 / length, length):
+            while bounds[0] < best * stride < bounds[1]:
+                trial = solved(best * stride, x)
+                if not gains(error(x).item(), error(trial).item(), _WORTHWHILE):
+                    break
+                x, best = trial, best * stride
+            if best != begun:
+                break
+    weigh(energy, best)
+    return x
+
+
+def _refine(
+    energy: Reconstruction,
+    values: Tensor,
+    x: Tensor,
+    bounds: tuple[float, float],
+    error: Callable[[Tensor], Tensor],
+    gains: Callable[[float, float, float], bool],
+    report: Report,
+) -> Tensor:
+    """Let the optimizer go on from the strides' weight, and return the solution where it ends."""
     problem = BilevelProblem(energy, lambda x, _: error(x), x, values, **LOCAL_SOLVES)
-    log_weight = energy.log_weight
-    assert log_weight is not None
-    bounds = math.log(_WEAKEST * strength), math.log(_STRONGEST * strength)
     optimizer = MAIDOptimizer(
-        [{"params": [log_weight], "bounds": bounds}],
+        [{"params": [energy.log_weight], "bounds": tuple(map(math.log, bounds))}],
         budget=_BUDGET,
         eps=_FIRST_ACCURACY * x.norm().item(),
         delta=_FIRST_ACCURACY * torch.autograd.functional.jacobian(error, x).norm().item() or None,
@@ -103,53 +193,52 @@ def _learned(
 
     def watch(work: float) -> None:
         nonlocal shown
-        report((1 - _APPROACH) * (work - shown) / _BUDGET)
+        report((work - shown) / _BUDGET)
         shown = work
 
-    loss = error(x).item()
     with Meter(watch=watch).running(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run ended without")  # The approach was right.
         while not optimizer.done:
-            before = loss
+            before = error(x).item()
             optimizer.step(lambda: problem.solve(optimizer.eps))
-            if optimizer.history[-1]["step_size"]:
-                loss = optimizer.history[-1]["loss"]
-            if loss > _CLOSE * before:
+            x = problem.state_dict()["x"] if optimizer.history[-1]["step_size"] else x
+            if not gains(before, error(x).item(), _CLOSE):
                 break
     watch(_BUDGET)
-    if not loss < _NO_BETTER * classical:
+    return x
+
+
+def _judged(
+    setting: Setting,
+    ours: Tensor,
+    training: Measurement,
+    squares: Callable[[Tensor], Tensor],
+    spread: float,
+) -> Setting:
+    """Compare our squared errors with the classical method's, which takes over if it is better."""
+    theirs, steps = squares(training.classical()), 0
+    # Under strong noise a far worse image predicts about as well, so a tie is no reason to switch.
+    doubt = _SIGNIFICANT * (ours - theirs).std().item() / math.sqrt(len(ours))
+    if setting.photons is not None:  # This rival is tuned, and a tie is as good as ours.
+        iterates = islice(richardson_lucy(training, setting.photons), _MOST_LUCY)
+        theirs, doubt = torch.full_like(ours, math.inf), 0.0
+        for count, x in enumerate(iterates, 1):
+            if (found := squares(x)).mean() < theirs.mean():
+                theirs, steps = found, count
+            if count > 2 * steps + STRIDE:
+                break
+    loss, classical = ours.mean().item(), theirs.mean().item()
+    lost = not loss <= classical + doubt
+    if lost or loss > _UNEXPLAINED * max(spread, classical):
         warnings.warn(
-            "The result predicts the held-out measurements no better than the classical "
-            "reconstruction does, so do not trust it. Check that the operator is the one that made "
-            "them, and that they hold more than noise.",
-            stacklevel=4,
+            "The prior predicts the held-out measurements no better than the classical method "
+            + (
+                "does, so the result is the classical one. "
+                if lost
+                else "does, so do not trust it. "
+            )
+            + "Check that the operator is the one that made them, and that they are not all noise.",
+            stacklevel=5,
         )
     errors = tuple(setting.white * math.sqrt(square) for square in (loss, classical))
-    return setting._replace(weight=math.exp(log_weight.item()), errors=errors)
-
-
-def _approach(
-    energy: Reconstruction,
-    values: Tensor,
-    error: Callable[[Tensor], Tensor],
-    each: Callable[..., None],
-) -> Tensor:
-    """Move the weight in long strides while the error falls, and return the solution there.
-
-    A weight that is too weak keeps artefacts for good, so each stride starts from the best so far.
-    """
-
-    def solved(weight: float, start: Tensor | None) -> Tensor:
-        weigh(energy, weight * energy.operator.strength)
-        return minimise(energy, values, start, change=ROUGH, each=each)
-
-    x = solved(best := STRONG, None)
-    for stride in (1 / STRIDE, STRIDE):
-        while _WEAKEST < best * stride < _STRONGEST:
-            if not error(trial := solved(best * stride, x)) < _WORTHWHILE * error(x):
-                break
-            x, best = trial, best * stride
-        if best != STRONG:
-            break
-    weigh(energy, best * energy.operator.strength)
-    return x
+    return setting._replace(errors=errors, classical=steps if lost else None)

@@ -35,6 +35,12 @@ class ArrayFile(ImageFile):
                 np.array(np.moveaxis(planes, 0, 2)), self._rgb, channel=self._channel(index)
             )
 
+    def stack_axes(self) -> dict[str, int]:
+        *outer, count, _, _ = self._planes(self._mapped(self.path, "r")).shape
+        return {
+            str(axis): size for axis, size in enumerate([*outer, count // (3 if self._rgb else 1)])
+        }
+
     def formats(self) -> list[str]:
         return ["NPY"]
 

@@ -29,6 +29,9 @@ class NiftiFile(ImageFile):
         for index in np.ndindex(self._image.shape[:1:-1]):  # in the order of the file
             yield Picture(self._image.dataobj[(slice(None), slice(None), *index[::-1])][..., None])
 
+    def stack_axes(self) -> dict[str, int]:
+        return dict(reversed(list(zip("ZTUVW", self._image.shape[2:], strict=False))))
+
     def formats(self) -> list[str]:
         return ["NIFTI"]
 

@@ -162,6 +162,13 @@ class ImageFile(ABC):
     def formats(self) -> list[str]:
         """Return the formats that can hold this file."""
 
+    def stack_axes(self) -> dict[str, int]:
+        """Return the sizes of the axes that the pages run through, the fastest last, if known.
+
+        Z is one of space, T one of time, and C one of channels. Other names are of unknown kinds.
+        """
+        return {}
+
     def write_floats(self, target: Path, suffix: str, pages: Iterable[Picture]) -> None:
         """Write pages of float32. A format without ``holds_floats`` becomes a TIFF."""
         self.write(target, suffix, pages)

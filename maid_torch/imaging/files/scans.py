@@ -1,11 +1,13 @@
 """Raw measurements, slice by slice: NumPy's .npy, BART's .cfl and fastMRI's .h5."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tifffile
 from numpy.typing import NDArray
 
 from maid_torch.imaging.files.reading import naming
@@ -22,6 +24,8 @@ class Scan(NamedTuple):
     shape: tuple[int, ...]  # of one
     read: Callable[[int], NDArray[Any]]
     stacked: bool  # whether the file has an axis for them
+    lines: slice = slice(None)  # the columns of k-space that are no padding
+    crop: tuple[int, int] | None = None  # the middle of the image that is wanted
 
 
 def open_kspace(path: Path) -> Scan:
@@ -38,10 +42,25 @@ def open_kspace(path: Path) -> Scan:
     return scan
 
 
+def open_sensitivities(path: Path) -> Scan:
+    """Open slices of shape ``(sets, coils, rows, columns)``. They are images, and may be real."""
+    with naming(_existing(path)):
+        if path.suffix.lower() in (".cfl", ".hdr"):
+            slices = _bart_slices(path, sets=True)
+            return _sliced(slices, 4)
+        if path.suffix.lower() == ".npy" and (array := _mapped(path, 3)).dtype.kind in "uif":
+            scan = _sliced(array[None] if array.ndim == 2 else array, 3)
+        else:
+            scan = None
+    scan = scan or open_kspace(path)
+    return scan._replace(shape=(1, *scan.shape), read=lambda index: scan.read(index)[None])
+
+
 def open_sinograms(path: Path) -> Scan:
     """Open real slices of shape ``(angles, detectors)``."""
     with naming(_existing(path)):
-        array = _mapped(path, 2)
+        tiff = path.suffix.lower() in (".tif", ".tiff")
+        array = tifffile.imread(path) if tiff else _mapped(path, 2)
         if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or min(array.shape[-2:]) < 2:
             raise ValueError(
                 f"it holds {array.dtype} values of shape {array.shape}, but a sinogram is real, "
@@ -112,28 +131,34 @@ def _numpy_kspace(path: Path) -> Scan:
 
 
 def _bart(path: Path) -> Scan:
-    """BART's axes are three of space and then the coils, with the first running fastest."""
+    slices = _bart_slices(path, sets=False)[:, 0]
+    return _sliced(slices if len(slices) > 1 else slices[0], 3)
+
+
+def _bart_slices(path: Path, sets: bool) -> NDArray[Any]:
+    """Return ``(slices, sets, coils, rows, columns)``, of k-space or of ``sets`` of images.
+
+    BART's axes are three of space, the coils and the sets, with the first running fastest.
+    """
     header, path = path.with_suffix(".hdr"), path.with_suffix(".cfl")
     if not (header.is_file() and path.is_file()):
         raise ValueError(f"BART's format needs both {path.name} and {header.name}")
     lines = [line for line in header.read_text().splitlines() if line and line[0] != "#"]
     if not lines or not all(word.isdigit() for word in lines[0].split()):
         raise ValueError(f"{header.name} gives no sizes")
-    sizes = [*map(int, lines[0].split()), *[1] * _COILS]
+    sizes = [*map(int, lines[0].split()), *[1] * (_COILS + 1)]
     _check_size(tuple(sizes[: _COILS + 1]))
     _check_length(path, 8 * math.prod(sizes))
-    array = np.memmap(
-        path, "<c8", "r", shape=(*sizes[: _COILS + 1], math.prod(sizes[4:])), order="F"
-    )
-    slices: NDArray[Any] = array.transpose(4, 3, 0, 1, 2)
+    count = sizes[_COILS + 1] if sets else 1
+    shape = (*sizes[: _COILS + 1], count, math.prod(sizes[_COILS + 1 :]) // count)
+    slices: NDArray[Any] = np.memmap(path, "<c8", "r", shape=shape, order="F")
+    slices = slices.transpose(5, 4, 3, 0, 1, 2)
     if 1 in sizes[:_COILS]:
-        slices = slices.squeeze(2 + max(axis for axis in range(_COILS) if sizes[axis] == 1))
-    else:  # A volume is fully sampled along its first axis, so that falls into slices.
-        _check_size(slices.shape)
-        spectra = np.fft.ifftshift(slices, 2)
-        planes = np.fft.fftshift(np.fft.ifft(spectra, axis=2, norm="ortho"), 2)
-        slices = planes.swapaxes(1, 2).reshape(-1, sizes[_COILS], *sizes[1:_COILS])
-    return _sliced(slices if len(slices) > 1 else slices[0], 3)
+        return slices.squeeze(3 + max(axis for axis in range(_COILS) if sizes[axis] == 1))
+    _check_size(slices.shape)
+    if not sets:  # A volume is fully sampled along its first axis, so that falls into slices.
+        slices = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(slices, 3), axis=3, norm="ortho"), 3)
+    return np.moveaxis(slices, 3, 1).reshape(-1, count, sizes[_COILS], *sizes[1:_COILS])
 
 
 def _fastmri(path: Path) -> Scan:
@@ -144,7 +169,10 @@ def _fastmri(path: Path) -> Scan:
     with h5py.File(path, "r") as file:
         if not isinstance(dataset := file.get("kspace"), h5py.Dataset):
             raise ValueError(f"it has no dataset `kspace`, only {', '.join(file) or 'nothing'}")
-        shape = dataset.shape
+        shape, header = (
+            dataset.shape,
+            np.asarray(file["ismrmrd_header"][()] if "ismrmrd_header" in file else b""),
+        )
         _check_complex(dataset.dtype)
     if len(shape) not in (3, 4):
         raise ValueError(f"`kspace` has shape {shape}, not (slices, coils, rows, columns)")
@@ -155,4 +183,22 @@ def _fastmri(path: Path) -> Scan:
         with naming(path), h5py.File(path, "r") as file:
             return np.reshape(file["kspace"][index], each)
 
-    return Scan(shape[0], each, read, stacked=True)
+    return Scan(shape[0], each, read, True, *_ismrmrd(header.ravel()[0], each[1:]))
+
+
+def _ismrmrd(header: Any, shape: tuple[int, ...]) -> tuple[slice, tuple[int, int] | None]:
+    """Return the lines that are no padding, and the image's size, as far as a header has them."""
+    text = header.decode(errors="replace") if isinstance(header, bytes) else str(header)
+
+    def number(*tags: str) -> int | None:
+        found = re.search(
+            ".*?".join(rf"<(?:\w+:)?{tag}>" for tag in tags) + r"\s*(\d+)", text, re.S
+        )
+        return int(found[1]) if found else None
+
+    centre, last = (number("kspace_encoding_step_1", tag) for tag in ("center", "maximum"))
+    height, width = (number("reconSpace", "matrixSize", tag) for tag in "xy")
+    lines = slice(None)
+    if centre is not None and last and (first := shape[1] // 2 - centre) >= 0:
+        lines = slice(first, first + last + 1)
+    return lines, (min(height, shape[0]), min(width, shape[1])) if height and width else None

@@ -79,6 +79,12 @@ class TiffStack(ImageFile):
                 picture = _picture(page, samples, _turn(tiff, sources))
                 yield replace(picture, nodata=_nodata(sources[0][0]), channel=channel)
 
+    def stack_axes(self) -> dict[str, int]:
+        with tifffile.TiffFile(self.path) as tiff:
+            pairs = zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)
+            # A plain shape calls all its axes Q.
+            return {a + str(i) * (a == "Q"): n for i, (a, n) in enumerate(pairs) if a not in "YXS"}
+
     def formats(self) -> list[str]:
         return ["TIFF"]
 

@@ -13,6 +13,7 @@ from maid_torch.imaging.borders import extend_plainly, fold
 from maid_torch.imaging.cosine import frequencies, power_spectra
 from maid_torch.imaging.files.reading import read_plane
 from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.imaging.operators.kernels import check_kernel
 from maid_torch.imaging.ridges.filter_bank import check_size
 
 _LARGEST_KERNEL = 129
@@ -53,6 +54,7 @@ class Blur(_Blurring):
                 f"{kernel.sum():.3g}. A blur kernel has at most {_LARGEST_KERNEL} a side, and a "
                 "positive sum."
             )
+        check_kernel(kernel, path)
         side = max(kernel.shape) | 1
         # The pixel at size // 2 is the centre, as in SciPy.
         top, left = (side // 2 - size // 2 for size in kernel.shape)

@@ -3,13 +3,14 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from maid_torch.imaging.files.reading import read_plane
+from maid_torch.imaging.files.reading import pages, read_plane
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
 
@@ -128,6 +129,11 @@ class Masking(Inpainting):
 
 
 def read_mask(path: str | os.PathLike[str]) -> Tensor:
-    """Return where a file's values are above half of their largest."""
-    values = read_plane(path)
-    return values > values.max() / 2
+    """Return where a file is neither zero nor transparent."""
+    values, picture = read_plane(path), next(pages(Path(path)))
+    with Path(path).open("rb") as file:
+        lossy = file.read(2) == b"\xff\xd8"  # JPEG leaves ripples in the zeros.
+    known = values > values.max() / 2 if lossy else values != 0
+    opaque = torch.from_numpy(picture.samples[..., list(picture.alpha)].all(2))
+    # Holes that are cut into a black picture are still its only holes.
+    return opaque & known if (opaque & known).any() or opaque.all() else opaque

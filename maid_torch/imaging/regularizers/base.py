@@ -1,6 +1,7 @@
 """What all regularisers share."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -8,6 +9,9 @@ from torch import Tensor, nn
 from maid_torch.lower.energy import Energy, default
 
 REFERENCE_SIGMA = 0.1
+
+Spread = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
+"""``f(gradient, x)`` applies a gradient for pictures to an x of another form, such as a volume."""
 
 
 class Regularizer(nn.Module, Energy):
@@ -69,7 +73,7 @@ class Regularizer(nn.Module, Energy):
         """
         return ()
 
-    def denoise_quickly(self, noisy: Tensor) -> Tensor | None:
+    def denoise_quickly(self, noisy: Tensor, spread: Spread | None = None) -> Tensor | None:
         """Return nearly the minimiser of ``½‖x − noisy‖² + self(x)``, if there is a short way."""
         return None
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from maid_torch.imaging.regularizers.base import Spread
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import Ridges
 
@@ -32,7 +33,7 @@ def flat_weights(model: nn.Module) -> Tensor:
 
 
 @torch.no_grad()
-def stepped(ridges: Ridges, steps: Tensor, noisy: Tensor) -> Tensor:
+def stepped(ridges: Ridges, steps: Tensor, noisy: Tensor, spread: Spread | None = None) -> Tensor:
     """Take the steps on ``½‖x − noisy‖² + ridges(x)``. No value is read from the device."""
     x, move, shapes = noisy.clone(), torch.zeros_like(noisy), ridges.potential.shapes
     assert shapes is not None
@@ -42,6 +43,7 @@ def stepped(ridges: Ridges, steps: Tensor, noisy: Tensor) -> Tensor:
         smooth = Ridges(
             ridges.kernels / smoothing, smoothing * ridges.gains, potential, ridges.mirrored
         )
-        gradient = ridge_sum(smooth, x).gradient(x).add_(x - noisy, alpha=pull)
+        slopes = ridge_sum(smooth, x).gradient
+        gradient = (spread(slopes, x) if spread else slopes(x)).add_(x - noisy, alpha=pull)
         x += move.mul_(momentum).sub_(gradient, alpha=size)
     return x

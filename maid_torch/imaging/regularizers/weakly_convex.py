@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from maid_torch.imaging.cosine import opponent_colours
-from maid_torch.imaging.regularizers.base import Regularizer
+from maid_torch.imaging.regularizers.base import Regularizer, Spread
 from maid_torch.imaging.regularizers.frame_bound import frame_bound, tightened
 from maid_torch.imaging.regularizers.ridge import (
     RidgeRegularizer,
@@ -85,9 +85,9 @@ class WeaklyConvexRidge(RidgeRegularizer):
         """Whether it has a schedule of steps that was fitted to its present weights."""
         return self.schedule is not None and self.schedule.suits(self)
 
-    def denoise_quickly(self, noisy: Tensor) -> Tensor | None:
+    def denoise_quickly(self, noisy: Tensor, spread: Spread | None = None) -> Tensor | None:
         schedule = self.schedule if self.scheduled else None
-        return None if schedule is None else stepped(self.ridges(), schedule.steps, noisy)
+        return None if schedule is None else stepped(self.ridges(), schedule.steps, noisy, spread)
 
     def start_from(self, other: Regularizer) -> None:
         """Take the weights of another model of the same shape."""

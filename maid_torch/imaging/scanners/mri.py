@@ -10,8 +10,11 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.measurement import Measurement
 from maid_torch.imaging.operators import CoilSampling
+from maid_torch.imaging.scanners.folds import second_set
 
 _LEAST_CENTRE, _MOST_CENTRE = 6, 24  # samples a side, for the sensitivities
+_ROUNDING = 3e-7  # of the largest sample
+_NEAR = 2  # samples from the middle, within which an echo is left where it is
 
 
 def images_of(kspace: Tensor) -> Tensor:
@@ -24,6 +27,23 @@ def images_of(kspace: Tensor) -> Tensor:
 def zero_filled(kspace: Tensor) -> Tensor:
     """Return the classical reconstruction: the root sum of squares of the coils' images."""
     return images_of(kspace).abs().square().sum(0).sqrt()
+
+
+def _sampled(kspace: Tensor) -> Tensor:
+    """Mark what was measured. An FFT there and back leaves rounding errors in the rest."""
+    sizes = kspace.abs().amax(0)
+    return sizes > _ROUNDING * sizes.max()
+
+
+def _echo(kspace: Tensor) -> tuple[int, ...]:
+    """Return the shift that brings an echo to the middle, if it is far from there.
+
+    That only tilts the image's phase, which the sensitivities then hold.
+    """
+    power = kspace.abs().double().square().sum(0).cpu()
+    peak = divmod(int(power.argmax()), power.shape[1])
+    shifts = (size // 2 - place for size, place in zip(power.shape, peak, strict=True))
+    return tuple(shift if abs(shift) > _NEAR else 0 for shift in shifts)
 
 
 def check_kspace(kspace: Tensor, calibrates: bool) -> None:
@@ -41,7 +61,8 @@ def check_kspace(kspace: Tensor, calibrates: bool) -> None:
                 "k-space has its zero frequency in a corner, or at an edge, but it must be in the "
                 "middle. Apply numpy.fft.fftshift(kspace, axes=(-2, -1))."
             )
-    if calibrates and min(sides := _centre(power > 0)) < _LEAST_CENTRE:
+    sides = _centre(_sampled(kspace).roll(_echo(kspace), (0, 1)))
+    if calibrates and kspace.any() and min(sides) < _LEAST_CENTRE:
         raise ValueError(
             f"k-space has no fully sampled centre to estimate the coils' sensitivities from: only "
             f"{sides[0]}×{sides[1]} samples there are complete, and {_LEAST_CENTRE} a side are "
@@ -70,25 +91,38 @@ def measurement(kspace: Tensor, sensitivities: Tensor | None = None) -> Measurem
     Those are the coils' blurred images over their root sum of squares. They also hold the image's
     smooth phase, which leaves an image that is nearly real.
     """
-    sampled = (kspace != 0).any(0)
+    if sensitivities is None:
+        kspace = kspace.roll(_echo(kspace), (1, 2))
+    sampled = _sampled(kspace)
     sides = _centre(sampled.cpu())
     centre = torch.zeros(sampled.shape, device="cpu")
     tapers = [torch.hann_window(side + 2, periodic=False, device="cpu")[1:-1] for side in sides]
     centre[_window(sampled.shape, sides)] = tapers[0].outer(tapers[1])
     centre = centre.to(kspace.device)
     maps = images_of(kspace * centre) if sensitivities is None else sensitivities.to(kspace)
-    sizes = maps.abs().square().sum(0).sqrt()
+    sizes = maps.abs().square().sum(-3, keepdim=True).sqrt()
     maps = maps / sizes.where(sizes > 0, 1.0)
+    if sensitivities is None:
+        second = second_set(kspace[:, *_window(sampled.shape, sides)], maps)
+        maps = maps if second is None else torch.stack([maps, second])
     sampled, spare = (torch.fft.ifftshift(mask) for mask in (sampled, sampled & (centre == 0)))
     values = torch.view_as_real(torch.fft.fft2(images_of(kspace), norm="ortho"))[None]
     known, spare = (mask[None, None, ..., None] for mask in (sampled, spare))
     return Measurement(CoilSampling(maps, sampled), values * known, known, spare, pictorial=False)
 
 
-def magnitude(measured: Measurement, x: Tensor) -> Tensor:
-    """Return the root sum of squares of the coils, with ``x`` filling in what was not measured."""
+def magnitude(
+    kspace: Tensor, measured: Measurement, x: Tensor, padding: Tensor, own: bool
+) -> Tensor:
+    """Return the root sum of squares of the coils, with ``x`` filling in what was not measured.
+
+    The columns of ``kspace`` that are ``padding`` stay zero. ``own`` says that the sensitivities
+    were estimated from it.
+    """
     coils = cast(CoilSampling, measured.operator)
     spectra = measured.values.where(coils.sampled, coils.spectra(x))
+    padding = padding.roll(_echo(kspace)[1] * own)
+    spectra = spectra * ~torch.fft.ifftshift(padding).to(x.device)[:, None]
     images = torch.fft.ifft2(torch.view_as_complex(spectra)[0], norm="ortho")
     result: Tensor = images.abs().square().sum(0).sqrt()
     return result
