@@ -34,8 +34,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import the imaging code, and the libraries it needs, only when it is first used."""
-    if name == "imaging":
-        return import_module("maid_torch.imaging")
+    if name in ("estimators", "imaging"):
+        return import_module(f"maid_torch.{name}")
     homes = {"load_model": "model_file", "reconstruct": "apply.api", "restore": "apply.api"}
     if module := homes.get(name):
         return getattr(import_module(f"maid_torch.imaging.{module}"), name)

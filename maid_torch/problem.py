@@ -20,6 +20,7 @@ from maid_torch.lower.statement import Constant, ErrorConstants, Statement, sour
 from maid_torch.lower.variables.nonsmooth import Proximal, make_term
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
+from maid_torch.runtime.prepared import interrupted
 from maid_torch.runtime.ranks import Ranks
 
 _NO_LOSS = AutogradEnergy(lambda x, *_: x.new_zeros(len(x)), "upper")
@@ -228,6 +229,13 @@ class BilevelProblem:
     @property
     def samples(self) -> Samples:
         return self.statement.samples
+
+    def solve_steadily(self, eps: float) -> LowerSolution:
+        """Solve for a caller that runs no code of the user's, and so may keep what is derived."""
+        if type(self).solve is not BilevelProblem.solve or "solve" in vars(self):
+            with interrupted():
+                return self.solve(eps)
+        return to_user_solution(self._level, self._level.solve(float(eps), join=True))
 
     def as_layer(self, tried: Tried | None) -> LowerLevel:
         """Return the lower level alone, without trying what an earlier call has ``tried``."""

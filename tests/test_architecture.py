@@ -6,6 +6,7 @@ import pytest
 from known import Smoothing
 from runs import ROOT
 
+import maid_torch
 from maid_torch import lower
 
 # Each part may import those in later groups, and itself.
@@ -14,7 +15,7 @@ ORDER = [
     {"cli"},
     {"experiments"},
     {"commands"},
-    {"training", "deepinv", "baselines"},
+    {"training", "estimators", "deepinv", "baselines"},
     {"imaging"},
     {"layer"},
     {"optimizer", "problem"},
@@ -44,6 +45,8 @@ def faults(part, source):
     for name in imported(source):
         other = name[1] if len(name) > 1 else ""
         upwards = other != part and RANK.get(other, -1) <= RANK[part]
+        if part == "estimators":  # They are written on the public interface alone.
+            upwards = other not in (part, *maid_torch.__all__)
         inside = part in THROUGH_THE_INTERFACE and other == "lower" and name[2] not in lower.__all__
         if upwards or inside:
             found.append(".".join(name))

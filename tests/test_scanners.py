@@ -180,8 +180,9 @@ def test_ct_beats_filtered_back_projection_on_another_projectors_views(command):
     weight = command("reconstruct", "ct", "a.npy", *flags).split("weight ")[1].split(",")[0]
     assert decibels(np.load("out/a.npy"), PHANTOM) > decibels(iradon(views.T, degrees), PHANTOM) + 5
     flags += ["--weight", weight, "--overwrite"]
-    assert "add --centre 22.0" in command("reconstruct", "ct", "b.npy", *flags)
+    assert "at detector 22.0" in command("reconstruct", "ct", "b.npy", *flags, "--centre", 24)
     assert "warning" not in command("reconstruct", "ct", "b.npy", *flags, "--centre", 22)
+    assert "centre 22.0" in command("reconstruct", "ct", "b.npy", *flags)
     assert decibels(np.load("out/b.npy"), np.load("out/a.npy")) > 33
     assert "overwrite the input" in command(
         "reconstruct", "ct", "a.npy", *flags, "--out", ".", code=2

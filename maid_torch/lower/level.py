@@ -54,9 +54,9 @@ class LowerLevel:
 
     # Solving.
 
-    def solve(self, eps: float) -> Solution:
+    def solve(self, eps: float, join: bool = False) -> Solution:
         check_current(self.statement)
-        with steady():
+        with steady(join):
             return self._kept(certificate.solve(self.evaluator(), self.start, eps))
 
     def certify(self, x: Tensor) -> Solution:

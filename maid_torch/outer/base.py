@@ -4,10 +4,10 @@ import inspect
 import math
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -32,6 +32,21 @@ _GROUP_KEYS = {"params", "param_names", "name", "bounds", "differentiable"}
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 _state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 _load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
+
+
+class Solvable(Protocol):
+    def solve_steadily(self, eps: float) -> LowerSolution: ...
+
+
+@dataclass(frozen=True)
+class _Solving:
+    """A closure of our own, which is known to change nothing."""
+
+    optimizer: "InexactOptimizer"
+    problem: Solvable
+
+    def __call__(self) -> LowerSolution:
+        return self.problem.solve_steadily(self.optimizer.eps)
 
 
 class InexactOptimizer(torch.optim.Optimizer):
@@ -119,6 +134,12 @@ class InexactOptimizer(torch.optim.Optimizer):
                 warnings.warn(self._idle_run(), stacklevel=3)
         return torch.tensor(self.history[-1]["loss"], dtype=torch.float64, device="cpu")
 
+    def steps(self, problem: Solvable) -> Iterator[StepRecord]:
+        """Yield each step's record. This is the loop of every run, and is internal."""
+        while not self.done:
+            self.step(_Solving(self, problem))
+            yield self.history[-1]
+
     def _idle_run(self) -> str:
         reasons = {
             Status.CONVERGED: "The parameters were at a stationary point already.",
@@ -137,7 +158,8 @@ class InexactOptimizer(torch.optim.Optimizer):
         parameters = Parameters(self.param_groups)
         parameters.check(parameters.read())
         state, meter = self._state.fitted(parameters), Meter(self.budget, self._work)
-        objective = Objective(partial(self._solve, closure), parameters, state.calibration, meter)
+        solve, ours = partial(self._solve, closure), isinstance(closure, _Solving)
+        objective = Objective(solve, parameters, state.calibration, meter, ours)
         step, first = None, state.layout != self._state.layout
         try:
             try:

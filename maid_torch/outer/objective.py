@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -123,8 +124,9 @@ class Objective:
         parameters: Parameters,
         calibration: Calibration,
         meter: Meter,
+        ours: bool = False,
     ) -> None:
-        self._solve, self._meter = solve, meter
+        self._solve, self._meter, self._ours = solve, meter, ours
         self.parameters, self.calibration = parameters, calibration
         self.current: Point
         self.delta = self.gradient_norm = math.nan
@@ -337,9 +339,9 @@ class Objective:
 
     def _evaluate(self, theta: Tensor, eps: float) -> Point:
         self.parameters.write(theta)
-        first = self._first
+        first = None if self._ours else self._first  # Only a user's closure can change the problem.
         before = None if first is None else first.level.fingerprint(first.solution, whole=False)
-        with torch.enable_grad(), interrupted():
+        with torch.enable_grad(), nullcontext() if self._ours else interrupted():
             level, solution = unwrap(self._solve(eps))
         if first is not None and before is not None:
             if whole := level is not first.level:

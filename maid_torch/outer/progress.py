@@ -21,6 +21,10 @@ class Status(StrEnum):
     CONVERGED = "converged"
     BUDGET_SPENT = "budget spent"
     PRECISION_LIMIT = "precision limit"
+    # Only `minimize` returns these. The optimizer can then go on.
+    SETTLED = "settled"
+    NO_IMPROVEMENT = "no improvement"
+    TIME_LIMIT = "time limit"
 
 
 class Finished(NamedTuple):

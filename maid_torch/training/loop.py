@@ -130,8 +130,7 @@ class Run:
                 warnings.filterwarnings("ignore", "The run ended without")  # `finish` says so.
                 if self._board:
                     stack.enter_context(self._board)
-                while not optimizer.done:
-                    optimizer.step(lambda: self.problem.solve(optimizer.eps))
+                for _ in optimizer.steps(self.problem):
                     self._on_rank_zero(lambda: self._log(progress))
                     if (
                         self.ranks.max(time.monotonic() - saved)[0]

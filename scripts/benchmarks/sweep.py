@@ -1,4 +1,4 @@
-"""The learned weight from faint noise to strong, beside the classical result and the best weight."""
+"""The learned weight at many noise levels, beside the classical result and the best weight."""
 
 import math
 import warnings
@@ -64,9 +64,14 @@ def ct(sigma: float) -> Case:
     return _pictorial(Measurement.of_pixels(beam, views[None, None]), truth)
 
 
-def coils(sigma: float) -> Case:
+def filled_coils(sigma: float) -> Case:
+    """The same for an object that fills the field of view, where the sensitivities are poor."""
+    return coils(sigma, _photograph(_SIDE))
+
+
+def coils(sigma: float, truth: Tensor | None = None) -> Case:
     """Four coils measure every third column. The noise is that of the image from all of them."""
-    truth, places = _photograph(_SIDE), torch.linspace(-1, 1, _SIDE)
+    truth, places = _phantom() if truth is None else truth, torch.linspace(-1, 1, _SIDE)
     spots = (1, 0), (-1, 0), (0, 1), (0, -1)
     maps = torch.stack(
         [
@@ -112,13 +117,13 @@ def row(make: Callable[[float], Case], sigma: float) -> str:
         scores[onward] = score(2.0**onward)
     ours = scores[0] if setting.classical is None else decibels(classical)
     return (
-        f"{make.__name__}, noise {sigma:g}: classical {decibels(classical):.1f} dB, ours {ours:.1f}, "
-        f"the best weight {scores[best]:.1f} (at {2.0**best:g} times {weight:.2g})"
+        f"{make.__name__}, noise {sigma:g}: classical {decibels(classical):.1f} dB, "
+        f"ours {ours:.1f}, the best weight {scores[best]:.1f} (at {2.0**best:g} times {weight:.2g})"
     )
 
 
 def sweep(bench: Bench) -> None:
     warnings.simplefilter("ignore")
-    for make in (blur, mask, coils, ct):
+    for make in (blur, mask, coils, filled_coils, ct):
         for sigma in LEVELS:
             print(row(make, sigma), flush=True)

@@ -75,6 +75,8 @@ class Measurement:
             operator that the model was trained for.
         spare: Which of those may be held out, all along any axis of length one together.
         pictorial: Whether neighbours along the last two axes are alike, as they are not in k-space.
+        caution: Where what is held out is easier to predict than what is missing, the least weight
+            over the one that the held-out error would ask for as noise.
     """
 
     operator: ForwardOperator
@@ -82,6 +84,7 @@ class Measurement:
     known: Tensor | None = None
     spare: Tensor | None = None
     pictorial: bool = True
+    caution: float = 0.0
 
     @classmethod
     def of_pixels(cls, operator: ForwardOperator, values: Tensor) -> "Measurement":

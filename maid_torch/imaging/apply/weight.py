@@ -131,7 +131,8 @@ def _learned(
         x = _refine(energy, values, x, bounds, error, gains, lambda s: report((1 - _APPROACH) * s))
     assert energy.log_weight is not None
     with torch.no_grad():
-        setting = setting._replace(weight=energy.log_weight.exp().item())
+        least = measurement.caution * error(x).item() * (setting.white / setting.level) ** 2
+        setting = setting._replace(weight=max(least, energy.log_weight.exp().item()))
         spread = (measurement.values[held] / setting.white).var().item()
         return _judged(
             setting, squares(gain * x)[held], training, lambda v: squares(v)[held], spread

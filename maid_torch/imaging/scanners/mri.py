@@ -14,6 +14,7 @@ from maid_torch.imaging.scanners.folds import second_set
 
 _LEAST_CENTRE, _MOST_CENTRE = 6, 24  # samples a side, for the sensitivities
 _ROUNDING = 3e-7  # of the largest sample
+_CAUTION = 2.0  # A sample on a measured line is far easier to predict than a whole line is.
 _NEAR = 2  # samples from the middle, within which an echo is left where it is
 
 
@@ -108,7 +109,8 @@ def measurement(kspace: Tensor, sensitivities: Tensor | None = None) -> Measurem
     sampled, spare = (torch.fft.ifftshift(mask) for mask in (sampled, sampled & (centre == 0)))
     values = torch.view_as_real(torch.fft.fft2(images_of(kspace), norm="ortho"))[None]
     known, spare = (mask[None, None, ..., None] for mask in (sampled, spare))
-    return Measurement(CoilSampling(maps, sampled), values * known, known, spare, pictorial=False)
+    coils = CoilSampling(maps, sampled)
+    return Measurement(coils, values * known, known, spare, pictorial=False, caution=_CAUTION)
 
 
 def magnitude(

@@ -1,0 +1,104 @@
+"""The lower level: a linear model with a penalty for each feature, fitted on every fold at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from maid_torch import Energy
+from maid_torch.estimators.families import Gaussian
+
+_MOST_FOLDS, _MOST_RANK, _MOST_ENTRIES = 10, 2000, 2**25  # that a preconditioner is built for
+_STALE = 0.7  # It is built anew once a penalty or a curvature has moved so far in its logarithm.
+
+
+class Fits(Energy):
+    """x has the axes (1, features + 1, folds, outputs), and its last row is the intercept.
+
+    Args:
+        features: Dense or sparse, shape ``(rows, features)``.
+        targets: Shape ``(rows, outputs)``.
+        weights: Each row's in each fold, shape ``(rows, folds)``.
+        family: The likelihood.
+        penalties: Returns them, shape ``(features, outputs or 1)``.
+    """
+
+    def __init__(
+        self,
+        features: Tensor,
+        targets: Tensor,
+        weights: Tensor,
+        family: Gaussian,
+        penalties: Callable[[], Tensor],
+    ) -> None:
+        self.features, self.targets, self.weights = features, targets[:, None], weights[..., None]
+        self.family, self.penalties = family, penalties
+        self._built: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+
+    def start(self) -> Tensor:
+        shape = 1, self.features.shape[1] + 1, self.weights.shape[1], self.targets.shape[2]
+        return self.targets.new_zeros(shape)
+
+    def scores(self, x: Tensor) -> Tensor:
+        return (self.features @ x[0, :-1].flatten(1)).view(-1, *x.shape[2:]) + x[0, -1]
+
+    def losses(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Return the weighted sum over rows and folds, for each output that has its own."""
+        return (weights * self.family.losses(self.scores(x), self.targets)).sum((0, 1))
+
+    def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
+        energy = self.losses(x, self.weights).sum()
+        energy = energy + 0.5 * (self.penalties()[:, None] * x[0, :-1].square()).sum()
+        if x.shape[3] > 1 and not self.family.apart:  # A softmax leaves the intercepts' sum open.
+            energy = energy + 0.5 * x[0, -1].sum(1).square().sum()
+        return energy[None]
+
+    @torch.no_grad()
+    def preconditioner(self, x: Tensor, *data: Tensor) -> Callable[[Tensor], Tensor]:
+        """Invert the Hessian for penalties that differ between the outputs by a factor alone."""
+        logs = self.penalties().log()
+        levels = logs.mean(0)
+        weights = self.weights * self.family.curvatures(self.scores(x)).mean(2, keepdim=True)
+        weights = weights[..., 0].T.clamp(min=1e-12 * self.weights.max())
+        if len(weights) > _MOST_FOLDS:
+            weights = weights.mean(0, keepdim=True)
+        totals, shape = weights.sum(1)[:, None, None], (logs - levels).mean(1)
+        now = torch.cat([shape, totals.flatten().log()])
+        if self._built is None or (now - self._built[0]).abs().max() > _STALE:
+            self._built = now, *self._spectra(weights, (-shape / 2).exp())
+        built, means, values, vectors = self._built
+        scales, levels = (-built[: len(shape), None] / 2).exp(), levels.exp()
+
+        def inverse(v: Tensor) -> Tensor:
+            slopes, intercept = v[0].transpose(0, 1).split([len(scales), 1], 1)
+            slopes = scales * (slopes - means * intercept)
+            if vectors.numel():
+                slopes = slopes - vectors @ (vectors.mT @ slopes / (values + levels))
+            slopes = scales * slopes / (levels if vectors.numel() else values + levels)
+            return torch.cat([slopes, intercept / totals - means.mT @ slopes], 1).transpose(0, 1)[
+                None
+            ]
+
+        def for_softmax(v: Tensor) -> Tensor:
+            """What all classes share changes no probability, and feels only the penalty."""
+            shared = v.mean(3, keepdim=True)
+            stiffness = torch.cat([logs.exp(), logs.new_full((1, 1), v.shape[3])])
+            return inverse(v - shared) + shared / stiffness[:, None]
+
+        return for_softmax if x.shape[3] > 1 and not self.family.apart else inverse
+
+    def _spectra(self, weights: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the features' means, and for their centred and scaled Gram matrix G = V Vᵀ the
+        eigenvalues and V. If that is too large, they are its diagonal and nothing."""
+        a, totals = self.features, weights.sum(1, keepdim=True)
+        means = (a.t() @ weights.T).T / totals
+        if min(a.shape) > _MOST_RANK or len(weights) * a.shape.numel() > _MOST_ENTRIES * 8:
+            variances = (((a * a).t() @ weights.T).T - totals * means.square()).clamp(min=0)
+            return means[..., None], (variances * scales.square())[..., None], means.new_empty(0)
+        dense, values, vectors = a.to_dense(), [], []
+        for mean, weight in zip(means, weights, strict=True):
+            b = (dense - mean) * weight.sqrt()[:, None] * scales
+            found, basis = torch.linalg.eigh(b @ b.T if (wide := len(b) < len(mean)) else b.T @ b)
+            values.append(found.clamp(min=0))
+            vectors.append(b.T @ basis if wide else basis * values[-1].sqrt())
+        return means[..., None], torch.stack(values)[..., None], torch.stack(vectors)

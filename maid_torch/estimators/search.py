@@ -1,0 +1,143 @@
+"""Learning the penalties by cross-validation, under a prior that keeps them near a shared one."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch.estimators.families import Gaussian
+from maid_torch.estimators.fits import Fits
+
+Array = NDArray[Any]
+
+_GRID = torch.arange(6.0, -14.0, -1.5, device="cpu")  # log penalties, against the number of rows
+_BOUNDS = -16.0, 16.0
+_NOTHING = 0.05  # A gain in log-likelihood that means nothing.
+_MOST_STEPS = 100
+_DIGITS = 32  # A log penalty is kept to one over this, so rounding errors do not reach the fit.
+
+
+class Fitted(NamedTuple):
+    coefficients: Array  # (outputs, features)
+    intercepts: Array
+    penalties: Array  # (outputs or 1, groups)
+
+
+def fit(
+    features: Any,
+    targets: Array,
+    weights: Array,
+    splits: Sequence[tuple[Array, Array]],
+    labels: Array,
+    family: Gaussian,
+    spread: float,
+    device: str,
+) -> Fitted:
+    """Learn a penalty for each of the features' ``labels``, and fit all rows with those.
+
+    ``spread`` is the prior's standard deviation of a log penalty about the mean of them all.
+    """
+
+    def tensor(values: Any) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=device)
+
+    matrix, centres, variances = _standardised(features, weights, labels, device)
+    training, validation = (
+        tensor(
+            np.column_stack([weights * np.bincount(rows, minlength=len(weights)) for rows in part])
+        )
+        for part in zip(*splits, strict=True)
+    )
+    if not (training.sum(0).min() > 0 and validation.sum() > 0):
+        raise ValueError("A fold has no rows to fit or none to judge, or only some of weight zero.")
+    index, rows = torch.tensor(labels, device=device), float(weights.sum())
+    shape = len(variances), targets.shape[1] if family.apart else 1
+    logs, centre = tensor(np.zeros(shape)).requires_grad_(), tensor(np.zeros((len(variances), 1)))
+
+    def fits(weights: Tensor) -> Fits:
+        return Fits(
+            matrix, tensor(targets), weights, family, lambda: rows * (logs + centre).exp()[index]
+        )
+
+    folds, count = fits(training), validation.sum()
+
+    def criterion(x: Tensor) -> Tensor:
+        # A row that is judged in several folds still counts once.
+        judged = count.clamp(max=rows)
+        return family.criterion(folds.losses(x, validation[..., None]) * judged / count, judged)
+
+    problem = BilevelProblem(
+        folds,
+        lambda x: criterion(x).sum()[None],
+        folds.start(),
+        penalty=lambda: (logs - logs.mean(0)).square().sum() / (2 * spread**2),
+    )
+    # The penalties may be alike for the standardised features, or for those that were given.
+    given = tensor(np.log(np.mean(variances) / variances)[:, None])
+    starts = []
+    for offsets in (0 * given, given)[: 1 + bool(given.std(correction=0) > 0.2 > 0.1 * spread)]:
+        centre.copy_(offsets)
+        starts.append((*_shared(problem, logs, criterion), offsets))
+    _, best, offsets = min(starts, key=lambda start: start[0])
+    logs.data.copy_(best)
+    centre.copy_(offsets)
+    _learn(problem, logs)
+    logs.data.copy_((logs * _DIGITS).round() / _DIGITS)
+
+    whole = fits(tensor(weights[:, None]))
+    x = BilevelProblem(whole, lambda x: x.new_zeros(1), whole.start()).solve(1e-10).x[0, :, 0]
+    coefficients = x[:-1].cpu().numpy().T / np.sqrt(variances[labels])
+    penalties = rows * (logs + centre).detach().exp().cpu().numpy().T * variances
+    return Fitted(coefficients, x[-1].cpu().numpy() - coefficients @ centres, penalties)
+
+
+def _standardised(
+    features: Any, weights: Array, labels: Array, device: str
+) -> tuple[Tensor, Array, Array]:
+    """Scale each group to a mean variance of one. Return that, what was subtracted, and those."""
+    shares, sparse = weights / weights.sum(), scipy.sparse.issparse(features)
+    means = features.T @ shares
+    if sparse:
+        own = features.multiply(features).T @ shares - means**2
+    else:
+        own = shares @ (features := features - means) ** 2
+    own = np.where(own > (1e-7 if sparse else 1e-13) ** 2 * means**2, own, 0.0)  # or it is constant
+    variances = np.bincount(labels, own) / np.bincount(labels)
+    variances[variances == 0] = variances.mean() or 1.0
+    scales = (own > 0) / np.sqrt(variances[labels])
+    if not sparse:
+        return torch.tensor(features * scales, device=device), means, variances
+    entries = scipy.sparse.coo_array(features @ scipy.sparse.diags(scales))
+    places, values = torch.tensor(np.stack([entries.row, entries.col])), torch.tensor(entries.data)
+    matrix = torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=False)
+    return matrix.coalesce().to(device), 0 * means, variances
+
+
+def _shared(problem: BilevelProblem, logs: Tensor, criterion: Any) -> tuple[float, Tensor]:
+    """Return the loss with the best shared penalty of each target, and those penalties."""
+    losses: list[Tensor] = []
+    for value in _GRID:
+        logs.data.fill_(value)
+        solution = problem.solve(1e-2 * min(1.0, (-value).exp().item()))
+        losses.append(criterion(solution.x).detach().cpu())
+        least, places = torch.stack(losses).min(0)
+        if (losses[-1] > least + 1).all():
+            break
+    return least.sum().item(), _GRID[places].to(logs)
+
+
+def _learn(problem: BilevelProblem, logs: Tensor) -> None:
+    optimizer = MAIDOptimizer([{"params": [logs], "bounds": _BOUNDS}])
+    losses = [problem.solve(1e-3).loss]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The run ended without")  # The start was right.
+        while not optimizer.done and len(losses) <= _MOST_STEPS:
+            losses.append(optimizer.step(lambda: problem.solve(optimizer.eps)).item())
+            if len(losses) > 2 and losses[-3] - losses[-1] < 2 * _NOTHING * logs.shape[1]:
+                break
