@@ -32,7 +32,6 @@ problem = BilevelProblem(
 )
 before = accuracy()
 optimizer = MAIDOptimizer([logits], budget=1500)
-while not optimizer.done:
-    optimizer.step(lambda: problem.solve(optimizer.eps))
+optimizer.minimize(problem)
 print(f"Test accuracy: {before:.1%} with equal weights, {accuracy():.1%} with the learned ones.")
 print(f"The weight fell for {(logits[wrong] < 0).float().mean():.0%} of the wrong labels.")

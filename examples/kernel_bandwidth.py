@@ -36,9 +36,9 @@ problem = BilevelProblem(
     upper_lipschitz=lambda: 2 * kernels()[1].square().sum() / len(b_valid),
 )
 optimizer = MAIDOptimizer([log_bandwidth, log_penalty], tolerance=1e-3)
-while not optimizer.done:
-    loss = optimizer.step(lambda: problem.solve(optimizer.eps))
+status = optimizer.minimize(problem)
+loss = optimizer.history[-1]["loss"]
 
 test_loss = (kernel(distances_test) @ problem.solve(1e-6).x - b_test).square().mean()
-print(f"{optimizer.status}: bandwidth {log_bandwidth.exp():.3g}, penalty {log_penalty.exp():.3g}")
+print(f"{status}: bandwidth {log_bandwidth.exp():.3g}, penalty {log_penalty.exp():.3g}")
 print(f"Mean squared error: validation {loss:.4f}, test {test_loss:.4f}")

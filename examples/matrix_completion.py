@@ -23,8 +23,7 @@ problem = BilevelProblem(
 )
 first = problem.solve(1e-2).x
 optimizer = MAIDOptimizer([log_weight], budget=1000)
-while not optimizer.done:
-    optimizer.step(lambda: problem.solve(optimizer.eps))
+optimizer.minimize(problem)
 last = problem.solve(1e-2).x
 before, after = ((x - truth).square().mean().sqrt() for x in (first, last))
 print(f"Weight {log_weight.exp():.2f}. Error: {before:.2f} at the start, {after:.2f} at the end.")

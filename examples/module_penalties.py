@@ -26,9 +26,8 @@ problem = BilevelProblem(
     x0=dict(model.named_parameters()),
 )
 optimizer = MAIDOptimizer([{"params": [log_decays], "bounds": (-7, 3)}], tolerance=1e-3)
-while not optimizer.done:
-    optimizer.step(lambda: problem.solve(optimizer.eps))
+status = optimizer.minimize(problem)
 model.load_state_dict(problem.solve(1e-4).x)
 
 test_loss = F.cross_entropy(model(test[0]), test[1]).item()
-print(f"{optimizer.status}: validation {optimizer.history[-1]['loss']:.4f}, test {test_loss:.4f}")
+print(f"{status}: validation {optimizer.history[-1]['loss']:.4f}, test {test_loss:.4f}")

@@ -30,9 +30,8 @@ problem = BilevelProblem(
 )
 first = problem.solve(1e-2).x
 optimizer = MAIDOptimizer([log_decay], tolerance=1e-2)
-while not optimizer.done:
-    optimizer.step(lambda: problem.solve(optimizer.eps))
+status = optimizer.minimize(problem)
 last = problem.solve(1e-2).x
 
-print(f"{optimizer.status}: weight decay {log_decay.exp():.2g}")
+print(f"{status}: weight decay {log_decay.exp():.2g}")
 print(f"Test error: {error(first, *test):.3f} at the start, {error(last, *test):.3f} now.")

@@ -31,8 +31,7 @@ problem = BilevelProblem(
 )
 first = problem.solve(1e-3).x
 optimizer = MAIDOptimizer([log_l1, log_weights], budget=2000)
-while not optimizer.done:
-    optimizer.step(lambda: problem.solve(optimizer.eps))
+optimizer.minimize(problem)
 last = problem.solve(1e-3).x
 print(f"Test error: {error(first, test):.2f} at the start, {error(last, test):.2f} at the end.")
 print("Groups in use:", groups[last != 0].unique().tolist())

@@ -20,11 +20,9 @@ problem = BilevelProblem(
     upper_lipschitz=2 * torch.linalg.matrix_norm(a_valid, 2) ** 2 / len(a_valid),
 )
 optimizer = MAIDOptimizer([log_weights], tolerance=1e-3)
-while not optimizer.done:
-    loss = optimizer.step(lambda: problem.solve(optimizer.eps))
+status = optimizer.minimize(problem)
+loss = optimizer.history[-1]["loss"]
 
 x = problem.solve(1e-8).x
-print(
-    f"{optimizer.status}: validation {loss:.4f}, test {(a_test @ x - b_test).square().mean():.4f}"
-)
+print(f"{status}: validation {loss:.4f}, test {(a_test @ x - b_test).square().mean():.4f}")
 print("The features that are kept:", x.nonzero().flatten().tolist())

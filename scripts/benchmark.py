@@ -39,10 +39,12 @@ SECTIONS = {
     "layer": "layer.layer",
     "terms": "terms.solver",
     "groups": "terms.group_weights",
+    "penalties": "estimators.one_penalty",
+    "tools": "estimators.other_tools",
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
-_WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups"}
+_WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups", "penalties", "tools"}
 
 
 @dataclass
@@ -58,7 +60,8 @@ class Options:
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: rivals, large, bm3d, noise, steps,
     photograph, measured, real, logistic, searches, optuna, cleaning, tasks, estimates,
-    sweep, layer, terms and groups. bm3d and optuna need the packages of those names."""
+    sweep, layer, terms, groups, penalties and tools. tools needs himalaya, pygam and optuna, and
+    bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

@@ -214,6 +214,37 @@ def completion() -> None:
     save(figure, ROOT / "docs/images/completion.png")
 
 
+def banded() -> None:
+    figure, axes = plot()
+    logs = np.log10(example("banded_ridge")["banded"].penalties_.T)
+    figure.colorbar(axes.imshow(logs, aspect="auto"), label="log₁₀ of the penalty")
+    axes.set(xlabel="target", ylabel="band", yticks=range(4))
+    save(figure, ROOT / "docs/images/banded.png")
+
+
+def additive() -> None:
+    names, figure = example("additive_model"), Figure(figsize=(9, 2.6), layout="constrained")
+    grid = np.linspace(0, 1, 200)[:, None].repeat(4, 1)
+    truths = names["true_curves"](grid) - names["true_curves"](names["features"]).mean(0)
+    curves = zip(truths.T, names["model"].curves(grid).T, strict=True)
+    for axes, (truth, fit) in zip(figure.subplots(1, 4, sharey=True), curves, strict=True):
+        axes.plot(grid[:, 0], truth, color="0.7", linewidth=4, label="the truth")
+        axes.plot(grid[:, 0], fit, label="the fit")
+    axes.legend()
+    save(figure, ROOT / "docs/images/additive.png")
+
+
+def pde() -> None:
+    names, (figure, axes) = example("pde_coefficient"), plot()
+    axes.plot(
+        names["middles"], names["true_log_k"].exp(), color="0.7", linewidth=4, label="the truth"
+    )
+    axes.plot(names["middles"], names["log_k"].detach().exp(), label="learned")
+    axes.set(xlabel="place", ylabel="conductivity")
+    axes.legend()
+    save(figure, ROOT / "docs/images/pde.png")
+
+
 def cleaning() -> None:
     names = example("data_cleaning")
     weights, wrong = names["logits"].detach().sigmoid(), names["wrong"]
@@ -240,6 +271,7 @@ def lightning() -> None:
 if __name__ == "__main__":
     imaging = default_run, denoising, measurements
     examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
-    pictures = {draw.__name__: draw for draw in (*imaging, *examples, groups, completion)}
+    others = groups, completion, banded, additive, pde
+    pictures = {draw.__name__: draw for draw in (*imaging, *examples, *others)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

@@ -67,7 +67,7 @@ def test_the_reference_lists_exactly_the_public_names():
     rows = re.findall(
         r"^\| `(maid_torch[.\w]*)` \| (.*)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE
     )
-    assert len(rows) == 6
+    assert len(rows) == 7
     for module, names in rows:
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
 

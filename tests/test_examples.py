@@ -30,7 +30,7 @@ def test_ridge_beats_a_grid_of_penalties():
 
 def test_a_modules_penalties_generalise():
     names = example("module_penalties")
-    assert names["optimizer"].status == "converged"
+    assert names["status"] in ("converged", "settled")
     assert names["test_loss"] < 0.5 * names["optimizer"].history[0]["loss"]
 
 
@@ -58,7 +58,7 @@ def test_the_kernels_bandwidth_beats_its_neighbours():
         fit = KernelRidge(names["log_penalty"].exp().item(), kernel="rbf", gamma=gamma).fit(a, b)
         return np.mean((fit.predict(a_valid) - b_valid) ** 2)
 
-    assert names["loss"].item() == pytest.approx(error(1), rel=1e-4)
+    assert names["loss"] == pytest.approx(error(1), rel=1e-4)
     assert error(1) < min(error(0.8), error(1.25))
 
 
@@ -98,3 +98,17 @@ def test_learned_group_weights_lower_the_test_error():
 def test_the_learned_weight_halves_the_completed_matrixs_error():
     names = example("matrix_completion")
     assert names["after"] < names["before"] / 2
+
+
+def test_banded_ridge_finds_each_targets_band():
+    names = example("banded_ridge")
+    assert (names["banded"].penalties_.argmin(1) == names["used"]).all()
+    assert names["banded"].score(*names["test"]) > names["plain"].score(*names["test"]) + 0.05
+
+
+def test_the_additive_model_removes_most_of_the_noise():
+    assert example("additive_model")["error"] < 0.4 / 2
+
+
+def test_the_conductivity_is_recovered():
+    assert example("pde_coefficient")["error"] < 0.15

@@ -154,10 +154,10 @@ def test_the_centre_is_found_also_where_the_object_leaves_the_view(span, cut):
 def test_a_stack_with_air_in_its_middle_from_a_tiff(command):
     views = sinogram(EVEN).astype("f4")
     tifffile.imwrite("a.tif", np.stack([views, 0 * views, views]), photometric="minisblack")
-    command("reconstruct", "ct", "a.tif", "--weight", 1, "--out", "out")
+    command("reconstruct", "ct", "a.tif", "--weight", 30, "--out", "out")
     first, middle, _ = np.load("out/a.npy")
     assert not middle.any()
-    assert decibels(first, PHANTOM) > 24
+    assert decibels(first, PHANTOM) > 28
     np.save("counts.npy", 1000 * np.exp(-views / 10))
     assert "logarithm" in command("reconstruct", "ct", "counts.npy", "--out", "out", code=2)
 

@@ -18,7 +18,9 @@ Array = NDArray[Any]
 
 _GRID = torch.arange(6.0, -14.0, -1.5, device="cpu")  # log penalties, against the number of rows
 _BOUNDS = -16.0, 16.0
+_DRIFT = 0.75  # Half the grid's step, by which the best shared penalty is in doubt.
 _NOTHING = 0.05  # A gain in log-likelihood that means nothing.
+_SMALL = 2**18  # So few entries are quicker as a dense matrix.
 _MOST_STEPS = 100
 _DIGITS = 32  # A log penalty is kept to one over this, so rounding errors do not reach the fit.
 
@@ -72,11 +74,20 @@ def fit(
         judged = count.clamp(max=rows)
         return family.criterion(folds.losses(x, validation[..., None]) * judged / count, judged)
 
+    def prior() -> Tensor:
+        """A Gaussian of this spread, which widens where the penalties clearly differ by more."""
+        unequal = 0.5 * len(logs) * ((logs - logs.mean(0)) / spread).square().mean(0).log1p().sum()
+        if family.apart:
+            return unequal
+        # Their mean would drift to where the folds happen to be separable.
+        return unequal + (logs.mean() - shared).square().sum() / (2 * max(spread, _DRIFT) ** 2)
+
+    shared = tensor(np.zeros(shape[1]))
     problem = BilevelProblem(
         folds,
         lambda x: criterion(x).sum()[None],
         folds.start(),
-        penalty=lambda: (logs - logs.mean(0)).square().sum() / (2 * spread**2),
+        penalty=prior,
     )
     # The penalties may be alike for the standardised features, or for those that were given.
     given = tensor(np.log(np.mean(variances) / variances)[:, None])
@@ -85,13 +96,16 @@ def fit(
         centre.copy_(offsets)
         starts.append((*_shared(problem, logs, criterion), offsets))
     _, best, offsets = min(starts, key=lambda start: start[0])
-    logs.data.copy_(best)
+    logs.data.copy_(shared.copy_(best))
     centre.copy_(offsets)
-    _learn(problem, logs)
+    if (best > _GRID[-1]).any():  # Else there is no noise, and no penalty matters.
+        _learn(problem, logs)
+    if not family.apart:  # All rows push harder towards certainty than a fold's rows do.
+        logs.data += (rows / training.sum(0).mean()).log()
     logs.data.copy_((logs * _DIGITS).round() / _DIGITS)
 
     whole = fits(tensor(weights[:, None]))
-    x = BilevelProblem(whole, lambda x: x.new_zeros(1), whole.start()).solve(1e-10).x[0, :, 0]
+    x = BilevelProblem(whole, lambda x: x.new_zeros(1), whole.start()).solve(1e-12).x[0, :, 0]
     coefficients = x[:-1].cpu().numpy().T / np.sqrt(variances[labels])
     penalties = rows * (logs + centre).detach().exp().cpu().numpy().T * variances
     return Fitted(coefficients, x[-1].cpu().numpy() - coefficients @ centres, penalties)
@@ -101,6 +115,8 @@ def _standardised(
     features: Any, weights: Array, labels: Array, device: str
 ) -> tuple[Tensor, Array, Array]:
     """Scale each group to a mean variance of one. Return that, what was subtracted, and those."""
+    if scipy.sparse.issparse(features) and np.prod(features.shape) <= _SMALL:
+        features = features.toarray()
     shares, sparse = weights / weights.sum(), scipy.sparse.issparse(features)
     means = features.T @ shares
     if sparse:

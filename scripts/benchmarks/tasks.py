@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector
 from benchmarks.task_models import TASKS, Method, Task
 from benchmarks.tools import Bench, report
 from maid_torch import MAIDOptimizer
+from maid_torch.outer.run import settled
 
 _WITHIN = 1.005
 _LIMIT = 15  # seconds for a run of ours
@@ -26,9 +27,11 @@ class Point(NamedTuple):
 def maid(task: Task) -> Iterator[Any]:
     problem, parameters = task.build()
     optimizer = MAIDOptimizer(parameters)
-    while not optimizer.done and not any(r["seconds"] > _LIMIT for r in optimizer.history[-1:]):
-        optimizer.step(lambda: problem.solve(optimizer.eps))
+    for record in optimizer.steps(problem):  # This is `minimize`, with a look at each step.
         yield parameters_to_vector(parameters).detach().numpy()
+        first = (optimizer.course.first or [math.inf])[0]
+        if record["seconds"] > _LIMIT or settled(first, optimizer.history):
+            return
 
 
 def curve(task: Task, method: Method) -> list[Point]:

@@ -96,7 +96,9 @@ def _check_layout(sinogram: Array) -> None:
             "Take the logarithm first: -log((counts - dark) / (flat - dark))."
         )
     unsteady, other = (sums.std() / sums.mean() for sums in (sinogram.sum(1), sinogram.sum(0)))
-    if unsteady > max(_STEADY, 2 * other):
+    # The same holds of a view from within a wide object, but then no row is blank.
+    blank = sinogram[[0, -1]].mean() < sinogram.mean() / 2
+    if blank and unsteady > max(_STEADY, 2 * other):
         raise ValueError(
             "The sinogram is transposed: its columns have equal sums, as views do, and its rows do "
             "not. Its axes must be (angles, detectors), so save `sinogram.T`."
