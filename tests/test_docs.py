@@ -1,9 +1,11 @@
+import doctest
 import importlib
 import inspect
 import re
 from pathlib import Path
 
 import pytest
+import torch
 from runs import ROOT, history
 
 from maid_torch import BilevelProblem, MAIDOptimizer, argmin, reconstruct, restore
@@ -24,6 +26,16 @@ def test_the_examples_run(page):
         exec(compile(example, page.name, "exec"), names)
     if optimizer := names.get("optimizer"):
         assert optimizer.history[-1]["loss_lower"] <= optimizer.history[0]["loss_upper"]
+
+
+@pytest.mark.parametrize("module", ["", ".imaging", ".terms", ".estimators"])
+def test_the_docstrings_examples_give_what_they_show(module):
+    package, runner = importlib.import_module(f"maid_torch{module}"), doctest.DocTestRunner()
+    for name in package.__all__:
+        for example in doctest.DocTestFinder().find(getattr(package, name)):
+            example.globs.setdefault("torch", torch)
+            runner.run(example)
+    assert runner.tries > 0 == runner.failures
 
 
 def test_the_example_problem_file_trains_and_compares(command):

@@ -57,7 +57,8 @@ def send(values: Array, like: Tensor) -> Tensor:
     """Put numbers, a mask or an index on the device of ``like``, without waiting."""
     if values.dtype.kind == "f":
         values = values.astype(_NUMPY[like.dtype])
-    return torch.from_numpy(values).to(like.device, non_blocking=True)
+    # MPS would copy later, when the source may have been freed.
+    return torch.from_numpy(values).to(like.device, non_blocking=not like.is_mps)
 
 
 def pick(mask: Array, chosen: Tensor, others: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def resolve_device(name: str) -> torch.device:
     if index >= count:
         raise ValueError(
             f"The device cuda:{index} is not available: PyTorch sees {count} CUDA devices. "
-            "Use --device cpu, or --device auto."
+            "Use --device cpu, or start no more ranks than there are GPUs."
         )
     return torch.device("cuda", index)
 

@@ -16,7 +16,7 @@ from maid_torch.imaging.regularizers.base import Regularizer, Spread
 from maid_torch.lower.energy import prepared_for
 
 _LEAST_SIDE = 8
-_BLOCK, _EXACT_BLOCK, _MARGIN = 256, 104, 10  # A full solve holds many more copies of a block.
+_BLOCK, _EXACT_BLOCK, _MARGIN = 176, 104, 10  # A full solve holds many more copies of a block.
 _SAMPLE = 24, 40, 40  # the block on which the shares are chosen
 _SHARES = 1 / 3, 0.1, 0.7, 1.0  # of the stack's own planes. The other two axes halve the rest.
 _NUDGE = 0.05  # of the noise level

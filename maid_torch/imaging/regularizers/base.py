@@ -28,6 +28,7 @@ class Regularizer(nn.Module, Energy):
         concavity: The curvature is never below minus this. For a convex regulariser it is 0.
 
     Example:
+        >>> import torch
         >>> class Smooth(Regularizer):
         ...     def forward(self, x):
         ...         return x.diff().square().sum((1, 2, 3))

@@ -33,8 +33,11 @@ def tightened(kernels: Tensor, breadth: Tensor) -> Tensor:
         power = parts @ parts.mT
         power = power + power.flip(0).roll(1, 0)
         power = 2 * (power + power.transpose(0, 1)) / aim
-        inverse = 1 / (1 + power) if channels == 1 else torch.linalg.inv_ex(identity + power)[0]
-        flatter = torch.view_as_complex((2 * inverse @ parts).unflatten(3, (-1, 2)))
+        if channels == 1:  # On CUDA, a product with an inner size of 1 would need a C compiler.
+            flat = 2 / (1 + power) * parts
+        else:
+            flat = 2 * torch.linalg.inv_ex(identity + power)[0] @ parts
+        flatter = torch.view_as_complex(flat.unflatten(3, (-1, 2)))
         kernels = torch.fft.ifft2(flatter.permute(3, 2, 0, 1)).real[..., :side, :side]
         kernels = kernels - kernels.mean((2, 3), keepdim=True)
     return kernels

@@ -127,6 +127,13 @@ def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findi
     return replace(findings, widest=torch.float64, widens=mode.widened or narrow)
 
 
+def _random_state(device: torch.device) -> Tensor:
+    states = [torch.get_rng_state()]
+    if device.type in ("cuda", "mps"):
+        states.append(getattr(torch, device.type).get_rng_state(device))
+    return torch.cat(states)
+
+
 def _check_deterministic(evaluator: Evaluator, x: Tensor) -> None:
     statement, batch = evaluator.statement, ProbeBatch.near(evaluator, x)
     calls: dict[str, Callable[[], Tensor]] = {
@@ -140,9 +147,9 @@ def _check_deterministic(evaluator: Evaluator, x: Tensor) -> None:
         return call()
 
     for name, call in calls.items():
-        state = torch.get_rng_state()
+        state = _random_state(batch.x.device)
         first = afresh(call)
-        draws = 1 if torch.equal(state, torch.get_rng_state()) else _DRAWS
+        draws = 1 if torch.equal(state, _random_state(batch.x.device)) else _DRAWS
         if not all(alike(first, afresh(call)) for _ in range(draws)):
             raise ValueError(
                 f"`{name}` is not deterministic: it gave two values at one point. Call `.eval()` "

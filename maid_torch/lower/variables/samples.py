@@ -87,7 +87,7 @@ class Samples:
 def placed(span: Span, batch: Tensor) -> Span:
     """Send an index to the device of ``batch``. Indexing would send it too, but would wait."""
     if isinstance(span, Tensor):
-        return cast(Span, span.to(batch.device, non_blocking=True))
+        return cast(Span, span.to(batch.device, non_blocking=not batch.is_mps))
     return span
 
 
