@@ -112,7 +112,7 @@ def layout(path):
     if path.suffix == ".npy":
         return np.load(path).shape
     if path.suffix.startswith(".tif"):
-        page = tifffile.TiffFile(path).pages.first
+        page = tifffile.TiffFile(io.BytesIO(Path(path).read_bytes())).pages.first
         return page.photometric == tifffile.PHOTOMETRIC.SEPARATED, page.bitspersample
     return Image.open(path).mode == "CMYK"
 

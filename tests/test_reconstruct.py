@@ -151,7 +151,8 @@ def test_the_command_deblurs_colour_in_tiles_and_keeps_the_units(command, blur, 
     whole, tiled = (tifffile.imread(f"{name}/a.tif") / 60000 for name in ("whole", "tiled"))
     assert decibels(whole, scene[2:-2, 2:-2]) > decibels(frame, scene[2:-2, 2:-2]) + 4
     assert decibels(tiled, whole) > 45
-    assert tifffile.TiffFile("tiled/a.tif").pages[0].resolution == (7, 7)
+    with tifffile.TiffFile("tiled/a.tif") as file:
+        assert file.pages[0].resolution == (7, 7)
 
 
 def test_the_command_inpaints_better_than_interpolation(command):

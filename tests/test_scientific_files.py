@@ -102,7 +102,7 @@ def test_an_ome_file_keeps_its_series_and_its_xml(restored):
         file.write(counts(2, 2), metadata=metadata, compression="zlib", tile=(16, 16))
         file.write(counts(dtype=np.uint8)[:40])
     with tifffile.TiffFile(restored("a.ome.tif")) as after:
-        assert after.ome_metadata == tifffile.TiffFile("a.ome.tif").ome_metadata
+        assert after.ome_metadata == tifffile.tiffcomment("a.ome.tif")
         assert_denoised(after.series[0].asarray(), counts(2, 2), 65535 * CLEAN)
         assert_denoised(after.series[1].asarray(), counts(dtype=np.uint8)[:40], 255 * CLEAN[:40])
 
@@ -186,7 +186,7 @@ def test_a_lookup_table_stays_one(restored, name):
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_white_is_zero_keeps_its_polarity(restored, dtype):
     tifffile.imwrite("a.tif", before := counts(dtype=dtype), photometric="miniswhite")
-    page = tifffile.TiffFile(restored("a.tif")).pages[0]
+    page = tifffile.TiffFile(io.BytesIO(Path(restored("a.tif")).read_bytes())).pages[0]
     assert page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
     assert_denoised(page.asarray(), before, np.iinfo(dtype).max * CLEAN)
 

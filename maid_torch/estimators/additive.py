@@ -51,7 +51,11 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):
         self.span_ = np.where(spans > 0, spans, np.inf)
         bases = self._bases(X)
         features, labels = bases.reshape(len(X), -1), np.arange(X.shape[1]).repeat(bases.shape[2])
-        options: dict[str, Any] = {"spread": self.spread, "device": self.device}
+        options: dict[str, Any] = {
+            "spread": self.spread,
+            "device": self.device,
+            "units_count": False,
+        }
         if self.family == "gaussian":
             found = fit_gaussian(features, y[:, None], weights, splits, labels, **options)
         else:

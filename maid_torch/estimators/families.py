@@ -9,6 +9,7 @@ class Gaussian:
     """Each output is a target with its own penalties, and its own unknown variance."""
 
     apart = True
+    accuracy = 1e-6  # of the fits on the grid, where the noise may be far below the signal
 
     def losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return 0.5 * (scores - targets).square()
@@ -23,6 +24,7 @@ class Gaussian:
 
 class Poisson(Gaussian):
     apart = False
+    accuracy = 1e-2
 
     def losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return scores.exp() - targets * scores

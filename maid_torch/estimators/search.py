@@ -21,6 +21,8 @@ _BOUNDS = -16.0, 16.0
 _DRIFT = 0.75  # Half the grid's step, by which the best shared penalty is in doubt.
 _NOTHING = 0.05  # A gain in log-likelihood that means nothing.
 _SMALL = 2**18  # So few entries are quicker as a dense matrix.
+_NO_NOISE = 1e-6  # of a target's variance
+_ALIKE = 0.5  # Variances whose logarithms are this near to their mean's count as equal.
 _MOST_STEPS = 100
 _DIGITS = 32  # A log penalty is kept to one over this, so rounding errors do not reach the fit.
 
@@ -40,10 +42,12 @@ def fit(
     family: Gaussian,
     spread: float,
     device: str,
+    units_count: bool = True,
 ) -> Fitted:
     """Learn a penalty for each of the features' ``labels``, and fit all rows with those.
 
     ``spread`` is the prior's standard deviation of a log penalty about the mean of them all.
+    ``units_count`` says that the features' own scales may tell how much each matters.
     """
 
     def tensor(values: Any) -> Tensor:
@@ -68,10 +72,9 @@ def fit(
         )
 
     folds, count = fits(training), validation.sum()
+    judged = count.clamp(max=rows)  # A row that is judged in several folds still counts once.
 
     def criterion(x: Tensor) -> Tensor:
-        # A row that is judged in several folds still counts once.
-        judged = count.clamp(max=rows)
         return family.criterion(folds.losses(x, validation[..., None]) * judged / count, judged)
 
     def prior() -> Tensor:
@@ -92,13 +95,17 @@ def fit(
     # The penalties may be alike for the standardised features, or for those that were given.
     given = tensor(np.log(np.mean(variances) / variances)[:, None])
     starts = []
-    for offsets in (0 * given, given)[: 1 + bool(given.std(correction=0) > 0.2 > 0.1 * spread)]:
+    for offsets in (0 * given, given)[: 1 + (units_count and bool(given.abs().max() > _ALIKE))]:
         centre.copy_(offsets)
-        starts.append((*_shared(problem, logs, criterion), offsets))
-    _, best, offsets = min(starts, key=lambda start: start[0])
+        least, best = _shared(problem, logs, criterion, family.accuracy)
+        if family.apart:  # With no noise, only rounding errors would choose among small penalties.
+            clean = family.criterion(_NO_NOISE * judged, judged).item()
+            least, best = least.clamp(min=clean), best.where(least > clean, _GRID[-1])
+        starts.append((least, best, offsets))
+    _, best, offsets = min(starts, key=lambda start: start[0].sum().item())
     logs.data.copy_(shared.copy_(best))
     centre.copy_(offsets)
-    if (best > _GRID[-1]).any():  # Else there is no noise, and no penalty matters.
+    if (best > _GRID[-1]).any():
         _learn(problem, logs)
     if not family.apart:  # All rows push harder towards certainty than a fold's rows do.
         logs.data += (rows / training.sum(0).mean()).log()
@@ -135,17 +142,19 @@ def _standardised(
     return matrix.coalesce().to(device), 0 * means, variances
 
 
-def _shared(problem: BilevelProblem, logs: Tensor, criterion: Any) -> tuple[float, Tensor]:
-    """Return the loss with the best shared penalty of each target, and those penalties."""
+def _shared(
+    problem: BilevelProblem, logs: Tensor, criterion: Any, eps: float
+) -> tuple[Tensor, Tensor]:
+    """Return each target's loss with its best shared penalty, and that penalty."""
     losses: list[Tensor] = []
     for value in _GRID:
         logs.data.fill_(value)
-        solution = problem.solve(1e-2 * min(1.0, (-value).exp().item()))
+        solution = problem.solve(eps * min(1.0, (-value).exp().item()))
         losses.append(criterion(solution.x).detach().cpu())
         least, places = torch.stack(losses).min(0)
         if (losses[-1] > least + 1).all():
             break
-    return least.sum().item(), _GRID[places].to(logs)
+    return least, _GRID[places]
 
 
 def _learn(problem: BilevelProblem, logs: Tensor) -> None:

@@ -213,6 +213,8 @@ class Chunk:
 
     def kinked(self, x: Tensor) -> bool:
         """Whether the gradient jumps right beside ``x``, by far more than the Hessian says."""
+        if isinstance(self._energy, _Recorded):  # It can no longer be asked.
+            return False
         gradient = self.gradient(x)
         size = sample_norms(residual := self.residual(x, gradient))
         move = (
