@@ -13,7 +13,7 @@ from runs import TINY_FOE, history, summary
 from standin import DEVICE, accelerator
 from test_datasets import write_idx
 
-from maid_torch import BilevelProblem, MAIDOptimizer, imaging, restore
+from maid_torch import BilevelProblem, MAIDOptimizer, argmin, imaging, restore, terms
 from maid_torch.commands import check, evaluate, reconstruct
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
@@ -286,3 +286,36 @@ def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, a
     command(*arguments.split(), "--out", "here")
     there, here = (np.load(next(Path(name).glob("*.npy"))) for name in ("there", "here"))
     np.testing.assert_allclose(there, here, atol=1e-3 * here.max())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        None,
+        terms.L1(0.1) + terms.GroupL2(0.2, [0, 0, 1, 1, 2, 2]),
+        terms.NuclearNorm(0.2),
+        terms.Simplex(),
+        terms.Affine(torch.ones(1, 3), 1.0),
+    ],
+)
+def test_the_layer_and_its_terms_agree_with_the_cpu(term):
+    y, found = torch.rand(2, 2, 3), []
+    for there in (y.clone().requires_grad_(), y.to(DEVICE).requires_grad_()):
+        x = argmin(
+            lambda x, y: (x - y).cosh().sum((1, 2)), there.detach() + 1, there, nonsmooth=term
+        )
+        found.append([x.cpu(), torch.autograd.grad(x.square().sum(), there)[0].cpu()])
+    torch.testing.assert_close(*found)
+
+
+def test_a_volume_and_photon_counts_stay_on_the_device(command, monkeypatch):
+    monkeypatch.setattr(minimise, "_STRETCHES", (2, 2))
+    imaging.save_model(imaging.TotalVariation(), Path("model.pt"))
+    np.save("a.npy", np.random.default_rng(0).poisson(2, (8, 9, 9)).astype("f4"))
+    np.save("b.npy", np.load("a.npy")[0])
+    np.save("k.npy", np.ones((3, 3)))
+    command("restore", "model.pt", "a.npy", "--volume", "--out", "out")
+    flags = ["--kernel", "k.npy", "--noise", "shot", "--weight", 1, "--out", "out"]
+    command("restore", "model.pt", "b.npy", *flags)
+    assert np.load("out/a.npy").std() < np.load("a.npy").std()
+    assert np.load("out/b.npy").min() >= 0

@@ -1,5 +1,7 @@
+import io
 import struct
 import zlib
+from pathlib import Path
 
 import imagecodecs
 import numpy as np

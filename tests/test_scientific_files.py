@@ -1,5 +1,6 @@
 """Stacks, units and metadata through ``maid-torch restore``, read back by other libraries."""
 
+import io
 import struct
 import tracemalloc
 from pathlib import Path

@@ -12,6 +12,7 @@ from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.imaging.operators import check_adjoint
+from maid_torch.imaging.regularizers.own import describe
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.image_config import ImageConfig
@@ -59,6 +60,11 @@ def image_task(
         **({} if model.mu else LOCAL_SOLVES),
     )
     notes = [images.note]
+    if describe(model.regularizer)["arguments"] is None:
+        notes.append(
+            "model.pt cannot hold the arguments of this regulariser, so loading it will need an "
+            "instance as `code`, or one at the top level of the --code file."
+        )
     if not model.mu:
         notes.append("This energy is not convex: each solve follows a local minimum, unproved.")
     if not loss.proven:

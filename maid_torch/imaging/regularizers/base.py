@@ -4,11 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from maid_torch.lower.energy import Energy, default
+from maid_torch.runtime.files import plain
 
 REFERENCE_SIGMA = 0.1
+
+_STORABLE = bool, int, float, str, type(None), Tensor, torch.dtype, torch.device
 
 Spread = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 """``f(gradient, x)`` applies a gradient for pictures to an x of another form, such as a volume."""
@@ -28,7 +33,6 @@ class Regularizer(nn.Module, Energy):
         concavity: The curvature is never below minus this. For a convex regulariser it is 0.
 
     Example:
-        >>> import torch
         >>> class Smooth(Regularizer):
         ...     def forward(self, x):
         ...         return x.diff().square().sum((1, 2, 3))
@@ -37,11 +41,13 @@ class Regularizer(nn.Module, Energy):
     """
 
     concavity = 0.0
-    _built_with: tuple[tuple[Any, ...], dict[str, Any]]  # the constructor's arguments
+    _built_with: Any  # the constructor's arguments, or None if a model file cannot hold them
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls)
-        vars(model)["_built_with"] = args, kwargs
+        given = tree_map_only(Tensor, lambda v: v.detach().clone(), plain((args, kwargs)))
+        storable = all(type(leaf) in _STORABLE for leaf in tree_leaves(given))
+        vars(model)["_built_with"] = given if storable else None
         return model
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -7,23 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_leaves
 
 from maid_torch.imaging.regularizers.base import Regularizer
-from maid_torch.runtime.files import plain, run_python
+from maid_torch.runtime.files import run_python
 
 Code = type[Regularizer] | Regularizer | str | os.PathLike[str] | None
-
-_STORABLE = bool, int, float, str, type(None), torch.Tensor, torch.dtype, torch.device
 
 
 def describe(model: Regularizer) -> dict[str, Any]:
     """Return what builds ``model`` again. Its arguments are ``None`` if a file cannot hold them."""
-    arguments = plain(model._built_with)
-    storable = all(type(v) in (*_STORABLE, torch.nn.Parameter) for v in tree_leaves(arguments))
     return {
         "class": type(model).__name__,
-        "arguments": arguments if storable else None,
+        "arguments": model._built_with,
         "attributes": {key: getattr(model, key) for key in ("channels", "sigma", "concavity")},
     }
 
