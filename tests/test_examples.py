@@ -95,6 +95,7 @@ def test_learned_group_weights_lower_the_test_error():
     assert all(record["proved"] for record in names["optimizer"].history)
 
 
+@pytest.mark.filterwarnings("error:The problem does not run in float64")
 def test_the_learned_weight_halves_the_completed_matrixs_error():
     names = example("matrix_completion")
     assert names["after"] < names["before"] / 2

@@ -53,7 +53,8 @@ def check_widening(evaluator: Evaluator, x: Tensor | None) -> None:
 def _functions_of_theta(statement: Statement) -> dict[str, Callable[[], Any]]:
     functions = {name: getattr(statement, name) for name in ("penalty", "mu", "upper_lipschitz")}
     if term := statement.term:
-        functions["nonsmooth"] = lambda: term.numbers().square().sum()
+        # Solves call a map without a graph. With one, it may do more to give its derivative.
+        functions["nonsmooth"] = torch.no_grad()(lambda: term.numbers().square().sum())
     return {name: function for name, function in functions.items() if callable(function)}
 
 
