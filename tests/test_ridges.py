@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import itertools
+import os
 import shutil
 import sys
 
@@ -19,7 +20,8 @@ from maid_torch.imaging.ridges.portable import PortableSum
 from maid_torch.imaging.ridges.potentials import Bent, Fading
 
 needs_compiler = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("c++"), reason="needs Linux and a C++ compiler"
+    sys.platform != "linux" or not shutil.which("c++") or os.environ.get("CXX") == "",
+    reason="needs Linux and a C++ compiler that CXX does not switch off",
 )
 every_kind = pytest.mark.parametrize(
     "kind", [PortableSum, pytest.param(compiled.CompiledSum, marks=needs_compiler)]
