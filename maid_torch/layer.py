@@ -15,7 +15,7 @@ from maid_torch.lower import ANY_ACCURACY, LowerLevel, Solution
 from maid_torch.lower.statement import Constant
 from maid_torch.problem import BilevelProblem, Tried
 from maid_torch.runtime.autograd import saving_plainly
-from maid_torch.runtime.precision import HALVES
+from maid_torch.runtime.precision import HALVES, without_half
 from maid_torch.runtime.prepared import steady
 
 Data = Tensor | Sequence[Tensor | Sequence[Any]]
@@ -142,9 +142,7 @@ def _minimiser(
     autocast = bool(tensors) and torch._C._is_any_autocast_enabled()
     kind = tree, autocast, *((v.shape, v.dtype, v.device, v.requires_grad) for v in tensors)
     if halves := any(tensor.dtype in HALVES for tensor in tensors):
-        x0, data = pytree.tree_map_only(
-            Tensor, lambda v: v.float() if v.dtype in HALVES else v, given
-        )
+        x0, data = pytree.tree_map_only(Tensor, without_half, given)
     with saving_plainly(), steady():
         problem = BilevelProblem(lower, lower, x0, data, upper_lipschitz=0.0, **options)
         level = problem.as_layer(tried.get(kind))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.autograd import Recordable, recordable, twice_differentiable, weighted
+from maid_torch.runtime.autograd import Converting, recordable, twice_differentiable, weighted
 from maid_torch.runtime.precision import to_host
 from maid_torch.solvers.rows import Operator
 
@@ -61,7 +61,7 @@ class Energy(ABC):
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
         """Return the gradient in ``x``."""
         if torch.is_inference_mode_enabled():  # Autograd would record nothing, and give zero.
-            with twice_differentiable(), Recordable():
+            with twice_differentiable(), Converting(recordable):
                 return Energy.gradient(self, recordable(x), *data)
         with torch.enable_grad():
             x = x.detach().requires_grad_()
@@ -73,7 +73,7 @@ class Energy(ABC):
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
         """Return the map from ``v`` to the Hessian at ``x`` times ``v``."""
         if torch.is_inference_mode_enabled():
-            with twice_differentiable(), Recordable():
+            with twice_differentiable(), Converting(recordable):
                 return Energy.hessian(self, recordable(x), *data)
         with torch.enable_grad():
             x = x.detach().requires_grad_()

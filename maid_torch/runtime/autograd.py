@@ -50,8 +50,12 @@ def recordable(tensor: Tensor) -> Tensor:
     return tensor.clone() if tensor.is_inference() else tensor
 
 
-class Recordable(TorchFunctionMode):
-    """Lets unchanged code differentiate through tensors that were made in inference mode."""
+class Converting(TorchFunctionMode):
+    """Runs unchanged code with ``convert`` applied to every tensor that an operation takes."""
+
+    def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self._convert = convert
 
     def __torch_function__(
         self,
@@ -60,7 +64,7 @@ class Recordable(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        args, kwargs = tree_map_only(Tensor, recordable, (args, kwargs or {}))
+        args, kwargs = tree_map_only(Tensor, self._convert, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 

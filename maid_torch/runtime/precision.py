@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
 from maid_torch.runtime.switches import holding
@@ -118,21 +117,9 @@ class Float64(TorchFunctionMode):
         return type(value)(map(self._widen, value)) if type(value) in (list, tuple) else value
 
 
-class Float32(TorchFunctionMode):
-    """Runs unchanged code on tensors of half precision, as autocast leaves them, in float32."""
-
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Any,
-        args: Sequence[Any] = (),
-        kwargs: dict[str, Any] | None = None,
-    ) -> Any:
-        def widened(tensor: Tensor) -> Tensor:
-            return tensor.to(torch.float32) if tensor.dtype in HALVES else tensor
-
-        args, kwargs = tree_map_only(Tensor, widened, (args, kwargs or {}))
-        return func(*args, **kwargs)
+def without_half(tensor: Tensor) -> Tensor:
+    """Return a tensor of half precision, as autocast leaves it, in float32."""
+    return tensor.to(torch.float32) if tensor.dtype in HALVES else tensor
 
 
 def transposes(func: Any) -> bool:

@@ -12,9 +12,9 @@ from maid_torch.lower.energy import Energy, overrides, prepared_for
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.statement import Constant, Statement
 from maid_torch.runtime import work
-from maid_torch.runtime.autograd import Recordable, twice_differentiable
+from maid_torch.runtime.autograd import Converting, recordable, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
-from maid_torch.runtime.precision import Float32, Float64, full_precision
+from maid_torch.runtime.precision import Float64, full_precision, without_half
 from maid_torch.runtime.prepared import shared, steady
 from maid_torch.runtime.sparse import Sparse
 
@@ -105,10 +105,12 @@ class Evaluator:
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""
         widen = self.findings.widens and dtype == torch.float64
-        modes: list[AbstractContextManager[object]] = [Recordable()] if self._inference else []
+        modes: list[AbstractContextManager[object]] = (
+            [Converting(recordable)] if self._inference else []
+        )
         modes += [Float64(self._widened)] if widen else []
         modes += [Sparse(self.statement.matrices, widen)] if self.findings.sparse else []
-        modes += [Float32()] if self.findings.halves else []
+        modes += [Converting(without_half)] if self.findings.halves else []
         return _nested(modes) if len(modes) > 1 else modes[0] if modes else nullcontext()
 
     def constant(self, constant: Constant | None) -> Tensor:
