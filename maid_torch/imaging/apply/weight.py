@@ -89,12 +89,12 @@ def choose(
 def _noise_in(guess: Tensor, measurement: Measurement) -> float:
     """Return the noise of a first guess. An operator colours it, so two readings are taken."""
     image = measurement.operator.visible(guess)[0]
-    if estimate_sigma(image) is None:
+    if (estimate := estimate_sigma(image)) is None:
         return 0.0
     rough = image.diff(dim=1).diff(dim=2).abs()
     # The median of |N(0, 1)| is 0.6745, and two differences double the noise.
     finest = rough[rough > 0].median().nan_to_num().item() / (2 * 0.6745)
-    return max(finest, estimate_sigma(image) or 0.0)
+    return max(finest, estimate)
 
 
 def _learned(
@@ -158,14 +158,15 @@ def _approach(
         return minimise(energy, values, start, change=ROUGH, each=each)
 
     x = solved(best := first, None)
+    least = error(x).item()
     for length in (STRIDE, *[math.sqrt(STRIDE)] * energy.nonnegative):
         begun = best
         for stride in (1 / length, length):
             while bounds[0] < best * stride < bounds[1]:
                 trial = solved(best * stride, x)
-                if not gains(error(x).item(), error(trial).item(), _WORTHWHILE):
+                if not gains(least, found := error(trial).item(), _WORTHWHILE):
                     break
-                x, best = trial, best * stride
+                x, best, least = trial, best * stride, found
             if best != begun:
                 break
     weigh(energy, best)
