@@ -8,7 +8,7 @@ from torch import Tensor
 from maid_torch import Energy
 from maid_torch.estimators.families import Gaussian
 
-_MOST_FOLDS, _MOST_RANK, _MOST_ENTRIES = 10, 2000, 2**25  # that a preconditioner is built for
+_MOST_FOLDS, _MOST_RANK, _MOST_ENTRIES = 10, 2000, 2**28  # that a preconditioner is built for
 _STALE = 0.7  # It is built anew once a penalty or a curvature has moved so far in its logarithm.
 
 
@@ -92,7 +92,7 @@ class Fits(Energy):
         eigenvalues and V. If that is too large, they are its diagonal and nothing."""
         a, totals = self.features, weights.sum(1, keepdim=True)
         means = (a.t() @ weights.T).T / totals
-        if min(a.shape) > _MOST_RANK or len(weights) * a.shape.numel() > _MOST_ENTRIES * 8:
+        if min(a.shape) > _MOST_RANK or len(weights) * a.shape.numel() > _MOST_ENTRIES:
             variances = (((a * a).t() @ weights.T).T - totals * means.square()).clamp(min=0)
             return means[..., None], (variances * scales.square())[..., None], means.new_empty(0)
         dense, values, vectors = a.to_dense(), [], []

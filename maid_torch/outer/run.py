@@ -11,9 +11,10 @@ from maid_torch.lower import ANY_ACCURACY, LowerSolution, unwrap
 from maid_torch.outer.history import StepRecord
 from maid_torch.runtime.work import Meter
 
-# A run has settled once its later half, by work, gained this little of the loss and of its fall.
+# A run has settled once its latest steps gained this little of the loss and of its fall.
 _OF_LOSS, _OF_FALL = 2e-3, 1e-2
-_LEAST_STEPS = 2  # in that half
+_LEAST_STEPS = 2  # of those
+_EARLIER = 0.7  # the most of the work that comes before them
 _SCORED, _REFINEMENTS = 1e-3, 8  # the relative accuracy of a solution that is scored
 _PATIENCE = 5  # steps without a better score, at the least
 
@@ -25,7 +26,8 @@ class OutOfTime(Exception):
 def settled(first: float, history: Sequence[StepRecord]) -> str | None:
     """Say so, if a run that began at the loss ``first`` has lately gained next to nothing."""
     last = history[-1]
-    earlier = [record for record in history[:-_LEAST_STEPS] if record["work"] <= last["work"] * 0.7]
+    work = _EARLIER * last["work"]
+    earlier = [record for record in history[:-_LEAST_STEPS] if record["work"] <= work]
     if not earlier:
         return None
     gain = earlier[-1]["loss"] - last["loss"]
