@@ -1,6 +1,7 @@
 """Bilevel learning of hyperparameters by the Method of Adaptive Inexact Descent."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from maid_torch.layer import Argmin, argmin
@@ -15,6 +16,8 @@ from maid_torch.runtime.prepared import derived
 if TYPE_CHECKING:
     from maid_torch.imaging.apply.api import reconstruct, restore
     from maid_torch.imaging.model_file import load_model
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Argmin",
@@ -32,11 +35,21 @@ __all__ = [
 ]
 
 
+# These are imported when they are first used, with the libraries that they need.
+_MODULES = "baselines", "deepinv", "estimators", "imaging", "terms", "training"
+_HOMES = {"load_model": "model_file", "reconstruct": "apply.api", "restore": "apply.api"}
+# Tools fetch all that `dir` lists, so it leaves out a module whose extra is not installed.
+_NEEDS = {"deepinv": "deepinv", "estimators": "sklearn"}
+
+
 def __getattr__(name: str) -> Any:
-    """Import the imaging code, and the libraries it needs, only when it is first used."""
-    if name in ("estimators", "imaging"):
+    if name in _MODULES:
         return import_module(f"maid_torch.{name}")
-    homes = {"load_model": "model_file", "reconstruct": "apply.api", "restore": "apply.api"}
-    if module := homes.get(name):
-        return getattr(import_module(f"maid_torch.imaging.{module}"), name)
+    if name in _HOMES:
+        return getattr(import_module(f"maid_torch.imaging.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'maid_torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    modules = (name for name in _MODULES if name not in _NEEDS or find_spec(_NEEDS[name]))
+    return sorted({*__all__, *modules, *(name for name in globals() if name.startswith("__"))})

@@ -21,8 +21,9 @@ usage: maid-torch COMMAND [--help] ...
   reconstruct mri|ct FILE... --out DIR make images from a scanner's measurements
   evaluate MODEL --data FOLDER         measure its PSNR and SSIM on clean images
   check [--device D]                   test this installation, and say what it runs on
+  --version                            print the version
 
-MODEL is photo-grey, photo-color, or a run folder of your own."""
+MODEL is photo-grey, photo-grey-adaptive, photo-color, or a run folder of your own."""
 
 _LESS_MEMORY = {
     "train": "Lower --patches, --patch-size or --chunk-size.",

@@ -25,10 +25,18 @@ class Prior(deepinv.optim.Prior):
     deepinv's solvers pass a ``g_param`` after the image, which this ignores. Its default ``prox``
     takes gradient steps of a fixed size, and diverges on a stiff regulariser, so ours is used.
 
+    Calling it returns an energy for each image, and ``grad`` and ``prox`` return images.
+
     Args:
         model: The regulariser, or the path of one.
         guide: For a regulariser with a ``prepare``, a first guess of the images. Without it there
             is only ``prox``, which takes its argument as the guide.
+
+    Example:
+        >>> noisy = 0.5 + 0.1 * torch.randn(1, 1, 32, 32)
+        >>> prior = Prior("photo-grey")
+        >>> prior(prior.prox(noisy)) < prior(noisy)
+        tensor([True])
     """
 
     def __init__(self, model: Model, guide: Tensor | None = None) -> None:
@@ -78,7 +86,15 @@ class Prior(deepinv.optim.Prior):
 
 
 class Denoiser(deepinv.models.Denoiser):
-    """A regulariser as a denoiser, adapted to each ``sigma`` that it is called with."""
+    """A regulariser as a denoiser, adapted to each ``sigma`` that it is called with.
+
+    Calling it with a batch of images and a noise level returns the denoised batch.
+
+    Example:
+        >>> noisy = 0.5 + 0.05 * torch.randn(1, 1, 32, 32)
+        >>> bool(Denoiser("photo-grey")(noisy, 0.05).std() < 0.02)
+        True
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__()

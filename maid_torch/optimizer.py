@@ -20,6 +20,9 @@ from maid_torch.runtime.files import plain
 class MAIDOptimizer(InexactOptimizer):
     """The Method of Adaptive Inexact Descent: every step provably lowers the exact loss.
 
+    ``step`` takes one step and returns the loss. ``minimize`` takes all, and returns a
+    :class:`Status`.
+
     Args:
         params: The hyperparameters, or groups of them. A group may have ``bounds=(low, high)``.
         direction: ``"lbfgs"``, the default method, or ``"gradient"``, the paper's.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from maid_torch.lower.energy import AutogradEnergy, Energy
 from maid_torch.lower.findings import Findings
-from maid_torch.lower.formats import restored, saved
+from maid_torch.lower.formats import loaded, saved
 from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution
 from maid_torch.lower.probing.terms import with_sample_numbers
 from maid_torch.lower.start import WarmStart
@@ -39,6 +39,8 @@ class BilevelProblem:
 
     Both functions close over the hyperparameters, and take ``(x, *data)`` for any subset of the
     samples. The problem remembers its last solution and adjoint as warm starts.
+
+    Its ``solve`` returns a :class:`LowerSolution`, which is what an optimizer's closure must give.
 
     Args:
         lower: One energy a sample, shape ``(B,)``, twice differentiable and convex in x.
@@ -71,6 +73,18 @@ class BilevelProblem:
             stay where they are, and travel a chunk at a time.
         convex: False if ``lower`` may have several local minima. Each solve then follows the one
             that its warm start is near, and nothing is proved.
+
+    Example:
+        >>> y, log_weight = torch.ones(3), torch.nn.Parameter(torch.zeros(()))
+        >>> problem = BilevelProblem(
+        ...     lambda x: (x - y).square().sum() + log_weight.exp() * x.square().sum(),
+        ...     lambda x: (x - 0.25).square().sum(),
+        ...     x0=y,
+        ...     mu=2.0,
+        ...     upper_lipschitz=2.0,
+        ... )
+        >>> problem.solve(1e-6).x.float()
+        tensor([0.5000, 0.5000, 0.5000])
     """
 
     def __init__(
@@ -218,7 +232,7 @@ class BilevelProblem:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
         level = self._level
-        level.start, level.meter.spent = restored(state, self.samples, level.start.chunk_size)
+        level.start, level.meter.spent = loaded(state, self.samples, level.start.chunk_size)
 
     # Internal, for the runner, the experiments and the benchmarks.
 

@@ -1,4 +1,4 @@
-"""Denoising with a weakly convex ridge regulariser: the best denoiser here."""
+"""Denoising with a weakly convex ridge regulariser, such as photo-grey."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -27,6 +27,8 @@ SECTIONS = {
     "bm3d": "denoising.compare",
     "noise": "denoising.unknown_noise",
     "steps": "denoising.ten_steps",
+    "adaptive": "networks.adaptive",
+    "network": "networks.total_variation",
     "photograph": "denoising.large_photograph",
     "measured": "instruments.measured",
     "sweep": "sweep.sweep",
@@ -59,9 +61,9 @@ class Options:
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: rivals, large, bm3d, noise, steps,
-    photograph, measured, real, logistic, searches, optuna, cleaning, tasks, estimates,
-    sweep, layer, terms, groups, penalties and tools. tools needs himalaya, pygam and optuna, and
-    bm3d and optuna need the packages of those names."""
+    adaptive, network, photograph, measured, real, logistic, searches, optuna, cleaning, tasks,
+    estimates, sweep, layer, terms, groups, penalties and tools. tools needs himalaya, pygam and
+    optuna, and bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

@@ -32,6 +32,8 @@ class HOAGOptimizer(InexactOptimizer):
     ``g' ≤ g + Cε' + (C + M)εΔ − Δ²/α``. If the loss rose by a fifth, the step is taken back and the
     size halved. Otherwise the size stays.
 
+    ``step`` takes one step and returns the loss.
+
     Args:
         params: The hyperparameters, or groups of them with ``bounds``.
         schedule: The accuracy ε = δ of step k = 1, 2, …: ``eps`` times 0.9ᵏ, k⁻² or k⁻³, or a
@@ -39,6 +41,22 @@ class HOAGOptimizer(InexactOptimizer):
         eps: The factor ε₀ of a named schedule.
         budget: The work that may not be exceeded.
         step_size: The first step size. By default √d/‖z‖, for d parameters.
+
+    Example:
+        >>> from maid_torch import BilevelProblem
+        >>> y, log_weight = torch.ones(3), torch.nn.Parameter(torch.zeros(()))
+        >>> problem = BilevelProblem(
+        ...     lambda x: (x - y).square().sum() + log_weight.exp() * x.square().sum(),
+        ...     lambda x: (x - 0.25).square().sum(),
+        ...     x0=y,
+        ...     mu=2.0,
+        ...     upper_lipschitz=2.0,
+        ... )
+        >>> optimizer = HOAGOptimizer([log_weight], budget=300)
+        >>> while not optimizer.done:
+        ...     loss = optimizer.step(lambda: problem.solve(optimizer.eps))
+        >>> bool(loss < 0.01)
+        True
     """
 
     def __init__(

@@ -2,15 +2,17 @@
 
 import platform
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from maid_torch.commands import EXIT_FAILED
+from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED
 from maid_torch.commands.shared import parse
 from maid_torch.imaging import FieldOfExperts, Reconstruction, TotalVariation, WeaklyConvexRidge
 from maid_torch.imaging.noise import white_noise
@@ -20,7 +22,7 @@ from maid_torch.lower.energy import Energy
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.precision import full_precision
-from maid_torch.training.devices import resolve_device
+from maid_torch.training.devices import UNUSED_GPU, resolve_device
 
 _SHAPE = 8, 1, 32, 32
 _TOLERANCE = 1e-3  # relative. float32 stays far below it; a wrong kernel does not.
@@ -42,28 +44,54 @@ class Options:
 
 
 def run(arguments: Sequence[str]) -> int:
-    return check(resolve_device(parse(Options, arguments, "maid-torch check").device))
+    name = parse(Options, arguments, "maid-torch check").device
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", UNUSED_GPU)
+            device = resolve_device(name)
+    except (ValueError, UserWarning) as error:
+        _print_report([f"Device: {name}", f"FAILED: {error}"])
+        return EXIT_FAILED if name == "auto" else EXIT_BAD_INPUT
+    return check(device)
 
 
 def check(device: torch.device) -> int:
-    names = ("maid-torch", "torch", "numpy")
-    print(*(f"{name} {version(name)}" for name in names), sep=", ", end=", ")
-    print(f"Python {platform.python_version()}, {platform.system()} {platform.machine()}")
-    kind = f"{torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
-    if device.type == "cuda":
-        kind = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
-    print(f"Device: {device} ({kind})")
-    if device.type == "cpu":
-        print(f"Compiled loop: {'in use' if compiled.libraries('Bent', False) else 'not in use'}")
-    else:
-        print("Compiled loop: not in use, as it is for CPUs")
-
     clean = 0.5 + 0.01 * white_noise(_SHAPE, 0).cumsum(2).cumsum(3).sin().cumsum(3)
     noisy = clean + 0.1 * white_noise(_SHAPE, 1)
-    passed = [_derivatives(name, noisy, clean, device) for name in _MODELS]
-    passed.append(_short_run(noisy, clean, device))
-    print("All checks passed." if all(passed) else "Some checks FAILED.")
-    return 0 if all(passed) else EXIT_FAILED
+    checks = {name: partial(_derivatives, name) for name in _MODELS} | {"run": _short_run}
+    lines, verdicts = _described(device), []
+    for name, action in checks.items():
+        print(f"Checking {name} ...", flush=True)
+        began = time.perf_counter()
+        try:
+            passed, words = action(noisy, clean, device)
+        except Exception as error:  # The report is of most use when something breaks.
+            passed, words = False, f"{type(error).__name__}: {str(error).strip()}".splitlines()[0]
+        seconds = time.perf_counter() - began
+        lines.append(f"{name:8} {'ok' if passed else 'FAILED':6} {seconds:5.1f} s  {words}")
+        verdicts.append(passed)
+    _print_report([*lines, "All checks passed." if all(verdicts) else "Some checks FAILED."])
+    return 0 if all(verdicts) else EXIT_FAILED
+
+
+def _described(device: torch.device) -> list[str]:
+    kind = f"{torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
+    if device.type == "cuda":
+        found = torch.cuda.get_device_properties(device)
+        kind = f"{found.name}, sm_{found.major}{found.minor}, {found.total_memory / 1e9:.0f} GB"
+    loop = "not in use, as it is for CPUs"
+    if device.type == "cpu":
+        loop = "in use" if compiled.libraries("Bent", False, False) else "not in use"
+    return [f"Device: {device} ({kind})", f"Compiled loop: {loop}"]
+
+
+def _print_report(lines: list[str]) -> None:
+    versions = (
+        f"maid-torch {version('maid-torch')}, torch {torch.__version__} "
+        f"(CUDA {torch.version.cuda or 'none'}), numpy {version('numpy')}",
+        f"Python {platform.python_version()}, {platform.system()} {platform.machine()}",
+    )
+    print("\nIf you report a problem, paste this block:", "```", *versions, *lines, "```", sep="\n")
 
 
 def _model(name: str, like: Tensor) -> Reconstruction:
@@ -71,7 +99,7 @@ def _model(name: str, like: Tensor) -> Reconstruction:
     return Reconstruction(_MODELS[name]()).to(like)
 
 
-def _derivatives(name: str, x: Tensor, v: Tensor, device: torch.device) -> bool:
+def _derivatives(name: str, x: Tensor, v: Tensor, device: torch.device) -> tuple[bool, str]:
     """Compare the closed forms in float32 on the device with autograd in float64 on the CPU."""
 
     def three(kind: Any, x: Tensor, v: Tensor) -> list[Tensor]:
@@ -88,15 +116,12 @@ def _derivatives(name: str, x: Tensor, v: Tensor, device: torch.device) -> bool:
             model.gradient(there[0], there[0]).sum().item()
         milliseconds = 100 * (time.perf_counter() - started)
     errors = [((a - b).norm() / b.norm()).item() for a, b in zip(found, expected, strict=True)]
+    words = "errors: gradient {:.0e}, Hessian {:.0e}, mixed {:.0e}; ".format(*errors)
     passed = all(error <= _TOLERANCE for error in errors)
-    print(
-        "{:5} errors: gradient {:.0e}, Hessian {:.0e}, mixed {:.0e};".format(name, *errors),
-        f"a gradient takes {milliseconds:.2f} ms: {_verdict(passed)}",
-    )
-    return passed
+    return passed, f"{words}a gradient takes {milliseconds:.2f} ms"
 
 
-def _short_run(noisy: Tensor, clean: Tensor, device: torch.device) -> bool:
+def _short_run(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, str]:
     """Train on both, and see that the device's interval holds the CPU's loss at its weights."""
     (model, ours), (_, theirs) = (
         _train(noisy.to(dtype).to(where), clean.to(dtype).to(where))
@@ -108,12 +133,11 @@ def _short_run(noisy: Tensor, clean: Tensor, device: torch.device) -> bool:
     ends = [optimizer.history[steps - 1]["loss"] for optimizer in (ours, theirs)]
     holds = last["loss_lower"] <= exact <= last["loss_upper"]
     passed = steps > 0 and holds and abs(ends[0] / ends[1] - 1) <= _LOSS_TOLERANCE
-    print(
-        f"run   loss {ends[0]:.5f} after {steps} steps, against {ends[1]:.5f}; the exact loss is "
-        f"{'inside' if holds else 'OUTSIDE'} the interval; {last['seconds']:.1f} s, against "
-        f"{theirs.history[-1]['seconds']:.1f} s: {_verdict(passed)}"
+    return passed, (
+        f"loss {ends[0]:.5f} after {steps} steps, against {ends[1]:.5f} on the CPU; the exact loss "
+        f"is {'inside' if holds else 'OUTSIDE'} the interval; {last['seconds']:.1f} s, against "
+        f"{theirs.history[-1]['seconds']:.1f} s"
     )
-    return passed
 
 
 def _train(noisy: Tensor, clean: Tensor) -> tuple[Reconstruction, MAIDOptimizer]:
@@ -130,7 +154,3 @@ def _problem(model: Reconstruction, noisy: Tensor, clean: Tensor) -> BilevelProb
         return 0.5 * (x - clean).square().sum((1, 2, 3))
 
     return BilevelProblem(model, loss, noisy, (noisy, clean), mu=1.0, upper_lipschitz=1.0)
-
-
-def _verdict(passed: bool) -> str:
-    return "ok" if passed else "FAILED"

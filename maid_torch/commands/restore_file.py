@@ -165,6 +165,13 @@ class FileJob:
                 yield form.with_images(list(islice(results, len(part))), restorer.scale)
 
     def _as_volumes(self, pictures: Iterator[Picture], report: Report) -> Iterator[Picture]:
+        if (order := open_image(self.source).order()) is None:
+            return self._volumes(pictures, report)
+        held = list(pictures)
+        results = dict(zip(order, self._volumes((held[i] for i in order), report), strict=True))
+        return (results[page] for page in range(len(held)))
+
+    def _volumes(self, pictures: Iterator[Picture], report: Report) -> Iterator[Picture]:
         restorer = self._restorer
         depth, stride = _volume_axis(open_image(self.source), self._pages)
         while run := list(islice(pictures, depth * stride)):

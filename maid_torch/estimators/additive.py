@@ -18,6 +18,8 @@ _STRAIGHT = 1e-3  # the penalty on a slope, against that on a bend, so that a cu
 class AdditiveRegressor(RegressorMixin, BaseEstimator):
     """A penalised cubic spline for each feature, each with a learned penalty on its bends.
 
+    ``fit`` returns the estimator, and ``predict`` the mean of the target for each row.
+
     Args:
         family: ``"gaussian"``, or ``"poisson"`` for counts, whose logarithm is then the sum.
         cv: The number of folds, a scikit-learn splitter, or a list of splits.

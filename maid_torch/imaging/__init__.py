@@ -15,6 +15,7 @@ from maid_torch.imaging.operators import (
     SimulatedScan,
 )
 from maid_torch.imaging.regularizers import (
+    AdaptiveRidge,
     ConvexRidge,
     FieldOfExperts,
     InputConvexNetwork,
@@ -24,6 +25,7 @@ from maid_torch.imaging.regularizers import (
 )
 
 __all__ = [
+    "AdaptiveRidge",
     "Blur",
     "ConvexRidge",
     "Downsampling",

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from maid_torch.runtime.prepared import constant
 
-_MATRIX_SIDE = 128  # Up to here, one matrix product costs less than the operations that it saves.
+SMALL_SIDE = 128
+"""Up to here, a matrix product or a table of places costs less than the operations it saves."""
 
 
 def extend_plainly(x: Tensor, width: int, repeat_edge: bool) -> Tensor:
@@ -25,7 +26,7 @@ def extend(x: Tensor, width: int, repeat_edge: bool) -> Tensor:
     """Add the border, in few operations."""
     if not repeat_edge:
         return torch.nn.functional.pad(x, [width] * 4, "reflect")
-    if max(x.shape[2:]) > _MATRIX_SIDE:
+    if max(x.shape[2:]) > SMALL_SIDE:
         return extend_plainly(x, width, repeat_edge)
     rows, columns = (_matrix(size, width, repeat_edge, x) for size in x.shape[2:])
     return rows @ (x @ columns.T)
@@ -34,7 +35,7 @@ def extend(x: Tensor, width: int, repeat_edge: bool) -> Tensor:
 def fold(x: Tensor, width: int, repeat_edge: bool) -> Tensor:
     """The adjoint of :func:`extend`."""
     sizes = [size - 2 * width for size in x.shape[2:]]
-    if max(sizes) <= _MATRIX_SIDE:
+    if max(sizes) <= SMALL_SIDE:
         rows, columns = (_matrix(size, width, repeat_edge, x) for size in sizes)
         return rows.T @ (x @ columns)
     skip = 0 if repeat_edge else 1

@@ -72,8 +72,8 @@ def power_spectra(kernels: Tensor, height: int, width: int) -> Callable[[Tensor]
     The kernels have shape ``(K, C, k, k)``, the weights ``(B, K)`` and the result ``(B, C, H, W)``.
     """
     side = 2 * kernels.shape[-1] - 1
-    power = torch.fft.rfft2(kernels, (side, side)).abs().square()
-    correlations = torch.fft.irfft2(power, (side, side))
+    spectra = torch.fft.rfft2(kernels, (side, side))
+    correlations = power = torch.fft.irfft2(spectra * spectra.conj(), (side, side))
     down, across = (
         constant(("lags", size, side, power.dtype, power.device), partial(_lags, size, side, power))
         for size in (height, width)

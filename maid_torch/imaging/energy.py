@@ -21,6 +21,9 @@ _COSINE_SIDE = 128  # In larger images a wrong border costs less than the basis'
 class Reconstruction(nn.Module, Energy):
     """``½‖A x − y‖² + weight · regularizer(x) + ½ damping ‖x − ½‖²``, for the first datum y.
 
+    Calling it with images x and measurements y returns an energy for each image. It serves as the
+    ``lower`` of a :class:`~maid_torch.BilevelProblem`.
+
     Args:
         regularizer: A convex regulariser, or for denoising a weakly convex one.
         operator: A, or a deepinv ``LinearPhysics``. By default the identity, for denoising.
@@ -28,11 +31,18 @@ class Reconstruction(nn.Module, Energy):
             makes the energy strongly convex.
         weight: If given, the regulariser has a weight that is learned from this value on. The
             energy then need not be convex, and a result is a local minimum.
+
+    Example:
+        >>> from maid_torch.imaging import TotalVariation
+        >>> energy, noisy = Reconstruction(TotalVariation()), torch.rand(2, 1, 8, 8)
+        >>> energy(noisy, noisy).shape, energy.mu
+        (torch.Size([2]), 1.0)
     """
 
     white = 1.0  # in the units of x
     nonnegative = False  # whether x is kept from going below zero, when a model is applied
     by_groups = False  # whether the regulariser takes an image's channels a group at a time
+    guide: Tensor | None = None  # in place of the operator's first guess
 
     def __init__(
         self,
@@ -98,7 +108,8 @@ class Reconstruction(nn.Module, Energy):
         """
         if not overrides(self.regularizer, "prepare"):
             return data
-        count, guide = len(data[0]), self._apart(self.operator.first_guess(data[0]))
+        guide = self.operator.first_guess(data[0]) if self.guide is None else self.guide
+        count, guide = len(guide), self._apart(guide)
         prepared = prepared_for(len(guide), self.regularizer.prepare, guide)
         if self.by_groups:
             prepared = tuple(item.unflatten(0, (count, -1)) for item in prepared)
@@ -161,8 +172,8 @@ class Reconstruction(nn.Module, Energy):
     @torch.no_grad()
     def preconditioner(self, x: Tensor, *data: Tensor) -> Operator | None:
         """Return the regulariser's own, or else one made from the two terms' spectra."""
-        own = self.regularizer.preconditioner(*self._arguments(x, data))
-        if (inverse := own or self._channel_by_channel(self._apart(x))) is None:
+        own = self.regularizer.preconditioner(*(arguments := self._arguments(x, data)))
+        if (inverse := own or self._channel_by_channel(*arguments)) is None:
             return None
         axes = None if own else self.regularizer.colour_axes(x)
 
@@ -176,14 +187,14 @@ class Reconstruction(nn.Module, Energy):
     def _like(self, parts: Tensor, x: Tensor) -> Tensor:
         return parts.reshape(x.shape) if self.by_groups else parts
 
-    def _channel_by_channel(self, x: Tensor) -> Operator | None:
+    def _channel_by_channel(self, x: Tensor, *prepared: Tensor) -> Operator | None:
         """Return a filter that undoes the Hessian, between scalings that even out the stiffness."""
-        if (spectrum := self.regularizer.spectrum(x)) is None:
+        if (spectrum := self.regularizer.spectrum(x, *prepared)) is None:
             return None
         operator = diagonal_operator if max(x.shape[2:]) <= _COSINE_SIDE else periodic_operator
         quadratic = self.operator.spectrum(x) + self.damping
         inverse = operator((self._weighted(spectrum) + quadratic).reciprocal_())
-        if (stiffness := self.regularizer.stiffness(x)) is not None:
+        if (stiffness := self.regularizer.stiffness(x, *prepared)) is not None:
             typical = quadratic.mean() if isinstance(quadratic, Tensor) else quadratic
             stiffness = self._weighted(stiffness) + typical
             scales = (stiffness.mean((2, 3), keepdim=True) / stiffness).pow_(_EVENING)

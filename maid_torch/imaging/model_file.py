@@ -29,13 +29,22 @@ OPERATORS: dict[str, type[operators.ForwardOperator]] = {
     "framed-convolution": operators.FramedConvolution,
     "parallel-beam": operators.SimulatedScan,
 }
-PACKAGED = ("photo-grey", "photo-color")
+PACKAGED = ("photo-grey", "photo-color", "photo-grey-adaptive")
 
 Model = Regularizer | Reconstruction | str | os.PathLike[str]
 
 
 def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Save a regulariser, a :class:`Reconstruction`, or the weights of any other module."""
+    """Save a regulariser, a :class:`Reconstruction`, or the weights of any other module.
+
+    It returns nothing. The file is replaced only once the new one is whole.
+
+    Example:
+        >>> from maid_torch.imaging import TotalVariation
+        >>> save_model(TotalVariation(sigma=0.05), "model.pt")
+        >>> load_model("model.pt").sigma
+        0.05
+    """
     if isinstance(model, Regularizer):
         model = Reconstruction(model, weight=1.0 if model.concavity >= 1 else None)
     content: dict[str, Any] = {"weights": {k: v.cpu() for k, v in model.state_dict().items()}}
@@ -54,7 +63,8 @@ def load_model(path: str | os.PathLike[str], code: own.Code = None) -> Regulariz
     """Return the regulariser in a ``model.pt`` or its run folder, on the CPU.
 
     Args:
-        path: ``"photo-grey"`` and ``"photo-color"`` name the trained denoisers in the package.
+        path: ``"photo-grey"``, ``"photo-grey-adaptive"`` and ``"photo-color"`` name the trained
+            denoisers in the package.
         code: For a regulariser of your own: its class, an instance, or the Python file that defines
             it. No other code is run, whatever the model file says.
 
@@ -67,7 +77,12 @@ def load_model(path: str | os.PathLike[str], code: own.Code = None) -> Regulariz
 
 
 def load_reconstruction(path: str | os.PathLike[str], code: own.Code = None) -> Reconstruction:
-    """Return what :func:`load_model` does, together with the operator that it was trained for."""
+    """Return what :func:`load_model` does, together with the operator that it was trained for.
+
+    Example:
+        >>> round(load_reconstruction("photo-grey").mu, 2)
+        0.01
+    """
     path = Path(path)
     content = _read(path)
     model = Reconstruction(
@@ -130,7 +145,7 @@ def _read(path: Path) -> dict[str, Any]:
         if str(path) not in PACKAGED:
             raise FileNotFoundError(
                 f"There is no model file {path}. Name a run folder, its model.pt, or one of "
-                f"{' and '.join(PACKAGED)}."
+                f"{PACKAGED[2]}, {' and '.join(PACKAGED[:2])}."
             )
         path = packaged_path(str(path))
     return load_archive(path / "model.pt" if path.is_dir() else path, "model", VERSION)

@@ -39,6 +39,15 @@ class Energy(ABC):
 
     Only ``__call__`` is required: autograd supplies the rest, and forms no matrix. Override a
     method where a closed form is faster.
+
+    Calling one returns a tensor of shape ``(B,)``, for an ``x`` with B samples.
+
+    Example:
+        >>> class Quartic(Energy):
+        ...     def __call__(self, x):
+        ...         return x.pow(4).sum(1)
+        >>> Quartic().gradient(torch.tensor([[1.0, 2.0]]))
+        tensor([[ 4., 32.]])
     """
 
     @abstractmethod

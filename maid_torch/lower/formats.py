@@ -42,9 +42,7 @@ def _saved_minibatches(paused: PausedMinibatches) -> dict[str, Any]:
     return paused._asdict() | {"scale": None if paused.scale is None else paused.scale.cpu()}
 
 
-def restored(
-    state: Mapping[str, Any], samples: Samples, chunk_size: int
-) -> tuple[WarmStart, float]:
+def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple[WarmStart, float]:
     """Return the warm start and the work in a state of any version."""
     check_version("problem", state.get("version"), VERSION)
     samples.check_shape(state["x"], "The saved solution")

@@ -220,6 +220,8 @@ class LowerLevel:
 class LowerSolution:
     """An inexact solution of the lower level, and what it proves about the exact loss.
 
+    A problem's ``solve`` and ``certify`` return one.
+
     Attributes:
         x: The solution, laid out as ``x0`` is. It is float64 where float32 could not reach the
             accuracy asked for.
@@ -230,6 +232,14 @@ class LowerSolution:
         loss_lower: A lower bound on the exact loss.
         loss_upper: An upper bound on the exact loss.
         proved: False where ``eps`` and the bounds rest on an estimate of a constant.
+
+    Example:
+        >>> from maid_torch import BilevelProblem
+        >>> lower, upper = lambda x: (x - 1).square().sum(), lambda x: x.square().sum()
+        >>> problem = BilevelProblem(lower, upper, torch.zeros(3), mu=2.0, upper_lipschitz=2.0)
+        >>> solution = problem.solve(0.1)
+        >>> solution.loss_lower <= 3 <= solution.loss_upper, solution.proved
+        (True, True)
     """
 
     x: Any = field(repr=False)

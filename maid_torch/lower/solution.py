@@ -22,7 +22,7 @@ class Measures(NamedTuple):
     """What is known of each of this rank's samples at a solution x̃, as float64 on the CPU."""
 
     losses: Tensor  # g
-    slopes: Tensor  # ‖∇g‖
+    loss_gradients: Tensor  # ‖∇g‖
     residuals: Tensor  # ‖r‖, for the lower level's gradient r
     alignments: Tensor  # ⟨∇g, r⟩
     sizes: Tensor  # ‖x̃‖
@@ -44,7 +44,7 @@ class Solution:
     errors: Tensor  # bounds on the distance to each minimiser
     mu: float
     upper_lipschitz: float
-    slope: float  # the mean of ‖∇g‖
+    loss_gradient: float  # the mean of ‖∇g‖
     sensitivity: float  # the interval's width for each unit of ε, to first order
     size: float  # the mean of ‖x‖
     resolution: float  # the rounding in x, below which no accuracy can be certified
@@ -99,9 +99,13 @@ class Solution:
         A solver gains about a digit in a fixed number of iterations, so equal widths are the
         cheapest way to a given mean. A sample whose loss is flat is then left nearly as it is.
         """
-        slopes = self.measures.slopes * (self.sensitivity / (self.slope or math.inf))
-        bend = slopes.new_tensor(self._bend(half_width))
-        accuracies = (4 * half_width / (slopes + slopes.hypot(bend))).nan_to_num(0.0)
+        loss_gradients = self.measures.loss_gradients * (
+            self.sensitivity / (self.loss_gradient or math.inf)
+        )
+        bend = loss_gradients.new_tensor(self._bend(half_width))
+        accuracies = (4 * half_width / (loss_gradients + loss_gradients.hypot(bend))).nan_to_num(
+            0.0
+        )
         return accuracies.clamp(self.resolution, ANY_ACCURACY)
 
     def _bend(self, half_width: float) -> float:
@@ -112,11 +116,11 @@ class Solution:
 
         The root is enough for a direction: ε must resolve a decrease of order ‖z‖², δ only z.
         """
-        length = max(self.size, self.slope / (self.upper_lipschitz or math.inf))
+        length = max(self.size, self.loss_gradient / (self.upper_lipschitz or math.inf))
         relative = eps / length if eps < length else 1.0
         root = _LOOSE_ADJOINT * math.sqrt(relative) * min(1.0, relative / _ENDGAME) ** 0.2
         wanted = max(root, relative) if loose else relative
-        delta = self.slope * min(_COARSEST_ADJOINT, wanted)
+        delta = self.loss_gradient * min(_COARSEST_ADJOINT, wanted)
         if self.after.better is None:
             return delta
         # An estimated ε has no slack that would make up for an ill-conditioned adjoint. And where

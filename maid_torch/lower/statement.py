@@ -23,12 +23,18 @@ class ErrorConstants:
 
     ω only steers the accuracy and decides convergence. The descent guarantee does not use it.
 
+    It holds numbers for ``BilevelProblem(..., error_constants=...)``, and returns nothing itself.
+
     Attributes:
         mixed_norm: ‖J‖, the norm of the lower level's mixed second derivative.
         mixed_lipschitz: L_J, the Lipschitz constant of J in x.
         inverse_hessian_lipschitz: L_{H⁻¹}, that of the lower level's inverse Hessian.
         direct_lipschitz: That of the upper loss's own gradient in the hyperparameters, which is
             zero when the loss depends on them only through x.
+
+    Example:
+        >>> ErrorConstants(mixed_norm=2.0).mixed_lipschitz is None
+        True
     """
 
     mixed_norm: float | None = None

@@ -313,7 +313,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         """Restore what :meth:`state_dict` returned."""
         saved = state_dict.get("maid", {})
         check_version("optimizer", saved.get("version"), formats.VERSION)
-        state = formats.restored(saved["state"])
+        state = formats.loaded(saved["state"])
         _load_state_dict(self, state_dict)
         self._state, self._course = state, Course(*saved.get("course", ()))
         self._status = Status(saved["status"])

@@ -9,15 +9,16 @@ from torch import Tensor
 
 from maid_torch.lower import BoundEstimates
 from maid_torch.outer.methods import quasi_newton, rounds
-from maid_torch.outer.methods.adam import Moments, Trajectory
+from maid_torch.outer.methods.adam import AVERAGING, MOMENTUM, Moments, Trajectory
 from maid_torch.outer.methods.directions import Memory
-from maid_torch.outer.methods.scaling import Slopes
+from maid_torch.outer.methods.pacing import Paces
+from maid_torch.outer.methods.scaling import GradientHistory
 from maid_torch.outer.methods.schedule import Plan
 from maid_torch.outer.objective import Calibration, Pause
 from maid_torch.outer.progress import Accuracy, Progress
 from maid_torch.outer.state import State
 
-VERSION = 3
+VERSION = 4
 
 # What earlier versions lack, with values that mean what they did.
 _SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
@@ -27,8 +28,16 @@ _SINCE_3: dict[str, Any] = {"way": None, "pause": None, "looked": False}
 
 def saved(state: State) -> dict[str, Any]:
     """Return ``state`` as one flat mapping."""
-    progress, calibration, way = state.progress, state.calibration, state.minibatch.way
-    memory, slopes, plan = state.full_batch.memory, state.full_batch.slopes, state.minibatch.plan
+    progress, calibration, trajectory = (
+        state.progress,
+        state.calibration,
+        state.minibatch.trajectory,
+    )
+    memory, gradients, plan = (
+        state.full_batch.memory,
+        state.full_batch.gradients,
+        state.minibatch.plan,
+    )
     return {
         "layout": state.layout,
         "eps": progress.accuracy.eps or None,
@@ -43,43 +52,58 @@ def saved(state: State) -> dict[str, Any]:
         "wary": calibration.low_curvature,
         "pairs": memory.pairs,
         "stretch": memory.stretch,
-        "peaks": slopes.peaks,
-        "straight": slopes.straight,
-        "steps": slopes.steps,
-        "surveyed": slopes.surveyed,
+        "peaks": gradients.peaks,
+        "straight": gradients.straight,
+        "steps": gradients.steps,
+        "surveyed": gradients.surveyed,
         "crawl": state.full_batch.crawl,
         "looked": state.full_batch.looked,
-        "adam": plan and asdict(plan) | vars(state.minibatch.moments),
+        "adam": plan and asdict(plan) | _saved_moments(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
-        "way": way and _on_cpu(vars(way) | {"moments": vars(way.moments)}),
+        "way": trajectory
+        and _on_cpu(vars(trajectory) | {"moments": _saved_moments(trajectory.moments)}),
         "pause": state.pause and vars(state.pause),
     }
 
 
-def restored(stored: Mapping[str, Any]) -> State:
+def loaded(stored: Mapping[str, Any]) -> State:
     """Rebuild a state of any version, wherever loading has put its tensors."""
     s = _on_cpu(_SINCE_2 | _SINCE_3 | dict(stored))
-    minibatch = rounds.State(over=s["rounds_over"])
+    minibatch = rounds.RoundState(over=s["rounds_over"])
     if adam := s["adam"]:
         plan = Plan(**{key: adam[key] for key in Plan.__annotations__ if key in adam})
-        way = s["way"] and _trajectory(s["way"], plan)
-        minibatch = rounds.State(
-            plan, Moments(adam["mean"], adam["square"], adam["steps"]), way=way
-        )
+        trajectory = s["way"] and _trajectory(s["way"], plan)
+        minibatch = rounds.RoundState(plan, _moments(adam), trajectory=trajectory)
     accuracy = Accuracy(s["eps"] or 0.0, s["delta"] or 0.0)
-    slopes = Slopes(s["peaks"], s["straight"], s["steps"], s["surveyed"])
+    gradients = GradientHistory(s["peaks"], s["straight"], s["steps"], s["surveyed"])
     return State(
         Progress(accuracy, s["step_size"], s["first_loss"], s["steepest"], s["previous"]),
         s["layout"],
         Calibration(s["units"], BoundEstimates(s["constants"], s["power_vector"]), s["wary"]),
-        quasi_newton.State(Memory(s["pairs"], s["stretch"]), slopes, s["crawl"], s["looked"]),
+        quasi_newton.QuasiNewtonState(
+            Memory(s["pairs"], s["stretch"]), gradients, s["crawl"], s["looked"]
+        ),
         minibatch,
         s["pause"] and Pause(**s["pause"]),
     )
 
 
+def _saved_moments(moments: Moments) -> dict[str, Any]:
+    return vars(moments) | {"paces": moments.paces and vars(moments.paces)}
+
+
+def _moments(stored: Mapping[str, Any]) -> Moments:
+    mean, square, steps = stored["mean"], stored["square"], stored["steps"]
+    if "paces" in stored:
+        return Moments(mean, square, steps, stored["paces"] and Paces(**stored["paces"]))
+    if mean is None:
+        return Moments()
+    # Before version 4 the means started from zero.
+    return Moments(mean / (1 - MOMENTUM**steps), square / (1 - AVERAGING**steps), steps)
+
+
 def _trajectory(stored: dict[str, Any], plan: Plan) -> Trajectory:
-    stored = stored | {"moments": Moments(**stored["moments"])}
+    stored = stored | {"moments": _moments(stored["moments"])}
     if "sums" in stored:
         return Trajectory(**stored)
     # A round of a fixed length held its means, each already divided by the count it would reach.

@@ -89,9 +89,13 @@ class Parameters:
                 tensor.copy_(part)
         self._written = values
 
+    def parts(self, vector: Tensor) -> Sequence[Tensor]:
+        """Return a flat view of a vector for each tensor."""
+        return vector.split([tensor.numel() for tensor in self.tensors])
+
     def split(self, theta: Tensor) -> list[Tensor]:
         """Cut a vector into pieces with the parameters' shapes and types."""
-        parts = (theta * self.units).split([tensor.numel() for tensor in self.tensors])
+        parts = self.parts(theta * self.units)
         return [p.view(t.shape).to(t.dtype) for p, t in zip(parts, self.tensors, strict=True)]
 
     def project(self, theta: Tensor) -> Tensor:
@@ -152,10 +156,10 @@ class DeviceParameters(Parameters):
     def write(self, theta: Tensor) -> None:
         self._host._written = self._unknown
         prepared.forget()
-        parts = (theta * self.units).split([tensor.numel() for tensor in self.tensors])
+        parts = self.parts(theta * self.units)
+        shaped = [part.view(t.shape) for t, part in zip(self.tensors, parts, strict=True)]
         with torch.no_grad():
-            for tensor, part in zip(self.tensors, parts, strict=True):
-                tensor.copy_(part.view(tensor.shape))
+            torch._foreach_copy_(list(self.tensors), shaped)
 
     def _joined(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.detach().flatten().to(self.units.device) for tensor in tensors])

@@ -15,7 +15,14 @@ Pair = tuple[Tensor, Tensor]
 
 
 class Status(StrEnum):
-    """Why the optimizer stopped. Each member equals its text."""
+    """Why the optimizer stopped. Each member equals its text.
+
+    ``MAIDOptimizer.minimize`` returns one, and an optimizer's ``status`` is one.
+
+    Example:
+        >>> Status.BUDGET_SPENT == "budget spent"
+        True
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -68,10 +75,10 @@ class Progress:
         """Return the last step, which led to ``theta``, and the change of z over it."""
         return self.previous and (theta - self.previous[0], z - self.previous[1])
 
-    def seen(self, loss: float, slope: float) -> "Progress":
+    def seen(self, loss: float, gradient_norm: float) -> "Progress":
         """Take in the loss and ‖z‖ at a point that a step has left."""
         first = loss if self.first_loss is None else self.first_loss
-        return replace(self, first_loss=first, steepest=max(self.steepest, slope))
+        return replace(self, first_loss=first, steepest=max(self.steepest, gradient_norm))
 
     def rescaled(self, factors: Tensor) -> "Progress":
         """Convert to units that are larger by ``factors``."""

@@ -21,8 +21,8 @@ class State:
     progress: Progress
     layout: tuple[int, ...] = ()  # which parameters the vectors describe
     calibration: Calibration = field(default_factory=Calibration)
-    full_batch: quasi_newton.State = field(default_factory=quasi_newton.State)
-    minibatch: rounds.State = field(default_factory=rounds.State)
+    full_batch: quasi_newton.QuasiNewtonState = field(default_factory=quasi_newton.QuasiNewtonState)
+    minibatch: rounds.RoundState = field(default_factory=rounds.RoundState)
     pause: Pause | None = None  # of a round that was stopped
 
     def fitted(self, parameters: Parameters) -> "State":
@@ -36,7 +36,7 @@ class State:
         return self
 
     def unpaused(self) -> "State":
-        return replace(self, minibatch=replace(self.minibatch, way=None), pause=None)
+        return replace(self, minibatch=replace(self.minibatch, trajectory=None), pause=None)
 
     def paused(self, bookmark: Bookmark) -> "State":
         """Return the state from which a round that was stopped goes on."""

@@ -3,8 +3,8 @@
 import importlib.util
 import io
 import os
+import shutil
 import sys
-import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -39,13 +39,27 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
         )
 
 
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """Yield a new folder in ``parent``, and then remove it.
+
+    On Windows, ``tempfile`` takes a refusal for a name that is in use, and tries billions more.
+    """
+    (folder := parent / f".{uuid.uuid4().hex}.partial").mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def check_writable(folder: Path) -> None:
     """Raise now if files could not be made in ``folder`` later. It need not exist yet."""
     nearest = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
     )
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        with scratch_folder(nearest):
+            pass
     except OSError as error:
         raise OSError(error.errno, f"Cannot write to {folder}: {error.strerror}") from error
 

@@ -92,15 +92,21 @@ class _Shared(NamedTuple):
     has_graph: bool
 
 
-def shared(function: Callable[..., Any], kind: Hashable, part: object, build: Callable[[], T]) -> T:
-    """Return ``build()``, the result of a user's function, with its graph.
+def shared(
+    function: Callable[..., Any],
+    kind: Hashable,
+    part: object,
+    build: Callable[[], T],
+    graph: bool = True,
+) -> T:
+    """Return ``build()``, the result of a user's function, with its ``graph``.
 
     Within a :func:`steady` block one result is kept for each ``function`` and ``kind`` of call:
     that for the latest ``part`` of the samples. So the memory is that of one chunk.
     """
     if (store := _store.get()) is None:
         return build()
-    kept: _Shared | None = store.get(key := (function, kind))
+    kept: _Shared | None = store.get(key := (function, kind, graph))
     with torch._C.DisableTorchFunction():
         if kept and not (kept.part is part or (isinstance(part, slice) and kept.part == part)):
             kept = store[key] = None  # Free its graph before the next is built.
@@ -110,7 +116,7 @@ def shared(function: Callable[..., Any], kind: Hashable, part: object, build: Ca
                 "place, but later calls share it. Write `a = a + b` for `a += b`."
             )
     if kept is None:
-        with torch.enable_grad():
+        with torch.set_grad_enabled(graph):
             value = build()
         with torch._C.DisableTorchFunction():
             tensors = [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]

@@ -26,7 +26,7 @@ class Descent(NamedTuple):
 def counted_descent(
     gradient: Operator, x: Tensor, scale: Tensor, precondition: Operator, gradients: int
 ) -> Descent:
-    """Take steps of nonlinear conjugate gradients (Polak and Ribière).
+    """Take steps of nonlinear conjugate gradients (Liu and Storey).
 
     A step costs one gradient, at a trial point. The secant of the slope then gives the best length,
     and the gradient there is interpolated. That holds only while the trials are about right: one
@@ -39,20 +39,22 @@ def counted_descent(
         precondition: A positive definite approximation of the inverse Hessian.
         gradients: How many to evaluate, at least two.
     """
-    g, scales, tiny = gradient(x), [], torch.finfo(x.dtype).tiny
-    direction = scaled = precondition(g)
-    for _ in range(gradients - 1):
+    g, first, tiny = gradient(x), scale, torch.finfo(x.dtype).tiny
+    direction = precondition(g)
+    for step in range(gradients - 1):
         fall = g - gradient(x.addcmul(scale, direction, value=-1))
         # A row that is solved keeps its scale, and a trial too short to show anything grows.
         slope = dot(g, direction).clamp_(min=tiny)
         share = slope / dot(fall, direction).clamp_(min=tiny)
         share.nan_to_num_(0.0).clamp_(max=_LONGEST)  # A trial may leave the domain.
         x = x.addcmul(length := share * scale, direction, value=-1)
-        scales.append(scale := scale * share.clamp(min=_SHORTEST))
-        weight, g = dot(g, scaled), g - fall.mul_(share).nan_to_num_(0.0, 0.0, 0.0)
-        momentum = ratio(dot(fall, scaled := precondition(g)), weight).clamp_(max=0)
+        if step == 0 or step < gradients - 2:  # Else no trial follows.
+            scale = scale * share.clamp(min=_SHORTEST)
+            first = first if step else scale
+        g = g - fall.mul_(share).nan_to_num_(0.0, 0.0, 0.0)
+        momentum = ratio(dot(fall, scaled := precondition(g)), slope).clamp_(max=0)
         direction = scaled.addcmul(momentum, direction, value=-1)
-    return Descent(x.addcmul(length, direction, value=-1), g, scales[0])
+    return Descent(x.addcmul(length, direction, value=-1), g, first)
 
 
 def counted_solve(

@@ -10,7 +10,17 @@ from maid_torch.solvers.basin import Basin
 from maid_torch.solvers.preconditioners import pairs_for
 from maid_torch.solvers.progress import OVERSHOOT, Ledger, Trial
 from maid_torch.solvers.result import SolveResult
-from maid_torch.solvers.rows import Array, Operator, RowMap, Tolerance, every_row, pick, read, send
+from maid_torch.solvers.rows import (
+    Array,
+    Operator,
+    RowMap,
+    Tolerance,
+    every_row,
+    matmul,
+    pick,
+    read,
+    send,
+)
 
 _INFORMATIVE_OVERSHOOT = 1e3  # A trial beyond this teaches the memory nothing.
 # The next step is damped a little if the rejected one taught the memory, and else a lot.
@@ -119,7 +129,7 @@ class _Memory:
         step = torch.sub(point, x, out=self._slots[slot])
         torch.sub(self._preconditioned, self._slots[-1], out=self._slots[pairs + slot])
         probes = torch.stack([point_gradient, point_gradient - gradient, step, point], 1)
-        dots = torch.bmm(probes[:, :2], self._vectors[:, :-1].mT)
+        dots = matmul(probes[:, :2], self._vectors[:, :-1].mT)
         numbers = read(torch.linalg.vector_norm(probes, dim=2), dots.flatten(1))
         self._dots = numbers[4:].T.reshape(len(x), 2, 2, pairs)  # g or y, with s or Py
         residual, change, length, size = numbers[:4]

@@ -109,7 +109,7 @@ def proximal(
             uphill = dot(here.x - here.image, advance) > 0
             momentum = send((streak / (streak + 3))[:, None], last).masked_fill(uphill, 0.0)
             x = pick(active, here.image.addcmul(momentum, advance), here.x)
-            change = (slope := gradient(x, active.nonzero()[0])) - here.gradient
+            change = (found := gradient(x, active.nonzero()[0])) - here.gradient
             length, bend, restarted = read(norm(x - here.x), dot(x - here.x, change), uphill)
             noise = _NOISE * rounding * sizes * length / steps
             accepted = active & (bend - noise <= length**2 / steps)
@@ -120,8 +120,8 @@ def proximal(
                 accepted, np.where(idle < _GROWING, _GROWTH, 1.0), np.where(active, _SHRINK, 1.0)
             )
             last, step = pick(accepted, here.image, last), here.step * send(factor[:, None], x)
-            x, slope = pick(accepted, x, here.x), pick(accepted, slope, here.gradient)
-            here = Iterate.at(prox, x, slope, step)
+            x, found = pick(accepted, x, here.x), pick(accepted, found, here.gradient)
+            here = Iterate.at(prox, x, found, step)
             streak = np.where(restarted, 0, streak + accepted)
         residual, moves, sizes, steps = _measures(here)
         best, least = (

@@ -28,9 +28,20 @@ _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    if a.is_cpu and a.shape[1] > _LONG:
+    if a.shape[1] == 1 or (a.is_cpu and a.shape[1] > _LONG):  # For the first, see `matmul`.
         return (a * b).sum(1, keepdim=True)
     return torch.bmm(a.unsqueeze(1), b.unsqueeze(2)).squeeze(2)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``a @ b`` for batches of matrices, in a way that needs no C compiler on CUDA.
+
+    There, a product with an inner size of 1 is a Triton kernel, which is built at run time. A
+    backward pass has the outer sizes as its inner ones.
+    """
+    if a.is_cpu or 1 not in (*a.shape[-2:], b.shape[-1]):
+        return a @ b
+    return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
 
 
 def norm(a: Tensor) -> Tensor:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from maid_torch.solvers.rows import matmul
 from maid_torch.terms.base import Number, Term, fitted, value_of, weights_fault
 
 
 class L1(Term):
     """``Σ weights · |x|``, where the weights broadcast against x.
+
+    ``prox(v, step)`` returns v with each entry moved towards zero by ``step`` times its weight.
 
     Example:
         >>> L1(1.0).prox(torch.tensor([[3.0, 0.5]]), torch.ones(1, 1))
@@ -32,6 +35,8 @@ class L1(Term):
 
 class GroupL2(Term):
     """``Σₖ weightsₖ · ‖the entries of x in group k‖``, the penalty of the group Lasso.
+
+    ``prox(v, step)`` returns v with each group shortened by ``step`` times its weight.
 
     Args:
         weights: One number, or one for each group.
@@ -75,6 +80,8 @@ class GroupL2(Term):
 class NuclearNorm(Term):
     """``weight · Σ singular values`` of a sample's last two axes, which favours a low rank.
 
+    ``prox(v, step)`` returns v with each singular value lowered by ``step`` times the weight.
+
     Example:
         >>> NuclearNorm(1.0).prox(torch.tensor([[[3.0, 0.0], [0.0, 0.5]]]), torch.ones(1, 1, 1))
         tensor([[[2., 0.],
@@ -96,7 +103,7 @@ class NuclearNorm(Term):
         left, values, right = torch.linalg.svd(v.detach().nan_to_num(0, 0, 0), full_matrices=False)
         values = values.unsqueeze(-2)
         shrunk = (values - limit.detach()).clamp(min=0)
-        result = (left * shrunk) @ right + 0 * v.detach()
+        result = matmul(left * shrunk, right) + 0 * v.detach()
         if not (v.requires_grad or limit.requires_grad):
             return result
         # The derivative of an SVD is infinite at equal singular values, but that of this map is not
@@ -108,11 +115,12 @@ class NuclearNorm(Term):
 
         apart = quotient(shrunk - shrunk.mT, values - values.mT).where(~(kept & kept.mT), 1.0)
         together = quotient(shrunk + shrunk.mT, values + values.mT)
-        move = (v - v.detach()) @ right.mT
-        inner = left.mT @ move
+        move = matmul(v - v.detach(), right.mT)
+        inner = matmul(left.mT, move)
         turned = (apart * (inner + inner.mT) + together * (inner - inner.mT)) / 2
-        outer = (move - left @ inner) * quotient(shrunk, values)
-        return result + (left @ turned + outer - left * kept * (limit - limit.detach())) @ right
+        outer = (move - matmul(left, inner)) * quotient(shrunk, values)
+        change = matmul(left, turned) + outer - left * kept * (limit - limit.detach())
+        return result + matmul(change, right)
 
     def _fault(self) -> str | None:
         return weights_fault("the weight of `NuclearNorm`", self.weight)

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from maid_torch.runtime.precision import widening
 from maid_torch.runtime.prepared import shared
+from maid_torch.solvers.rows import matmul
 from maid_torch.terms.base import Number, Term, fitted, value_of
 
 
 class Box(Term):
     """``low ≤ x ≤ high``. Each bound broadcasts against x, or is ``None`` for none.
+
+    ``prox(v, step)`` returns the point of this set that is nearest to v.
 
     Example:
         >>> Box(0, None).prox(torch.tensor([[-1.0, 2.0]]), torch.ones(1, 1))
@@ -38,6 +41,8 @@ class Box(Term):
 class Simplex(Term):
     """The entries along a sample's last axis are not negative, and add up to one.
 
+    ``prox(v, step)`` returns the point of this set that is nearest to v.
+
     Example:
         >>> Simplex().prox(torch.tensor([[1.0, 0.5, -1.0]]), torch.ones(1, 1))
         tensor([[0.7500, 0.2500, 0.0000]])
@@ -57,6 +62,8 @@ class Simplex(Term):
 class Affine(Term):
     """``matrix @ x = target`` along a sample's last axis. Equations may repeat each other.
 
+    ``prox(v, step)`` returns the point of this set that is nearest to v.
+
     Example:
         >>> Affine(torch.ones(1, 2), 1.0).prox(torch.tensor([[2.0, 0.0]]), torch.ones(1, 1))
         tensor([[ 1.5000, -0.5000]])
@@ -74,7 +81,7 @@ class Affine(Term):
                 f"`Affine` has a matrix of shape {tuple(matrix.shape)}, but a sample of x has "
                 f"{tuple(v.shape[1:])}. The matrix needs a column for each entry of its last axis."
             )
-        return v - (inverse @ (matrix @ v[..., None] - target))[..., 0]
+        return v - matmul(inverse, matmul(matrix, v[..., None]) - target)[..., 0]
 
     def _parts(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the equations with rows of norm one, so that their units do not set their rank."""
@@ -91,6 +98,6 @@ class Affine(Term):
     @torch.no_grad()
     def _fault(self) -> str | None:
         matrix, inverse, target = self._parts(torch.empty(0, dtype=torch.float64, device="cpu"))
-        missed = (matrix @ (inverse @ target) - target).norm(dim=-2)
+        missed = (matmul(matrix, matmul(inverse, target)) - target).norm(dim=-2)
         solvable = (missed <= torch.finfo(torch.float32).eps * 10 * target.norm(dim=-2)).all()
         return None if solvable else "the equalities of `Affine` have no solution"

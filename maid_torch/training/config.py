@@ -25,7 +25,16 @@ FREE_ON_RESUME = INVOCATION | {
 
 @dataclass
 class Config:
-    """Options that every problem has."""
+    """Options that every problem has.
+
+    A problem file extends it, and its ``build`` gets an instance. ``validate`` returns nothing, and
+    raises if an option is wrong.
+
+    Example:
+        >>> Config(budget=-1).validate()
+        Traceback (most recent call last):
+        ValueError: `budget` must be positive, not -1.
+    """
 
     out: str | None = None
     """The run folder. By default a new one under runs/."""

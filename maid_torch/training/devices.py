@@ -2,32 +2,92 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
+import torch.utils.deterministic
+
+from maid_torch.runtime.switches import deterministic
+
+UNUSED_GPU = "The CPU is used, and not the GPU."
+
+_GPU_JOB = "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE"
+_BATCH_JOB = "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID"
+_OLDER_WHEEL = (
+    "Install a wheel for CUDA 12.6, which runs on older GPUs and drivers: pip install "
+    "--force-reinstall torch torchvision --index-url https://download.pytorch.org/whl/cu126"
+)
+_OTHER_WHEEL = "Install the wheel that https://pytorch.org/get-started/locally/ gives for this GPU."
+_NEWEST_OF_OLDER = 9  # the major compute capability that those older wheels reach
 
 
 def resolve_device(name: str) -> torch.device:
-    """Return the device that ``name`` asks for. Under ``torchrun``, cuda is the rank's own GPU."""
+    """Return the device that ``name`` asks for. Under ``torchrun``, cuda is the rank's own GPU.
+
+    If there is a GPU that does not work, ``auto`` warns and takes the CPU. In a batch job, where
+    nobody would see that in time, it raises as ``cuda`` does.
+    """
     if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name):
         raise ValueError(f"`device` must be auto, cpu, cuda, cuda:N or mps, not {name!r}.")
-    if name == "auto":  # MPS has no float64 to certify in, so it is used only on request.
-        name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "mps" and not torch.backends.mps.is_available():
         raise ValueError("The device mps is not available here. Use --device cpu.")
-    if not name.startswith("cuda"):
+    if name in ("cpu", "mps"):  # MPS has no float64 to certify in, so it is used only on request.
         return torch.device(name)
-    if name != "cuda" and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
+    if ":" in name and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
         raise ValueError(f"Several ranks cannot share {name}. Use --device cuda, for a GPU each.")
-    index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if index >= count:
-        raise ValueError(
-            f"The device cuda:{index} is not available: PyTorch sees {count} CUDA devices. "
-            "Use --device cpu, or start no more ranks than there are GPUs."
+    device = torch.device("cuda", int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", "0")))
+    count, fault = _gpus()
+    if not fault and device.index < count and not (fault := _first_operation(device)):
+        return device
+    batch_job = any(map(os.environ.get, _BATCH_JOB))
+    if name == "auto" and not (batch_job if fault else count):
+        if fault:
+            warnings.warn(f"{UNUSED_GPU} {fault}", stacklevel=2)
+        return torch.device("cpu")
+    raise ValueError(
+        f"The device {device} is not available. {fault} Or use --device cpu."
+        if fault
+        else f"The device {device} is not available: PyTorch sees {count} CUDA devices. "
+        "Use --device cpu, or start no more ranks than there are GPUs."
+    )
+
+
+def _gpus() -> tuple[int, str | None]:
+    """Return the GPUs that PyTorch can reach, and why there is none if there should be one."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if torch.cuda.is_available():
+            return torch.cuda.device_count(), None
+        listed = torch.cuda.device_count()  # This asks the driver's own tool, and not CUDA.
+    if not (listed or caught or any(os.environ.get(name, "") for name in _GPU_JOB)):
+        return 0, None
+    if not torch.backends.cuda.is_built():
+        return 0, f"torch {torch.__version__} was built without CUDA. {_OTHER_WHEEL}"
+    said = "".join(f" ({str(each.message).partition('. ')[0]})" for each in caught[:1])
+    return 0, (
+        f"The driver cannot start CUDA {torch.version.cuda}, which torch {torch.__version__} needs"
+        f"{said}. If nvidia-smi shows an older CUDA, the driver is too old. {_OLDER_WHEEL}."
+    )
+
+
+def _first_operation(device: torch.device) -> str | None:
+    """Try the GPU, and say what is wrong. PyTorch lists GPUs that it has no kernels for."""
+    try:
+        torch.ones(2, device=device).add_(1).sum().item()
+    except RuntimeError as error:
+        said = str(error).strip().splitlines()[0]
+        if "no kernel image" not in said:
+            return f"A first operation on it failed: {said}."
+        major, minor = torch.cuda.get_device_capability(device)
+        return (
+            f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name(device)}"
+            f" (sm_{major}{minor}). "
+            + (f"{_OLDER_WHEEL}." if major <= _NEWEST_OF_OLDER else _OTHER_WHEEL)
         )
-    return torch.device("cuda", index)
+    return None
 
 
 @contextmanager
@@ -37,8 +97,11 @@ def repeatable(device: torch.device) -> Iterator[None]:
         yield
         return
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # Read at cuBLAS's first use.
-    torch.use_deterministic_algorithms(True, warn_only=True)
+    options: Any = torch.utils.deterministic
+    # We read no memory before writing it, so filling every new tensor would only cost a launch.
+    filled, options.fill_uninitialized_memory = options.fill_uninitialized_memory, False
     try:
-        yield
+        with deterministic(True):
+            yield
     finally:
-        torch.use_deterministic_algorithms(False)
+        options.fill_uninitialized_memory = filled

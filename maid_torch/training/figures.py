@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
@@ -17,8 +18,9 @@ from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.outer.history import Course, StepRecord
 from maid_torch.runtime.files import write_atomically
 
-_MAX_ROWS = 4
+MAX_ROWS = 4
 _MARGIN = 0.1
+_THRESHOLDS = 10  # Their colours reach this far on either side of one.
 _WINDOW = 0.3  # of the minibatches so far
 _RESPONSES = 6  # Potentials are drawn out to this many times the noise level.
 
@@ -138,7 +140,7 @@ def draw_pattern(weights: Tensor, path: Path) -> None:
 
 def draw_images(rows: Sequence[Mapping[str, Tensor]], path: Path) -> None:
     """Draw rows of three images under their titles."""
-    count = min(_MAX_ROWS, len(rows))
+    count = min(MAX_ROWS, len(rows))
     figure = Figure(figsize=(9, 3.15 * count))
     margins = {"left": 0.01, "right": 0.99, "bottom": 0.01 / count, "top": 1 - 0.09 / count}
     grid = figure.subplots(
@@ -147,6 +149,28 @@ def draw_images(rows: Sequence[Mapping[str, Tensor]], path: Path) -> None:
     for line, images in zip(grid, rows, strict=False):
         for axes, (title, image) in zip(line, images.items(), strict=True):
             show(axes, image, title)
+    save(figure, path)
+
+
+def draw_thresholds(rows: Sequence[tuple[Tensor, Tensor]], path: Path) -> None:
+    """Draw noisy images under the mean of their thresholds, and under the lowest at each place."""
+    figure = Figure(figsize=(9.8, 3.15 * len(rows)), layout="constrained")
+    grid = figure.subplots(len(rows), 3, squeeze=False)
+    for line, (image, thresholds) in zip(grid, rows, strict=True):
+        levels, (height, width) = thresholds.log().cpu(), image.shape[1:]
+        maps = {"mean over the filters": levels.mean(0), "lowest of any filter": levels.amin(0)}
+        show(line[0], image, "noisy")
+        for axes, (title, values) in zip(line[1:], maps.items(), strict=True):
+            show(axes, image, title, extent=(0, width, height, 0))
+            shown = axes.imshow(
+                values.exp().numpy(),
+                cmap="RdBu",
+                norm=LogNorm(1 / _THRESHOLDS, _THRESHOLDS),
+                alpha=0.8,
+                extent=(0, width, height, 0),
+            )
+    label = "threshold: a low one keeps detail, and a high one smooths"
+    figure.colorbar(shown, ax=grid, label=label, shrink=len(rows) ** -0.5, format="%g")
     save(figure, path)
 
 

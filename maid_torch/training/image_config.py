@@ -9,13 +9,21 @@ import tyro
 from maid_torch.imaging.losses import LossName
 from maid_torch.imaging.model_file import load_model
 from maid_torch.imaging.noise import NoiseName
-from maid_torch.imaging.regularizers import WeaklyConvexRidge
+from maid_torch.imaging.regularizers import AdaptiveRidge, WeaklyConvexRidge
 from maid_torch.training.config import Config
 
 
 @dataclass
 class ImageConfig(Config):
-    """Options of the imaging problems."""
+    """Options of the imaging problems.
+
+    ``validate`` returns nothing, and fills in the defaults that depend on other options.
+
+    Example:
+        >>> (config := ImageConfig(patch_size=32)).validate()
+        >>> config.sigma, config.patches
+        (0.1, 25)
+    """
 
     default_sigma: ClassVar[float] = 0.1
     default_patches: ClassVar[int] = 25
@@ -102,4 +110,8 @@ def starting_model(name: str) -> tuple[str, WeaklyConvexRidge]:
     """Return the name as it holds in any folder, and the model."""
     if not isinstance(model := load_model(name), WeaklyConvexRidge):
         raise ValueError(f"The model to start from is a {type(model).__name__}, not a wcrr.")
+    if isinstance(model, AdaptiveRidge):
+        raise ValueError(
+            "The model to start from is an AdaptiveRidge, not a plain wcrr such as photo-grey."
+        )
     return str(Path(name).absolute()) if Path(name).exists() else name, model

@@ -28,6 +28,8 @@ _CLEAN = 1e-3  # Images with less noise than this have none to learn from.
 class Images:
     """The data of a run in its precision: on its device, or on the host if they are too large.
 
+    :func:`load_images` returns one.
+
     Attributes:
         clean: The training patches, shape ``(N, C, side, side)``. Without clean images they have
             noise that is independent of that in ``noisy``.
@@ -38,6 +40,10 @@ class Images:
         unpaired: The held-out images that have no clean version.
         calibration: What the noise estimator reads on the real noise, over ``sigma``.
         first: The place of the first patch among those of all ranks, where each has a share.
+
+    Example:
+        >>> Images(torch.rand(4, 3, 8, 8), None, [], 0.1, "Four random patches.").channels
+        3
     """
 
     clean: Tensor
@@ -55,7 +61,15 @@ class Images:
 
 
 def load_images(config: ImageConfig) -> Images:
-    """Read and check every file, and cut the patches."""
+    """Read and check every file, and cut the patches.
+
+    It returns :class:`Images`.
+
+    Example:
+        >>> config = ImageConfig(patches=4, patch_size=16, device="cpu")
+        >>> load_images(config).clean.shape
+        torch.Size([4, 1, 16, 16])
+    """
     ranks = sharing_ranks()
     source = _Source(config, ranks)
     kept, side = datasets.training_count(source.planes, config.held_out), config.patch_size

@@ -12,6 +12,7 @@ from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.imaging.operators import check_adjoint
+from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.imaging.regularizers.own import describe
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.ranks import sharing_ranks
@@ -28,8 +29,21 @@ def image_task(
     model: Reconstruction,
     *,
     penalty: Callable[[], Tensor] | None = None,
+    start: Regularizer | None = None,
 ) -> Task:
-    """Return the task of learning ``model`` so that it restores ``images``."""
+    """Return the task of learning ``model`` so that it restores ``images``.
+
+    ``penalty`` is a function of no arguments, whose value is added to the loss. ``start`` is a
+    regulariser that the report compares the result with.
+
+    Example:
+        >>> from maid_torch.imaging import TotalVariation
+        >>> from maid_torch.training import load_images
+        >>> config = ImageConfig(patches=4, patch_size=16, device="cpu")
+        >>> task = image_task(config, load_images(config), Reconstruction(TotalVariation()))
+        >>> task.problem.solve(0.01).proved
+        True
+    """
     clean, operator, ranks = images.clean, model.operator, sharing_ranks()
     if config.noisy and not operator.denoises:
         config.require("data", bool(config.data), "the clean folder: only denoising can do without")
@@ -42,13 +56,13 @@ def image_task(
             observed = operator.simulate(clean, noise)
         else:
             observed = operator.visible(images.noisy)
-        start, clean = operator.first_guess(observed), operator.visible(clean)
+        x0, clean = operator.first_guess(observed), operator.visible(clean)
     model.to(config.device)  # The patches may stay on the host.
     loss = make_loss(config.loss, clean)
     problem = BilevelProblem(
         model,
         lambda x, *data: loss(operator.visible(x), *data),
-        start,
+        x0,
         (observed, clean),
         mu=model.mu or None,
         upper_lipschitz=ranks.max(loss.lipschitz)[0],
@@ -73,6 +87,6 @@ def image_task(
             f"The {config.loss} loss has no proven Lipschitz constant: its interval is an estimate."
         )
     name = Path(folder).name if (folder := config.data or config.noisy) else "scikit-image"
-    judge = partial(report, model, images, config.seed, config._noise_kind)
+    judge = partial(report, model, images, config.seed, config._noise_kind, start)
     finish = partial(scheduled, model, clean, observed)
     return Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)

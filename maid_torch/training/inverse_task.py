@@ -16,7 +16,15 @@ from maid_torch.training.task import Task
 
 @dataclass
 class InverseConfig(ImageConfig):
-    """Options of the inverse problems."""
+    """Options of the inverse problems.
+
+    ``validate`` returns nothing, and fills in the defaults that depend on other options.
+
+    Example:
+        >>> (config := InverseConfig(start="photo-grey")).validate()
+        >>> config.regularizer, config.sigma
+        ('wcrr', 0.03)
+    """
 
     default_sigma: ClassVar[float] = 0.03
 
@@ -44,7 +52,14 @@ class InverseConfig(ImageConfig):
 
 
 def inverse_task(config: InverseConfig, operator: ForwardOperator | Physics) -> Task:
-    """Return the task of learning the configured regulariser for ``operator``."""
+    """Return the task of learning the configured regulariser for ``operator``.
+
+    Example:
+        >>> from maid_torch.imaging import Blur
+        >>> config = InverseConfig(regularizer="tv", patches=4, patch_size=16, device="cpu")
+        >>> inverse_task(config, Blur(1.0)).model.mu
+        0.001
+    """
     # A patch of the scene is larger than its frame.
     border = 2 * operator.reach if isinstance(operator, FramedConvolution) else 0
     images = load_images(replace(config, patch_size=config.patch_size + border))

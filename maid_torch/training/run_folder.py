@@ -19,7 +19,7 @@ from maid_torch.training.lock import locked
 CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
 _RESULTS = (MODEL, HISTORY, SUMMARY)
-_FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png")
+_FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png", "thresholds.png")
 
 
 def intended_folder(problem: str, config: Config) -> Path:

@@ -11,7 +11,7 @@ from torch import Tensor
 from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.model_file import PACKAGED, load_model, packaged_path
-from maid_torch.imaging.regularizers import WeaklyConvexRidge
+from maid_torch.imaging.regularizers import AdaptiveRidge, WeaklyConvexRidge
 from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights, stepped
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.work import permit
@@ -23,12 +23,14 @@ TOLERATED = 0.03
 _PIXELS, _TRIALS = 2**17, 10  # at the end of a run. A trial runs the steps once for each number.
 _DIFFERENCE = 1e-3
 _DIVERGED = 1e3
+_SCHEDULED = WeaklyConvexRidge, AdaptiveRidge  # and no subclass, whose energy may be another
 
 
 def scheduled(model: Reconstruction, clean: Tensor, noisy: Tensor) -> str | None:
     """Give a weakly convex denoiser a schedule from some of its patches, and say how that went."""
-    if not (model.plainly_denoises and type(denoiser := model.regularizer) is WeaklyConvexRidge):
+    if not (model.plainly_denoises and type(denoiser := model.regularizer) in _SCHEDULED):
         return None
+    assert isinstance(denoiser, WeaklyConvexRidge)
     first = load_model(packaged_path(PACKAGED[denoiser.channels == 3]))
     assert isinstance(first, WeaklyConvexRidge)
     assert first.schedule is not None
@@ -56,7 +58,8 @@ def fit_schedule(
     equal ``groups``, and each group counts as one image does in a mean PSNR. The fit ends after so
     many ``trials``, or once it loses less than is ``enough``.
     """
-    ridges = model.ridges()
+    with full_precision(noisy.device):
+        ridges, prepared = model.ridges(), model.prepare(noisy)
     exact = (minimise(Reconstruction(model), noisy) - clean).square().sum((1, 2, 3))
     least = exact.view(groups, -1).mean(1).repeat_interleave(len(clean) // groups).view(-1, 1, 1, 1)
     least = least.sqrt().clamp(min=torch.finfo(least.dtype).tiny)
@@ -71,7 +74,9 @@ def fit_schedule(
     def errors(numbers: Array, part: slice = even) -> Array:
         permit(0)  # A signal may end this.
         with full_precision(noisy.device):
-            relative = (stepped(ridges, decoded(numbers), noisy[part]) - clean[part]) / least[part]
+            given = (each[part] for each in (noisy, *prepared))
+            x = stepped(ridges, decoded(numbers).tolist(), *given)
+        relative = (x - clean[part]) / least[part]
         found: Array = relative.nan_to_num(_DIVERGED).clamp(-_DIVERGED, _DIVERGED).cpu().numpy()
         return found.astype(float).ravel()
 

@@ -19,6 +19,8 @@ from maid_torch.training.image_config import ImageConfig
 class Task:
     """What there is to learn.
 
+    A problem file's ``build`` returns one.
+
     Attributes:
         model: Holds the hyperparameters, and is saved as ``model.pt``.
         problem: The whole problem. The runner shares it among ranks.
@@ -31,6 +33,13 @@ class Task:
         exact_loss: Returns the exact loss at the model's parameters, where that is known.
         optimal_loss: The least exact loss, where that is known.
         finish: Adds to the model once training is done, and returns a line to print, if any.
+
+    Example:
+        >>> model = nn.ParameterDict({"shift": torch.zeros(())})
+        >>> lower, upper = lambda x: (x - model.shift).square().sum(), lambda x: (x - 1) @ (x - 1)
+        >>> task = Task(model, BilevelProblem(lower, upper, torch.zeros(3)), notes=["A shift."])
+        >>> round(task.problem.solve(1e-6).loss, 3)
+        3.0
     """
 
     model: nn.Module

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
+from maid_torch.outer.methods.pacing import WARM_UP, Paces
 from maid_torch.outer.methods.schedule import Plan
 from maid_torch.outer.objective import Calibration, Objective
 from maid_torch.outer.parameters import Parameters
@@ -62,9 +64,13 @@ def operators(bench: Bench) -> None:
         plan,
         0,
     )
+    theta = objective.current.theta
+    trajectory = Trajectory.starting(theta, Moments(paces=Paces.starting(parameters, theta)))
     with keeping_constants():
-        way = adam.stepped(Trajectory.starting(objective.current.theta, Moments()))
-        report("Operators in a minibatch", counted(lambda: adam.stepped(way)), most=200)
+        while trajectory.done <= WARM_UP:  # The first few of a run also set the paces.
+            trajectory = adam.stepped(trajectory)
+        trajectory = replace(trajectory, length=4 * WARM_UP)
+        report("Operators in a minibatch", counted(lambda: adam.stepped(trajectory)), most=200)
 
     evaluator = unwrap(task.problem.solve(ANY_ACCURACY))[0].evaluator()
     x = samples(task)[0].flatten(1)

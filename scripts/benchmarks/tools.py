@@ -52,7 +52,7 @@ class Bench:
     def prepare(self) -> float:
         """Compile the CPU's hot loop, and return how long that took."""
         start = self.clock()
-        if self.device == "cpu" and not libraries("Bent", False):
+        if self.device == "cpu" and not libraries("Bent", False, False):
             print("There is no C++ compiler, so the portable code is measured.")
         return self.clock() - start
 

@@ -54,6 +54,11 @@ def restore(
             several times quicker, and about as good.
         volume: Denoise the planes of ``image`` as one volume. Its shape is then ``(D, H, W)`` or
             ``(C, D, H, W)``.
+
+    Example:
+        >>> noisy = 0.5 + 0.05 * torch.randn(1, 32, 32)
+        >>> bool(restore("photo-grey", noisy, sigma=0.05).std() < 0.02)
+        True
     """
     if not (
         isinstance(image, Tensor) and image.is_floating_point() and image.ndim in (3, 3 + volume)
@@ -136,6 +141,10 @@ def reconstruct(
     The image is scaled to about 0 to 1 for the solve, so any units will do. With a weakly convex
     model, such as ``"photo-grey"``, the result is a local minimum.
 
+    It returns an object with the ``image`` and the ``weight``. If the weight was learned, that also
+    has the ``held_out_error``, the ``classical_error``, and whether the image is the ``classical``
+    one.
+
     Args:
         model: A regulariser, the path of a ``model.pt``, ``"photo-grey"`` or ``"photo-color"``. A
             grey one treats each channel by itself, and the two parts of a complex image.
@@ -147,6 +156,14 @@ def reconstruct(
         noise: ``"shot"`` takes the Poisson likelihood in place of squares, for counts of photons.
             It implies ``nonnegative``.
         nonnegative: Keep the image from going below zero.
+
+    Example:
+        >>> from maid_torch.imaging import Blur, TotalVariation
+        >>> image, blur = torch.eye(2).repeat_interleave(8, 0).repeat_interleave(8, 1), Blur(1.0)
+        >>> blurred = blur(image[None, None])
+        >>> sharp = reconstruct(TotalVariation(), blurred, blur, weight=0.1).image
+        >>> bool((sharp - image).norm() < (blurred - image).norm() / 2)
+        True
     """
     if not isinstance(measurements, Tensor):
         measurements = torch.as_tensor(measurements)

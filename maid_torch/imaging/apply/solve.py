@@ -64,6 +64,14 @@ def as_prior(model: Regularizer, operator: ForwardOperator | None = None) -> Rec
     return prior
 
 
+def first_prior(prior: Reconstruction) -> Reconstruction:
+    """Return the prior for a first reconstruction: ``prior`` itself, unless it is guided."""
+    if (guiding := prior.regularizer.guiding_prior()) is None:
+        return prior
+    like = next(prior.parameters())
+    return as_prior(guiding, prior.operator).to(like.device, like.dtype)
+
+
 def state(
     model: Reconstruction, measurement: Measurement, settings: Sequence[Setting]
 ) -> tuple[Reconstruction, Tensor, Tensor]:
@@ -107,19 +115,36 @@ def solve(
                 islice(richardson_lucy(measurement, first.photons), first.classical - 1, None)
             )
         return measurement.classical().clamp(min=0 if first.nonnegative else -math.inf)
+    wanted = (each.accuracy * first.level / each.level for each in settings if each.accuracy)
+    accuracy = min(wanted, default=None)
     energy, values, gains = state(model, measurement, settings)
     if first.weight is not None:
-        stages = round(math.log(first.strong(energy) / first.weight, STRIDE))
-        for stage in range(stages, 0, -1):
-            weigh(energy, first.weight * STRIDE**stage)
-            x = minimise(energy, values, x, change=ROUGH, each=advance)
         weigh(energy, first.weight)
-    wanted = (each.accuracy * first.level / each.level for each in settings if each.accuracy)
-    x = minimise(energy, values, x, accuracy=min(wanted, default=None), exact=exact, each=advance)
+        if (guiding := first_prior(model)) is model:
+            x = _approached(energy, values, first, advance)
+        else:
+            leader, its_values, its_gains = state(guiding, measurement, settings)
+            x = _approached(leader, its_values, first, advance)
+            x = minimise(leader, its_values, x, change=ROUGH, each=advance)
+            x = energy.guide = x * (its_gains / gains)
+    x = minimise(energy, values, x, accuracy=accuracy, exact=exact, each=advance)
     advance(1.0)
     if first.weight is not None and not first.errors:
         _check(gains * x, measurement, first)
     return gains * x
+
+
+def _approached(
+    energy: Reconstruction, values: Tensor, setting: Setting, each: Callable[[], None]
+) -> Tensor | None:
+    """Come down from a strong weight, and return where to start with the setting's own."""
+    assert setting.weight is not None
+    x = None
+    for stage in range(round(math.log(setting.strong(energy) / setting.weight, STRIDE)), 0, -1):
+        weigh(energy, setting.weight * STRIDE**stage)
+        x = minimise(energy, values, x, change=ROUGH, each=each)
+    weigh(energy, setting.weight)
+    return x
 
 
 def _check(x: Tensor, measurement: Measurement, setting: Setting) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from maid_torch.imaging.operators import ForwardOperator
+from maid_torch.imaging.ridges.cells import CELL
 
 _SIDE = 864
 _MARGIN = 48  # A tile's border has no visible effect this far in.
@@ -40,6 +41,9 @@ def cuts(size: int, side: int, margin: int, factor: int, unit: int) -> list[Wind
         first, last = max(0, start - margin), min(size, stop + margin)
         length = min(size, unit * math.ceil((last - first) / unit))
         first = min(first, size - length)
+        if first % CELL:  # Cells of pixels must lie as they do in the whole image.
+            first -= 1
+            length += first + length < last
         kept = slice(factor * (start - first), factor * (stop - first))
         found.append((slice(first, first + length), kept, slice(factor * start, factor * stop)))
     return found

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -13,10 +14,11 @@ from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.holes import filled
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.regularizers.base import Regularizer, Spread
-from maid_torch.lower.energy import prepared_for
+from maid_torch.lower.energy import overrides, prepared_for
 
 _LEAST_SIDE = 8
-_BLOCK, _EXACT_BLOCK, _MARGIN = 176, 104, 10  # A full solve holds many more copies of a block.
+_BLOCK, _MARGIN = 176, 10
+_SMALL_BLOCK = 104  # A full solve holds many more copies of a block, and so do prepared data.
 _SAMPLE = 24, 40, 40  # the block on which the shares are chosen
 _SHARES = 1 / 3, 0.1, 0.7, 1.0  # of the stack's own planes. The other two axes halve the rest.
 _NUDGE = 0.05  # of the noise level
@@ -64,8 +66,10 @@ class Volume(Regularizer):
         return self._joined(x, ((a, self.model.gradient(*each)) for a, each in self._each(x, data)))
 
     def denoise_quickly(self, noisy: Tensor, spread: Spread | None = None) -> Tensor | None:
-        def along_axes(gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-            return self._joined(x, ((a, gradient(self._planes(x, a))) for a in self._shares))
+        prepared = cache(lambda: self.prepare(noisy))
+
+        def along_axes(gradient: Callable[..., Tensor], x: Tensor) -> Tensor:
+            return self._joined(x, ((a, gradient(*each)) for a, each in self._each(x, prepared())))
 
         return self.model.denoise_quickly(noisy, along_axes)
 
@@ -90,8 +94,9 @@ def denoise_volume(
     share = _best_share(
         filled(_detailed(volume)).to(like), level, lambda v, s: denoised(v, s, False)
     )
-    quick = not exact and model.regularizer.denoise_quickly(like.new_zeros(1, len(volume), 32, 32))
-    side, result = _BLOCK if torch.is_tensor(quick) else _EXACT_BLOCK, torch.empty_like(volume)
+    lean = not (exact or overrides(model.regularizer, "prepare"))
+    quick = lean and model.regularizer.denoise_quickly(like.new_zeros(1, len(volume), 32, 32))
+    side, result = _BLOCK if torch.is_tensor(quick) else _SMALL_BLOCK, torch.empty_like(volume)
     blocks = list(
         itertools.product(*(cuts(size, side, _MARGIN, 1, 1) for size in volume.shape[1:]))
     )

@@ -12,7 +12,16 @@ from torch import Tensor
 from maid_torch.imaging.apply.measurement import Measurement, white_of
 from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.apply.photons import Photons, richardson_lucy
-from maid_torch.imaging.apply.solve import ROUGH, STRIDE, Report, Setting, easing, state, weigh
+from maid_torch.imaging.apply.solve import (
+    ROUGH,
+    STRIDE,
+    Report,
+    Setting,
+    easing,
+    first_prior,
+    state,
+    weigh,
+)
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.noise import estimate_sigma
 from maid_torch.optimizer import MAIDOptimizer
@@ -83,7 +92,7 @@ def choose(
         return setting._replace(weight=(sigma / level) ** 2 if sigma else float(weight))
     if not white:
         raise ValueError("The measurements are all zero, so there is nothing to learn from.")
-    return _learned(prior, measurement, setting, report)
+    return _learned(first_prior(prior), measurement, setting, report)
 
 
 def _noise_in(guess: Tensor, measurement: Measurement) -> float:

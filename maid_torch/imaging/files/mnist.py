@@ -3,7 +3,6 @@
 import gzip
 import math
 import struct
-import tempfile
 import zlib
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.files import cache_folder
+from maid_torch.runtime.files import cache_folder, scratch_folder
 
 Labelled = tuple[Tensor, Tensor]
 
@@ -26,6 +25,16 @@ def load_mnist(folder: str | None = None, download: bool = False) -> tuple[str, 
     Args:
         folder: Holds the four idx files, gzipped or not. By default the download cache.
         download: Fetch MNIST through torchvision, unless the files are there.
+
+    Example:
+        >>> for part in ("train", "t10k"):  # Two files of one blank image, and two of its label.
+        ...     image = bytes.fromhex("00000803 00000001 0000001c 0000001c") + bytes(28 * 28)
+        ...     _ = Path(f"{part}-images-idx3-ubyte").write_bytes(image)
+        ...     label = bytes.fromhex("00000801 00000001 07")
+        ...     _ = Path(f"{part}-labels-idx1-ubyte").write_bytes(label)
+        >>> name, (images, labels), test = load_mnist(".")
+        >>> images.shape, labels
+        (torch.Size([1, 1, 28, 28]), tensor([7]))
     """
     root = Path(folder).expanduser() if folder else cache_folder()
     if download and not _complete(root):
@@ -47,7 +56,7 @@ def _download(root: Path) -> None:
     from torchvision.datasets import MNIST
 
     (target := root / "MNIST" / "raw").mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=root, prefix=".") as folder:
+    with scratch_folder(root) as folder:
         try:
             MNIST(folder, download=True)
         except RuntimeError as error:

@@ -162,6 +162,10 @@ class ImageFile(ABC):
     def formats(self) -> list[str]:
         """Return the formats that can hold this file."""
 
+    def order(self) -> list[int] | None:
+        """Return the page of each plane along :meth:`stack_axes`, unless they are in that order."""
+        return None
+
     def stack_axes(self) -> dict[str, int]:
         """Return the sizes of the axes that the pages run through, the fastest last, if known.
 

@@ -29,6 +29,13 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
     """Return a file of one image as a float32 ``(C, H, W)`` tensor in [0, 1], with C = 1 or 3.
 
     The image is turned upright and its alpha is left out. White is that of the file's type.
+
+    Example:
+        >>> from PIL import Image
+        >>> Image.new("L", (3, 2), 51).save("grey.png")
+        >>> image = read_image("grey.png")
+        >>> image.shape, image.max()
+        (torch.Size([1, 2, 3]), tensor(0.2000))
     """
     path = Path(path)
     contents, picture = survey(path), next(pages(path))

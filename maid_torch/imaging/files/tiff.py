@@ -69,7 +69,7 @@ class TiffStack(ImageFile):
     def pages(self) -> Iterator[Picture]:
         with tifffile.TiffFile(self.path) as tiff:
             sources = _sources(tiff)
-            for (page, offset), channel in zip(sources, _channels(tiff, len(sources)), strict=True):
+            for (page, offset), channel in zip(sources, _channels(tiff, sources), strict=True):
                 if offset is None:
                     samples = page.asarray()
                 else:
@@ -84,6 +84,15 @@ class TiffStack(ImageFile):
             pairs = zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)
             # A plain shape calls all its axes Q.
             return {a + str(i) * (a == "Q"): n for i, (a, n) in enumerate(pairs) if a not in "YXS"}
+
+    def order(self) -> list[int] | None:
+        with tifffile.TiffFile(self.path) as tiff:
+            if not tiff.is_ome:
+                return None
+            numbers = {page.offset: number for number, (page, _) in enumerate(_sources(tiff))}
+            order = [numbers[page] for *_, page in _ome_planes(tiff) if page in numbers]
+        shuffled = order != sorted(order) == list(range(len(numbers)))
+        return order if shuffled else None
 
     def formats(self) -> list[str]:
         return ["TIFF"]
@@ -127,17 +136,34 @@ def _main(tiff: tifffile.TiffFile) -> Any:
     return next(full, tiff.pages.first)
 
 
-def _channels(tiff: tifffile.TiffFile, count: int) -> list[int]:
+def _channels(tiff: tifffile.TiffFile, sources: list[tuple[Any, int | None]]) -> list[int]:
     """Return the channel of each plane, where ImageJ's or OME's axes name one."""
-    if count > 1 and (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
-        series = tiff.series[0]
-        sizes = {
-            a: size for a, size in zip(series.axes, series.shape, strict=True) if a not in "YXS"
-        }
-        if "C" in sizes:
-            run = math.prod(list(sizes.values())[list(sizes).index("C") + 1 :])
-            return [index // run % sizes["C"] for index in range(count)]
-    return [0] * count
+    count = len(sources)
+    if count == 1 or not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        return [0] * count
+    if not tiff.is_ome:
+        return [_channel(tiff.series[0], place) for place in range(count)]
+    channels = {page: _channel(series, place) for series, place, page in _ome_planes(tiff)}
+    return [channels.get(page.offset, 0) for page, _ in sources]
+
+
+def _ome_planes(tiff: tifffile.TiffFile) -> Iterator[tuple[Any, int, int]]:
+    """Yield each plane's series, its place in that, and the offset of its page.
+
+    OME's TiffData may put any plane on any page, or in another file.
+    """
+    for series in tiff.series:
+        for place, page in enumerate(series.pages):
+            if page is not None and page.parent is tiff:
+                yield series, place, page.offset
+
+
+def _channel(series: Any, place: int) -> int:
+    sizes = {a: size for a, size in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
+    if "C" not in sizes:
+        return 0
+    run = math.prod(list(sizes.values())[list(sizes).index("C") + 1 :])
+    return int(place // run % sizes["C"])
 
 
 def _nodata(page: Any) -> float | None:

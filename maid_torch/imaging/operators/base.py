@@ -18,6 +18,8 @@ class ForwardOperator(nn.Module, ABC):
 
     Only ``forward`` and ``adjoint`` are required.
 
+    Calling one returns the measurements of the images, and its ``adjoint`` returns images.
+
     Attributes:
         floor: A lower bound on the eigenvalues of AᵀA.
         strength: About the mean of its diagonal, where that has been measured.
@@ -30,6 +32,16 @@ class ForwardOperator(nn.Module, ABC):
         denoises: Whether it is the identity, which leaves pixels that are missing as they are.
         fills_holes: Whether it restores pixels that are missing. Each image then has its own mask.
         planewise: Whether it takes any ``(B, C, H, W)``, and treats all its planes alike.
+
+    Example:
+        >>> class EveryOtherRow(ForwardOperator):
+        ...     def forward(self, x):
+        ...         return x[:, :, ::2]
+        ...     def adjoint(self, y):
+        ...         return torch.stack([y, 0 * y], 3).flatten(2, 3)
+        >>> EveryOtherRow().first_guess(torch.ones(1, 1, 1, 2))[0, 0]
+        tensor([[1., 1.],
+                [0., 0.]])
     """
 
     floor = 0.0

@@ -30,7 +30,14 @@ class _Blurring(ForwardOperator):
 
 
 class Blur(_Blurring):
-    """A Gaussian blur of standard deviation ``width`` pixels, with a mirrored border."""
+    """A Gaussian blur of standard deviation ``width`` pixels, with a mirrored border.
+
+    Calling it returns the blurred images, in the same shape.
+
+    Example:
+        >>> round(Blur(2.0)(torch.ones(1, 1, 16, 16)).mean().item(), 3)
+        1.0
+    """
 
     def __init__(self, width: float = 1.5) -> None:
         super().__init__()

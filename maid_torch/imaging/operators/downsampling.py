@@ -12,7 +12,14 @@ from maid_torch.imaging.operators.base import ForwardOperator
 
 
 class Downsampling(ForwardOperator):
-    """Super-resolution: each measured pixel is the mean of ``factor × factor`` pixels."""
+    """Super-resolution: each measured pixel is the mean of ``factor × factor`` pixels.
+
+    Calling it returns images whose sides are ``factor`` times shorter.
+
+    Example:
+        >>> Downsampling(2)(torch.tensor([[[[0.0, 1.0], [2.0, 3.0]]]]))
+        tensor([[[[1.5000]]]])
+    """
 
     local = any_size = shows_noise = True
 

@@ -12,7 +12,15 @@ from maid_torch.runtime.precision import Float64
 
 
 class LinearOperator(ForwardOperator):
-    """Any linear function and its adjoint. Neither needs to be differentiable by autograd."""
+    """Any linear function and its adjoint. Neither needs to be differentiable by autograd.
+
+    Calling it returns what ``forward`` does, with a graph that uses ``adjoint``.
+
+    Example:
+        >>> shift = LinearOperator(lambda x: x.roll(1, 3), lambda y: y.roll(-1, 3))
+        >>> shift(torch.tensor([[[[1.0, 2.0, 3.0]]]]))
+        tensor([[[[3., 1., 2.]]]])
+    """
 
     planewise = False
 

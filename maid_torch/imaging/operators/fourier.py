@@ -25,9 +25,15 @@ class FourierSampling(ForwardOperator):
     symmetric. What is observed is then a real image too, of which only the sampled frequencies
     count. For another image size the pattern is stretched over the same band.
 
+    Calling it returns the weighted Fourier coefficients, their two parts along a last axis.
+
     Args:
         size: The side of the pattern, which is laid out as by ``torch.fft.fft2``.
         learn: Let ``pattern`` be trained. It starts with every frequency.
+
+    Example:
+        >>> FourierSampling(8)(torch.rand(2, 1, 8, 8)).shape
+        torch.Size([2, 1, 8, 8, 2])
     """
 
     any_size = True

@@ -19,7 +19,14 @@ _SOLID = 9  # A black square of this side is no accident of a random mask.
 
 
 class Inpainting(ForwardOperator):
-    """Keeps a seeded random share ``kept`` of the pixels, and makes the others exactly zero."""
+    """Keeps a seeded random share ``kept`` of the pixels, and makes the others exactly zero.
+
+    Calling it returns images of the same shape.
+
+    Example:
+        >>> round(Inpainting(0.3)(torch.ones(1, 1, 100, 100)).mean().item(), 1)
+        0.3
+    """
 
     local = any_size = shows_noise = fills_holes = True
 

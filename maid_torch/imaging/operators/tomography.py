@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.solvers.rows import Operator
 
 _MOST_STORED = 2**26  # weights. A larger scan computes them anew in each product.
 _AT_ONCE = 2**22  # weights
@@ -41,7 +43,7 @@ class ParallelBeam(ForwardOperator):
         super().__init__()
         self.size, self.degrees, self.detectors = size, list(degrees), detectors or size
         self.centre, self._circle = self.detectors // 2 if centre is None else centre, not detectors
-        self._stored: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+        self._stored: dict[tuple[torch.dtype, torch.device], list[Operator]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-2:] != (self.size, self.size):
@@ -69,9 +71,8 @@ class ParallelBeam(ForwardOperator):
     def product(self, planes: Tensor, transposed: bool) -> Tensor:
         """Multiply a plane a row by the matrix or its transpose."""
         stored = 2 * len(self.degrees) * self.detectors * self.size <= _MOST_STORED
-        if stored and planes.device.type in ("cpu", "cuda"):
-            matrix = self._matrices(planes)[transposed]
-            return torch.stack([matrix @ plane.contiguous() for plane in planes])
+        if stored and not planes.is_mps:
+            return self._matrices(planes)[transposed](planes)
         if not transposed:
             return torch.cat([(planes[:, i] * w).sum(2) for i, w in self._rays(planes)], 1)
         images, first = planes.new_zeros(len(planes), self.size**2), 0
@@ -104,7 +105,7 @@ class ParallelBeam(ForwardOperator):
             weights = weights * inside.flatten()[pixels] if self._circle else weights
             yield pixels.reshape(-1, 2 * size), weights.reshape(-1, 2 * size)
 
-    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _matrices(self, like: Tensor) -> list[Operator]:
         def by_rows(pixels: Tensor, weights: Tensor) -> Any:
             starts = np.arange(len(pixels) + 1) * pixels.shape[1]
             parts = weights.numpy().ravel(), pixels.numpy().ravel(), starts
@@ -116,20 +117,28 @@ class ParallelBeam(ForwardOperator):
             host = torch.empty(0, dtype=like.dtype, device="cpu")
             matrix = scipy.sparse.vstack([by_rows(*rays) for rays in self._rays(host)], "csr")
             matrix.sort_indices()
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse")
-                first, second = (
-                    torch.sparse_csr_tensor(
-                        m.indptr, m.indices, m.data, m.shape, device=like.device,
-                        check_invariants=False,
-                    )
-                    for m in (matrix, matrix.T.tocsr())
-                )  # fmt: skip
-            self._stored[key] = first, second
+            pair = matrix, matrix.T.tocsr()
+            self._stored[key] = [_multiplication(each, like.device) for each in pair]
         return self._stored[key]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_stored": {}}
+
+
+def _multiplication(matrix: Any, device: torch.device) -> Operator:
+    """Return the product of SciPy's sparse ``matrix`` with vectors that are rows."""
+    parts = matrix.indptr, matrix.indices, matrix.data
+    starts, columns, values = (torch.from_numpy(part).to(device) for part in parts)
+    if device.type != "cpu":
+        # This is one launch for all vectors, and sums in a fixed order, which cuSPARSE does not.
+        options: Any = {"mode": "sum", "per_sample_weights": values, "include_last_offset": True}
+        return lambda v: F.embedding_bag(columns, v.T.contiguous(), starts, **options).T
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")
+        rows = torch.sparse_csr_tensor(
+            starts, columns, values, matrix.shape, device=device, check_invariants=False
+        )
+    return lambda vectors: torch.stack([rows @ vector.contiguous() for vector in vectors])
 
 
 class _Projection(torch.autograd.Function):
@@ -139,7 +148,7 @@ class _Projection(torch.autograd.Function):
         shape = (beam.size, beam.size) if transposed else (len(beam.degrees), beam.detectors)
         with torch._C.DisableTorchFunction():  # The type of v is the one to compute in.
             planes = v.reshape(-1, v.shape[-2:].numel())
-            return beam.product(planes, transposed).view(*v.shape[:-2], *shape).clone()
+            return beam.product(planes, transposed).reshape(*v.shape[:-2], *shape).clone()
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -147,7 +156,14 @@ class _Projection(torch.autograd.Function):
 
 
 class SimulatedScan(ParallelBeam):
-    """Even views of a whole patch, scaled so that a pixel's squared weights add up to about one."""
+    """Even views of a whole patch, scaled so that a pixel's squared weights add up to about one.
+
+    Calling it returns sinograms, with a row for each view.
+
+    Example:
+        >>> SimulatedScan(size=16, views=5)(torch.rand(2, 1, 16, 16)).shape
+        torch.Size([2, 1, 5, 23])
+    """
 
     def __init__(self, size: int, views: int) -> None:
         degrees = [180 * view / views for view in range(views)]

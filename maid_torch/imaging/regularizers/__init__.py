@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from maid_torch.imaging.regularizers.adaptive import AdaptiveRidge
 from maid_torch.imaging.regularizers.base import Regularizer, require_regularizer
 from maid_torch.imaging.regularizers.convex_ridge import ConvexRidge
 from maid_torch.imaging.regularizers.field_of_experts import FieldOfExperts
@@ -14,12 +15,14 @@ REGULARIZERS: dict[str, Callable[..., Regularizer]] = {
     "foe": FieldOfExperts,
     "crr": ConvexRidge,
     "wcrr": WeaklyConvexRidge,
+    "adaptive": AdaptiveRidge,
     "icnn": InputConvexNetwork,
 }
 """The built-in regularisers, by the names that options and model files give them."""
 
 __all__ = [
     "REGULARIZERS",
+    "AdaptiveRidge",
     "ConvexRidge",
     "FieldOfExperts",
     "InputConvexNetwork",

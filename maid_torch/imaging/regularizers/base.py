@@ -15,8 +15,8 @@ REFERENCE_SIGMA = 0.1
 
 _STORABLE = bool, int, float, str, type(None), Tensor, torch.dtype, torch.device
 
-Spread = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
-"""``f(gradient, x)`` applies a gradient for pictures to an x of another form, such as a volume."""
+Spread = Callable[[Callable[..., Tensor], Tensor], Tensor]
+"""``f(gradient, x)`` applies ``gradient(pictures, *prepared)`` to an x such as a volume."""
 
 
 class Regularizer(nn.Module, Energy):
@@ -80,6 +80,14 @@ class Regularizer(nn.Module, Energy):
         """
         return ()
 
+    def guiding_prior(self) -> "Regularizer | None":
+        """Return the regulariser whose result is to be the guide, where this one is a prior.
+
+        ``reconstruct`` then learns the weight with that one, so both must want the same weight.
+        By default there is none, and the guide is the classical reconstruction.
+        """
+        return None
+
     def denoise_quickly(self, noisy: Tensor, spread: Spread | None = None) -> Tensor | None:
         """Return nearly the minimiser of ``½‖x − noisy‖² + self(x)``, if there is a short way."""
         return None
@@ -92,14 +100,14 @@ class Regularizer(nn.Module, Energy):
         """Return the rotation of the channels after which the next two methods hold, if any."""
         return None
 
-    def spectrum(self, x: Tensor) -> Tensor | None:
+    def spectrum(self, x: Tensor, *prepared: Tensor) -> Tensor | None:
         """Approximate the Hessian near ``x`` by its diagonal in the cosine basis.
 
         The result broadcasts against ``x``. It is ``None`` if there is no useful approximation.
         """
         return None
 
-    def stiffness(self, x: Tensor) -> Tensor | None:
+    def stiffness(self, x: Tensor, *prepared: Tensor) -> Tensor | None:
         """Approximate the Hessian's diagonal near ``x``, where it varies enough to be of use."""
         return None
 

@@ -24,6 +24,8 @@ class ConvexRidge(SmoothedRidges):
     learned weight, width and bend: from flat at the bottom, through the Field of Experts' smoothed
     absolute value, to nearly Huber's function.
 
+    Calling it with ``(B, C, H, W)`` images returns their ``(B,)`` energies.
+
     Args:
         widths: The channels after each convolution.
         kernel_size: The side of each convolution, which must be odd.
@@ -32,6 +34,11 @@ class ConvexRidge(SmoothedRidges):
         min_smoothing: The least width of a potential.
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
+
+    Example:
+        >>> model, noise = ConvexRidge((4, 8), 3), 0.1 * torch.randn(2, 1, 16, 16)
+        >>> model(noise) > model(0 * noise)
+        tensor([True, True])
     """
 
     def __init__(

@@ -8,17 +8,19 @@ from torch import Tensor
 from maid_torch.imaging.cosine import high_pass
 from maid_torch.imaging.regularizers.ridge import (
     SmoothedRidges,
-    centred,
     compact_kernels,
     normalized,
     random_kernels,
 )
+from maid_torch.runtime.prepared import constant
 
 _START_WIDTH = 0.2  # of the window on the first kernels, as a part of their side
 
 
 class FieldOfExperts(SmoothedRidges):
     """``exp(log_scale) · Σₖ exp(log_weightsₖ) Σ √((kernelₖ ⋆ x)² + smoothingₖ²)``.
+
+    Calling it with ``(B, C, H, W)`` images returns their ``(B,)`` energies.
 
     Args:
         experts: The number of kernels.
@@ -28,6 +30,11 @@ class FieldOfExperts(SmoothedRidges):
             ``normalize`` it keeps the denoising problem well conditioned throughout training.
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
+
+    Example:
+        >>> model, noise = FieldOfExperts(8, 5), 0.1 * torch.randn(2, 1, 16, 16)
+        >>> model(noise) > model(0 * noise)
+        tensor([True, True])
     """
 
     def __init__(
@@ -58,9 +65,12 @@ class FieldOfExperts(SmoothedRidges):
 
     def kernels(self) -> Tensor:
         raw = self.raw_kernels
-        if self.emphasis is None:
+        if (emphasis := self.emphasis) is None:
             return raw
-        return normalized(centred((raw.flatten(2) @ self.emphasis).view_as(raw)))
+        # What the matrix gives has a mean of zero, since each of its rows has.
+        key = self, emphasis.dtype, emphasis.device
+        matrix = constant(key, lambda: emphasis - emphasis.mean(1, keepdim=True))
+        return normalized((raw.flatten(2) @ matrix).view_as(raw))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         """Read stored weights that have no ``emphasis`` as having no filter."""

@@ -30,10 +30,11 @@ def tightened(kernels: Tensor, breadth: Tensor) -> Tensor:
     for _ in range(_SWEEPS):
         spectra = torch.fft.fft2(kernels, (3 * side, 3 * side)).permute(2, 3, 1, 0)
         parts = torch.view_as_real(spectra).flatten(3)
-        power = parts @ parts.mT
+        # On CUDA, a product with an inner size of 1 would need a C compiler, also in backward.
+        power = parts.square().sum(3, keepdim=True) if channels == 1 else parts @ parts.mT
         power = power + power.flip(0).roll(1, 0)
         power = 2 * (power + power.transpose(0, 1)) / aim
-        if channels == 1:  # On CUDA, a product with an inner size of 1 would need a C compiler.
+        if channels == 1:
             flat = 2 / (1 + power) * parts
         else:
             flat = 2 * torch.linalg.inv_ex(identity + power)[0] @ parts

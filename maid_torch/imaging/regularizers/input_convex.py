@@ -19,11 +19,18 @@ class InputConvexNetwork(Regularizer):
     The mixing weights and the output weights are exponentials, and the rectifier is convex and
     increasing. So the whole is convex in the image, whatever the parameters.
 
+    Calling it with ``(B, C, H, W)`` images returns their ``(B,)`` energies.
+
     Args:
         width: The channels of each layer.
         kernel_size: The side of the first layer's kernels, which must be odd.
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
+
+    Example:
+        >>> model, noise = InputConvexNetwork(4, 3), 0.1 * torch.randn(2, 1, 16, 16)
+        >>> model(noise) > model(0 * noise)
+        tensor([True, True])
     """
 
     def __init__(

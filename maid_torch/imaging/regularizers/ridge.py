@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from maid_torch.imaging.cosine import opponent_colours, power_spectra, turned
 from maid_torch.imaging.regularizers.base import Regularizer
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import FLIPS, Ridges, RidgeSum
-from maid_torch.imaging.ridges.filter_bank import correlate, sampled
+from maid_torch.imaging.ridges.cells import CELL
+from maid_torch.imaging.ridges.filter_bank import sampled
 from maid_torch.imaging.ridges.potentials import Bent
 from maid_torch.runtime.prepared import constant, once
 from maid_torch.solvers.rows import Operator
@@ -34,56 +36,72 @@ class RidgeRegularizer(Regularizer):
     def ridges(self) -> Ridges:
         """Return the sum that the weights stand for."""
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _thresholds(self, prepared: Sequence[Tensor]) -> Tensor | None:
+        """Return the thresholds of :class:`Ridges` among what ``prepare`` gave, if any."""
+        return None
+
+    def forward(self, x: Tensor, *prepared: Tensor) -> Tensor:
         self.check(x)
-        ridges = self.ridges()
-        kernels, gains, potential = ridges.spelt_out
-        u = correlate(x, kernels, repeat_edge=ridges.mirrored)
-        return potential.value(u).sum((2, 3)) @ gains
+        return self.ridges().energies(x, self._thresholds(prepared))
 
     @torch.no_grad()
     def without_graph(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._sum(x).values(x)
+        return self._sum(x).values(x, self._thresholds(data))
 
     @torch.no_grad()
     def gradient(self, x: Tensor, *data: Tensor) -> Tensor:
-        return self._sum(x).gradient(x)
+        return self._sum(x).gradient(x, self._thresholds(data))
 
     @torch.no_grad()
     def hessian(self, x: Tensor, *data: Tensor) -> Operator:
-        return self._sum(x).hessian(x)
+        return self._sum(x).hessian(x, self._thresholds(data))
 
     def slope(self, x: Tensor, v: Tensor, *data: Tensor) -> Tensor:
-        if not any(weights.requires_grad for weights in self.parameters()):
-            return (self.gradient(x) * v).sum()
+        # The closed forms give its derivatives in what the sum is made of. Autograd goes on.
         summed, unused = self._prepared(x)
         ridges = unused.pop() if unused else self.ridges()  # A backward pass uses their graph up.
         kernels, shapes = ridges.kernels, ridges.potential.shapes
-        # These are its derivatives in the kernels and the shapes. Autograd takes them from there.
+        thresholds = self._thresholds(data)
+        if any(part is not None and part.requires_grad for part in (kernels, ridges.gains, shapes)):
+            with torch.no_grad():
+                by_u, by_w, by_shape = summed.slope_derivatives(x, v, thresholds)
+                by_gains = (summed.kernels * by_w).sum((1, 2, 3))
+                by_kernels = (by_u + by_w).mul_(summed.gains.view(-1, 1, 1, 1))
+            total = ridges.gains @ by_gains + _change(kernels, by_kernels)
+            if shapes is not None:
+                total = total + _change(shapes, by_shape * summed.gains)
+        else:
+            total = (self.gradient(x, *data) * v).sum()
+        if thresholds is None or not thresholds.requires_grad:
+            return total
         with torch.no_grad():
-            through_u, through_w, through_shapes = summed.slope_derivatives(x, v)
-        slopes = (kernels * through_w + (kernels - kernels.detach()) * through_u).sum((1, 2, 3))
-        if shapes is not None:
-            slopes = slopes + (shapes - shapes.detach()).flatten() * through_shapes
-        return slopes @ ridges.gains
+            by_thresholds = summed.slope_by_thresholds(x, v, thresholds)
+        return total + _change(thresholds, by_thresholds)
 
     @torch.no_grad()
-    def spectrum(self, x: Tensor) -> Tensor:
+    def spectrum(self, x: Tensor, *prepared: Tensor) -> Tensor:
         ridges, size = self._sum(x), x.shape[2:]
         stride = max(_SPECTRUM_STRIDE, min(size) // _SPECTRUM_SIDE)
-        u = sampled(x, ridges.kernels, ridges.mirrored, stride)
+        if (thresholds := self._thresholds(prepared)) is None:
+            u = sampled(x, ridges.kernels, ridges.mirrored, stride)
+        else:
+            cells = stride // CELL
+            u = sampled(x, ridges.kernels, ridges.mirrored, cells * CELL)
+            u /= thresholds[:, : len(ridges.kernels), ::cells, ::cells]
         curvatures = ridges.gains * ridges.potential.curvature(u).mean((2, 3))
         if ridges.mirrored:  # Its flips see about the same, and add the same to the diagonal.
             curvatures = len(FLIPS) * curvatures.clamp_(min=0)
         return once((ridges, size), lambda: power_spectra(self._turned(ridges), *size))(curvatures)
 
     @torch.no_grad()
-    def stiffness(self, x: Tensor) -> Tensor | None:
+    def stiffness(self, x: Tensor, *prepared: Tensor) -> Tensor | None:
         if not self.concavity:  # Convex ridges vary less, and it would save no more than it costs.
             return None
         ridges = self._sum(x)
         weights = ridges.gains * self._turned(ridges).square().sum((2, 3)).T
-        summed = torch.cat([ridges.summed_curvatures(x, row) for row in weights], 1).clamp_(min=0)
+        thresholds = self._thresholds(prepared)
+        rows = [ridges.summed_curvatures(x, row, thresholds) for row in weights]
+        summed = torch.cat(rows, 1).clamp_(min=0)
         return F.avg_pool2d(summed, _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False)
 
     def colour_axes(self, like: Tensor) -> Tensor | None:
@@ -110,6 +128,12 @@ class RidgeRegularizer(Regularizer):
         return once((self, self.sigma, x.dtype), build)
 
 
+def _change(part: Tensor, derivative: Tensor) -> Tensor:
+    """Return a zero that has this derivative in ``part``."""
+    linear = part.flatten() @ derivative.flatten()
+    return linear - linear.detach()
+
+
 class SmoothedRidges(RidgeRegularizer):
     """``Σₖ weightₖ smoothingₖ Σ ψₖ(kernelₖ ⋆ x / smoothingₖ)``, for a convex ψ."""
 
@@ -134,8 +158,10 @@ class SmoothedRidges(RidgeRegularizer):
         return None
 
     def ridges(self) -> Ridges:
-        smoothing = self.scale * (self.min_smoothing + self.log_smoothing.exp())
-        weights = self.scale * (self.log_scale + self.log_weights).exp()
+        smoothing = self.min_smoothing + self.log_smoothing.exp()
+        weights = (self.log_scale + self.log_weights).exp()
+        if self.scale != 1:
+            smoothing, weights = self.scale * smoothing, self.scale * weights
         kernels = self.kernels() / smoothing.view(-1, 1, 1, 1)
         return Ridges(kernels, weights * smoothing, Bent(self.bends()))
 

@@ -1,5 +1,6 @@
 """A few learned steps that denoise as well as minimising the energy does."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from maid_torch.imaging.regularizers.base import Spread
 from maid_torch.imaging.ridges import ridge_sum
 from maid_torch.imaging.ridges.base import Ridges
+from maid_torch.lower.energy import differentiate
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,18 +34,34 @@ def flat_weights(model: nn.Module) -> Tensor:
     return torch.cat([weights.detach().flatten() for weights in model.parameters()]).cpu().float()
 
 
-@torch.no_grad()
-def stepped(ridges: Ridges, steps: Tensor, noisy: Tensor, spread: Spread | None = None) -> Tensor:
-    """Take the steps on ``½‖x − noisy‖² + ridges(x)``. No value is read from the device."""
-    x, move, shapes = noisy.clone(), torch.zeros_like(noisy), ridges.potential.shapes
+def stepped(
+    ridges: Ridges,
+    steps: Sequence[Sequence[float]],
+    noisy: Tensor,
+    *thresholds: Tensor,
+    spread: Spread | None = None,
+) -> Tensor:
+    """Take the steps on ``½‖x − noisy‖² + ridges(x)``. No value is read from the device.
+
+    The result has a graph only if ``noisy`` has one, and the steps are then far slower.
+    """
+    x, move, shapes = noisy, torch.zeros_like(noisy), ridges.potential.shapes
     assert shapes is not None
-    for size, smoothing, momentum, pull in steps.tolist():
-        # This widens the potential's tip. The slope's height and where it fades stay.
-        potential = replace(ridges.potential, shapes=smoothing * shapes)
-        smooth = Ridges(
-            ridges.kernels / smoothing, smoothing * ridges.gains, potential, ridges.mirrored
-        )
-        slopes = ridge_sum(smooth, x).gradient
-        gradient = (spread(slopes, x) if spread else slopes(x)).add_(x - noisy, alpha=pull)
-        x += move.mul_(momentum).sub_(gradient, alpha=size)
+    recorded = noisy.requires_grad and torch.is_grad_enabled()
+    with torch.set_grad_enabled(recorded):
+        for size, smoothing, momentum, pull in steps:
+            # This widens the potential's tip. The slope's height and where it fades stay.
+            smooth = replace(
+                ridges,
+                kernels=ridges.kernels / smoothing,
+                gains=smoothing * ridges.gains,
+                potential=replace(ridges.potential, shapes=smoothing * shapes),
+            )
+            if recorded:
+                slope = differentiate(smooth.energies(x, *thresholds).sum(), x, create_graph=True)
+            else:
+                gradient = ridge_sum(smooth, x).gradient
+                slope = spread(gradient, x) if spread else gradient(x, *thresholds)
+            move = (momentum * move).sub_(slope.add(x - noisy, alpha=pull), alpha=size)
+            x = x + move
     return x

@@ -15,11 +15,18 @@ class TotalVariation(Regularizer):
 
     The differences are forward ones, zero at the far edge. Both parameters start at −5.
 
+    Calling it with ``(B, C, H, W)`` images returns their ``(B,)`` energies.
+
     Args:
         isotropic: Take one root for each pixel, over directions and channels. Otherwise each
             difference has its own.
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
+
+    Example:
+        >>> model, noise = TotalVariation(), 0.1 * torch.randn(2, 1, 16, 16)
+        >>> model(noise) > model(0 * noise)
+        tensor([True, True])
     """
 
     def __init__(self, isotropic: bool = True, *, channels: int = 1, sigma: float = 0.1) -> None:
@@ -56,7 +63,7 @@ class TotalVariation(Regularizer):
         return product
 
     @torch.no_grad()
-    def spectrum(self, x: Tensor) -> Tensor:
+    def spectrum(self, x: Tensor, *prepared: Tensor) -> Tensor:
         d = _differences(x)
         squares = self._squares(d)
         curvatures = self._weight() * (1 - d * d / squares) * squares.rsqrt()

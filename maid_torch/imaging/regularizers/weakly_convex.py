@@ -35,12 +35,19 @@ class WeaklyConvexRidge(RidgeRegularizer):
     Whatever the weights, the image and its size, the curvature is never below ``-concavity``. So
     denoising with it is strongly convex, with ``mu = 1 - concavity``.
 
+    Calling it with ``(B, C, H, W)`` images returns their ``(B,)`` energies.
+
     Args:
         experts: The number of filters. Each learned kernel serves in eight orientations.
         kernel_size: Their side, which must be odd.
         concavity: ρ, below 1.
         channels: 1 for grey images, 3 for colour.
         sigma: The noise level that the regulariser is meant for.
+
+    Example:
+        >>> model, noise = WeaklyConvexRidge(16, 5), 0.1 * torch.randn(2, 1, 16, 16)
+        >>> model(noise) > model(0 * noise)
+        tensor([True, True])
     """
 
     schedule: Schedule | None = None
@@ -85,19 +92,28 @@ class WeaklyConvexRidge(RidgeRegularizer):
         """Whether it has a schedule of steps that was fitted to its present weights."""
         return self.schedule is not None and self.schedule.suits(self)
 
+    @torch.no_grad()
     def denoise_quickly(self, noisy: Tensor, spread: Spread | None = None) -> Tensor | None:
-        schedule = self.schedule if self.scheduled else None
-        return None if schedule is None else stepped(self.ridges(), schedule.steps, noisy, spread)
+        if self.schedule is None or not self.scheduled:
+            return None
+        prepared = () if spread else self.prepare(noisy)  # A spread brings its own.
+        return stepped(self.ridges(), self.schedule.steps.tolist(), noisy, *prepared, spread=spread)
 
     def start_from(self, other: Regularizer) -> None:
-        """Take the weights of another model of the same shape."""
-        shape = {key: self.arguments()[key] for key in ("experts", "kernel_size", "channels")}
+        """Take the weights of another model of the same shape. It returns nothing."""
+        self._require_shape(other, "experts", "kernel_size", "channels")
+        if other.arguments().keys() - self.arguments().keys():
+            raise ValueError(
+                f"The model to start from is an {type(other).__name__}, not a plain wcrr."
+            )
+        self.load_state_dict(other.state_dict())
+
+    def _require_shape(self, other: Regularizer, *keys: str) -> None:
         if not isinstance(other, WeaklyConvexRidge):
             raise ValueError(f"The model to start from is a {type(other).__name__}, not a wcrr.")
-        for key, ours in shape.items():
-            if (theirs := other.arguments()[key]) != ours:
+        for key in keys:
+            if (theirs := other.arguments()[key]) != (ours := self.arguments()[key]):
                 raise ValueError(f"The model to start from has {key} = {theirs}, not {ours}.")
-        self.load_state_dict(other.state_dict())
 
     def kernels(self) -> Tensor:
         """Return the learned kernels with unit norm, each in one of its eight orientations."""

@@ -11,8 +11,6 @@ def ridge_sum(ridges: Ridges, x: Tensor) -> RidgeSum:
     """Return the fastest implementation for images like ``x``."""
     kernels, gains = ridges.kernels.detach(), ridges.gains.detach()
     alike = x.is_cpu and kernels.is_cpu and x.dtype == kernels.dtype
-    built = alike and x.dtype in compiled.libraries(
-        type(ridges.potential).__name__, ridges.mirrored
-    )
+    built = alike and x.dtype in compiled.libraries(*ridges.kind)
     kind = compiled.CompiledSum if built else PortableSum
-    return kind(kernels, gains, ridges.potential.detached(), ridges.mirrored)
+    return kind(kernels, gains, ridges.potential.detached(), ridges.mirrored, ridges.adaptive)

@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from maid_torch.imaging.ridges.cells import cells_of, to_pixels
+from maid_torch.imaging.ridges.filter_bank import correlate
 from maid_torch.imaging.ridges.potentials import Potential
 from maid_torch.solvers.rows import Operator
 
@@ -22,12 +25,26 @@ class Ridges:
         gains: Shape ``(K,)``.
         potential: ψ.
         mirrored: Each kernel counts in its four flips, and the border repeats the edge's pixel.
+        adaptive: The methods may be given positive ``thresholds`` t, one for each image, filter and
+            cell of 2×2 pixels. A response u then counts as ``t² ψ(u / t)``, whose curvature has the
+            same range as ψ's.
     """
 
     kernels: Tensor
     gains: Tensor
     potential: Potential
     mirrored: bool = False
+    adaptive: bool = False
+
+    @property
+    def kind(self) -> tuple[str, bool, bool]:
+        """What a build of the compiled loop is for."""
+        return type(self.potential).__name__, self.mirrored, self.adaptive
+
+    @property
+    def filters(self) -> int:
+        """The number of responses at a pixel."""
+        return len(self.kernels) * (len(FLIPS) if self.mirrored else 1)
 
     @cached_property
     def spelt_out(self) -> tuple[Tensor, Tensor, Potential]:
@@ -37,29 +54,67 @@ class Ridges:
         kernels = torch.cat([self.kernels.flip(axes) for axes in FLIPS])
         return kernels, self.gains.repeat(len(FLIPS)), self.potential.repeated(len(FLIPS))
 
+    def check(self, thresholds: Tensor, x: Tensor) -> None:
+        assert self.adaptive
+        if thresholds.shape != (shape := cells_of(x, self.filters)):
+            raise ValueError(
+                f"Images of shape {tuple(x.shape)} need thresholds of shape {shape}, not "
+                f"{tuple(thresholds.shape)}. Prepare them from a guide of the images' own shape."
+            )
+
+    def responses(self, x: Tensor) -> Tensor:
+        """Return the responses of all filters, for autograd."""
+        return correlate(x, self.spelt_out[0], repeat_edge=self.mirrored)
+
+    def energies(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
+        """Return the sum for each image, for autograd."""
+        u, (_, gains, potential) = self.responses(x), self.spelt_out
+        if thresholds is None:
+            return potential.value(u).sum((2, 3)) @ gains
+        self.check(thresholds, x)
+        t = to_pixels(thresholds, x)
+        return (t.square() * potential.value(u / t)).sum((2, 3)) @ gains
+
+
+class SlopeDerivatives(NamedTuple):
+    """The derivatives of each kernel's ``Σ ψ'(u)·w``, where u and w are its responses to x, v."""
+
+    through_u: Tensor  # in the kernel
+    through_w: Tensor
+    through_shapes: Tensor
+
 
 class RidgeSum(Ridges, ABC):
     """The derivatives of ridges, in closed form."""
 
     @abstractmethod
-    def values(self, x: Tensor) -> Tensor:
+    def values(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
         """Return the sum for each image."""
 
     @abstractmethod
-    def gradient(self, x: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
         """Return the gradient in ``x``."""
 
     @abstractmethod
-    def hessian(self, x: Tensor) -> Operator:
+    def hessian(self, x: Tensor, thresholds: Tensor | None = None) -> Operator:
         """Return multiplication by the Hessian at ``x``."""
 
     @abstractmethod
-    def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
+    def summed_curvatures(
+        self, x: Tensor, weights: Tensor, thresholds: Tensor | None = None
+    ) -> Tensor:
         """Return ``Σₖ weightsₖ ψₖ''(uₖ)`` at each pixel, shape ``(B, 1, H, W)``."""
 
     @abstractmethod
-    def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Differentiate each kernel's ``Σ ψ'(u)·w``, where u and w are its responses to x and v.
+    def squares(self, x: Tensor) -> Tensor:
+        """Return the sum of each filter's squared responses in each cell, if ``adaptive``."""
 
-        Return the derivatives in the kernel through u and through w, and that in the shape.
-        """
+    @abstractmethod
+    def slope_derivatives(
+        self, x: Tensor, v: Tensor, thresholds: Tensor | None = None
+    ) -> SlopeDerivatives:
+        """Differentiate ``⟨gradient(x), v⟩`` in the kernels and shapes, leaving out the gains."""
+
+    @abstractmethod
+    def slope_by_thresholds(self, x: Tensor, v: Tensor, thresholds: Tensor) -> Tensor:
+        """Differentiate ``⟨gradient(x), v⟩`` in the thresholds."""

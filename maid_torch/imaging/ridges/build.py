@@ -22,7 +22,9 @@ _PROCESSORS = "-march=native", "-mcpu=native", ""  # The second is for ARM and P
 _TIMEOUT = 120  # seconds
 
 
-def build_libraries(potential: str, mirrored: bool) -> dict[torch.dtype, ctypes.CDLL]:
+def build_libraries(
+    potential: str, mirrored: bool, adaptive: bool
+) -> dict[torch.dtype, ctypes.CDLL]:
     """Compile and load the code for each type. If that cannot be done, say why and return none.
 
     Nothing is stored, since it could meet another processor on a cluster's next node.
@@ -30,7 +32,7 @@ def build_libraries(potential: str, mirrored: bool) -> dict[torch.dtype, ctypes.
     compiler = os.environ.get("CXX", "c++")
     if sys.platform != "linux" or not compiler:  # On macOS a second OpenMP runtime aborts.
         return {}
-    kind = f"-DPOTENTIAL={potential} -DMIRRORED={mirrored:d}"
+    kind = f"-DPOTENTIAL={potential} -DMIRRORED={mirrored:d} -DADAPTIVE={adaptive:d}"
     try:
         with ThreadPoolExecutor() as pool:
             built = pool.map(lambda defines: _build(compiler, f"{defines} {kind}"), _TYPES.values())

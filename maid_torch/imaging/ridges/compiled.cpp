@@ -6,12 +6,15 @@
 //
 // A mirrored bank uses each kernel in four flips. Their responses are sums and differences of four
 // parts, even or odd along each axis, and each part needs a quarter of the taps.
+//
+// Thresholds, and what is summed for them, have one number for each filter and cell of 2×2 pixels.
 
 #include <new>
+#include <utility>
 
 // Each build serves one type, one potential and one kind of bank, which keeps it short.
 using real = REAL;
-constexpr bool mirrored = MIRRORED;
+constexpr bool mirrored = MIRRORED, adaptive = ADAPTIVE;
 
 // Blocks of BLOCK × 3 vectors fill the registers, and so do those of DOWN × ACROSS with their taps.
 #if defined(__AVX512F__)
@@ -32,6 +35,7 @@ struct Job {
   const real *analysis;   // the kernels, (taps, count), with taps by channel, column and row
   const real *synthesis;  // the kernels times their gains, (count, taps)
   const real *shapes;     // (count)
+  const real *thresholds; // (batch, filters, rows of cells, columns of cells), or null for ones
 };
 
 #define SHARED __attribute__((noinline))  // One copy compiles faster than several.
@@ -58,6 +62,20 @@ struct Offsets {
 long least(long a, long b) { return a < b ? a : b; }
 long round_up(long n, long multiple) { return (n + multiple - 1) / multiple * multiple; }
 Vector &vector(const real *at) { return *(Vector *)at; }
+
+// Half a vector of cells' values at their pixels, and the adjoint of that.
+template <int... I> struct Lanes {
+  typedef real Half __attribute__((vector_size(VECTOR_BYTES / 2), aligned(sizeof(real)), may_alias));
+  static Vector to_pixels(const real *cells) {
+    Vector v = vector(cells);
+    return Vector{v[I / 2]..., v[(I + LANES / 2) / 2]...};
+  }
+  static void add_to_cells(real *cells, Vector v) {
+    *(Half *)cells += Half{v[2 * I]...} + Half{v[2 * I + 1]...};
+  }
+};
+template <int... I> Lanes<I...> lanes_of(std::integer_sequence<int, I...>);
+using Pairs = decltype(lanes_of(std::make_integer_sequence<int, LANES / 2>()));
 
 Vector inverse_root(Vector u) {
   Vector square = 1 + u * u, r;
@@ -97,6 +115,12 @@ struct Fading {
             r * (1 + u * u) - faded};
   }
 };
+
+// The same for t²ψ(u/t).
+Derivatives thresholded(Vector u, real shape, Vector t) {
+  Derivatives d = POTENTIAL::at(u / t, shape);
+  return {t * d.slope, d.curvature, t * d.by_shape, t * t * d.value};
+}
 
 template <int ROWS, bool ADD>
 void multiply_rows(real *out, const long *rows, const real *weights, long step, const real *in,
@@ -157,6 +181,57 @@ void butterfly(Vector (&v)[4]) {
   v[0] = a + c, v[1] = b + d, v[2] = a - c, v[3] = b - d;
 }
 
+// A row of cells for each filter, laid out strip by strip as the responses are.
+struct Cells {
+  const Job &job;
+  long image, filters = (mirrored ? 4 : 1) * job.count;
+  long rows = (job.height + 1) / 2, columns = (job.width + 1) / 2;
+  Buffer values{round_up(job.width, STRIP) / 2 * filters + LANES};
+
+  Cells(const Job &job, long image, real beyond) : job(job), image(image) {
+    for (long i = 0; i < values.size; i++) values[i] = beyond;
+  }
+
+  real *of_strip(long left) const { return &values[left / 2 * filters]; }
+
+  // Call visit(place here, place in an array of all cells, count) for the row of pixels y.
+  template <class Visit> void runs(long y, Visit visit) const {
+    for (long k = 0; k < filters; k++)
+      for (long x = 0; x < columns; x += STRIP / 2) {
+        long there = ((image * filters + k) * rows + y / 2) * columns + x;
+        real *here = &values[x * filters + k * STRIP / 2];
+        x + STRIP / 2 <= columns ? visit(here, there, STRIP / 2) : visit(here, there, columns - x);
+      }
+  }
+
+  SHARED void read(long y, const real *all) const {
+    runs(y, [&](real *here, long there, long n) {
+      __builtin_memcpy(here, all + there, n * sizeof(real));
+    });
+  }
+
+  // Write the sums out if the row of pixels y completes them, and start again.
+  SHARED void finish(long y, real *all) const {
+    if (y % 2 == 0 && y + 1 < job.height) return;
+    runs(y, [&](real *here, long there, long n) {
+      __builtin_memcpy(all + there, here, n * sizeof(real));
+    });
+    __builtin_memset(values.data, 0, values.size * sizeof(real));
+  }
+};
+
+// Where a strip is: in a band's buffer, among all strips, and in its image.
+struct Strip {
+  long place, number, y, left, width;
+  bool last;               // of its row
+  const real *thresholds;  // its part of `Cells`, or null
+
+  Derivatives at(Vector u, real shape, long place) const {
+    if (!adaptive || !thresholds) return POTENTIAL::at(u, shape);
+    return thresholded(u, shape, Pairs::to_pixels(thresholds + place / 2));
+  }
+};
+
 // Some rows of one image, with a reflected border. Each channel is a plane of a buffer.
 struct Band {
   const Job &job;
@@ -210,13 +285,17 @@ struct Band {
     pixels([&](long here, long there) { buffer[here] = images[there]; });
   }
 
-  // Call visit(place in a buffer, number among all strips, pixels in it) for every strip.
   template <class Visit> void strips(Visit visit) const {
     long each = round_up(job.width, STRIP) / STRIP;
-    for (long y = 0; y < height; y++)
-      for (long s = 0; s < each; s++)
-        visit(y * stride + s * STRIP, (image * job.height + top + y) * each + s,
-              least(STRIP, job.width - s * STRIP));
+    Cells *cells = adaptive && job.thresholds ? new Cells(job, image, 1) : nullptr;
+    for (long y = top; y < top + height; y++) {
+      if (cells && y % 2 == 0) cells->read(y, job.thresholds);
+      for (long s = 0, left = 0; s < each; s++, left += STRIP)
+        visit(Strip{(y - top) * stride + left, (image * job.height + y) * each + s, y, left,
+                    least(STRIP, job.width - left), s + 1 == each,
+                    cells ? cells->of_strip(left) : nullptr});
+    }
+    delete cells;
   }
 
   // Call visit(places of four taps that are each other's mirror images, place in the folds).
@@ -288,15 +367,17 @@ struct Band {
   }
 
   // Filter the images, let change(u, kernel, strip, place) act on the responses, and add them
-  // back to out, if there is one.
-  template <class Change> void filter(const real *images, real *out, Change change) const {
+  // back to out, if there is one. Then call done(strip).
+  template <class Change, class Done = void (*)(const Strip &)>
+  void filter(const real *images, real *out, Change change, Done done = [](const Strip &) {}) const {
     Buffer in(job.channels * plane), sum(in.size), u(responses), folded(folds), unfolded(folds);
     read(in, images);
-    strips([&](long strip, long number, long width) {
-      analyse(u.data, &in[strip], folded.data);
-      respond<false>(u.data, u.data, width,
-                     [&](Vector &u, Vector &, long k, long at) { change(u, k, number, at); });
-      if (out) synthesise(&sum[strip], u.data, unfolded.data);
+    strips([&](const Strip &strip) {
+      analyse(u.data, &in[strip.place], folded.data);
+      respond<false>(u.data, u.data, strip.width,
+                     [&](Vector &u, Vector &, long k, long at) { change(u, k, strip, at); });
+      if (out) synthesise(&sum[strip.place], u.data, unfolded.data);
+      done(strip);
     });
     if (out) pixels([&](long here, long there) { out[there] += sum[here]; });
   }
@@ -305,7 +386,7 @@ struct Band {
 // Call visit(band, share) for every band. Neighbouring bands add to the same rows, so the even ones
 // run before the odd ones. Shares are fixed, whichever thread takes them, so results repeat.
 template <class Visit> void bands(const Job &job, Visit visit) {
-  long rows = job.size < 16 ? 16 : job.size;
+  long rows = job.size < 16 ? 16 : job.size + 1;  // even, so that no cell is cut
   for (long first = 0; first < least(2 * rows, job.height); first += rows) {
     long each = round_up(job.height - first, 2 * rows) / (2 * rows);
 #pragma omp parallel for num_threads(job.threads) schedule(dynamic)
@@ -336,12 +417,13 @@ void add_slope_derivatives(const Band &band, const real *x, const real *v, real 
   };
   band.read(image, x);
   band.read(direction, v);
-  band.strips([&](long strip, long, long width) {
+  band.strips([&](const Strip &strip) {
     real *u = &responses[2 * held * band.responses], *w = u + band.responses;
-    taps[0][held] = band.analyse(u, &image[strip], folded.data + 2 * held * band.folds);
-    taps[1][held] = band.analyse(w, &direction[strip], folded.data + (2 * held + 1) * band.folds);
-    band.respond<true>(u, w, width, [&](Vector &u, Vector &w, long k, long) {
-      Derivatives d = POTENTIAL::at(u, job.shapes[k]);
+    taps[0][held] = band.analyse(u, &image[strip.place], folded.data + 2 * held * band.folds);
+    taps[1][held] =
+        band.analyse(w, &direction[strip.place], folded.data + (2 * held + 1) * band.folds);
+    band.respond<true>(u, w, strip.width, [&](Vector &u, Vector &w, long k, long at) {
+      Derivatives d = strip.at(u, job.shapes[k], at);
       vector(&by_shape[k * LANES]) += d.by_shape * w;
       u = d.curvature * w, w = d.slope;
     });
@@ -370,44 +452,81 @@ int padded_width(int width) { return round_up(width, STRIP); }
 
 void gradient(const Job &job, const real *x, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, out, [&](Vector &u, long k, long, long) {
-      u = POTENTIAL::at(u, job.shapes[k]).slope;
+    band.filter(x, out, [&](Vector &u, long k, const Strip &strip, long at) {
+      u = strip.at(u, job.shapes[k], at).slope;
     });
   });
 }
 
 void curvatures(const Job &job, const real *x, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
-      vector(out + strip * band.responses + at) = POTENTIAL::at(u, job.shapes[k]).curvature;
+    band.filter(x, nullptr, [&](Vector &u, long k, const Strip &strip, long at) {
+      vector(out + strip.number * band.responses + at) = strip.at(u, job.shapes[k], at).curvature;
     });
   });
 }
 
 void summed_curvatures(const Job &job, const real *x, const real *weights, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
-      Vector curvature = POTENTIAL::at(u, job.shapes[k]).curvature;
-      vector(out + strip * STRIP + at % STRIP) += weights[k] * curvature;
+    band.filter(x, nullptr, [&](Vector &u, long k, const Strip &strip, long at) {
+      Vector curvature = strip.at(u, job.shapes[k], at).curvature;
+      vector(out + strip.number * STRIP + at % STRIP) += weights[k] * curvature;
     });
   });
 }
 
 void summed_values(const Job &job, const real *x, const real *weights, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(x, nullptr, [&](Vector &u, long k, long strip, long at) {
-      vector(out + strip * STRIP + at % STRIP) += weights[k] * POTENTIAL::at(u, job.shapes[k]).value;
+    band.filter(x, nullptr, [&](Vector &u, long k, const Strip &strip, long at) {
+      Vector value = strip.at(u, job.shapes[k], at).value;
+      vector(out + strip.number * STRIP + at % STRIP) += weights[k] * value;
     });
   });
 }
 
 void hessian_product(const Job &job, const real *v, const real *curvatures, real *out) {
   bands(job, [&](const Band &band, long) {
-    band.filter(v, out, [&](Vector &w, long, long strip, long at) {
-      w *= vector(curvatures + strip * band.responses + at);
+    band.filter(v, out, [&](Vector &w, long, const Strip &strip, long at) {
+      w *= vector(curvatures + strip.number * band.responses + at);
     });
   });
 }
+
+#if ADAPTIVE
+void squares(const Job &job, const real *x, real *out) {
+  bands(job, [&](const Band &band, long) {
+    Cells sums(job, band.image, 0);
+    band.filter(
+        x, nullptr,
+        [&](Vector &u, long, const Strip &strip, long at) {
+          Pairs::add_to_cells(sums.of_strip(strip.left) + at / 2, u * u);
+        },
+        [&](const Strip &strip) { strip.last ? sums.finish(strip.y, out) : void(); });
+  });
+}
+
+void slope_by_thresholds(const Job &job, const real *x, const real *v, const real *gains,
+                         real *out) {
+  bands(job, [&](const Band &band, long) {
+    Cells sums(job, band.image, 0);
+    Buffer image(job.channels * band.plane), direction(image.size), folded(band.folds);
+    Buffer u(band.responses), w(band.responses);
+    band.read(image, x);
+    band.read(direction, v);
+    band.strips([&](const Strip &strip) {
+      band.analyse(u.data, &image[strip.place], folded.data);
+      band.analyse(w.data, &direction[strip.place], folded.data);
+      band.respond<false>(u.data, w.data, strip.width, [&](Vector &u, Vector &w, long k, long at) {
+        Vector ratio = u / Pairs::to_pixels(strip.thresholds + at / 2);
+        Derivatives d = POTENTIAL::at(ratio, job.shapes[k]);
+        Vector change = gains[k] * w * (d.slope - ratio * d.curvature);
+        Pairs::add_to_cells(sums.of_strip(strip.left) + at / 2, change);
+      });
+      if (strip.last) sums.finish(strip.y, out);
+    });
+  });
+}
+#endif
 
 // Each share adds to its own slice of the results.
 void slope_derivatives(const Job &job, const real *x, const real *v, real *through_u,

@@ -6,8 +6,9 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.ridges.base import FLIPS, RidgeSum
+from maid_torch.imaging.ridges.base import RidgeSum, SlopeDerivatives
 from maid_torch.imaging.ridges.build import build_libraries
+from maid_torch.imaging.ridges.cells import cells_of
 from maid_torch.imaging.ridges.filter_bank import check_size
 from maid_torch.solvers.rows import Operator
 
@@ -19,51 +20,64 @@ libraries = cache(build_libraries)
 class _Job(ctypes.Structure):
     """The layout of ``Job`` in compiled.cpp."""
 
-    _fields_ = (("sizes", ctypes.c_long * 8), ("weights", ctypes.c_void_p * 3))
+    _fields_ = (("sizes", ctypes.c_long * 8), ("arrays", ctypes.c_void_p * 4))
 
 
 class CompiledSum(RidgeSum):
     """One pass over the images, in which the responses stay in the cache."""
 
-    def gradient(self, x: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
         out = x.new_zeros(x.shape)
-        self._run("gradient", x, out)
+        self._run("gradient", thresholds, x, out)
         return out
 
-    def hessian(self, x: Tensor) -> Operator:
+    def hessian(self, x: Tensor, thresholds: Tensor | None = None) -> Operator:
         shape = batch, _, height, width = x.shape
-        count = len(self.kernels) * (len(FLIPS) if self.mirrored else 1)
-        curvatures = x.new_empty(batch, height, self._code.padded_width(width), count)
-        self._run("curvatures", x, curvatures)
+        curvatures = x.new_empty(batch, height, self._code.padded_width(width), self.filters)
+        self._run("curvatures", thresholds, x, curvatures)
 
         def product(v: Tensor) -> Tensor:
             out = curvatures.new_zeros(shape)
-            self._run("hessian_product", v.expand(shape), curvatures, out)
+            self._run("hessian_product", None, v.expand(shape), curvatures, out)
             return out
 
         return product
 
-    def values(self, x: Tensor) -> Tensor:
-        return self._summed("summed_values", x, self.gains).sum((1, 2, 3))
+    def values(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
+        return self._summed("summed_values", x, self.gains, thresholds).sum((1, 2, 3))
 
-    def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
-        return self._summed("summed_curvatures", x, weights.expand_as(self.gains))
+    def summed_curvatures(
+        self, x: Tensor, weights: Tensor, thresholds: Tensor | None = None
+    ) -> Tensor:
+        return self._summed("summed_curvatures", x, weights.expand_as(self.gains), thresholds)
 
-    def _summed(self, name: str, x: Tensor, weights: Tensor) -> Tensor:
+    def _summed(self, name: str, x: Tensor, weights: Tensor, thresholds: Tensor | None) -> Tensor:
         out = x.new_zeros(len(x), 1, x.shape[2], self._code.padded_width(x.shape[3]))
-        self._run(name, x, weights, out)
+        self._run(name, thresholds, x, weights, out)
         return out[..., : x.shape[3]]
 
-    def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        through_u, through_w = x.new_zeros(2, _shares(x), self.kernels.numel())
-        through_shapes = x.new_zeros(_shares(x), len(self.kernels))
-        self._run("slope_derivatives", x, v.expand_as(x), through_u, through_w, through_shapes)
-        by_u, by_w = (self._joined(through.sum(0)) for through in (through_u, through_w))
-        return by_u, by_w, through_shapes.sum(0)
+    def squares(self, x: Tensor) -> Tensor:
+        out = x.new_empty(cells_of(x, self.filters))
+        self._run("squares", None, x, out)
+        return out
+
+    def slope_derivatives(
+        self, x: Tensor, v: Tensor, thresholds: Tensor | None = None
+    ) -> SlopeDerivatives:
+        by_u, by_w = x.new_zeros(2, _shares(x), self.kernels.numel())
+        by_shape = x.new_zeros(_shares(x), len(self.kernels))
+        self._run("slope_derivatives", thresholds, x, v.expand_as(x), by_u, by_w, by_shape)
+        by_u, by_w = self._joined(by_u.sum(0)), self._joined(by_w.sum(0))
+        return SlopeDerivatives(by_u, by_w, by_shape.sum(0))
+
+    def slope_by_thresholds(self, x: Tensor, v: Tensor, thresholds: Tensor) -> Tensor:
+        out = x.new_empty(cells_of(x, self.filters))
+        self._run("slope_by_thresholds", thresholds, x, v.expand_as(x), self.gains, out)
+        return out
 
     @property
     def _code(self) -> ctypes.CDLL:
-        return libraries(type(self.potential).__name__, self.mirrored)[self.kernels.dtype]
+        return libraries(*self.kind)[self.kernels.dtype]
 
     @cached_property
     def _folds(self) -> list[tuple[Tensor, Tensor]]:
@@ -100,16 +114,19 @@ class CompiledSum(RidgeSum):
     def _packed(self, *tensors: Tensor) -> list[Tensor]:
         return [tensor.to(self.kernels).contiguous() for tensor in tensors]
 
-    def _run(self, name: str, images: Tensor, *others: Tensor) -> None:
+    def _run(self, name: str, thresholds: Tensor | None, images: Tensor, *others: Tensor) -> None:
         """Call a function of compiled.cpp, which trusts what it gets."""
         count, channels, size, _ = self.kernels.shape
         check_size(images, size)
         if images.shape[1] != channels:
             raise ValueError(f"The kernels take {channels} channels, not {images.shape[1]}.")
-        tensors = self._weights + self._packed(images, *others)
-        pointers = [ctypes.c_void_p(tensor.data_ptr()) for tensor in tensors]
+        if thresholds is not None:
+            self.check(thresholds, images)
+            (thresholds,) = self._packed(thresholds)
+        tensors = *self._weights, thresholds, *self._packed(images, *others)
+        pointers = [ctypes.c_void_p(None if v is None else v.data_ptr()) for v in tensors]
         sizes = *images.shape, count, size, torch.get_num_threads(), _shares(images)
-        self._code[name](ctypes.byref(_Job(sizes, tuple(pointers[:3]))), *pointers[3:])
+        self._code[name](ctypes.byref(_Job(sizes, tuple(pointers[:4]))), *pointers[4:])
 
 
 def _shares(images: Tensor) -> int:

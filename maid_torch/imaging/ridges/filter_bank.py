@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
-from maid_torch.imaging.borders import extend, extend_plainly, fold
+from maid_torch.imaging.borders import SMALL_SIDE, extend, extend_plainly, fold
+from maid_torch.runtime.prepared import constant
 
 _LANES = 8  # A CPU's convolution is fastest when its output channels are a multiple of this.
 
@@ -44,7 +45,23 @@ class FilterBank:
 
     def analyse(self, x: Tensor) -> Tensor:
         """Return the responses, shape ``(B, K, H, W)``."""
-        return F.conv2d(self._shifts(x), self._weight)
+        return self.responses(self.shifts(x))
+
+    def shifts(self, x: Tensor) -> Tensor:
+        """Return images in the form that the kernels act on."""
+        if max(x.shape[2:]) > SMALL_SIDE:
+            return self._windows(self._extended(x)).permute(0, 3, 1, 2)
+
+        def places() -> Tensor:
+            pixels = torch.arange(x[0].numel(), device=x.device).view(1, *x.shape[1:])
+            return self._windows(extend_plainly(pixels, self._size // 2, self._repeat_edge))
+
+        index = constant(("shifts", x.shape[1:], self._size, self._repeat_edge, x.device), places)
+        shifts = x.flatten(1).gather(1, index.view(1, -1).expand(len(x), -1))
+        return shifts.view(len(x), *index.shape[1:]).permute(0, 3, 1, 2)
+
+    def responses(self, shifts: Tensor) -> Tensor:
+        return F.conv2d(shifts, self._weight)
 
     def synthesise(self, responses: Tensor) -> Tensor:
         """The adjoint of :meth:`analyse`."""
@@ -52,9 +69,9 @@ class FilterBank:
         windows = shifts.unflatten(1, (self._channels, self._size)).permute(0, 1, 3, 4, 2)
         return self._folded(_overlap(windows, 3))
 
-    def kernel_gradient(self, x: Tensor, responses: Tensor) -> Tensor:
-        """Return the gradient of ``⟨analyse(x), responses⟩`` in the kernels."""
-        columns = conv2d_weight(self._shifts(x), self._weight.shape, responses)
+    def kernel_gradient(self, shifts: Tensor, responses: Tensor) -> Tensor:
+        """Return the gradient of ``⟨self.responses(shifts), responses⟩`` in the kernels."""
+        columns = conv2d_weight(shifts, self._weight.shape, responses)
         return columns.reshape(self._kernels.shape).transpose(2, 3)
 
     @cached_property
@@ -73,9 +90,8 @@ class FilterBank:
     def _folded(self, extended: Tensor) -> Tensor:
         return fold(extended, self._size // 2, self._repeat_edge)
 
-    def _shifts(self, x: Tensor) -> Tensor:
-        shifts = self._extended(x).unfold(3, self._size, 1).permute(0, 2, 3, 1, 4)
-        return shifts.contiguous().flatten(3).permute(0, 3, 1, 2)
+    def _windows(self, extended: Tensor) -> Tensor:
+        return extended.unfold(3, self._size, 1).permute(0, 2, 3, 1, 4).contiguous().flatten(3)
 
 
 class _MatrixBank(FilterBank):
@@ -83,21 +99,21 @@ class _MatrixBank(FilterBank):
 
     _cpu_block = 2**20
 
-    def analyse(self, x: Tensor) -> Tensor:
-        return (self._kernels.flatten(1) @ self._patches(x)).unflatten(2, x.shape[2:])
+    def shifts(self, x: Tensor) -> Tensor:
+        """Return every shift of the images, shape ``(B, C·k·k, H, W)``."""
+        shifts = self._extended(x).unfold(2, x.shape[2], 1).unfold(3, x.shape[3], 1)
+        return shifts.contiguous().flatten(1, 3)
+
+    def responses(self, shifts: Tensor) -> Tensor:
+        return (self._kernels.flatten(1) @ shifts.flatten(2)).unflatten(2, shifts.shape[2:])
 
     def synthesise(self, responses: Tensor) -> Tensor:
         patches = self._kernels.flatten(1).T @ responses.flatten(2)
         size = tuple(side + self._size - 1 for side in responses.shape[2:])
         return self._folded(F.fold(patches, size, self._size))
 
-    def kernel_gradient(self, x: Tensor, responses: Tensor) -> Tensor:
-        return (responses.flatten(2) @ self._patches(x).mT).sum(0).view(self._kernels.shape)
-
-    def _patches(self, x: Tensor) -> Tensor:
-        """Return every shift of the images, shape ``(B, C·k·k, H·W)``."""
-        shifts = self._extended(x).unfold(2, x.shape[2], 1).unfold(3, x.shape[3], 1)
-        return shifts.contiguous().flatten(1, 3).flatten(2)
+    def kernel_gradient(self, shifts: Tensor, responses: Tensor) -> Tensor:
+        return (responses.flatten(2) @ shifts.flatten(2).mT).sum(0).view(self._kernels.shape)
 
 
 def _overlap(windows: Tensor, axis: int) -> Tensor:

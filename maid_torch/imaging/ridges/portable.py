@@ -1,51 +1,75 @@
 """A ridge sum's derivatives by PyTorch's own operations, for any device."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.ridges.base import FLIPS, RidgeSum
+from maid_torch.imaging.ridges.base import FLIPS, RidgeSum, SlopeDerivatives
+from maid_torch.imaging.ridges.cells import to_cells, to_pixels
 from maid_torch.imaging.ridges.filter_bank import FilterBank, filter_bank
 from maid_torch.solvers.rows import Operator
+
+_Blocks = Iterator[tuple[Tensor, Tensor | None]]
 
 
 class PortableSum(RidgeSum):
     """Two convolutions, and a few passes over the responses between them."""
 
-    def values(self, x: Tensor) -> Tensor:
-        bank, (_, gains, potential) = self._analysis, self.spelt_out
-        sums = [potential.value(bank.analyse(part)).sum((2, 3)) for part in bank.blocks(x)]
-        return torch.cat(sums) @ gains
+    def values(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
+        _, gains, potential = self.spelt_out
+        blocks = self._blocks(x, thresholds)
+        sums = [_times(_times(potential.value(u), t), t).sum((2, 3)) for u, t in blocks]
+        return _joined(sums) @ gains
 
-    def gradient(self, x: Tensor) -> Tensor:
-        return self._filtered(x, lambda u, _: self.spelt_out[2].slope(u))
+    def gradient(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
+        slope = self.spelt_out[2].slope
+        return self._synthesised(_times(slope(u), t) for u, t in self._blocks(x, thresholds))
 
-    def hessian(self, x: Tensor) -> Operator:
-        bank, potential = self._analysis, self.spelt_out[2]
-        curvatures = [potential.curvature(bank.analyse(part)) for part in bank.blocks(x)]
-        return lambda v: self._filtered(v, lambda w, index: w.mul_(curvatures[index]))
+    def hessian(self, x: Tensor, thresholds: Tensor | None = None) -> Operator:
+        curvatures = [self.spelt_out[2].curvature(u) for u, _ in self._blocks(x, thresholds)]
+        return lambda v: self._synthesised(
+            w.mul_(part) for (w, _), part in zip(self._blocks(v), curvatures, strict=True)
+        )
 
-    def summed_curvatures(self, x: Tensor, weights: Tensor) -> Tensor:
-        bank, (_, gains, potential) = self._analysis, self.spelt_out
-        mixing = weights.repeat(len(gains) // len(weights)).view(1, -1, 1, 1)
-        curvatures = (potential.curvature(bank.analyse(part)) for part in bank.blocks(x))
-        return torch.cat([torch.conv2d(part, mixing) for part in curvatures])
+    def summed_curvatures(
+        self, x: Tensor, weights: Tensor, thresholds: Tensor | None = None
+    ) -> Tensor:
+        curvature = self.spelt_out[2].curvature
+        mixing = weights.repeat(self.filters // len(weights)).view(1, -1, 1, 1)
+        return _joined([torch.conv2d(curvature(u), mixing) for u, _ in self._blocks(x, thresholds)])
 
-    def slope_derivatives(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        bank, (kernels, gains, potential) = self._analysis, self.spelt_out
-        through_u, through_w = torch.zeros_like(kernels), torch.zeros_like(kernels)
-        through_shapes = torch.zeros_like(gains)
-        for image, direction in zip(bank.blocks(x), bank.blocks(v), strict=True):
-            u, w = bank.analyse(image), bank.analyse(direction)
-            if potential.shapes is not None:
-                through_shapes += potential.slope_by_shape(u.clone()).mul_(w).sum((0, 2, 3))
-            through_u += bank.kernel_gradient(image, w.mul_(potential.curvature(u.clone())))
-            through_w += bank.kernel_gradient(direction, potential.slope(u))
+    def squares(self, x: Tensor) -> Tensor:
+        return _joined([to_cells(u.square_()) for u, _ in self._blocks(x)])
+
+    def slope_derivatives(
+        self, x: Tensor, v: Tensor, thresholds: Tensor | None = None
+    ) -> SlopeDerivatives:
+        bank, potential, parts = self._analysis, self.spelt_out[2], []
+        for (image, t), (direction, _) in zip(self._cut(x, thresholds), self._cut(v), strict=True):
+            image, direction = bank.shifts(image), bank.shifts(direction)
+            u, w = bank.responses(image), bank.responses(direction)
+            u = u if t is None else u.div_(t)
+            if potential.shapes is None:
+                by_shape = u.new_zeros(self.filters)
+            else:
+                by_shape = _times(potential.slope_by_shape(u.clone()), t).mul_(w).sum((0, 2, 3))
+            slopes, curvatures = potential.slope_and_curvature(u)
+            by_u = bank.kernel_gradient(image, w.mul_(curvatures))
+            parts.append((by_u, bank.kernel_gradient(direction, _times(slopes, t)), by_shape))
+        by_u, by_w, by_shape = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
         if self.mirrored:
-            through_u, through_w = _unflipped(through_u), _unflipped(through_w)
-        return through_u, through_w, through_shapes.view(-1, len(self.kernels)).sum(0)
+            by_u, by_w = _unflipped(by_u), _unflipped(by_w)
+            by_shape = by_shape.view(len(FLIPS), -1).sum(0)
+        return SlopeDerivatives(by_u, by_w, by_shape)
+
+    def slope_by_thresholds(self, x: Tensor, v: Tensor, thresholds: Tensor) -> Tensor:
+        (_, gains, potential), parts = self.spelt_out, []
+        for (u, _), (w, _) in zip(self._blocks(x, thresholds), self._blocks(v), strict=True):
+            slopes, curvatures = potential.slope_and_curvature(u.clone())
+            parts.append(to_cells(slopes.addcmul_(u, curvatures, value=-1).mul_(w)))
+        return _joined(parts).mul_(gains.view(-1, 1, 1))
 
     @cached_property
     def _analysis(self) -> FilterBank:
@@ -57,13 +81,31 @@ class PortableSum(RidgeSum):
         kernels, gains, _ = self.spelt_out
         return filter_bank(kernels * gains.view(-1, 1, 1, 1), self.mirrored)
 
-    def _filtered(self, x: Tensor, change: Callable[[Tensor, int], Tensor]) -> Tensor:
-        """Filter each block, ``change`` its responses, and filter them back."""
-        parts = [
-            self._synthesis.synthesise(change(self._analysis.analyse(part), index))
-            for index, part in enumerate(self._analysis.blocks(x))
-        ]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+    def _cut(self, x: Tensor, thresholds: Tensor | None = None) -> _Blocks:
+        """Yield blocks of images, each with the thresholds of its pixels."""
+        blocks = self._analysis.blocks(x)
+        if thresholds is None:
+            return ((block, None) for block in blocks)
+        self.check(thresholds, x)
+        pairs = zip(blocks, thresholds.split(len(blocks[0])), strict=True)
+        return ((block, to_pixels(cells, x)) for block, cells in pairs)
+
+    def _blocks(self, x: Tensor, thresholds: Tensor | None = None) -> _Blocks:
+        """The same with the responses over their thresholds, in place of the images."""
+        for block, t in self._cut(x, thresholds):
+            u = self._analysis.analyse(block)
+            yield u if t is None else u.div_(t), t
+
+    def _synthesised(self, blocks: Iterable[Tensor]) -> Tensor:
+        return _joined([self._synthesis.synthesise(responses) for responses in blocks])
+
+
+def _times(values: Tensor, thresholds: Tensor | None) -> Tensor:
+    return values if thresholds is None else values.mul_(thresholds)
+
+
+def _joined(blocks: list[Tensor]) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
 
 def _unflipped(derivatives: Tensor) -> Tensor:

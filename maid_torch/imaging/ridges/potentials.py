@@ -41,6 +41,9 @@ class Potential(ABC):
     def slope_by_shape(self, u: Tensor) -> Tensor:
         """Return the derivative of ψ'(u) in the shape parameter."""
 
+    def slope_and_curvature(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return self.slope(u.clone()), self.curvature(u)
+
 
 class Bent(Potential):
     """``ψ(u) = 1/r − bend·r``, which is convex for bends in [−1, ½]. ``None`` means no bend."""
@@ -61,6 +64,11 @@ class Bent(Potential):
 
     def slope_by_shape(self, u: Tensor) -> Tensor:
         return u.mul_(_inverse_root(u).pow_(3))
+
+    def slope_and_curvature(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        if self.shapes is not None:
+            return super().slope_and_curvature(u)
+        return u.mul_(r := _inverse_root(u)), r.pow_(3)
 
 
 class Fading(Potential):

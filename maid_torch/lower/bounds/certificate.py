@@ -39,7 +39,7 @@ def _certified(
     evaluator: Evaluator, before: WarmStart, start: WarmStart, eps: sweep.Aim
 ) -> Solution:
     statement = evaluator.statement
-    with evaluator.phase("lower"):
+    with evaluator.phase("lower", only_x=True):
         constants, fault = _constants(evaluator)
         if statement.mu is None and not fault:
             swept = evaluator.within_memory(lambda: sweep.without_mu(evaluator, start, eps))
@@ -94,8 +94,8 @@ def _agreed(
             + measures.offsets
         )
         bounds = interval.estimated_interval(measures, swept.correction, mu, rounding)
-    loss, low, high, slope, size, error = samples.mean(
-        measures.losses, *bounds, measures.slopes, measures.sizes, errors
+    loss, low, high, loss_gradient, size, error = samples.mean(
+        measures.losses, *bounds, measures.loss_gradients, measures.sizes, errors
     )
     reached, short, largest, limited, widened = samples.ranks.max(
         errors.max().nan_to_num(math.inf, math.inf).item(),
@@ -127,8 +127,10 @@ def _agreed(
         errors=errors,
         mu=mu,
         upper_lipschitz=lipschitz,
-        slope=slope,
-        sensitivity=slope if swept.correction is None or not error else (high - low) / error,
+        loss_gradient=loss_gradient,
+        sensitivity=loss_gradient
+        if swept.correction is None or not error
+        else (high - low) / error,
         size=size,
         resolution=rounding * largest,
         ours=eps is not None,

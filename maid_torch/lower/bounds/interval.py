@@ -21,7 +21,7 @@ def interval(
     of radius ‖r‖/μ around x̃, and gives half its linear term.
     """
     centre = measures.losses - measures.alignments / (2 * mu)
-    linear = measures.slopes * distances(measures, 2 * mu, rounding)
+    linear = measures.loss_gradients * distances(measures, 2 * mu, rounding)
     linear += rounding * measures.losses.abs()
     square = 0.5 * lipschitz * distances(measures, mu, rounding).square()
     return centre - linear - (0.0 if convex else square), centre + linear + square
@@ -51,7 +51,9 @@ def estimated_interval(
     )
     left = (correction.residuals / mu - correction.lengths).clamp(min=0) + rounding * measures.sizes
     width = (
-        (estimates.MARGIN - 1) * moved + measures.slopes * left + rounding * measures.losses.abs()
+        (estimates.MARGIN - 1) * moved
+        + measures.loss_gradients * left
+        + rounding * measures.losses.abs()
     )
     centre = measures.losses + correction.changes
     return centre - width, centre + width

@@ -95,18 +95,18 @@ def _measured(
     """Return the rows of :class:`Measures`, and with ``better`` those of :class:`Correction`."""
     assert result.gradient is not None
     point = lower.cast(result.x if result.point is None else result.point, result.gradient.dtype)
-    losses, slopes = upper.values_and_gradient(point)
-    slopes, r, x = (v if v.is_mps else v.double() for v in (slopes, result.gradient, point))
+    losses, gradients = upper.values_and_gradient(point)
+    gradients, r, x = (v if v.is_mps else v.double() for v in (gradients, result.gradient, point))
     size = norm(x)
     offset = 0 * size if lower.evaluator.statement.smooth else norm(x - result.x)
     residuals = norm(r)
     if result.point is not None:  # Its bound allows for rounding.
         residuals = result.residual.to(residuals)[:, None]
-    columns = [losses[:, None], norm(slopes), residuals, dot(slopes, r), size, offset]
+    columns = [losses[:, None], norm(gradients), residuals, dot(gradients, r), size, offset]
     if better is not None:
         assert better.gradient is not None
         end = lower.cast(better.x if better.point is None else better.point, point.dtype)
         move, change = end - x, upper.values(end) - losses
         columns += [norm(move), norm(better.gradient), change[:, None]]
-        columns += [dot(slopes, move), norm(slopes * move)]
+        columns += [dot(gradients, move), norm(gradients * move)]
     return read(*columns)

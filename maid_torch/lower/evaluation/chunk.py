@@ -10,6 +10,7 @@ from torch import Tensor
 
 from maid_torch.lower.energy import Energy, differentiate, overrides, sample_norms
 from maid_torch.lower.evaluation.evaluator import Evaluator
+from maid_torch.runtime.switches import put_rows
 from maid_torch.solvers.preconditioners import Deferred, Preconditioner, pairs_for
 from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT
 from maid_torch.solvers.rows import Array, Operator, RowMap, every_row, fixed_noise, send
@@ -282,4 +283,4 @@ def upper_chunk(evaluator: Evaluator, span: slice | Tensor) -> Chunk:
 
 
 def _scatter(part: Tensor, index: Tensor, like: Tensor) -> Tensor:
-    return torch.zeros_like(like).index_copy_(0, index, part.reshape(len(index), -1))
+    return put_rows(torch.zeros_like(like), index, part.reshape(len(index), -1))

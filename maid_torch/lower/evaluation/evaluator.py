@@ -40,13 +40,16 @@ class Evaluator:
     ) -> None:
         self.statement, self.samples, self.findings = statement, statement.samples, findings
         self.chunk_size, self.evaluated, self._meter, self.rough = chunk_size, 0, meter, rough
-        self._widened = statement.copies.renewed()
+        self._widened, self._only_x = statement.copies.renewed(), False
         self._inference = findings.inference or torch.is_inference_mode_enabled()
 
     @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Run this rank's part of a computation, and record its work even if it fails."""
-        samples, began = self.samples, time.perf_counter()
+    def phase(self, name: str, only_x: bool = False) -> Iterator[None]:
+        """Run this rank's part of a computation, and record its work even if it fails.
+
+        ``only_x`` promises that it takes no derivative in the hyperparameters.
+        """
+        samples, began, self._only_x = self.samples, time.perf_counter(), only_x
         try:
             with (
                 samples.ranks.together(),
@@ -57,7 +60,7 @@ class Evaluator:
             ):
                 yield
         finally:
-            evaluated, self.evaluated = self.evaluated, 0
+            evaluated, self.evaluated, self._only_x = self.evaluated, 0, False
             done = samples.ranks.count(evaluated) / samples.total
             with self._meter.running():
                 work.record(name, done, time.perf_counter() - began)
@@ -100,7 +103,9 @@ class Evaluator:
                 return list(prepared_for(count, energy.prepare, *data))
 
         wide = self.findings.widens and dtype == torch.float64
-        return shared(energy.prepare, (self.samples, wide), span, build)
+        # A graph is large. That of a single chunk is still there when the adjoint needs it.
+        graph = not self._only_x or self.chunk_size >= self.samples.count
+        return shared(energy.prepare, (self.samples, wide), span, build, graph)
 
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""

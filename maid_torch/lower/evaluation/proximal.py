@@ -70,8 +70,10 @@ class ProximalChunk(Chunk):
         self._latest = _Linearised(here.x, here.step, argument, _jacobian(image, leaf), hessian)
 
     def _at(self, x: Tensor) -> _Linearised:
-        known = self._latest
-        if not (known and (known.x is x or (known.x.dtype == x.dtype and torch.equal(known.x, x)))):
+        latest = self._latest
+        if not (
+            latest and (latest.x is x or (latest.x.dtype == x.dtype and torch.equal(latest.x, x)))
+        ):
             with torch.no_grad():
                 self.linearise(self.iterate(x))
         assert self._latest is not None

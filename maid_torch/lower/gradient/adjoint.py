@@ -47,7 +47,11 @@ def hypergradient(
 
     The parameters must hold the values at which ``solution`` was found.
     """
-    statement, samples, scale = evaluator.statement, evaluator.samples, solution.slope or 1.0
+    statement, samples, scale = (
+        evaluator.statement,
+        evaluator.samples,
+        solution.loss_gradient or 1.0,
+    )
     aim = AdjointAim(solution.mu, delta, scale, statement.max_iterations)
 
     def sweep() -> tuple[list[Tensor | None], list[Tensor], WarmStart]:

@@ -10,7 +10,7 @@ from maid_torch.lower.gradient.implicit import attached
 from maid_torch.lower.solving.preconditioning import is_small
 from maid_torch.solvers.dense import factored
 from maid_torch.solvers.newton import newton
-from maid_torch.solvers.rows import norm
+from maid_torch.solvers.rows import matmul, norm
 
 
 def minimiser(evaluator: Evaluator, x0: Tensor, eps: float | None) -> Tensor | None:
@@ -63,7 +63,7 @@ class _Expansion:
         scales = self.matrix.diagonal(dim1=1, dim2=2).rsqrt()
         # No sum of these sines with small whole weights is zero, so no change cancels by design.
         v = scales * torch.arange(1, scales.shape[1] + 1, device=scales.device).to(scales).sin()
-        old = (self.matrix @ v[..., None])[..., 0]
+        old = matmul(self.matrix, v[..., None])[..., 0]
         limit = torch.finfo(v.dtype).eps ** 0.85 * norm(scales * old)
         return not (norm(scales * (self.product(v) - old)) <= limit).all()
 

@@ -54,7 +54,7 @@ def omega(
     bound = _theorem(
         constants,
         solution.errors,
-        solution.measures.slopes,
+        solution.measures.loss_gradients,
         gradient.residuals,
         solution.mu,
         solution.upper_lipschitz,
@@ -79,7 +79,7 @@ def estimated_omega(
 def _theorem(
     constants: dict[str, float],
     errors: Tensor,
-    slopes: Tensor,
+    loss_gradients: Tensor,
     residuals: Tensor,
     mu: float,
     lipschitz: float,
@@ -90,15 +90,15 @@ def _theorem(
     Args:
         constants: A value for each field of :class:`ErrorConstants`.
         errors: Each sample's accuracy ε.
-        slopes: Each sample's ‖∇g‖.
+        loss_gradients: Each sample's ‖∇g‖.
         residuals: Each sample's adjoint residual δ.
         mu: The lower level's strong convexity constant.
         lipschitz: The Lipschitz constant of ∇g.
         mean: Averages vectors over the samples.
     """
     adjoint_errors = (lipschitz * errors + residuals) / mu
-    adjoint_errors += constants["inverse_hessian_lipschitz"] * slopes * errors
-    other = constants["mixed_lipschitz"] * (slopes + lipschitz * errors) * errors / mu
+    adjoint_errors += constants["inverse_hessian_lipschitz"] * loss_gradients * errors
+    other = constants["mixed_lipschitz"] * (loss_gradients + lipschitz * errors) * errors / mu
     other += constants["direct_lipschitz"] * errors
     # ‖J‖ may be that of all samples stacked, over √m, which pairs with a root mean square.
     mean_square, mean_other = mean(adjoint_errors.square(), other)
@@ -194,7 +194,7 @@ def _quotients(
     # H(x')⁻¹b − H(x)⁻¹b = −H(x')⁻¹(H(x') − H(x))q, and ‖H⁻¹‖ ≤ 1/μ.
     inverse_change, by_rhs, by_adjoint, length = samples.mean(
         torch.cat(changes) / solution.mu,
-        lengths * solution.measures.slopes / gradient.scale,
+        lengths * solution.measures.loss_gradients / gradient.scale,
         lengths * sample_norms(gradient.adjoint),
         lengths,
     )

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,8 +18,9 @@ from maid_torch.lower.solving.minimisation import descend
 from maid_torch.lower.start import PausedMinibatches, WarmStart
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.lower.variables.samples import placed
+from maid_torch.runtime.switches import put_rows
 from maid_torch.solvers.counted import counted_descent, counted_solve
-from maid_torch.solvers.rows import every_row, norm
+from maid_torch.solvers.rows import Array, every_row, norm
 
 # The size that a minibatch should have, and the least that it may. With fewer entries of x, the
 # cost of launching its arithmetic takes over. The device has no say, so that all learn one model.
@@ -103,11 +105,12 @@ class Minibatches:
         self._evaluator, samples = evaluator, evaluator.samples
         self.total, self._gradients = samples.total, 0
         self.preconditioned = overrides(evaluator.statement.lower, "preconditioner")
+        self._start = solution
         self._mu, self._lipschitz = solution.mu, solution.upper_lipschitz
-        self._aim(solution.loss, solution.slope, solution.size, 1 / solution.mu)
+        self._aim(solution.loss, solution.loss_gradient, solution.size, 1 / solution.mu)
         x, self._scale = solution.x, torch.ones((), dtype=torch.float64, device=self.device)
         if paused is not None:
-            x, adjoint, self._slope, self._tolerance, self._gradients, scale = paused
+            x, adjoint, self._loss_gradient, self._tolerance, self._gradients, scale = paused
             self._scale = self._scale if scale is None else scale.to(self.device)
         self._x = x.to(samples.dtype, copy=True)
         self._adjoint = torch.zeros_like(self._x)
@@ -123,15 +126,28 @@ class Minibatches:
     @property
     def delta(self) -> float:
         """About the residual that the adjoints have."""
-        return _ROUGH_ADJOINT * self._slope
+        return _ROUGH_ADJOINT * self._loss_gradient
 
-    def _aim(self, loss: float, slope: float, size: float, compliance: float) -> None:
+    @property
+    def scale(self) -> float:
+        """About the size of the loss, even if that is shifted to be zero."""
+        return self._loss_gradient * self.length or 1.0
+
+    def losses(self) -> Array:
+        """Return the loss at the start of each sample of all ranks, with the penalty."""
+        shares = self._evaluator.samples.ranks.exchange(self._start.measures.losses.numpy())
+        losses = np.concatenate(shares)
+        return losses + (self._start.loss - losses.mean())
+
+    def _aim(self, loss: float, loss_gradient: float, size: float, compliance: float) -> None:
         """Set the tolerances. ``compliance`` is ‖H⁻¹∇g‖/‖∇g‖: how far a residual moves the loss.
 
         The worst case, 1/μ, would make the solves far finer than a proposal needs.
         """
-        self._slope = slope or 1.0
-        length = max(abs(loss) / self._slope, self._slope / (self._lipschitz or math.inf))
+        self._loss_gradient = loss_gradient or 1.0
+        length = max(
+            abs(loss) / self._loss_gradient, self._loss_gradient / (self._lipschitz or math.inf)
+        )
         self.length = min(length, size or math.inf)
         self._tolerance = _ROUGH * self.length / (compliance or math.inf)
 
@@ -142,7 +158,7 @@ class Minibatches:
 
         After counted solves, it is for the caller to see whether they are finite.
         """
-        evaluator, scale = self._evaluator, self._slope
+        evaluator, scale = self._evaluator, self._loss_gradient
         statement, samples = evaluator.statement, evaluator.samples
         effort, rows = effort if statement.smooth else None, indices
         if samples.count < samples.total:
@@ -171,14 +187,14 @@ class Minibatches:
         if effort:
             self._scale = means[-1].exp()
         else:
-            loss, slope, length, adjoint = means[size:].tolist()
+            loss, loss_gradient, length, adjoint = means[size:].tolist()
             if not means.isfinite().all():
                 raise FloatingPointError("A minibatch is not finite.")
-            self._aim(loss, slope, length, adjoint * scale / (slope or 1.0))
+            self._aim(loss, loss_gradient, length, adjoint * scale / (loss_gradient or 1.0))
         for part, found, _ in results:  # Only now, so that one that is stopped leaves no trace.
             index = placed(part, self._x)
             for store, new in zip((self._x, self._adjoint), found.stores, strict=True):
-                store.index_copy_(0, index, new.to(store).view(len(new), *store.shape[1:]))
+                put_rows(store, index, new.to(store).view(len(new), *store.shape[1:]))
             self._gradients += found.gradients
         z, loss = means[:size], means[size]
         return Estimate(
@@ -196,7 +212,7 @@ class Minibatches:
         x, r, scale = counted_descent(lower.gradient, x, scale, precondition, effort.gradients)
         with torch.enable_grad():
             loss = upper.values(leaf := x.detach().requires_grad_()).sum()
-            rhs = differentiate(scaled := loss / self._slope, leaf, retain_graph=True)
+            rhs = differentiate(scaled := loss / self._loss_gradient, leaf, retain_graph=True)
         hessian, every = lower.hessian(x), every_row(x)
         q = counted_solve(
             lambda v: hessian(v, every), rhs, guess, scale, precondition, effort.products
@@ -217,10 +233,10 @@ class Minibatches:
         x = samples.take(self._x, rows)
         x = descend(lower, x, None, mu, self._tolerance, limit, statement.solver)[0].x
         gradients = evaluator.evaluated - before
-        aim = AdjointAim(mu, self.delta, self._slope, limit)
+        aim = AdjointAim(mu, self.delta, self._loss_gradient, limit)
         part, _ = chunk_part(lower, upper, x, None, samples.take(self._adjoint, rows), aim)
         norms = sample_norms(torch.cat([part.rhs, x, part.adjoint.x])).view(3, -1).sum(1)
-        norms[0] *= self._slope
+        norms[0] *= self._loss_gradient
         sums = torch.cat([norms.new_tensor([part.loss.item()]), norms])
         return _Solved(part.scalar, sums, (x, part.adjoint.x), gradients)
 
@@ -230,7 +246,7 @@ class Minibatches:
 
     def paused(self) -> PausedMinibatches:
         """Return what another solver needs to go on from here, until the next minibatch."""
-        numbers = self._slope, self._tolerance, self._gradients
+        numbers = self._loss_gradient, self._tolerance, self._gradients
         return PausedMinibatches(self._x, self._adjoint, *numbers, self._scale)
 
     def handed_on(self, start: WarmStart) -> WarmStart:

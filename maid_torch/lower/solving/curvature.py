@@ -51,9 +51,9 @@ def look(
     tolerance = _DEEP if deep else _DEPTH / math.sqrt(x.shape[1])
     result = solve(noise := fixed_noise(wide), tolerance, limit if floor else min(limit, _SHORT))
     if solved and statement.convex and result.status is not SolveStatus.CONVERGED:
-        slopes = upper_chunk(chunk.evaluator, chunk.span).values_and_gradient(wide)[1]
-        slopes = ratio(slopes, norm(slopes))
-        check_not_flat(chunk, wide, slopes, solve(slopes, _DEEP, limit))
+        gradients = upper_chunk(chunk.evaluator, chunk.span).values_and_gradient(wide)[1]
+        gradients = ratio(gradients, norm(gradients))
+        check_not_flat(chunk, wide, gradients, solve(gradients, _DEEP, limit))
     if result.suspect is None:
         found = chunk.restricted(wide, result.x)
         # Among few directions the weakest may have a small share by chance. This quotient sees it.

@@ -1,8 +1,9 @@
-"""A round's proposal: Adam on minibatches, averaged over the second half of its way."""
+"""A round's proposal: Adam on minibatches, averaged over the second half of its trajectory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count, pairwise
+from itertools import count, islice, pairwise
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,15 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower import Effort, Minibatches
-from maid_torch.outer.methods.schedule import LAG, Plan, next_gradients
+from maid_torch.outer.methods.pacing import WARM_UP, Paces
+from maid_torch.outer.methods.schedule import LAG, LOOK, Plan, annealed, next_gradients
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import DeviceParameters
 from maid_torch.outer.settings import Settings
+from maid_torch.solvers.rows import Array
 
 # Adam's β₁ and β₂. Warm starts make z lag behind θ already, and the usual β₁ of 0.9 overshoots.
-_MOMENTUM, _AVERAGING = 0.5, 0.95
+MOMENTUM, AVERAGING = 0.5, 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +29,22 @@ class Moments:
     mean: Tensor | None = None
     square: Tensor | None = None
     steps: int = 0  # that they hold
+    paces: Paces | None = None  # A run that was saved without them goes on without.
 
-    def updated(self, z: Tensor, rate: float) -> tuple["Moments", Tensor]:
-        """Take in ``z``, and return the new moments with Adam's move."""
-        steps = self.steps + 1
+    def updated(self, z: Tensor) -> tuple["Moments", Tensor]:
+        """Take in ``z``, and return the new moments with one over the root of the mean square."""
         if self.mean is None or self.square is None:
-            return Moments(0 * z, 0 * z).updated(z, rate)
-        mean, square = z.lerp(self.mean, _MOMENTUM), z.square().lerp_(self.square, _AVERAGING)
-        rate *= (1 - _AVERAGING**steps) ** 0.5 / (1 - _MOMENTUM**steps)
-        return Moments(mean, square, steps), square.rsqrt().mul_(mean).nan_to_num_(0, 0, 0) * rate
+            return replace(self, mean=z, square=z.square()).updated(z)
+        steps = self.steps + 1
+        # These weights undo the bias of means that would have started from zero.
+        mean = self.mean.lerp(z, (1 - MOMENTUM) / (1 - MOMENTUM**steps))
+        square = self.square.lerp(z.square(), (1 - AVERAGING) / (1 - AVERAGING**steps))
+        return Moments(mean, square, steps, self.paces), square.rsqrt().nan_to_num_(0, 0, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """Adam's way through a round so far. The sums are over its last ``kept`` minibatches."""
+    """Adam's trajectory through a round so far. The sums are over its last ``kept`` minibatches."""
 
     theta: Tensor
     moments: Moments
@@ -60,7 +65,7 @@ class Trajectory:
 
     def to(self, device: torch.device | str) -> "Trajectory":
         def moved(value: Any) -> Any:
-            if isinstance(value, Trajectory | Moments):
+            if isinstance(value, Trajectory | Moments | Paces):
                 return type(value)(*map(moved, vars(value).values()))
             if isinstance(value, tuple):
                 return tuple(map(moved, value))
@@ -90,7 +95,7 @@ class Proposal(NamedTuple):
     theta: Tensor
     drift: float  # the net length of the path over its whole length
     loss: float
-    slope: float  # ‖z‖
+    gradient_norm: float  # ‖z‖
 
 
 class Adam:
@@ -107,6 +112,9 @@ class Adam:
     ) -> None:
         self._objective, self._batches, self._size, self._plan = objective, batches, size, plan
         self._stream = minibatch_indices(batches.total, size, plan.drawn + done)
+        self._first_losses = batches.losses() + plan.fall  # about, when the run began
+        earlier = islice(minibatch_indices(batches.total, size, plan.drawn), done)
+        self._before = [self._first_losses[indices.numpy()].mean() for indices in earlier]
         host, start = objective.parameters, objective.current.theta
         self._parameters = DeviceParameters(host, batches.device)
         reach = (settings.max_move or torch.inf) / host.units
@@ -114,50 +122,82 @@ class Adam:
         bounded = any(limit.isfinite().any() for limit in self._limits)
         self._there = [limit.to(batches.device) for limit in self._limits] if bounded else None
 
-    def price(self, way: Trajectory) -> float:
+    def price(self, trajectory: Trajectory) -> float:
         """Return the next minibatch's work. With an ℓ₁ term it is nominal, so that ranks agree."""
-        return self._effort(way).work * self._size / self._batches.total
+        return self._effort(trajectory).work * self._size / self._batches.total
 
-    def _effort(self, way: Trajectory) -> Effort:
-        warm = (self._plan.drawn + way.done) * self._size >= self._batches.total
-        return Effort(way.gradients or self._plan.gradients, warm)
+    def _effort(self, trajectory: Trajectory) -> Effort:
+        warm = (self._plan.drawn + trajectory.done) * self._size >= self._batches.total
+        return Effort(trajectory.gradients or self._plan.gradients, warm)
 
-    def stepped(self, way: Trajectory) -> Trajectory:
-        """Return ``way`` after one more minibatch."""
-        self._parameters.write(way.theta)
+    def stepped(self, trajectory: Trajectory) -> Trajectory:
+        """Return ``trajectory`` after one more minibatch."""
+        self._parameters.write(trajectory.theta)
         indices = next(self._stream)
-        z, loss, lag = self._batches.estimate(indices, self._parameters, self._effort(way))
-        moments, move = way.moments.updated(z, self._plan.rate)
+        z, loss, lag = self._batches.estimate(indices, self._parameters, self._effort(trajectory))
+        self._before.append(self._first_losses[indices.numpy()].mean())
+        trajectory = replace(
+            trajectory, unread=(*trajectory.unread, loss.clone())
+        )  # A view would keep all of z.
+        moments, move = self._moved(trajectory, z)
         # θ waits for solves that lag. It could run away before the next look gives them more.
-        theta = way.theta - move.div_((lag / LAG).clamp_(min=1).square_())
+        rate = annealed(self._plan.rate, moments.steps) * LAG**2
+        move = move.mul_(lag.clamp(min=LAG).pow_(-2).mul_(rate))
+        theta = trajectory.theta - move
         if self._there:
-            move = way.theta - (theta := theta.clamp(*self._there))
-        if way.done < way.length // 2:
-            way = replace(way, halfway=theta, kept=0)
+            move = trajectory.theta - (theta := theta.clamp(*self._there))
+        if trajectory.done < trajectory.length // 2:
+            trajectory = replace(trajectory, halfway=theta, kept=0)
         else:
             terms = torch.stack([theta, z, move.abs()])
-            way = replace(way, sums=way.sums + terms if way.kept else terms, kept=way.kept + 1)
+            trajectory = replace(
+                trajectory,
+                sums=trajectory.sums + terms if trajectory.kept else terms,
+                kept=trajectory.kept + 1,
+            )
         return replace(
-            way,
+            trajectory,
             theta=theta,
             moments=moments,
-            done=way.done + 1,
-            unread=(*way.unread, loss.clone()),  # A view would keep all of z.
-            lag=lag if way.lag is None else way.lag + lag,
-            work=way.work + self.price(way),
+            done=trajectory.done + 1,
+            lag=lag if trajectory.lag is None else trajectory.lag + lag,
+            work=trajectory.work + self.price(trajectory),
         )
 
-    def proposal(self, way: Trajectory) -> Proposal:
-        """Return what a whole round's ``way`` proposes. It must be on the host."""
+    def _moved(self, trajectory: Trajectory, z: Tensor) -> tuple[Moments, Tensor]:
+        """Return the moments after ``z``, and the move for a rate of one."""
+        moments, scaling = trajectory.moments.updated(z)
+        assert moments.mean is not None
+        if (paces := moments.paces) is None:
+            return moments, moments.mean * scaling
+        direction = paces.direction(self._parameters, moments.mean * scaling, moments.mean)
+        if (warming := moments.steps <= WARM_UP) or (trajectory.done + 1) % LOOK == 0:
+            # Samples differ by far more than a run gains, so each is compared with itself.
+            latest, scale = trajectory.unread[-2 if warming else -LOOK :], self._batches.scale
+            gain = fmean(self._before[-len(latest) :]) - torch.stack(latest).mean()
+            effects = z.square().mul_(scaling).div_(scale)
+            paces = paces.adapted(
+                self._parameters, trajectory.theta, effects, gain / scale, moments.steps
+            )
+        return replace(moments, paces=paces), direction.mul_(paces.factors)
+
+    def gains(self, trajectory: Trajectory) -> Array:
+        """Return how far the loss of each minibatch that has been read lay below its first."""
+        return np.subtract(self._before[: len(trajectory.losses)], trajectory.losses)
+
+    def proposal(self, trajectory: Trajectory) -> Proposal:
+        """Return what a whole round's ``trajectory`` proposes. It must be on the host."""
         objective = self._objective
-        theta, z, travelled = way.sums / way.kept
-        slope = objective.noted(z, self._batches.delta).norm().item()
-        drift = (way.theta - way.halfway).abs().sum() / (way.kept * travelled.sum())
+        theta, z, travelled = trajectory.sums / trajectory.kept
+        gradient_norm = objective.noted(z, self._batches.delta).norm().item()
+        drift = (trajectory.theta - trajectory.halfway).abs().sum() / (
+            trajectory.kept * travelled.sum()
+        )
         return Proposal(
             objective.parameters.project(theta.clamp(*self._limits)),
             drift.nan_to_num(0.0).item(),
-            sum(way.losses[-way.kept :]) / way.kept,
-            slope,
+            sum(trajectory.losses[-trajectory.kept :]) / trajectory.kept,
+            gradient_norm,
         )
 
 

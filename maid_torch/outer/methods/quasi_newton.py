@@ -18,31 +18,31 @@ _ENOUGH = 30  # z is trusted if ε was within this factor of what the search nee
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class QuasiNewtonState:
     """What one quasi-Newton step hands to the next."""
 
     memory: Memory = Memory()  # noqa: RUF009
-    slopes: scaling.Slopes = scaling.Slopes()  # noqa: RUF009
+    gradients: scaling.GradientHistory = scaling.GradientHistory()  # noqa: RUF009
     crawl: int = 0  # steps against a kink since the last that gained much
     looked: bool = False  # for a lower valley than this one
 
-    def rescaled(self, factors: Tensor) -> "State":
+    def rescaled(self, factors: Tensor) -> "QuasiNewtonState":
         """Convert to units that are larger by ``factors``."""
-        memory, slopes = self.memory.rescaled(factors), self.slopes.rescaled(factors)
-        return replace(self, memory=memory, slopes=slopes)
+        memory, gradients = self.memory.rescaled(factors), self.gradients.rescaled(factors)
+        return replace(self, memory=memory, gradients=gradients)
 
 
 class _Iterate(NamedTuple):
     """All that a step knows so far."""
 
     progress: Progress
-    state: State
+    state: QuasiNewtonState
     gradient: Gradient
 
 
 def step(
-    objective: Objective, settings: Settings, progress: Progress, state: State
-) -> tuple[Outcome, Progress, State]:
+    objective: Objective, settings: Settings, progress: Progress, state: QuasiNewtonState
+) -> tuple[Outcome, Progress, QuasiNewtonState]:
     """Take an L-BFGS step where one can be certified, and else the paper's."""
     accuracy = progress.accuracy.derived(objective.current.solution, loose=True)
     if not (progress.accuracy.eps or objective.current.solution.proved):
@@ -51,9 +51,9 @@ def step(
         accuracy = accuracy.aimed(accuracy.eps, objective.current.solution)
     now = _Iterate(replace(progress, accuracy=accuracy), state, objective.measure(accuracy))
     now = _adapted(objective, now)
-    if scaling.crawling(now.state.slopes, now.state.memory):
-        slopes = replace(now.state.slopes, surveyed=now.state.slopes.steps)
-        now = now._replace(state=replace(now.state, slopes=slopes))
+    if scaling.crawling(now.state.gradients, now.state.memory):
+        gradients = replace(now.state.gradients, surveyed=now.state.gradients.steps)
+        now = now._replace(state=replace(now.state, gradients=gradients))
         now = _surveyed(objective, settings, now) or now
     if not now.state.looked and _arrived(objective, settings, now):  # The last digits cost most.
         if leap := lower_valley(objective, settings):
@@ -68,7 +68,7 @@ def step(
         return _leapt(leap, progress)
     if isinstance(outcome, Step):
         progress = paper.advanced(objective, settings, progress, gradient, outcome, delta=0.0)
-        state = replace(state, slopes=state.slopes.after(gradient.whole))
+        state = replace(state, gradients=state.gradients.after(gradient.whole))
     return outcome, progress, state
 
 
@@ -81,9 +81,13 @@ def _arrived(objective: Objective, settings: Settings, now: _Iterate) -> bool:
     return gain < settings.tolerance * abs(objective.current.solution.loss)
 
 
-def _leapt(leap: Step, progress: Progress) -> tuple[Outcome, Progress, State]:
+def _leapt(leap: Step, progress: Progress) -> tuple[Outcome, Progress, QuasiNewtonState]:
     accuracy = Accuracy(leap.point.solution.eps)
-    return leap, Progress(accuracy, None, progress.first_loss, progress.steepest), State()
+    return (
+        leap,
+        Progress(accuracy, None, progress.first_loss, progress.steepest),
+        QuasiNewtonState(),
+    )
 
 
 def _attempt(objective: Objective, settings: Settings, now: _Iterate) -> tuple[Outcome, _Iterate]:
@@ -152,8 +156,8 @@ def _adapted(objective: Objective, now: _Iterate) -> _Iterate:
     """Choose the parameters' units before the first step, and lengthen them after a later one."""
     here, z = objective.current, now.gradient.whole
     if pair := now.progress.last_pair(here.theta, z):
-        factors, slopes = scaling.lengthened(now.state.slopes, pair, z)
-        now = now._replace(state=replace(now.state, slopes=slopes))
+        factors, gradients = scaling.lengthened(now.state.gradients, pair, z)
+        now = now._replace(state=replace(now.state, gradients=gradients))
         return now if (factors == 1).all() else _rescaled(objective, now, factors)
     if objective.calibration.units is None:
         return _rescaled(objective, now, scaling.first_units(here.theta, z, here.solution.loss))
@@ -162,18 +166,18 @@ def _adapted(objective: Objective, now: _Iterate) -> _Iterate:
 
 def _surveyed(objective: Objective, settings: Settings, now: _Iterate) -> _Iterate | None:
     """Start afresh in new units, if a survey finds that those in use hold a parameter back."""
-    found = scaling.survey(objective, settings, now.progress, now.state.slopes, now.gradient)
+    found = scaling.survey(objective, settings, now.progress, now.state.gradients, now.gradient)
     if found is None:
         return None
     progress, state, gradient = _rescaled(objective, now, found.factors)
-    progress = replace(progress, previous=None, step_size=None, steepest=found.slope)
-    state = replace(state, memory=Memory(), slopes=replace(state.slopes, peaks=None))
+    progress = replace(progress, previous=None, step_size=None, steepest=found.scale)
+    state = replace(state, memory=Memory(), gradients=replace(state.gradients, peaks=None))
     return _Iterate(progress, state, gradient)
 
 
 def _rescaled(objective: Objective, now: _Iterate, factors: Tensor) -> _Iterate:
     objective.rescale(factors)
     progress, state = now.progress.rescaled(factors), now.state.rescaled(factors)
-    if state.slopes.peaks is not None:
-        progress = replace(progress, steepest=state.slopes.peaks.max().item())
+    if state.gradients.peaks is not None:
+        progress = replace(progress, steepest=state.gradients.peaks.max().item())
     return _Iterate(progress, state, now.gradient.rescaled(factors))

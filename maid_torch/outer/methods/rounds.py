@@ -7,12 +7,16 @@ rounds stop paying, the quasi-Newton method takes over for good.
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 from maid_torch.lower import CurvatureError
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.methods import proof, schedule
 from maid_torch.outer.methods.adam import Adam, Moments, Proposal, Trajectory, minibatch_indices
+from maid_torch.outer.methods.layers import find_layers
+from maid_torch.outer.methods.pacing import Paces
 from maid_torch.outer.methods.scaling import first_units
 from maid_torch.outer.objective import Objective, Point, certain_decrease
 from maid_torch.outer.progress import Accuracy, Progress
@@ -24,36 +28,39 @@ _START_ACCURACY = 0.2  # ε before the first round, over the distance in which t
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class RoundState:
     """What one round hands to the next."""
 
     plan: schedule.Plan | None = None  # None before the first round and after the last
     moments: Moments = Moments()  # noqa: RUF009
     over: bool = False
-    way: Trajectory | None = None  # of a round that was stopped
+    trajectory: Trajectory | None = None  # of a round that was stopped
 
 
 def step(
-    objective: Objective, settings: Settings, progress: Progress, state: State
-) -> tuple[Step | None, Progress, State]:
+    objective: Objective, settings: Settings, progress: Progress, state: RoundState
+) -> tuple[Step | None, Progress, RoundState]:
     """Take one certified round. Return no step if rounds do not suit the problem, or are over."""
     if state.over or (size := schedule.batch_size(objective.current, settings.batch_size)) is None:
         return None, progress, state
     batches = objective.current.level.statement.samples.total / size
     plan = state.plan or _first_plan(objective, size)
+    if not state.plan:
+        paces = Paces.starting(objective.parameters, objective.current.theta)
+        state = replace(state, moments=Moments(paces=paces))
     while plan and not plan.over:
         with keeping_constants():
-            way, found = _round(objective, settings, size, plan, state)
+            trajectory, found = _round(objective, settings, size, plan, state)
         if found:
             before, after = objective.current.solution, found.point.solution
-            progress = progress.seen(before.loss, found.proposal.slope)
+            progress = progress.seen(before.loss, found.proposal.gradient_norm)
             fall = (progress.first_loss or 0.0) - after.loss
-            share = round(found.work / (found.work + way.work), 6)
+            share = round(found.work / (found.work + trajectory.work), 6)
             gain = schedule.Yield(
                 before.loss - after.loss, fall, found.proposal.drift, share, found.work
             )
             onward = schedule.after_success(plan, gain, len(found.point.theta), batches)
-            onward = replace(onward, drawn=plan.drawn + way.done)
+            onward = replace(onward, drawn=plan.drawn + trajectory.done)
             ended, decrease = (
                 objective.work - found.work,
                 certain_decrease(objective.current, found.point),
@@ -61,12 +68,17 @@ def step(
             # The next proof refines this point if it must, once it knows how far.
             accuracy = Accuracy(settings.accuracy_growth * after.eps)
             return (
-                Step(found.point, plan.rate, decrease, (ended - way.work, ended, way.losses)),
+                Step(
+                    found.point,
+                    plan.rate,
+                    decrease,
+                    (ended - trajectory.work, ended, trajectory.losses),
+                ),
                 replace(progress, accuracy=accuracy, previous=None),
-                State(over=True) if onward.over else State(onward, way.moments),
+                RoundState(over=True) if onward.over else RoundState(onward, trajectory.moments),
             )
-        plan, state = schedule.after_failure(plan, way.done), replace(state, way=None)
-    return None, progress, State(over=True)
+        plan, state = schedule.after_failure(plan, trajectory.done), replace(state, trajectory=None)
+    return None, progress, RoundState(over=True)
 
 
 class _Accepted(NamedTuple):
@@ -76,32 +88,40 @@ class _Accepted(NamedTuple):
 
 
 def _round(
-    objective: Objective, settings: Settings, size: int, plan: schedule.Plan, state: State
+    objective: Objective, settings: Settings, size: int, plan: schedule.Plan, state: RoundState
 ) -> tuple[Trajectory, _Accepted | None]:
     here = objective.current
-    batches = here.level.minibatches(here.solution, resume=state.way is not None)
-    way = (state.way or Trajectory.starting(here.theta, state.moments)).to(batches.device)
-    adam = Adam(objective, settings, batches, size, plan, way.done)
+    batches = here.level.minibatches(here.solution, resume=state.trajectory is not None)
+    trajectory = (state.trajectory or Trajectory.starting(here.theta, state.moments)).to(
+        batches.device
+    )
+    adam = Adam(objective, settings, batches, size, plan, trajectory.done)
     planner = _Planner(objective, plan)
     try:
         while True:
-            objective.mark(State(plan, state.moments, way=way), batches)
-            if way.done % schedule.LOOK == 0 or way.done >= way.length:
-                way = way.read(plan)
-                way = replace(way, length=planner.length(way, adam.price(way)))
-                if schedule.astray(way.losses, here.solution.loss_upper):
-                    return way, None
-                if way.done >= way.length:
+            objective.mark(RoundState(plan, state.moments, trajectory=trajectory), batches)
+            if trajectory.done % schedule.LOOK == 0 or trajectory.done >= trajectory.length:
+                trajectory = trajectory.read(plan)
+                length, gains = (
+                    planner.length(trajectory, adam.price(trajectory)),
+                    partial(adam.gains, trajectory),
+                )
+                trajectory = replace(
+                    trajectory, length=schedule.first_length(plan, length, trajectory.done, gains)
+                )
+                if schedule.astray(trajectory.losses, here.solution.loss_upper):
+                    return trajectory, None
+                if trajectory.done >= trajectory.length:
                     break
-            work.announce(f"minibatch {way.done + 1} of {way.length}")
-            way = adam.stepped(way)
+            work.announce(f"minibatch {trajectory.done + 1} of {trajectory.length}")
+            trajectory = adam.stepped(trajectory)
     except (CurvatureError, FloatingPointError):
-        return way, None
+        return trajectory, None
     work.announce("proving the step")
-    proposal = adam.proposal(way := way.to("cpu"))
+    proposal = adam.proposal(trajectory := trajectory.to("cpu"))
     began, guess = objective.work, plan.decrease or schedule.GUESS * abs(proposal.loss)
     trial = proof.verdict(objective, proposal, batches, guess)
-    return way, None if trial is None else _Accepted(trial, proposal, objective.work - began)
+    return trajectory, None if trial is None else _Accepted(trial, proposal, objective.work - began)
 
 
 class _Planner:
@@ -111,19 +131,22 @@ class _Planner:
         self._objective, self._plan = objective, plan
         self._began = time.monotonic(), objective.work
 
-    def length(self, way: Trajectory, price: float) -> int:
+    def length(self, trajectory: Trajectory, price: float) -> int:
         """Return the round's length, if each further minibatch takes ``price`` in work."""
         plan, left = self._plan, self._objective.work_left
-        if not way.done and left < 2 * plan.proof:
+        if not trajectory.done and left < 2 * plan.proof:
             if plan.decrease:  # So short a round would gain less than a proof can show.
                 raise work.BudgetSpent
             plan = replace(plan, proof=left * 2 / 3)
-        elif way.done and way.length and left < plan.proof and not plan.decrease:
-            return min(way.length, plan.length)
+        elif trajectory.done and trajectory.length and left < plan.proof and not plan.decrease:
+            return min(trajectory.length, plan.length)
         if plan.proof / 2 < (in_time := self._work_in_time()):  # Else the round is saved unproved.
             left = min(left, in_time)
         # A proposal is a mean over the second half, so that must have begun.
-        return max(schedule.fitted_length(plan, way.done, left, price), way.done + (not way.kept))
+        return max(
+            schedule.fitted_length(plan, trajectory.done, left, price),
+            trajectory.done + (not trajectory.kept),
+        )
 
     def _work_in_time(self) -> float:
         """Return the work that the time allows on the slowest rank, at this round's pace."""
@@ -148,7 +171,11 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
         return None  # A round would fail in the same way.
     objective.noted(z, batches.delta)
     if objective.calibration.units is None:
-        objective.rescale(first_units(objective.current.theta, z, loss.item()))
+        parameters, theta = objective.parameters, objective.current.theta
+        units = first_units(theta, z, loss.item())
+        for part in compress(parameters.parts(units), find_layers(parameters, theta)):
+            part.fill_(part.median())  # A layer moves as a whole, so its weights share a unit.
+        objective.rescale(units)
     eps, count = _START_ACCURACY * batches.length, batches.total / size
     gradients = round(batches.lower_work() * count, 6)
     plan = schedule.first_plan(count, gradients, batches.preconditioned)

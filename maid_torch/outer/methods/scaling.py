@@ -29,7 +29,7 @@ _BENT = 0.25  # A probe is long enough once the slope has changed by this part.
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class GradientHistory:
     """What the steps so far have shown of each coordinate's gradient."""
 
     peaks: Tensor | None = None  # its largest size
@@ -37,12 +37,12 @@ class Slopes:
     steps: int = 0
     surveyed: int = 0  # the step at which a crawl was last looked into
 
-    def after(self, z: Tensor) -> "Slopes":
+    def after(self, z: Tensor) -> "GradientHistory":
         """Take in the gradient that led to a step."""
         peaks = z.abs() if self.peaks is None else self.peaks.maximum(z.abs())
         return replace(self, peaks=peaks, steps=self.steps + 1)
 
-    def rescaled(self, factors: Tensor) -> "Slopes":
+    def rescaled(self, factors: Tensor) -> "GradientHistory":
         return self if self.peaks is None else replace(self, peaks=self.peaks * factors)
 
 
@@ -55,22 +55,22 @@ def first_units(theta: Tensor, z: Tensor, loss: float) -> Tensor:
     return _powers_of_two((sizes / 2).where(sizes > _ORDINARY, small))
 
 
-def lengthened(slopes: Slopes, pair: Pair, z: Tensor) -> tuple[Tensor, Slopes]:
+def lengthened(gradients: GradientHistory, pair: Pair, z: Tensor) -> tuple[Tensor, GradientHistory]:
     """Return factors for the units of coordinates whose gradient two full steps hardly changed."""
     moves, change = pair[0].abs(), (pair[1] / z).abs()
     growth = (_BENT * moves / change).clamp(1, _ORDINARY)
     straight = (moves >= 0.5) & (growth >= 2)
     # One such step may only have straddled an inflection, beyond which lies a plateau.
-    twice = straight & (False if slopes.straight is None else slopes.straight)
-    return _powers_of_two(growth.where(twice, 1.0)), replace(slopes, straight=straight)
+    twice = straight & (False if gradients.straight is None else gradients.straight)
+    return _powers_of_two(growth.where(twice, 1.0)), replace(gradients, straight=straight)
 
 
-def crawling(slopes: Slopes, memory: Memory) -> bool:
+def crawling(gradients: GradientHistory, memory: Memory) -> bool:
     """Whether a few stiff coordinates seem to hold the others back. It says so ever more rarely."""
-    if slopes.peaks is None or slopes.steps < max(_FIRST_SURVEY, 2 * slopes.surveyed):
+    if gradients.peaks is None or gradients.steps < max(_FIRST_SURVEY, 2 * gradients.surveyed):
         return False
     moves = [s.abs().max().item() for s, _ in memory.pairs[-_FIRST_SURVEY:]]
-    peaks = slopes.peaks[slopes.peaks > 0].sort().values
+    peaks = gradients.peaks[gradients.peaks > 0].sort().values
     if not moves or max(moves) > _CRAWL:
         return False
     return bool(SETTLED * peaks[-1] >= peaks[len(peaks) // 4])
@@ -78,18 +78,22 @@ def crawling(slopes: Slopes, memory: Memory) -> bool:
 
 class Survey(NamedTuple):
     factors: Tensor  # on the units
-    slope: float  # the loss's scale, in the new ones
+    scale: float  # the loss's scale, in the new ones
 
 
 def survey(
-    objective: Objective, settings: Settings, progress: Progress, slopes: Slopes, gradient: Gradient
+    objective: Objective,
+    settings: Settings,
+    progress: Progress,
+    gradients: GradientHistory,
+    gradient: Gradient,
 ) -> Survey | None:
     """See whether a parameter only looks finished because its unit is too small.
 
     If so, measure every unit, so that a move of one changes the loss alike.
     """
     z = gradient.z
-    peaks = z.abs() if slopes.peaks is None else slopes.peaks.maximum(z.abs())
+    peaks = z.abs() if gradients.peaks is None else gradients.peaks.maximum(z.abs())
     scale = loss_scale(objective, settings, progress)
     blocks = _blocks(peaks * (z != 0))
     if len(blocks) < 2 or not scale:

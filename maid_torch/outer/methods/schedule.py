@@ -1,11 +1,14 @@
 """Whether minibatch rounds run, and how long and how fast each one is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from maid_torch.outer.objective import Point
+from maid_torch.solvers.rows import Array
 
 # With few parameters the quasi-Newton method needs few steps. Rounds then pay only on more data,
 # in batches of the best size, and only until they have arrived.
@@ -13,8 +16,10 @@ _FEW = 16
 _LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
 
 _FIRST_RATE = 0.03  # in each parameter's own units
-_FIRST_LENGTH = 192  # minibatches, but within these passes over the samples:
-_PASSES = 0.5, 4
+_BRISK = 128  # minibatches of a run, after which the rate falls as one over their number's root
+_FIRST_LENGTH, _FIRST_PASSES = 192, 4  # minibatches, or passes over the samples if that is less
+_STRETCH = 4  # A first round is drawn out to more than this many times its plan only if it
+_CLIMBING = 0.15  # may have made this part of its gain in the second half.
 _PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
 _MOST_PASSES = 32  # but not beyond this, as a round that fails is lost.
 _DRIFTING = 0.6  # θ drifts one way if its path's net length is above this part of the whole.
@@ -48,6 +53,7 @@ class Plan:
     decrease: float = 0.0  # that is expected of it, once a round was accepted
     gradients: int = _LEAST_GRADIENTS  # in each minibatch's solve
     proof: float = 0.0  # the work to keep for its proof
+    fall: float = 0.0  # of the loss before it
 
     @property
     def over(self) -> bool:
@@ -79,9 +85,14 @@ def first_plan(batches: float, gradients: float = 0.0, preconditioned: bool = Tr
     The solves start warm, so their count grows only slowly with the ``gradients`` of a cold one.
     An energy stiffens as it learns, which slows the solves unless they are ``preconditioned``.
     """
-    length = min(max(_FIRST_LENGTH, _PASSES[0] * batches), _PASSES[1] * batches)
+    length = min(_FIRST_LENGTH, _FIRST_PASSES * batches)
     counted = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + (0 if preconditioned else _SPARE))
     return Plan(_FIRST_RATE, math.ceil(length), gradients=counted, proof=gradients + 2 * counted)
+
+
+def annealed(rate: float, steps: int) -> float:
+    """Return the rate after so many ``steps``. The longer the way, the more its noise counts."""
+    return rate * math.sqrt(min(1.0, _BRISK / steps))
 
 
 def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
@@ -99,6 +110,23 @@ def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
     if room >= plan.length + max(plan.length / 2, proof) + proof + plan.proof / each:
         return max(done, plan.length)
     return max(done, math.floor(room))  # What would be too little for another round is used now.
+
+
+def first_length(plan: Plan, fitted: int, done: int, gains: Callable[[], Array]) -> int:
+    """Return the first round's length, given that which would use up the budget.
+
+    On a large set, the budget of a few proofs holds thousands of minibatches. They are taken only
+    if the ``gains`` of the planned ones, over each sample's first loss, have not levelled off.
+    """
+    if plan.decrease or done > plan.length or fitted <= _STRETCH * plan.length:
+        return fitted
+    if done < plan.length:
+        return plan.length
+    _, early, _, late = np.array_split(gains(), 4)
+    if len(late) < LOOK:
+        return fitted
+    doubt = 2 * math.sqrt((early.var() + late.var()) / len(late))
+    return done if late.mean() - early.mean() + doubt < _CLIMBING * late.mean() else fitted
 
 
 def next_gradients(plan: Plan, done: int, gradients: int, lag: float) -> int:
@@ -142,6 +170,7 @@ def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> 
         decrease=min(GUESS * found.decrease, _SECOND_GUESS * found.fall),
         gradients=plan.gradients + 1,  # Rough solves level off a little above the best loss.
         proof=max(_next_proof(plan), _DEARER * found.proof),
+        fall=found.fall,
     )
 
 
@@ -158,6 +187,8 @@ def _speed_up(drift: float, paid: bool) -> float:
 
 
 def _next_length(length: int, proof_share: float, batches: float) -> int:
+    """Grow at once to where the last proof would have had its share, and at least twofold."""
     if proof_share <= _PROOF_SHARE:
         return length
-    return max(length, min(_FACTOR * length, int(_MOST_PASSES * batches)))
+    growth = proof_share / _PROOF_SHARE * (1 - _PROOF_SHARE) / max(1 - proof_share, 1e-6)
+    return max(length, int(min(max(_FACTOR, growth) * length, _MOST_PASSES * batches)))

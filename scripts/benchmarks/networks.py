@@ -1,0 +1,114 @@
+"""Networks as hyperparameters: the adaptive denoiser, and a network that weighs total variation."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from benchmarks.denoising import judge, learned
+from benchmarks.tools import Bench, report, samples
+from maid_torch import MAIDOptimizer
+from maid_torch.commands.train import configure
+from maid_torch.imaging import Reconstruction
+from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.metrics import psnr
+from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.outer.methods.adam import minibatch_indices
+from maid_torch.training import Task, load_images
+from maid_torch.training.task import load_problem
+
+_GAINS = {0.1: 0.35, 0.02: 0.0, 0.05: 0.0, 0.2: 0.0}  # dB above photo-grey
+_FLAGS = "--patches", "1024", "--patch-size", "32", "--width", "22"
+_UNROLLED = 25  # steps
+_BATCHES, _RATES = (8, 32), (0.003, 0.01, 0.03)
+_PASSES = 8  # of Adam. The goal is the best PSNR that any setting has by then,
+_SHORT = 0.02  # less these dB.
+_SEEDS = 3
+
+Course = Iterator[tuple[float, float]]
+"""The seconds so far and the held-out PSNR, from time to time."""
+
+
+def adaptive(bench: Bench) -> None:
+    names = "photo-grey", "photo-grey-adaptive"
+    for (sigma, gain), exact in product(_GAINS.items(), (True, False)):
+        (plain, quick), (score, seconds) = (
+            judge(bench, learned(bench, name, exact=exact), 1, sigma) for name in names
+        )
+        label = f"σ = {sigma}, {'minimised' if exact else 'ten steps'}"
+        report(f"{label}: {score:.3f} dB, less photo-grey's {plain:.3f}", score - plain, least=gain)
+        report(f"{label}: {seconds:.2f} s, over its {quick:.2f}", seconds / quick, "×", most=3)
+
+
+def unrolled(noisy: Tensor, weights: Tensor) -> Tensor:
+    """Take Chambolle and Pock's accelerated steps, the usual ones to unroll for total variation."""
+    x = ahead = noisy
+    dual, step = torch.zeros_like(noisy).repeat(1, 2, 1, 1), 1.0
+    for _ in range(_UNROLLED):
+        rises = F.pad(ahead.diff(dim=2), (0, 0, 0, 1)), F.pad(ahead.diff(dim=3), (0, 1))
+        dual = dual + torch.cat(rises, 1) / (8 * step)
+        dual = dual * (weights * (dual.square().sum(1, keepdim=True) + 1e-12).rsqrt()).clamp(max=1)
+        down, across = F.pad(dual[:, :1], (0, 0, 1, 0)), F.pad(dual[:, 1:], (1, 0))
+        last, x = x, (x + step * (noisy + down.diff(dim=2) + across.diff(dim=3))) / (1 + step)
+        shrink = (1 + step) ** -0.5
+        ahead, step = x + shrink * (x - last), shrink * step
+    return x
+
+
+def total_variation(bench: Bench) -> None:
+    """Race to a PSNR on the held-out images. Scoring is off the clock."""
+    file = load_problem("weighted_tv")
+    flags = [*_FLAGS, "--data", bench.data, "--device", bench.device]
+    config: Any = configure(file, flags)
+    clean = torch.cat(load_images(config).held_out)
+    observed = gaussian_noise(0.1, 1)(clean)
+
+    def build(seed: int) -> Task:
+        return file.build(configure(file, [*flags, "--seed", str(seed)]))
+
+    def adam(seed: int, batch: int, rate: float) -> Course:
+        model: Any = (task := build(seed)).model.regularizer
+        (noisy, targets), seconds = samples(task), 0.0
+        optimizer = torch.optim.Adam(model.parameters(), rate)
+        steps = _PASSES * len(noisy) // batch
+        for step, rows in zip(range(steps), minibatch_indices(len(noisy), batch, 0), strict=False):
+            began = bench.clock()
+            optimizer.zero_grad()
+            x = unrolled(noisy[rows], *model.prepare(noisy[rows]))
+            (x - targets[rows]).square().mean().backward()
+            optimizer.step()
+            seconds += bench.clock() - began
+            if (step + 1) * batch % (len(noisy) // 2) == 0:
+                with torch.no_grad():
+                    x = unrolled(observed, *model.prepare(observed))
+                yield seconds, psnr(x, clean).mean().item()
+
+    def maid(seed: int) -> Course:
+        task = build(seed)
+        optimizer = MAIDOptimizer(task.parameter_groups(), budget=1500)
+        assert isinstance(task.model, Reconstruction)
+        while not optimizer.done:
+            optimizer.step(lambda: task.problem.solve(optimizer.eps))
+            score = psnr(minimise(task.model, observed), clean).mean().item()
+            yield optimizer.history[-1]["seconds"], score
+
+    courses = {setting: list(adam(0, *setting)) for setting in product(_BATCHES, _RATES)}
+    goal = max(score for course in courses.values() for _, score in course) - _SHORT
+
+    def arrival(course: Any) -> float:
+        return next((seconds for seconds, score in course if score >= goal), math.inf)
+
+    best = min(courses, key=lambda setting: arrival(courses[setting]))
+    runs: list[Callable[[int], Course]] = [maid, lambda seed: adam(seed, *best)]
+    # The setting was chosen on the seed 0, so both are timed on others.
+    turns = [[arrival(run(seed)) for run in runs] for seed in range(1, _SEEDS + 1)]
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
+    print(f"Adam's batch and rate: {best}. Seconds of MAID and Adam for each seed: {turns}")
+    report(
+        f"Time to {goal:.2f} dB: {ours:.1f} s, over Adam's {theirs:.1f}", ours / theirs, "×", most=1
+    )

@@ -1,0 +1,316 @@
+"""Minibatch rounds."""
+
+import io
+import math
+import time
+from contextlib import suppress
+
+import pytest
+import torch
+from hard import descend
+from hypothesis import given
+from hypothesis import strategies as st
+from known import Smoothing, comparable, finish
+
+from maid_torch import BilevelProblem, MAIDOptimizer
+from maid_torch.lower.gradient import minibatches
+from maid_torch.lower.solving import preconditioning
+from maid_torch.outer.methods import adam, proof, schedule
+from maid_torch.outer.methods.schedule import Plan
+from maid_torch.runtime.work import Meter
+
+
+@given(
+    seed=st.integers(0, 1000),
+    batch_size=st.sampled_from([3, 8]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+    direct=st.sampled_from([0.0, 0.3]),
+)
+def test_every_round_lowers_the_exact_loss_over_all_samples(seed, batch_size, dtype, direct):
+    case = Smoothing(seed, dtype, direct=direct, penalty=0.05, samples=10)
+    with Meter().running() as meter:
+        optimizer = descend(
+            case.problem(),
+            [case.theta],
+            lambda: case.exact().item(),
+            batch_size=batch_size,
+            budget=120,
+        )
+    assert meter.seconds["minibatch"] > 0
+    assert optimizer.history[0]["decrease"] > 0
+    assert optimizer.work <= 120
+
+
+def test_the_quasi_newton_method_finishes():
+    case = Smoothing(penalty=0.05, samples=16)
+    optimizer = descend(case.problem(), [case.theta], lambda: case.exact().item(), batch_size=8)
+    assert optimizer.status == "converged"
+    torch.testing.assert_close(case.theta.detach(), case.optimum(), atol=2e-3, rtol=0)
+
+
+def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
+    def run(batch_size):
+        case = Smoothing(penalty=0.05, samples=8)
+        problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=batch_size)
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+        return case.theta.detach()
+
+    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
+    torch.testing.assert_close(run(4), run(None), atol=0.05, rtol=0)
+
+
+def test_a_round_that_goes_astray_is_given_up_without_its_proof(monkeypatch):
+    case, proofs, verdict = Smoothing(samples=64), [], proof.verdict
+    case.theta.data -= 2
+    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
+    monkeypatch.setattr(schedule, "after_failure", lambda plan, done: Plan(0.03, 64, drawn=done))
+    monkeypatch.setattr(proof, "verdict", lambda *given: proofs.append(1) or verdict(*given))
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=32)
+    monkeypatch.setattr(schedule, "_FIRST_PASSES", 50)
+    before = case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert len(proofs) == 1
+    assert case.exact().item() < before
+
+
+@given(length=st.integers(4, 400), proof=st.floats(5, 60), left=st.floats(100, 2000))
+def test_a_first_round_takes_all_the_work_or_leaves_enough_for_a_second(length, proof, left):
+    plan, each = Plan(0.03, length, proof=proof), 0.5
+    rest = left - proof - each * schedule.fitted_length(plan, 0, left, each)
+    second = schedule.after_success(plan, schedule.Yield(1, 1, 0, 0.1, proof), 100, 10)
+    assert rest < each or rest >= 2 * second.proof
+
+
+def test_bounds_and_max_move_hold():
+    case = Smoothing(samples=16)
+    problem, groups = case.problem(), [{"params": [case.theta], "bounds": (None, -0.7)}]
+    optimizer = MAIDOptimizer(groups, batch_size=2, max_move=0.2)
+    for expected in (-0.8, -0.7):
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+        assert case.theta.max().item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("samples", "options", "kind", "expected"),
+    [
+        (256, {}, "solve", True),
+        (255, {}, "solve", False),
+        (32, {"batch_size": 32}, "solve", False),
+        (32, {"direction": "gradient"}, "solve", False),
+        (32, {"batch_size": 4}, "certify", False),
+        (32, {"batch_size": 4}, "whole", False),
+    ],
+)
+def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, kind, expected):
+    monkeypatch.setattr(minibatches, "_ENTRIES", (48, 24))
+    case = Smoothing(samples=samples)
+    whole = {"lower": lambda x, *data: case.lower(x, case.noisy, None) + 0 * case.noisy[:, 0]}
+    problem = case.problem(**whole if kind == "whole" else {})
+    optimizer = MAIDOptimizer([case.theta], **options)
+    with Meter().running() as meter:
+        if kind == "certify":
+            optimizer.step(lambda: problem.certify(case.minimiser()))
+        else:
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert ("minibatch" in meter.seconds) == expected
+    assert optimizer.history[0]["decrease"] > 0
+
+
+class Stopped(Exception):
+    pass
+
+
+def stopping_after(allowance):
+    def watch(work):
+        if work > allowance:
+            raise Stopped
+
+    return watch
+
+
+def in_attempts(budget, allowance=math.inf, dtype=torch.float32, **options):
+    """Train in new objects each time, which are stopped after so much work."""
+    saved, attempts = None, 0
+    while attempts < 100:
+        case = Smoothing(dtype=dtype, samples=9)
+        problem = case.problem(**options)
+        optimizer = MAIDOptimizer([case.theta], batch_size=4, budget=budget)
+        if saved:
+            case.theta.data.copy_(saved[0])
+            problem.load_state_dict(saved[1])
+            optimizer.load_state_dict(saved[2])
+
+        with suppress(Stopped), Meter(watch=stopping_after(allowance)).running():
+            finish(optimizer, problem)
+        attempts += 1
+        if optimizer.done:
+            return (case.theta.tolist(), comparable(optimizer.history)), attempts
+        states = [case.theta.data, problem.state_dict(), optimizer.state_dict()]
+        torch.save(states, file := io.BytesIO())
+        saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    raise AssertionError("It makes no progress.")
+
+
+@pytest.mark.parametrize("budget", [25, 40, 70, 110])
+def test_a_round_is_fitted_to_the_budget_and_no_work_is_thrown_away(budget):
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    problem, exact = case.problem(), lambda: case.exact().item()
+    optimizer = descend(problem, [case.theta], exact, batch_size=4, budget=budget)
+    steps = [record for record in optimizer.history if record["step_size"]]
+    assert budget / 2 < steps[-1]["work"] <= optimizer.work <= min(budget, steps[-1]["work"] + 2)
+    before, optimizer.budget = exact(), budget + 300
+    finish(optimizer, problem)
+    assert optimizer.history[: len(steps)] == steps
+    assert exact() < before
+
+
+def test_a_round_is_fitted_to_the_clock(monkeypatch):
+    """The clock here counts a second for each unit of work."""
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=1)
+    monkeypatch.setattr(time, "monotonic", lambda: problem.work)
+    with Meter(deadline=40).running():
+        optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert 25 < optimizer.work <= 40
+    assert optimizer.history[0]["decrease"] > 0
+    assert len(optimizer.course.rounds[0][2]) < 4 * 32
+
+
+def test_the_course_holds_the_first_loss_and_every_minibatch_and_is_saved():
+    case = Smoothing(samples=32)
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    before = case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    (_, low, high), ((began, ended, losses),) = optimizer.course
+    assert low <= before <= high
+    assert 0 < began < ended < optimizer.work
+    assert len(losses) == 32
+    assert sum(losses[-8:]) / 8 == pytest.approx(case.exact().item(), rel=0.2)
+    (other := MAIDOptimizer([case.theta])).load_state_dict(optimizer.state_dict())
+    assert other.course == optimizer.course
+
+
+@pytest.mark.parametrize("options", [{}, {"dtype": torch.float64, "chunk_size": 2}])
+def test_a_round_that_no_attempt_is_long_enough_for_goes_on_from_its_middle(options):
+    result, attempts = in_attempts(160, allowance=35, **options)
+    assert attempts > 3
+    assert result[0] != [-1, -1]
+    assert result == in_attempts(160, **options)[0]
+
+
+def test_a_round_without_constants_goes_on_exactly_too():
+    options = {"mu": None, "upper_lipschitz": None}
+    result, attempts = in_attempts(330, allowance=90, **options)
+    assert attempts > 3
+    assert result == in_attempts(330, **options)[0]
+
+
+@pytest.mark.filterwarnings("ignore:The run ended")
+@pytest.mark.parametrize("change", ["theta", "data"])
+def test_a_round_that_was_stopped_proves_nothing_stale(change):
+    case = Smoothing(samples=9)
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    with pytest.raises(Stopped), Meter(watch=stopping_after(30)).running():
+        finish(optimizer, problem)
+    (case.theta.data if change == "theta" else case.clean).mul_(0.5)
+    before = case.exact().item()
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
+
+
+@given(total=st.integers(2, 99), size=st.integers(1, 9), skip=st.integers(0, 99))
+def test_each_pass_holds_every_sample_and_any_minibatch_can_be_found_again(total, size, skip):
+    size = min(size, total)
+    stream, length = adam.minibatch_indices(total, size, 0), -(-total // size)
+    batches = [next(stream) for _ in range(skip + length)]
+    assert torch.cat(batches[:length]).unique().tolist() == list(range(total))
+    assert torch.equal(next(adam.minibatch_indices(total, size, skip)), batches[skip])
+
+
+def test_a_first_round_solves_each_end_once_and_only_roughly():
+    case, asked = Smoothing(samples=32), []
+    case.theta.data -= 2
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    before = case.exact().item()
+
+    def closure():
+        asked.append(optimizer.eps)
+        return problem.solve(optimizer.eps)
+
+    optimizer.step(closure)
+    (record,), decrease = optimizer.history, before - case.exact().item()
+    assert 0 < record["decrease"] <= decrease
+    assert len(asked) <= 3  # The first call only measures the residual.
+    asked.clear()
+    optimizer.step(closure)
+    assert asked[0] >= record["eps"]  # So the end of that round is not solved again as a start.
+
+
+@pytest.mark.parametrize(
+    ("samples", "side", "parameters", "expected"),
+    [
+        (128, 48, 16, 16),
+        (127, 48, 16, 8),
+        (32, 48, 16, 4),
+        (31, 48, 16, None),
+        (25, 96, 16, 2),
+        (15, 96, 16, None),
+        (128, 96, 15, None),
+        (256, 96, 15, 4),
+    ],
+)
+def test_batches_shrink_until_a_pass_has_enough_of_them(
+    monkeypatch, samples, side, parameters, expected
+):
+    sizes, estimate = set(), minibatches.Minibatches.estimate
+
+    def spy(self, indices, *others):
+        sizes.add(len(indices))
+        return estimate(self, indices, *others)
+
+    monkeypatch.setattr(minibatches.Minibatches, "estimate", spy)
+    theta, noisy = torch.zeros(parameters, requires_grad=True), torch.randn(samples, side**2)
+    problem = BilevelProblem(
+        lambda x, y: 0.5 * ((x - y).square() + theta.mean().exp() * x.square()).sum(1),
+        lambda x, y: 0.5 * (x - 0.8 * y).square().sum(1),
+        noisy,
+        noisy,
+        mu=1.0,
+        upper_lipschitz=1.0,
+    )
+    with pytest.warns(UserWarning, match="without a step"):
+        finish(MAIDOptimizer([theta], budget=3), problem)
+    assert sizes == {expected} - {None}
+
+
+def test_rounds_do_not_depend_on_which_samples_are_solved_together(monkeypatch):
+    """Their work does, as it does on the number of ranks. So would a chunk's own sketch."""
+    monkeypatch.setattr(preconditioning, "_MAX_ENTRIES", 0)
+
+    def run(chunk_size):
+        case = Smoothing(penalty=0.05, samples=8)
+        case.noisy *= torch.logspace(-1, 0, 8)[:, None]  # Some adjoints end long before others.
+        problem = case.problem(chunk_size=chunk_size)
+        optimizer = MAIDOptimizer([case.theta], batch_size=4)
+        for _ in range(4):
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+        return case.theta.detach(), [r["step_size"] for r in optimizer.history], optimizer.work
+
+    (together, sizes, work), (apart, same_sizes, other_work) = run(None), run(1)
+    assert work != other_work
+    assert sizes == pytest.approx(same_sizes)
+    torch.testing.assert_close(together, apart, atol=1e-7, rtol=0)
+
+
+def test_rounds_that_gain_next_to_nothing_slow_down_and_then_end():
+    plan, rates = schedule.first_plan(batches=10), []
+    for decrease in (1.0, 0.1, 1e-5, 1e-5, 1e-5):
+        assert not plan.over
+        plan = schedule.after_success(plan, schedule.Yield(decrease, 1.1, 0.3, 0.5), 100, 10)
+        rates.append(plan.rate / 0.03)
+    assert plan.over
+    assert rates == [1, 1, 0.5, 0.25, 0.125]
+    assert plan.length == 320  # It began at 4 passes, and ends at 32.

@@ -1,0 +1,92 @@
+"""Real processes, on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from processes import start, wait
+from runs import ROOT, TINY_FOE, history, summary, weights
+
+
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("CXX", "")  # Each rank would take longer to compile than to run.
+
+
+def launched(ranks, script, *arguments):
+    """Start ranks as torchrun does, which itself takes seconds to start. The SLURM test has it."""
+    store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port), "WORLD_SIZE": str(ranks)}
+    shared["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+    return wait(*(start(script, *arguments, RANK=str(rank), **shared) for rank in range(ranks)))
+
+
+def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command, small):
+    """Its first steps are minibatch rounds, and each rank reads only its own patches."""
+    flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
+    flags += ["--batch-size", "3"]
+    for budget in (300, 600, 900):  # A round is fitted to its budget.
+        command("train", "foe", *flags, "--budget", budget, "--out", "alone")
+    for ranks, budget in ((2, 300), (3, 600)):  # Five patches, so the shards are uneven.
+        code, printed = launched(
+            ranks, ROOT / "scripts/train_foe.py", *flags, "--budget", budget, "--out", "run"
+        )
+        assert code == 0, printed
+        assert printed.count("Run folder") == printed.count("Training on") == 1
+    steps = len(history("run"))
+    command("train", "foe", *flags, "--budget", 900, "--out", "run")
+    assert 4 <= steps < len(history("run"))
+    for shared, alone in zip(history("run"), history("alone"), strict=False):
+        assert shared["loss"] == pytest.approx(alone["loss"], rel=1e-9)
+        assert shared["grad_norm"] == pytest.approx(alone["grad_norm"], rel=1e-6)
+
+
+def test_a_users_own_loop_keeps_its_ranks_together():
+    code, printed = launched(2, ROOT / "tests/support/ranks_script.py")
+    assert code == 0, printed
+    assert printed.count("rank passed") == 2
+
+
+def test_more_ranks_than_samples_is_one_message(small):
+    code, printed = launched(2, ROOT / "scripts/train_tv.py", *small, "--patches", 1)
+    assert code != 0
+    assert printed.count("more ranks (2) than samples (1)") == 1
+
+
+STAND_INS = {
+    "srun": 'while [[ $1 == --* ]]; do shift; done; echo $$ > step.pid; exec "$@"',
+    "torchrun": f'exec {sys.executable} -m torch.distributed.run --local-addr=127.0.0.1 "$@"',
+    "scancel": 'kill -"${1#--signal=}" "$(cat step.pid)"',
+    "scontrol": 'if [ "$1" = show ]; then echo 127.0.0.1; else echo "$@" > scontrol.log; fi',
+}
+
+
+def test_the_slurm_script_stops_its_ranks_and_requeues(tmp_path, small):
+    for name, body in STAND_INS.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    job = str(os.getpid())
+    environment = os.environ | {
+        "PATH": f"{tmp_path}:{os.environ['PATH']}",
+        "SLURM_JOB_ID": job,
+        "SLURM_JOB_NODELIST": "here",
+        "SLURM_JOB_NUM_NODES": "1",
+        "PROCESSES": "2",
+    }
+    folder = Path(f"runs/slurm-{job}")
+    line = ["bash", ROOT / "scripts/train.sbatch", "foe", *small, "--budget", "1e6"]
+    with subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True) as shell:
+        while shell.poll() is None and not ((folder / "history.csv").exists() and history(folder)):
+            time.sleep(0.05)
+        shell.send_signal(signal.SIGUSR1)
+        assert shell.wait(25) == 0  # torchrun would kill its workers after 30 s.
+        assert "Traceback" not in shell.stderr.read()
+    assert summary(folder)["status"] == "interrupted"
+    assert Path("scontrol.log").read_text() == f"requeue {job}\n"
+    assert torch.isfinite(weights(folder)).all()

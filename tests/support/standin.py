@@ -1,0 +1,135 @@
+"""A stand-in accelerator: real values on the CPU, behind a device of its own.
+
+It refuses mixed devices as CUDA does, and what CUDA would have to compile. It counts launches and
+waits. Registering it changes all of PyTorch, so only a process of its own imports this.
+"""
+
+import traceback
+from collections import Counter
+from contextlib import contextmanager
+from typing import ClassVar
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+backend_registration._setup_privateuseone_for_python_backend("standin")
+DEVICE = torch.device("standin", 0)
+aten = torch.ops.aten
+
+_WAITS = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.is_nonzero, aten.allclose}
+_INDEXING = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
+
+
+class Remote(torch.Tensor):
+    @staticmethod
+    def __new__(cls, values):
+        values = values.resolve_conj().resolve_neg()
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls,
+            values.shape,
+            values.stride(),
+            values.storage_offset(),
+            dtype=values.dtype,
+            device=DEVICE,
+        )
+        tensor.values_on_host = values
+        return tensor
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return Accelerator().__torch_dispatch__(func, types, args, kwargs)
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def __repr__(self):
+        return f"Remote({self.values_on_host})"
+
+
+def _mapped(function, kind, value):
+    """PyTorch's pytree functions do this too, in several times the operator's own time."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, kind, item) for item in value])
+    return function(value) if isinstance(value, kind) else value
+
+
+def _on_host(value):
+    return _mapped(lambda v: v.values_on_host, Remote, value)
+
+
+class Accelerator(TorchDispatchMode):
+    """Runs the operators. With a ``capacity``, a larger result is out of memory."""
+
+    compiled: ClassVar = []  # where CUDA would have needed a C compiler, for a Triton kernel
+
+    def __init__(self, capacity=None):
+        super().__init__()
+        self.counts, self.capacity = Counter(), capacity
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled, and hiding from the compiler costs for each operator.
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), func.overloadpacket
+        tensors = []
+        _mapped(tensors.append, torch.Tensor, [*args, *kwargs.values()])
+        remote = any(isinstance(v, Remote) for v in tensors)
+        target = kwargs.get("device")
+        lands = remote if target is None else torch.device(target).type == DEVICE.type
+        if not (remote or lands):
+            return func(*args, **kwargs)
+        if name is aten.copy_:
+            lands = isinstance(args[0], Remote)
+        elif remote:
+            operands = (
+                [args[0], *args[2:]] if name in _INDEXING else tensors
+            )  # Indices may be here.
+            strays = [v for v in operands if type(v) is torch.Tensor and v.ndim]
+            first = args[0][0] if name is aten._foreach_copy_ else args[0]
+            written = func._schema.is_mutable and not isinstance(kwargs.get("out", first), Remote)
+            if strays or written:
+                raise RuntimeError(f"Expected all tensors to be on the same device, in {func}")
+        if name is aten.bmm and args[0].shape[2] == 1 and not args[0].is_complex():
+            self.compiled.append(traceback.extract_stack())  # Raising in a backward pass aborts.
+        self.counts["waits"] += name in _WAITS or not lands
+        self.counts["launches"] += not func.is_view
+
+        options = {key: _on_host(value) for key, value in kwargs.items()}
+        result = func(*_on_host(args), **options | ({"device": "cpu"} if target else {}))
+        if not lands or result is None:
+            return result
+        if self.capacity and not func.is_view and getattr(result, "nbytes", 0) > self.capacity:
+            raise torch.OutOfMemoryError("The stand-in is out of memory.")
+        result = _mapped(Remote, torch.Tensor, result)
+        if name is aten.copy_ or not func._schema.is_mutable:
+            return args[0] if name is aten.copy_ else result
+        return return_and_correct_aliasing(func, args, kwargs, result)
+
+
+class _Constructors(TorchFunctionMode):
+    """These make a tensor from Python's numbers, and move it where no dispatch mode sees."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func is torch.Tensor.new_tensor and isinstance(args[0], Remote):
+            return torch.tensor(args[1], dtype=args[0].dtype).to(DEVICE)
+        if func in (torch.tensor, torch.as_tensor) and str(kwargs.get("device")).startswith(
+            "standin"
+        ):
+            return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def accelerator(capacity=None):
+    with (
+        torch.autograd.set_multithreading_enabled(False),
+        _Constructors(),
+        Accelerator(capacity) as mode,
+    ):
+        yield mode
