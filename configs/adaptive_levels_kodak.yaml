@@ -4,5 +4,5 @@ held_out: 0.2
 sigma: 0.1
 seed: 1
 any_level: true
-patches: 1536
+patches: 1500
 budget: 440

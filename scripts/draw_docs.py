@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 from skimage.transform import iradon, radon, rescale
 from torch.func import functional_call
 
-from maid_torch import MAIDOptimizer, restore
+from maid_torch import MAIDOptimizer, load_model, restore
 from maid_torch.cli import main
 from maid_torch.imaging.files.picture import with_channels
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.outer.history import Course
-from maid_torch.training.figures import draw_losses, save, show
+from maid_torch.training.figures import draw_losses, draw_thresholds, save, show
 
 ROOT = Path(__file__).parents[1]
 
@@ -96,12 +96,19 @@ def denoising() -> None:
         "noisy": noisy,
         "BM3D": block_matching(noisy, 0.1),
         "photo-grey": restore("photo-grey", noisy, sigma=0.1),
+        "photo-grey-adaptive": restore("photo-grey-adaptive", noisy, sigma=0.1),
     }
     figure = Figure(figsize=(10.4, 2.9), layout="constrained")
-    first, *others = figure.subplots(1, 4)
-    show(first, clean, "clean")
-    show_scored(others, images, clean)
+    show_scored(figure.subplots(1, 4), images, clean)
     save(figure, ROOT / "docs/images/denoising.png")
+
+
+def thresholds() -> None:
+    clean = torch.tensor(skimage.data.camera() / 255).float()[None, 60:316, 140:396]
+    noisy = gaussian_noise(0.1, 0)(clean)
+    with torch.no_grad():
+        (found,) = load_model("photo-grey-adaptive").prepare(noisy[None])
+    draw_thresholds([(noisy, found[0])], ROOT / "docs/images/thresholds.png")
 
 
 def ridge() -> None:
@@ -269,7 +276,7 @@ def lightning() -> None:
 
 
 if __name__ == "__main__":
-    imaging = default_run, denoising, measurements
+    imaging = default_run, denoising, thresholds, measurements
     examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
     others = groups, completion, banded, additive, pde
     pictures = {draw.__name__: draw for draw in (*imaging, *examples, *others)}

@@ -20,7 +20,7 @@ _LEVELS = 0.02, 0.05, 0.1, 0.2
 
 @dataclass
 class Options:
-    """Fit the schedules of photo-grey and photo-color, and write them into the package."""
+    """Fit the schedules of the packaged denoisers, and write them into the package."""
 
     data: str = "kodak"
     """The folder of Kodak images. By default the download cache."""

@@ -45,7 +45,7 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
 
     On Windows, ``tempfile`` takes a refusal for a name that is in use, and tries billions more.
     """
-    (folder := parent / f".{uuid.uuid4().hex}.partial").mkdir()
+    (folder := parent / f".{uuid.uuid4().hex}.scratch").mkdir()
     try:
         yield folder
     finally:

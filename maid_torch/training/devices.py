@@ -14,7 +14,7 @@ from maid_torch.runtime.switches import deterministic
 
 UNUSED_GPU = "The CPU is used, and not the GPU."
 
-_GPU_JOB = "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE"
+_GPU_JOB = "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"
 _BATCH_JOB = "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID"
 _OLDER_WHEEL = (
     "Install a wheel for CUDA 12.6, which runs on older GPUs and drivers: pip install "
@@ -62,7 +62,9 @@ def _gpus() -> tuple[int, str | None]:
         if torch.cuda.is_available():
             return torch.cuda.device_count(), None
         listed = torch.cuda.device_count()  # This asks the driver's own tool, and not CUDA.
-    if not (listed or caught or any(os.environ.get(name, "") for name in _GPU_JOB)):
+    too_old = any("too old" in str(each.message) for each in caught)
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if hidden or not (listed or too_old or any(map(os.environ.get, _GPU_JOB))):
         return 0, None
     if not torch.backends.cuda.is_built():
         return 0, f"torch {torch.__version__} was built without CUDA. {_OTHER_WHEEL}"

@@ -153,12 +153,13 @@ def draw_images(rows: Sequence[Mapping[str, Tensor]], path: Path) -> None:
 
 
 def draw_thresholds(rows: Sequence[tuple[Tensor, Tensor]], path: Path) -> None:
-    """Draw noisy images under the mean of their thresholds, and under the lowest at each place."""
+    """Draw noisy images under the mean of their thresholds, and under those of one filter."""
     figure = Figure(figsize=(9.8, 3.15 * len(rows)), layout="constrained")
     grid = figure.subplots(len(rows), 3, squeeze=False)
     for line, (image, thresholds) in zip(grid, rows, strict=True):
         levels, (height, width) = thresholds.log().cpu(), image.shape[1:]
-        maps = {"mean over the filters": levels.mean(0), "lowest of any filter": levels.amin(0)}
+        liveliest = levels[levels.flatten(1).std(1, correction=0).argmax()]
+        maps = {"mean over the filters": levels.mean(0), "the filter that varies most": liveliest}
         show(line[0], image, "noisy")
         for axes, (title, values) in zip(line[1:], maps.items(), strict=True):
             show(axes, image, title, extent=(0, width, height, 0))

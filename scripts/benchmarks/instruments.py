@@ -21,6 +21,7 @@ from maid_torch.imaging.datasets import centre
 from maid_torch.imaging.scanners.mri import zero_filled
 from maid_torch.solvers.rows import Array
 
+_ADAPTIVE = "photo-grey-adaptive"
 _TV_TRIALS = 8
 _NOISE_GOALS = {
     ("cc", "camera"): 37.4,
@@ -79,11 +80,12 @@ def measured(bench: Bench) -> None:
         ),
     }
     for name, case in cases.items():
-        classical, tv, ours, learning, solving = zip(
+        classical, tv, ours, learning, solving, adaptive = zip(
             *(_judged(bench, case, f) for f in case.files), strict=True
         )
         rivals = f"classical {fmean(classical):.2f}, best TV {fmean(tv):.2f}"
         report(f"{name} ({rivals})", fmean(ours), "dB", least=case.goal)
+        report(f"{name}, {_ADAPTIVE}", fmean(adaptive), "dB")
         report(f"{name}, with the weight learned", max(learning), "s", most=120)
         report(f"{name}, with --weight", max(solving), "s", most=15)
 
@@ -97,6 +99,7 @@ def _judged(bench: Bench, case: _Case, source: Path) -> tuple[float, ...]:
     image, text, learning = _run(bench, case.command("photo-grey"), source)
     weight = float(text.split("(weight ")[1].split(",")[0])
     solving = _run(bench, [*case.command("photo-grey"), "--weight", weight], source)[2]
+    adaptive = _run(bench, [*case.command(_ADAPTIVE), "--weight", weight], source)[0]
     with tempfile.TemporaryDirectory() as folder:
         model = TotalVariation()
         model.log_weight.data.fill_(-2.6)  # its best for denoising, so that our weight is near
@@ -109,7 +112,8 @@ def _judged(bench: Bench, case: _Case, source: Path) -> tuple[float, ...]:
             bounds=(math.log(weight) - 4, math.log(weight) + 2),
             options={"maxiter": _TV_TRIALS},
         )
-    return score(case.classical(np.load(source))), -best.fun, score(image), learning, solving
+    classical = score(case.classical(np.load(source)))
+    return classical, -best.fun, score(image), learning, solving, score(adaptive)
 
 
 def real_noise(bench: Bench) -> None:
@@ -130,6 +134,10 @@ def real_noise(bench: Bench) -> None:
                 for noise in ("white", "auto", kind):
                     image = _run(bench, ["restore", model, ..., "--noise", noise], source)[0]
                     scores.setdefault(noise, []).append(_decibels(image.clip(0, 1), clean))
+                if len(noisy) == 1:
+                    image = _run(bench, ["restore", _ADAPTIVE, ...], source)[0]
+                    scores.setdefault(_ADAPTIVE, []).append(_decibels(image.clip(0, 1), clean))
         for noise, found in scores.items():
             label = f"{folder.name}, {len(found)} images: {noise}"
-            report(label, fmean(found), "dB", least=_NOISE_GOALS.get((folder.name, noise)))
+            goal = fmean(scores["auto"]) if noise == _ADAPTIVE else None
+            report(label, fmean(found), "dB", least=_NOISE_GOALS.get((folder.name, noise), goal))

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from benchmarks.tools import (
     LARGE,
-    LARGE_GOAL,
     Bench,
     Stopwatch,
     energy,
@@ -15,12 +14,12 @@ from benchmarks.tools import (
     peak_above_torch,
     report,
     samples,
-    time_to,
     train,
 )
 from maid_torch import Energy, MAIDOptimizer
 from maid_torch.experiments.runs import score
-from maid_torch.training import Task
+
+_LARGE_PSNR = 28.3
 
 
 def total_variation(bench: Bench) -> None:
@@ -97,22 +96,20 @@ def own_energy(bench: Bench) -> None:
 
 
 def scale(bench: Bench) -> None:
-    """Train ten times the patches to the held-out PSNR that 1,024 have at their goal."""
+    """Train 1,024 patches and ten times as many to the same held-out PSNR."""
     bench.prepare()
-    with tempfile.TemporaryDirectory() as folder:
-
-        def held_out(task: Task) -> float:
-            assert task.report is not None
-            return float(task.report(Path(folder))[0]["psnr_restored"])
-
-        seconds = time_to(task := bench.task("foe", *LARGE), LARGE_GOAL)
-        goal, task = held_out(task), bench.task("foe", *LARGE, "--patches", "10240")
-        report(f"1,024 patches, time to loss {LARGE_GOAL} and {goal:.2f} dB", seconds, "s")
-        optimizer = MAIDOptimizer(task.parameter_groups(), budget=45)
-        reached = -math.inf
-        while not optimizer.done and reached < goal:
-            optimizer.step(lambda: task.problem.solve(optimizer.eps))
-            reached = held_out(task)
-    ratio = optimizer.history[-1]["seconds"] / seconds if reached >= goal else math.inf
-    report(f"10,240 patches, time to {reached:.2f} dB over that", ratio, "×", most=4)
+    times = []
+    for patches, budget in ((1024, None), (10240, 45)):
+        task, reached = bench.task("foe", *LARGE, "--patches", str(patches)), -math.inf
+        optimizer = MAIDOptimizer(task.parameter_groups(), budget=budget)
+        assert task.report is not None
+        for _ in optimizer.steps(task.problem):
+            with tempfile.TemporaryDirectory() as folder:
+                if (reached := task.report(Path(folder))[0]["psnr_restored"]) >= _LARGE_PSNR:
+                    break
+        times.append(optimizer.history[-1]["seconds"] if reached >= _LARGE_PSNR else math.inf)
+        report(
+            f"{patches:,} patches, {reached:.2f} dB in {optimizer.work:.0f} work", times[-1], "s"
+        )
+    report(f"Time to {_LARGE_PSNR} dB, the second over the first", times[1] / times[0], "×", most=4)
     report("10,240 patches, peak memory above importing torch", peak_above_torch(), "GB", most=1.3)

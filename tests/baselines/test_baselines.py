@@ -15,6 +15,7 @@ from maid_torch.experiments.plots import phase_table
 from maid_torch.training.task import load_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schedule", "expected"),
     [
@@ -34,6 +35,7 @@ def test_hoag_follows_its_schedule_to_the_optimum(schedule, expected):
     assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_hoags_step_rule_grows_keeps_and_halves():
     case = Smoothing(penalty=0.05)
     problem, sizes = case.problem(), {}
@@ -67,6 +69,7 @@ def test_fixed_accuracy_stalls_sooner_the_coarser_it_is():
     assert losses[0] > losses[1] == pytest.approx(case.exact(case.optimum()).item(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_dfols_finds_the_optimum_and_keeps_to_its_budget():
     case = Smoothing()
     problem = case.problem()
@@ -80,6 +83,7 @@ def test_dfols_finds_the_optimum_and_keeps_to_its_budget():
         minimize_dfols([case.theta], Smoothing(penalty=1.0).problem(), budget=100)
 
 
+@pytest.mark.slow
 def test_the_quadratic_problem_knows_its_exact_loss_and_optimum():
     problem = load_problem("quadratic")
     task = problem.build(problem.config(device="cpu"))
@@ -93,6 +97,7 @@ def rows(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_reproduce_writes_its_results_and_skips_finished_runs(capsys):
     arguments = ["quadratic", "--out", "out", "--budget", "80"]
     run([*arguments, "--methods", "maid"])
@@ -114,6 +119,7 @@ def test_reproduce_writes_its_results_and_skips_finished_runs(capsys):
     assert float(rows("out")[0]["loss"]) < float(first["loss"])
 
 
+@pytest.mark.slow
 def test_reproduce_restores_images(photos):
     run(["tv", "--out", "out", "--data", str(photos), "--budget", "20", "--methods", "dfols"])
     for row in rows("out"):
@@ -128,6 +134,7 @@ def test_hoag_starts_on_a_loss_whose_gradient_is_below_its_first_accuracy(photos
     assert 0 < float(rows("out")[0]["loss"]) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 @pytest.mark.filterwarnings("ignore:The run ended without a step", "error:Data has no positive")
 @pytest.mark.parametrize("budget", ["0.5", "3"])

@@ -27,6 +27,7 @@ def scales(penalties):
     return penalties[np.unique(GROUPS, return_inverse=True)[1]] ** -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "form"), [(80, np.asarray), (8, np.asarray), (30_000, scipy.sparse.csr_array)]
 )
@@ -41,6 +42,7 @@ def test_each_targets_fit_is_scikit_learns_ridge_with_its_penalties(rows, form):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", [[0], [-1, 1]])
 def test_the_classifier_is_scikit_learns_with_its_penalties(cuts):
     a, b, weights = data()
@@ -61,6 +63,7 @@ def test_groups_of_unequal_use_beat_one_penalty_on_new_rows():
     assert ours < 0.88 * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_an_additive_model_finds_its_curves(family):
     rng = np.random.default_rng(0)
@@ -119,6 +122,7 @@ CHECKS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "check"), CHECKS)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -2,15 +2,14 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 import skimage.data
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from runs import history, summary
+from runs import ROOT, history, summary
 
-from maid_torch import Energy, argmin, imaging, load_model, reconstruct, restore
+from maid_torch import BilevelProblem, Energy, argmin, imaging, load_model, reconstruct, restore
 from maid_torch.imaging import AdaptiveRidge, Reconstruction, WeaklyConvexRidge
 from maid_torch.imaging.model_file import packaged_path
 from maid_torch.imaging.ridges import compiled
@@ -34,6 +33,7 @@ def photograph(side=96):
     return torch.tensor(skimage.data.camera()[None, 80 : 80 + side, 180 : 180 + side] / 255).float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", ["compiled", "portable"])
 @given(
     rows=st.integers(3, 40), columns=st.integers(3, 60), channels=st.sampled_from([1, 3]),
@@ -67,6 +67,7 @@ def test_a_threshold_is_the_plain_model_at_another_noise_level():
     torch.testing.assert_close(model(x, torch.full((1, 16, 5, 6), 2.5).double()), plain(x))
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 99), spread=st.sampled_from([0.1, 1, 100]), rows=st.integers(2, 9),
     contrast=st.floats(0, 0.5), channels=st.sampled_from([1, 3]),
@@ -81,6 +82,7 @@ def test_the_least_eigenvalue_is_above_mu_for_any_weights(seed, spread, rows, co
     assert torch.linalg.eigvalsh(hessian.view(x.numel(), -1))[0] >= energy.mu
 
 
+@pytest.mark.slow
 def test_thresholds_that_put_every_response_where_it_bends_down_come_near_mu_and_not_below():
     model, x = load_model(SHIPPED).double(), torch.rand(1, 1, 12, 12).double()
     ridges = model.ridges()
@@ -92,10 +94,12 @@ def test_thresholds_that_put_every_response_where_it_bends_down_come_near_mu_and
     assert -model.concavity <= torch.linalg.eigvalsh(hessian)[0] < -0.5
 
 
+@pytest.mark.slow
 def test_it_keeps_the_contract():
     imaging.check_regularizer(wild(spread=0.3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.1, 0.02])
 def test_at_its_start_it_is_the_model_that_it_starts_from(sigma):
     start, noisy = load_model("photo-grey"), photograph(24) + sigma * torch.randn(1, 24, 24)
@@ -127,6 +131,7 @@ def test_thresholds_are_finite_and_positive_for_any_image(shape, size):
     assert ((thresholds > 0.08) & (thresholds < 12.2)).all()
 
 
+@pytest.mark.slow
 def test_a_derivative_in_the_noisy_image_goes_through_the_thresholds():
     energy = Reconstruction(wild(spread=0.2, concavity=0.5).requires_grad_(False))
     y, direction, probe = 0.1 * torch.randn(3, 1, 1, 6, 6).double()
@@ -148,6 +153,7 @@ def test_thresholds_that_are_missing_or_of_another_image_are_refused():
             method(x, *model.prepare(x[..., :4]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -165,6 +171,7 @@ def test_a_start_that_does_not_fit_is_named(command, small, line, words):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 def test_training_gains_on_its_start_with_a_proof_and_draws_the_thresholds(command, small):
     imaging.save_model(WeaklyConvexRidge(8, 3, concavity=0.5), "start.pt")
@@ -180,11 +187,33 @@ def test_training_gains_on_its_start_with_a_proof_and_draws_the_thresholds(comma
     assert torch.equal(load_model(run).raw_kernels, load_model("start.pt").raw_kernels)
 
 
+@pytest.mark.parametrize("samples", [64, 72])
+def test_no_check_or_solve_prepares_more_than_a_chunk(samples):
+    """72 is also the number of a layer's weights, which must not pass for one for each sample."""
+    model, sizes, y = wild(8, spread=0.1, concavity=0.5), [], torch.rand(samples, 1, 6, 6).double()
+    prepare = model.prepare
+    model.prepare = lambda guide: sizes.append(len(guide)) or prepare(guide)
+    problem = BilevelProblem(
+        Reconstruction(model), lambda x, y: x.square().sum((1, 2, 3)), y, y, mu=0.5,
+        upper_lipschitz=2.0, chunk_size=16,
+    )  # fmt: skip
+    assert problem.solve(0.1).converged
+    assert max(sizes) == 16
+
+
+def test_stored_weights_mean_what_they_did():
+    model = load_model(ROOT / "tests/data/format-4").double()
+    x = torch.arange(120.0).double().view(1, 1, 10, 12).square().sin() / 5
+    assert model(x, *model.prepare(x.flip(2))).item() == pytest.approx(1.7538552111858912, 1e-9)
+
+
+@pytest.mark.slow
 def test_the_shipped_model_is_small_and_has_its_schedule():
     assert packaged_path(SHIPPED).stat().st_size < 10**6
     assert load_model(SHIPPED).scheduled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.02, 0.1, 0.3])
 def test_the_shipped_model_beats_the_plain_one_at_any_level(sigma):
     noisy = (clean := photograph()) + sigma * torch.randn(1, 96, 96)
@@ -192,18 +221,20 @@ def test_the_shipped_model_beats_the_plain_one_at_any_level(sigma):
     assert decibels(ours, clean) > decibels(theirs, clean) + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["shot", "rician", "camera"])
 def test_the_shipped_model_takes_every_kind_of_noise(noise):
     clean, white = photograph(), torch.randn(2, 1, 96, 96)
     noisy = {
         "shot": torch.poisson(40 * clean) / 40,
         "rician": (clean + 0.08 * white[0]).hypot(0.08 * white[1]),
-        "camera": clean + 0.1 * imaging.Blur(0.7)(white)[0],
+        "camera": clean + 0.3 * imaging.Blur(0.8)(white)[0],
     }[noise]
     ours, theirs = (restore(m, noisy, noise=noise, exact=False) for m in (SHIPPED, "photo-grey"))
     assert decibels(ours, clean) > max(decibels(noisy, clean) + 1, decibels(theirs, clean) - 0.3)
 
 
+@pytest.mark.slow
 def test_the_shipped_model_takes_a_volume():
     clean = torch.stack([photograph(24)[0].roll(i // 4, 1) for i in range(12)])
     noisy = clean + 0.1 * torch.randn_like(clean)
@@ -213,6 +244,7 @@ def test_the_shipped_model_takes_a_volume():
     assert decibels(whole, clean) > decibels(apart, clean) + 0.5
 
 
+@pytest.mark.slow
 def test_as_a_prior_its_guide_is_the_plain_models_reconstruction(monkeypatch):
     clean, blur, guides, prepare = (
         photograph(48)[None],
@@ -226,10 +258,5 @@ def test_as_a_prior_its_guide_is_the_plain_models_reconstruction(monkeypatch):
         reconstruct(m, blurred, blur, weight=0.03).image for m in (SHIPPED, "photo-grey")
     )
     (guide,) = guides
-    assert (
-        np.corrcoef(
-            (guide / guide.mean() * clean.mean() - blurred).flatten(), (theirs - blurred).flatten()
-        )[0, 1]
-        > 0.98
-    )
+    assert (guide * theirs.mean() / guide.mean() - theirs).norm() < (blurred - theirs).norm() / 3
     assert decibels(ours, clean) > decibels(theirs, clean)

@@ -26,6 +26,7 @@ def tv():
     return "tv.pt"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "text"), [("f4", "-9999"), ("f4", "nan"), ("f4", "-3.40282346639e+38"), ("u2", "0")]
 )
@@ -84,6 +85,7 @@ def test_raw_files_are_refused_as_raw(command, tv, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_floats_are_the_usual_result_before_its_rounding(command, tv, name):
     FILES[name][0](Path(name))

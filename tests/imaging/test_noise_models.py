@@ -75,6 +75,7 @@ def test_the_rician_inverse_undoes_scipys_mean(signal):
     assert rician.inverted(mean).item() == pytest.approx(0.1 * signal, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["camera", "moon", "astronaut", "coffee", "coins", "chelsea"])
 def test_white_noise_and_clean_photographs_count_as_white(name):
     clean = getattr(skimage.data, name)()[:256, :256]
@@ -113,6 +114,7 @@ def test_a_stack_is_fitted_once_for_each_channel(command):
     assert gains == pytest.approx([1000 / p for p in photons], rel=0.2)
 
 
+@pytest.mark.slow
 def test_camera_noise_is_found_by_its_mottling_or_its_iso(command):
     def saved(name, values, **options):
         Image.fromarray((255 * values.clip(0, 1)).round().astype("u1")).save(name, **options)
@@ -144,6 +146,7 @@ def test_rician_noise_is_suggested_and_its_bias_removed(command):
     assert not Rician([planes(counted(GREY, 30))], UNIT).evident
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["photo-grey", "photo-color"])
 def test_channels_may_differ_in_level(model):
     noisy = planes(COLOUR + np.array([0.08, 0.02, 0.12]) * RNG(0).standard_normal(COLOUR.shape))
@@ -176,6 +179,7 @@ def test_contradictions_are_refused():
             restore(model, image, **options)
 
 
+@pytest.mark.slow
 def test_training_without_clean_images_stabilises_shot_noise(command):
     Path("in").mkdir()
     clean = 0.01 + GREY**2

@@ -92,6 +92,7 @@ def test_prepare_runs_once_for_each_chunk_and_type_in_a_solve():
     assert model.calls == {(3, torch.float32): 2, (3, torch.float64): 2}
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), batch_size=st.sampled_from([None, 2]))
 def test_the_exact_loss_never_rises_with_a_network_in_prepare(seed, batch_size):
     torch.manual_seed(seed)
@@ -319,6 +320,7 @@ def test_deepinv_takes_a_guide():
         Prior(model).grad(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("name", [*REGULARIZERS, "weighted_tv"])
 def test_our_regularizers_keep_the_contract(name, channels):

@@ -39,6 +39,7 @@ def blurred(scene):
     return scipy.signal.convolve2d(scene, KERNEL, "valid")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_strong_noise_under_a_blur_is_removed_with_no_false_alarm(blur):
     y, truth = blurred(SCENE) + 0.2 * RNG(0).standard_normal((42, 42)), SCENE[3:-3, 3:-3]
@@ -61,6 +62,7 @@ def test_a_prior_that_loses_hands_over_to_the_classical_method(command):
         reconstruct(Dark(), y, imaging.Blur(0.3), weight=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["white", "shot"])
 def test_the_bound_and_the_likelihood_give_scipys_minimiser(noise):
     class Squares(imaging.Regularizer):
@@ -104,6 +106,7 @@ def noisy_volume():
     return clean, (clean + 0.1 * RNG(1).standard_normal(clean.shape)).astype("f4")
 
 
+@pytest.mark.slow
 def test_a_volume_beats_its_planes_in_every_format(command):
     clean, noisy = noisy_volume()
     np.save("a.npy", noisy)

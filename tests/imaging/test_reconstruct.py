@@ -50,6 +50,7 @@ def test_a_real_border_is_the_valid_convolution(blur):
     check_adjoint(blur, x)
 
 
+@pytest.mark.slow
 def test_the_learned_weight_is_about_as_good_as_the_best(blur):
     y, truth, shares = torch.tensor(shaken(SCENE)), SCENE[2:-2, 2:-2], []
     found = reconstruct("photo-grey", y, blur, progress=shares.append)
@@ -63,6 +64,7 @@ def test_the_learned_weight_is_about_as_good_as_the_best(blur):
     )
 
 
+@pytest.mark.slow
 def test_maid_learns_the_weight_without_the_strides(blur, monkeypatch):
     y, model = torch.tensor(shaken(SCENE, 0.003)), imaging.TotalVariation()
     model.log_smoothing.data.fill_(-4)
@@ -75,6 +77,7 @@ def test_maid_learns_the_weight_without_the_strides(blur, monkeypatch):
     assert alone.held_out_error < 1.02 * usual.held_out_error < first.held_out_error
 
 
+@pytest.mark.slow
 def test_a_pair_of_functions_gives_scipys_minimiser_in_any_units():
     matrix, model = torch.randn(50, 64).double() / 8, imaging.FieldOfExperts(3, 3).double()
     y = matrix @ torch.tensor(SCENE[:8, :8]).flatten()
@@ -98,6 +101,7 @@ def test_a_pair_of_functions_gives_scipys_minimiser_in_any_units():
     np.testing.assert_allclose(found.flatten(), best.x, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_deepinv_physics_and_a_complex_image():
     clean = torch.tensor(SCENE[:32, :32]).float()[None, None]
     physics = deepinv.physics.Inpainting((1, 32, 32), mask=0.6)
@@ -140,6 +144,7 @@ def test_measurements_that_the_prior_cannot_predict_get_a_warning():
         reconstruct(imaging.TotalVariation(), torch.randn(576), pair)
 
 
+@pytest.mark.slow
 def test_the_command_deblurs_colour_in_tiles_and_keeps_the_units(command, blur, monkeypatch):
     scene = skimage.data.astronaut()[90:106, 150:310] / 255
     frame = np.dstack([shaken(scene[..., c]) for c in range(3)])
@@ -155,6 +160,7 @@ def test_the_command_deblurs_colour_in_tiles_and_keeps_the_units(command, blur, 
         assert file.pages[0].resolution == (7, 7)
 
 
+@pytest.mark.slow
 def test_the_command_inpaints_better_than_interpolation(command):
     scene = skimage.data.camera()[100:164, 190:254] / 255
     known = RNG(0).random(scene.shape) < 0.5
@@ -184,6 +190,7 @@ def test_holes_are_filled_within_the_range_of_what_is_known(height, width, share
     assert ((found > 0.999) & (found < 2.001)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", ["deblur --kernel kernel.npy", "inpaint", "superres", "mri", "ct --views 12", "ct"]
 )

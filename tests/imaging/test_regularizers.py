@@ -36,6 +36,7 @@ def assert_close(found, expected, tolerance):
     assert (found - expected).norm() <= tolerance * expected.norm()
 
 
+@pytest.mark.slow
 @every_regularizer
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 2e-3)])
 @given(seed=st.integers(0, 99), channels=st.sampled_from([1, 3]), height=st.integers(5, 12))

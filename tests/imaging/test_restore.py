@@ -42,6 +42,7 @@ def test_the_result_is_scipys_minimiser(model):
     np.testing.assert_allclose(restore("model.pt", noisy).flatten(), best.x, atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [None, imaging.Downsampling(2)])
 def test_tiles_leave_no_seams(model, operator):
     energy = imaging.Reconstruction(model, operator, 0.01 if operator else 0.0)
@@ -77,6 +78,7 @@ def test_inpainting_fills_the_black_pixels(model):
     assert (restored - 0.8).abs().max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_command_keeps_size_colour_and_depth(command, model):
     Path("in").mkdir()
     for name, (save, _) in FILES.items():

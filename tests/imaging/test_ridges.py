@@ -66,6 +66,7 @@ def threads():
     torch.set_num_threads(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", [(False, False), (True, True)], ids=str)
 @settings(max_examples=25)
 @given(
@@ -115,6 +116,7 @@ def test_nan_reaches_its_own_image_and_no_other(kind):
     assert kind(*weights).gradient(x).flatten(1).isnan().any(1).tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("size", [3, 15, 17, 31])
 @pytest.mark.parametrize("mirrored", [False, True])
@@ -142,6 +144,7 @@ def test_wrong_shapes_never_reach_the_compiled_code():
         ridges.slope_derivatives(x, v[..., :7])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("compiler", "kind"),
     [

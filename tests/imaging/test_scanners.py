@@ -91,6 +91,7 @@ def test_the_coils_adjoint_is_exact(device):
     torch.testing.assert_close((operator(x) * y).sum(), (x * operator.adjoint(y)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 def test_mri_beats_zero_filling_in_the_files_units(command):
     np.save("scan.npy", data := kspace())
@@ -116,6 +117,7 @@ def test_mri_beats_zero_filling_in_the_files_units(command):
     assert imaging.read_image("out/scan.png").shape[2] > 500
 
 
+@pytest.mark.slow
 def test_the_three_formats_hold_the_same_slices(command):
     stack = np.stack([kspace()[:, :, 4:-4], 0.5j * kspace()[:, :, 4:-4]])
     np.save("a.npy", stack)
@@ -171,6 +173,7 @@ def test_bad_measurements_are_refused_with_the_cause(command, words):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_ct_beats_filtered_back_projection_on_another_projectors_views(command):
     degrees = np.sort(RNG(0).uniform(0, 360, 24))
     np.savetxt("angles.txt", degrees, '"%.9f",', header="24 angles, in degrees")

@@ -14,6 +14,7 @@ from maid_torch.training.scheduling import TOLERATED, fit_schedule
 CLEAN = torch.tensor(skimage.data.astronaut()[60:156, 170:266] / 255).permute(2, 0, 1).float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.02, 0.2])
 @pytest.mark.parametrize(("name", "channels"), [("photo-grey", 1), ("photo-color", 3)])
 def test_the_packaged_schedules_match_the_minimiser(name, channels, sigma):
@@ -60,6 +61,7 @@ def test_a_damaged_schedule_is_refused():
         load_model("model.pt")
 
 
+@pytest.mark.slow
 def test_fitting_mends_poor_steps_and_poor_ones_are_not_kept():
     model = imaging.WeaklyConvexRidge(8, 3, concavity=0.5)
     clean = CLEAN[0].view(4, 24, 4, 24).transpose(1, 2).reshape(-1, 1, 24, 24)

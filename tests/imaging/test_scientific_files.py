@@ -53,6 +53,7 @@ def restored(command):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "gain", "offset"),
     [
@@ -85,6 +86,7 @@ def test_a_given_level_may_be_of_the_types_white_of_the_datas_or_in_counts(resto
     assert "noise level 200 in" in restored.printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"truncate": True}, {"byteorder": ">"}])
 def test_an_imagej_hyperstack_keeps_its_axes_calibration_and_tables(restored, options):
     tables = [np.ascontiguousarray(FIRE.T), np.ascontiguousarray(FIRE.T[::-1])]
@@ -108,6 +110,7 @@ def test_an_ome_file_keeps_its_series_and_its_xml(restored):
         assert_denoised(after.series[1].asarray(), counts(dtype=np.uint8)[:40], 255 * CLEAN[:40])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", ["contig", "separate"])
 @pytest.mark.parametrize(
     ("photometric", "extras"), [("minisblack", [0]), ("rgb", [0]), ("minisblack", [0, 2, 0])]
@@ -127,6 +130,7 @@ def test_a_channel_is_alpha_only_where_the_file_says_so(restored, planar, photom
     assert_denoised(after[~alpha], before[~alpha], 65535 * CLEAN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("planes", "last"),
     [
@@ -145,6 +149,7 @@ def test_arrays_of_any_channels_or_planes(restored, planes, last):
     assert_denoised(np.moveaxis(np.load(restored("a.npy")), axis, -3), before, CLEAN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.tif", "a.npy", "a.nii"])
 def test_a_stack_is_never_in_memory_whole(restored, name):
     stack = np.zeros((60, 128, 128), np.float64)
@@ -217,6 +222,7 @@ def test_a_profile_is_kept_only_for_its_own_colours(restored, mode):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.webp", "a.tif", "16.png"])
 def test_a_photograph_keeps_its_exif_data_and_is_upright_once(restored, name):
     image = Image.fromarray(counts() if name == "16.png" else np.dstack(counts(3, dtype=np.uint8)))
@@ -263,6 +269,7 @@ def test_subfolders_are_mirrored_and_what_is_skipped_is_counted(restored):
     assert all(word in restored.printed for word in ("Skipped 3 files", ".dcm", ".txt", "hidden"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--volume"]])
 def test_an_ome_tiff_whose_planes_are_in_another_order_is_restored_alike(command, flags):
     rng = np.random.default_rng(0)

@@ -76,6 +76,7 @@ def test_an_image_chosen_to_break_the_bound_fails():
     assert torch.linalg.eigvalsh(dense)[0] >= -0.99
 
 
+@pytest.mark.slow
 @given(frequency=st.floats(0.05, 3.1), channels=st.sampled_from([1, 3]))
 def test_the_frame_bound_covers_a_peak_between_its_grid_points(frequency, channels):
     wave = (frequency * torch.arange(-4, 5).double()).cos()
@@ -105,6 +106,7 @@ def test_sums_that_are_not_strongly_convex_are_refused():
     assert (z - x + 0.9 * model.gradient(z)).abs().max() < 1e-3
 
 
+@pytest.mark.slow
 def test_it_trains_and_goes_on_from_a_model(command, small):
     flags = ["train", "wcrr", *small, "--experts", 8, "--kernel-size", 3, "--concavity", 0.8]
     command(*flags, "--budget", 200, "--out", "first")
@@ -113,6 +115,7 @@ def test_it_trains_and_goes_on_from_a_model(command, small):
     assert "experts = 8, not 16" in command(*flags, "--experts", 16, "--start", "first", code=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("photo-grey", 7.5), ("photo-color", 9)])
 def test_the_packaged_denoisers_work_by_name(command, name, least):
     assert (ROOT / f"maid_torch/imaging/weights/{name}.pt").stat().st_size < 200_000
@@ -133,6 +136,7 @@ def test_a_path_comes_before_a_packaged_name():
     assert isinstance(load_model("photo-grey"), imaging.TotalVariation)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["photo-grey", "photo-grey-adaptive"])
 def test_a_large_image_in_tiles_is_within_a_level_of_a_fine_solve(name):
     """Its odd sides would put the second tile across the cells of an adaptive model."""

@@ -23,6 +23,7 @@ def scalar(value):
     return torch.tensor(value, dtype=torch.float64, requires_grad=True)
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     size=st.sampled_from([3, 20, 60]),
@@ -68,6 +69,7 @@ def test_the_estimate_follows_the_weakest_penalty_from_one_feature_to_another():
         assert (solution.x - target).norm() <= solution.eps <= 1e-3
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000), condition=st.sampled_from([1e1, 1e5, 1e9]))
 def test_no_step_on_estimates_raises_the_exact_loss(seed, condition):
     case = Ridge.random(seed, 5, condition, rotated=True)
@@ -85,6 +87,7 @@ def test_leaving_the_constants_out_at_most_doubles_the_work():
     assert work(mu=None, upper_lipschitz=None) <= 2 * work()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left_out", [[], ["mu"], ["upper_lipschitz"], ["mu", "upper_lipschitz"]])
 def test_a_run_on_estimates_reaches_the_optimum_and_says_that_it_is_not_proved(left_out):
     case = Smoothing(penalty=0.05)
@@ -95,6 +98,7 @@ def test_a_run_on_estimates_reaches_the_optimum_and_says_that_it_is_not_proved(l
     assert {problem.solve(1).proved, *(r["proved"] for r in optimizer.history)} == {not left_out}
 
 
+@pytest.mark.slow
 def test_estimates_resume_bit_for_bit():
     def run(cut):
         case = Smoothing(dtype=torch.float32)
@@ -123,6 +127,7 @@ def test_a_flat_direction_that_the_loss_sees_is_named_in_training_too():
         finish(MAIDOptimizer([theta]), problem)
 
 
+@pytest.mark.slow
 def test_an_energy_without_a_minimum_is_never_solved():
     problem = BilevelProblem(
         lambda x: x[0].square() + x[1], lambda x: x[0], torch.ones(2).double(), max_iterations=100
@@ -155,6 +160,7 @@ class WideLasso:
         return (self.a_valid.double() @ x - self.b_valid).square().mean().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [-1.0, -4.0, -6.0])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_plain_lasso_with_more_features_than_rows_is_scikit_learns(theta, dtype):
@@ -164,6 +170,7 @@ def test_the_plain_lasso_with_more_features_than_rows_is_scikit_learns(theta, dt
     torch.testing.assert_close(solution.x.double(), case.minimiser(theta), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [-1.0, 2.0])
 def test_its_weight_is_learned_also_from_a_start_where_all_is_zero(start):
     case = WideLasso(start)
@@ -180,6 +187,7 @@ def test_a_start_where_all_is_zero_and_stays_so_says_how_to_leave_it():
     assert f"below {factor:.2g} times" in optimizer.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("raw", [False, True])
 def test_a_softmax_with_a_free_bias_in_its_matrix(dtype, raw):

@@ -38,6 +38,7 @@ QUESTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
 @pytest.mark.parametrize("where", ["penalty", "upper"])
 @pytest.mark.filterwarnings("error")
@@ -83,6 +84,7 @@ def test_a_cast_to_float32_does_not_round_the_proof():
     assert problem.solve(1e-13).x.item() == pytest.approx(third.item() / 7, abs=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     ("chunk_size", "batch_size", "direction"),
@@ -113,6 +115,7 @@ def test_data_that_were_derived_from_a_parameter_once_are_refused():
         finish(MAIDOptimizer([case.theta, each]), problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("named", "name"), [(True, "`idle`"), (False, r"parameter 1 of group 0 \(shape \(5,\)\)")]
 )
@@ -197,6 +200,7 @@ def test_a_fresh_batch_in_the_closure_is_refused(habit, direction):
     assert (case.theta.tolist(), optimizer.history) == ([-1, -1], [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_a_closure_may_rebuild_the_same_problem_in_any_order(batch_size):
     case = Smoothing(penalty=0.05, samples=4)

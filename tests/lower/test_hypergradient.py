@@ -12,6 +12,7 @@ def view(*tensors):
     return Parameters([{"params": tensors}])
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000), convex=st.booleans(), chunk_size=st.sampled_from([1, 2, None]))
 def test_matches_the_closed_form(device, seed, convex, chunk_size):
     case = Smoothing(seed, device=device, convex=convex, direct=0.2, penalty=0.1)

@@ -39,6 +39,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.filterwarnings("error")
 def test_argmin_passes_gradcheck(name):
@@ -166,6 +167,7 @@ def test_a_parameter_behind_a_derived_value_may_be_unfrozen_and_its_hook_fires_o
     torch.testing.assert_close(found, (a.grad, 2 * a.grad))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [*({"direction": mode} for mode in MODES), {"batch_size": 2}])
 def test_training_through_a_derived_value_reaches_the_optimum(options):
     case = Smoothing(dtype=torch.float32, direct=0.3, penalty=0.05)

@@ -38,6 +38,7 @@ def task(count=3, size=4, dtype=torch.float64):
     return Ridge().to(dtype), torch.zeros(count, size, dtype=dtype), a, b
 
 
+@pytest.mark.slow
 @ROUTES
 @pytest.mark.filterwarnings("error")
 def test_second_derivatives_pass_gradgradcheck(options):
@@ -81,6 +82,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow
 @ROUTES
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_the_layer_is_right_inside(name, options):

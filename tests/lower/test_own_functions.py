@@ -62,6 +62,7 @@ def assert_holds(solution, exact):
     assert solution.loss == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("built", [nullcontext, torch.inference_mode])
 @pytest.mark.parametrize("solved", [nullcontext, torch.inference_mode, torch.no_grad])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -186,6 +187,7 @@ VALID = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     name=st.sampled_from(list(VALID)),
@@ -229,6 +231,7 @@ PLACED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLACED)
 @pytest.mark.parametrize("weights", [[0.25, 1.0, 10.0, 100.0], [1.0, 1.0, 1.0, 50.0]])
 @pytest.mark.parametrize("chunk_size", [None, 1, 2])
@@ -262,6 +265,7 @@ def test_a_random_function_is_named(name, shake):
         problem.solve(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_compiled_function_runs_the_plain_way(dtype):
     case, compiled = Signals(dtype=dtype), torch.compile(rough, backend="aot_eager")
@@ -269,6 +273,7 @@ def test_a_compiled_function_runs_the_plain_way(dtype):
     assert optimizer.history[-1]["loss"] == pytest.approx(case.best(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_attention_is_differentiated_twice():
     case, keys = Signals(), 0.1 * torch.randn(1, 1, 3, 16)
 
@@ -297,6 +302,7 @@ def test_a_value_derived_outside_the_functions_is_named(where):
         [optimizer.step(closure) for _ in range(50)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.3, 0.98, 3.0])
 @pytest.mark.parametrize("direction", ["lbfgs", "gradient"])
 def test_a_trial_point_with_too_little_curvature_shortens_the_step(start, direction):
@@ -317,6 +323,7 @@ def test_low_curvature_that_blocks_the_way_suggests_bounds():
     assert case.theta.item() == pytest.approx(0, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The run ended")
 @pytest.mark.parametrize(
     ("options", "tolerance", "reason"),
@@ -337,6 +344,7 @@ def test_the_precision_limit_comes_with_its_reason(options, tolerance, reason):
     assert other.reason == optimizer.reason
 
 
+@pytest.mark.slow
 def test_a_run_that_takes_no_step_warns_with_the_reason():
     case = Signals(start=0.0)
     with pytest.warns(UserWarning, match="without a step .* not smooth"):

@@ -146,6 +146,7 @@ class Operators(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRODUCTS)
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 def test_a_sparse_matrix_is_converted_once_and_gives_what_a_dense_one_does(name, layout):

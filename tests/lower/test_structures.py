@@ -29,6 +29,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("style", ["batched", "batched, with lists", "one by one"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -19,17 +19,20 @@ def assert_reaches(optimum, case, **options):
     return optimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("scale", [1e-20, 1e-6, 1.0, 1e6, 1e20])
 def test_the_scale_of_the_loss_does_not_matter(optimum, device, dtype, scale):
     assert_reaches(optimum, Smoothing(0, dtype, device, scale, penalty=0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-6, 1e6])
 def test_the_scale_of_the_data_does_not_matter(optimum, size):
     assert_reaches(optimum, Smoothing(dtype=torch.float32, size=size, penalty=0.05 * size**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -48,11 +51,13 @@ def test_first_guesses_do_not_matter(optimum, options):
     assert_reaches(optimum, Smoothing(penalty=0.05), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(-15.0, -15.0), (6.0, -8.0)])
 def test_a_far_start_reaches_the_optimum(optimum, start):
     assert_reaches(optimum, Smoothing(penalty=0.05, start=start))
 
 
+@pytest.mark.slow
 def test_the_papers_accuracy_both_shrinks_and_grows():
     case, asked = Smoothing(penalty=0.05), []
     problem = case.problem(solver="fista")

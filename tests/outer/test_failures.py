@@ -11,6 +11,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer
 pytestmark = pytest.mark.parametrize("direction", MODES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["lower", "upper", "mu", "penalty"])
 def test_a_trial_point_that_is_not_finite_backtracks(direction, where):
     theta = torch.nn.Parameter(torch.tensor(0.3))
@@ -90,6 +91,7 @@ def test_a_closure_must_return_a_solution(direction):
         optimizer.step(lambda: torch.zeros(()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 def test_an_exception_in_the_closure_leaves_no_trace(direction, error):
     def run(fail):
@@ -114,6 +116,7 @@ def test_an_exception_in_the_closure_leaves_no_trace(direction, error):
     assert run(fail=True) == run(fail=False)
 
 
+@pytest.mark.slow
 def test_a_failed_search_restores_the_parameters(direction):
     case = Smoothing(dtype=torch.float32, start=(0.1, -0.7))
     start = case.theta.detach().clone()

@@ -17,6 +17,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.solvers import lbfgs
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     size=st.sampled_from([4, 12, 30]),
@@ -30,6 +31,7 @@ def test_ridge_reaches_its_optimum_whatever_the_condition(seed, size, condition,
     assert case.left_to_gain((-6, 30)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_ridge_on_the_raw_wine_data(dtype):
     features, targets = (torch.tensor(v).to(dtype) for v in load_wine(return_X_y=True))
@@ -58,6 +60,7 @@ def test_thousands_of_unknowns_get_a_low_rank_preconditioner(kind):
     assert problem.work < 1500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardised", [True, False])
 def test_logistic_penalties_on_the_breast_cancer_data(standardised):
     features, labels = load_breast_cancer(return_X_y=True)
@@ -120,6 +123,7 @@ def test_preconditioners_resume_bit_for_bit():
     assert run(cut=2) == run(cut=None)
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     smallest=st.integers(-8, 0),
@@ -133,6 +137,7 @@ def test_scales_that_differ_by_1e8(seed, smallest, count, start, offset):
     assert case.exact() - offset < 1e-5 * (1 + offset)
 
 
+@pytest.mark.slow
 def test_many_parameters_with_scales_of_every_size():
     case = Scaled(0, np.logspace(-4, 4, 40), 0.0)
     assert descend(case.problem(), [case.theta], case.exact, budget=3000).status == "converged"

@@ -12,6 +12,7 @@ from known import MODES, Smoothing, comparable, finish
 from maid_torch import BilevelProblem, MAIDOptimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", MODES)
 @pytest.mark.parametrize(
     "bounds", [(-2.0, -0.5), (-3.0, -1.0), (torch.tensor([-1.0, -4.0]), None)], ids=str
@@ -92,6 +93,7 @@ def test_hooks_run_and_a_finished_optimizer_rests():
     assert copy.deepcopy(optimizer).status == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", MODES)
 @pytest.mark.parametrize("cut", ["between steps", "by the budget"])
 def test_state_dicts_resume_bit_for_bit(direction, cut):
@@ -156,6 +158,7 @@ def test_wrong_groups_are_named():
         finish(MAIDOptimizer([{"params": [case.theta], "bounds": (0, 1)}]), case.problem())
 
 
+@pytest.mark.slow
 def test_the_package_loads_no_imaging_library_and_the_optimizer_no_compiler_stack():
     heavy = {"PIL", "matplotlib", "scipy", "skimage", "torchvision", "tifffile", "tyro"}
     code = (

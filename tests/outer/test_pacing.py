@@ -69,6 +69,7 @@ def tuned():
     return Shrinkage().exact().item(), min(losses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scales", "last"),
     [
@@ -117,6 +118,7 @@ def test_a_layers_direction_keeps_its_singular_vectors_and_evens_their_values(ro
     assert ((found.diag() > 0.6) & (found.diag() < 1.25)).all()
 
 
+@pytest.mark.slow
 def test_the_first_round_does_not_grow_with_the_set():
     lengths = []
     for samples in (400, 4000):

@@ -39,6 +39,7 @@ def passes(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 99), half_width=st.sampled_from([1e-2, 1e-4, 1e-9]))
 def test_every_sample_gets_the_width_asked_for_even_beyond_float32(seed, half_width):
     case = uneven(seed, samples=9)
@@ -109,6 +110,7 @@ def test_the_end_of_a_round_is_only_checked_as_the_start_of_the_next():
     assert len(costs) >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["start", "proposal"])
 def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
     """The rounds go uphill, and the rough interval at one end says that they do not."""
@@ -163,6 +165,7 @@ def test_a_closure_that_builds_its_problem_anew_still_takes_rounds():
     assert len(optimizer.course.rounds) == 2
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000), constants=st.booleans())
 def test_rounds_on_uneven_samples_lower_the_exact_loss(seed, constants):
     case = uneven(seed, samples=16)

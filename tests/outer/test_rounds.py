@@ -20,6 +20,7 @@ from maid_torch.outer.methods.schedule import Plan
 from maid_torch.runtime.work import Meter
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     batch_size=st.sampled_from([3, 8]),
@@ -41,6 +42,7 @@ def test_every_round_lowers_the_exact_loss_over_all_samples(seed, batch_size, dt
     assert optimizer.work <= 120
 
 
+@pytest.mark.slow
 def test_the_quasi_newton_method_finishes():
     case = Smoothing(penalty=0.05, samples=16)
     optimizer = descend(case.problem(), [case.theta], lambda: case.exact().item(), batch_size=8)
@@ -90,6 +92,7 @@ def test_bounds_and_max_move_hold():
         assert case.theta.max().item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("samples", "options", "kind", "expected"),
     [
@@ -151,6 +154,7 @@ def in_attempts(budget, allowance=math.inf, dtype=torch.float32, **options):
     raise AssertionError("It makes no progress.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [25, 40, 70, 110])
 def test_a_round_is_fitted_to_the_budget_and_no_work_is_thrown_away(budget):
     case = Smoothing(samples=32)
@@ -193,6 +197,7 @@ def test_the_course_holds_the_first_loss_and_every_minibatch_and_is_saved():
     assert other.course == optimizer.course
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dtype": torch.float64, "chunk_size": 2}])
 def test_a_round_that_no_attempt_is_long_enough_for_goes_on_from_its_middle(options):
     result, attempts = in_attempts(160, allowance=35, **options)
@@ -201,6 +206,7 @@ def test_a_round_that_no_attempt_is_long_enough_for_goes_on_from_its_middle(opti
     assert result == in_attempts(160, **options)[0]
 
 
+@pytest.mark.slow
 def test_a_round_without_constants_goes_on_exactly_too():
     options = {"mu": None, "upper_lipschitz": None}
     result, attempts = in_attempts(330, allowance=90, **options)
@@ -286,6 +292,7 @@ def test_batches_shrink_until_a_pass_has_enough_of_them(
     assert sizes == {expected} - {None}
 
 
+@pytest.mark.slow
 def test_rounds_do_not_depend_on_which_samples_are_solved_together(monkeypatch):
     """Their work does, as it does on the number of ranks. So would a chunk's own sketch."""
     monkeypatch.setattr(preconditioning, "_MAX_ENTRIES", 0)

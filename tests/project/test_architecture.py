@@ -56,6 +56,7 @@ def faults(part, source):
     return found
 
 
+@pytest.mark.slow
 def test_no_module_reaches_where_it_should_not():
     found = {
         str(path): faults(path.relative_to(PACKAGE).parts[0].removesuffix(".py"), path.read_text())

@@ -29,6 +29,7 @@ PUBLIC = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PUBLIC)
 def test_each_public_name_says_what_it_returns_and_its_example_gives_what_it_shows(path):
     found, runner = pydoc.locate(path), doctest.DocTestRunner()

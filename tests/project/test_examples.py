@@ -15,6 +15,7 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_ridge_beats_a_grid_of_penalties():
     names = example("ridge_cross_validation")
 
@@ -28,6 +29,7 @@ def test_ridge_beats_a_grid_of_penalties():
     assert names["loss"].item() <= min(map(error, np.geomspace(1e-2, 10, 20)))
 
 
+@pytest.mark.slow
 def test_a_modules_penalties_generalise():
     names = example("module_penalties")
     assert names["status"] in ("converged", "settled")
@@ -62,12 +64,14 @@ def test_the_kernels_bandwidth_beats_its_neighbours():
     assert error(1) < min(error(0.8), error(1.25))
 
 
+@pytest.mark.slow
 def test_data_cleaning_finds_the_wrong_labels():
     names = example("data_cleaning")
     assert (names["logits"][names["wrong"]] < 0).float().mean() > 0.9
     assert names["accuracy"]() > names["before"] + 0.08
 
 
+@pytest.mark.slow
 def test_the_cleaning_problem_runs_offline_and_on_idx_files(command, tmp_path):
     assert "Test accuracy" in command("train", "cleaning", "--budget", 500, "--out", "run")
     assert summary("run")["test_accuracy"] > 0.9
@@ -77,17 +81,20 @@ def test_the_cleaning_problem_runs_offline_and_on_idx_files(command, tmp_path):
     assert history("idx")[-1]["loss"] < history("idx")[0]["loss"]
 
 
+@pytest.mark.slow
 def test_the_small_networks_decay_brings_it_near_the_noise():
     names = example("small_network")
     before, after = (names["error"](names[key], *names["test"]) for key in ("first", "last"))
     assert after < 2 * 0.2**2 < before / 2
 
 
+@pytest.mark.slow
 def test_features_that_are_learned_through_argmin_fit_new_tasks():
     names = example("few_shot_layer")
     assert names["after"] < names["before"] / 5
 
 
+@pytest.mark.slow
 def test_learned_group_weights_lower_the_test_error():
     names = example("sparse_group_lasso")
     before, after = (names["error"](names[key], names["test"]) for key in ("first", "last"))
@@ -95,21 +102,25 @@ def test_learned_group_weights_lower_the_test_error():
     assert all(record["proved"] for record in names["optimizer"].history)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The problem does not run in float64")
 def test_the_learned_weight_halves_the_completed_matrixs_error():
     names = example("matrix_completion")
     assert names["after"] < names["before"] / 2
 
 
+@pytest.mark.slow
 def test_banded_ridge_finds_each_targets_band():
     names = example("banded_ridge")
     assert (names["banded"].penalties_.argmin(1) == names["used"]).all()
     assert names["banded"].score(*names["test"]) > names["plain"].score(*names["test"]) + 0.05
 
 
+@pytest.mark.slow
 def test_the_additive_model_removes_most_of_the_noise():
     assert example("additive_model")["error"] < 0.4 / 2
 
 
+@pytest.mark.slow
 def test_the_conductivity_is_recovered():
     assert example("pde_coefficient")["error"] < 0.15

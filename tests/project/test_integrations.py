@@ -20,6 +20,7 @@ def stiff():
     return model
 
 
+@pytest.mark.slow
 def test_physics_is_an_operator_and_its_noise_stays_out(photos):
     kernel = torch.full((1, 1, 3, 3), 1 / 9)
     physics = deepinv.physics.Blur(
@@ -67,6 +68,7 @@ def test_the_denoiser_takes_a_level_for_each_image(stiff):
         torch.testing.assert_close(result, restore(stiff, image, sigma=level))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_lightning_example_matches_a_plain_loop_across_a_resume():
     smoother = runpy.run_path(str(ROOT / "examples/lightning_module.py"))["Smoother"]

@@ -104,6 +104,7 @@ def tutorial(page):
     assert loss(learned) <= min(loss(learned / 2), loss(learned * 2)) * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [path for path in PAGES if "```python" in path.read_text()], ids=lambda path: path.name
 )

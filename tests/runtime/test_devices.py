@@ -37,6 +37,7 @@ def deterministic():
     torch.use_deterministic_algorithms(False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -69,6 +70,7 @@ def test_a_deterministic_step_makes_no_tensor_on_the_default_device(
     assert optimizer.history[0]["decrease"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="Its fake tensors need a driver to index.")
 @pytest.mark.parametrize("name", REGULARIZERS)
 def test_forward_code_runs_on_fake_cuda_tensors(name):
@@ -100,6 +102,7 @@ class Waits(TorchFunctionMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["lbfgs", "fista"])
 def test_inner_loops_wait_once_an_iteration_whatever_the_samples_and_kernels(solver):
     def waits(iterations, count, experts):
@@ -183,6 +186,7 @@ def test_chunks_bound_the_batch_and_change_nothing():
     torch.testing.assert_close(*results)
 
 
+@pytest.mark.slow
 def test_a_solve_leaves_the_inherited_tf32_switches_inheriting():
     code = (
         "import torch; from known import Smoothing; backends = torch.backends;"
@@ -232,11 +236,13 @@ def test_float64_on_mps_is_refused_in_one_line(command):
     assert "float32 on mps" in command("train", "quadratic", "--device", "mps", code=2)
 
 
+@pytest.mark.slow
 def test_check_passes_on_the_cpu(command):
     printed = command("check", "--device", "cpu")
     assert all(word in printed for word in (torch.__version__[:3], "Compiled loop", "All checks"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="This PyTorch cannot register a device from Python.",
@@ -247,6 +253,7 @@ def test_on_the_stand_in_accelerator():
     assert code == 0, printed[-5000:]
 
 
+@pytest.mark.slow
 def test_no_check_or_solve_widens_more_than_a_chunk_of_the_data():
     class Widest(TorchDispatchMode):
         rows = 0

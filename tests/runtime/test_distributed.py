@@ -27,6 +27,7 @@ def launched(ranks, script, *arguments):
     return wait(*(start(script, *arguments, RANK=str(rank), **shared) for rank in range(ranks)))
 
 
+@pytest.mark.slow
 def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command, small):
     """Its first steps are minibatch rounds, and each rank reads only its own patches."""
     flags = [*small, *TINY_FOE, "--min-smoothing", "0.02", "--dtype", "float64", "--resume"]
@@ -47,12 +48,14 @@ def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command
         assert shared["grad_norm"] == pytest.approx(alone["grad_norm"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_own_loop_keeps_its_ranks_together():
     code, printed = launched(2, ROOT / "tests/support/ranks_script.py")
     assert code == 0, printed
     assert printed.count("rank passed") == 2
 
 
+@pytest.mark.slow
 def test_more_ranks_than_samples_is_one_message(small):
     code, printed = launched(2, ROOT / "scripts/train_tv.py", *small, "--patches", 1)
     assert code != 0
@@ -67,6 +70,7 @@ STAND_INS = {
 }
 
 
+@pytest.mark.slow
 def test_the_slurm_script_stops_its_ranks_and_requeues(tmp_path, small):
     for name, body in STAND_INS.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")

@@ -132,6 +132,7 @@ def stiffening():
     return problem, lower.theta, exact
 
 
+@pytest.mark.slow
 def test_rounds_whose_solves_lag_give_them_more_steps_and_end_near_the_optimum(monkeypatch):
     (problem, theta, exact), counts, estimate = stiffening(), [], Minibatches.estimate
 

@@ -31,6 +31,7 @@ def solve(solver, matrix, rhs, **options):
 every_solver = pytest.mark.parametrize("solver", [fista, lbfgs, conjugate_gradient])
 
 
+@pytest.mark.slow
 @every_solver
 @given(seed=st.integers(0, 1000), condition=st.sampled_from([1, 10, 1000]))
 def test_matches_a_dense_solve(solver, device, seed, condition):
@@ -62,6 +63,7 @@ def test_stiff_energies_match_scipy(solver, energy, slope):
         assert found == pytest.approx(best.x, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_fista_is_accelerated():
     matrix, rhs = system(0, 2500)
     for run in (fista, partial(fista, lipschitz=2500.0)):

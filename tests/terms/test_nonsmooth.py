@@ -68,6 +68,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @given(seed=st.integers(0, 1000), dtype=st.sampled_from([torch.float32, torch.float64]))
 def test_solutions_are_certified_and_have_exact_zeros(kind, seed, dtype):
@@ -81,6 +82,7 @@ def test_solutions_are_certified_and_have_exact_zeros(kind, seed, dtype):
     assert problem.certify(exact[None]).eps < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", list(KINDS)[:4])
 @given(seed=st.integers(0, 1000))
 def test_no_step_raises_the_exact_loss(kind, seed):
@@ -104,6 +106,7 @@ def test_the_hypergradient_matches_finite_differences(kind):
     assert z.dot(direction).item() == pytest.approx((losses[0] - losses[1]) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_at_a_kink_says_so():
     theta = torch.nn.Parameter(torch.tensor(-1.0).double())
     problem = BilevelProblem(
@@ -120,6 +123,7 @@ def test_a_run_that_ends_at_a_kink_says_so():
     assert "kink" in optimizer.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_images_stay_non_negative(batch_size):
     clean = (torch.rand(6, 1, 12, 12) > 0.9).float()
@@ -152,6 +156,7 @@ def test_a_dict_gives_each_tensor_its_own_term():
     assert found == {"sparse": [-1, 0, 2], "boxed": [0, 0.5, 2], "free": [-2, 0.5, 3]}
 
 
+@pytest.mark.slow
 def test_an_absolute_value_hidden_in_lower_points_to_l1():
     case = Net(0)
     problem = BilevelProblem(

@@ -96,6 +96,7 @@ class Case:
         return torch.tensor(found, dtype=torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TERMS)
 @pytest.mark.filterwarnings("error")
 def test_the_fit_the_interval_and_both_hypergradients(name):
@@ -168,6 +169,7 @@ def test_each_map_is_scipys_minimiser(term, value, options):
     np.testing.assert_allclose(ours, theirs.x, atol=2e-3)
 
 
+@pytest.mark.slow
 @given(
     name=st.sampled_from(list(TERMS)),
     seed=st.integers(0, 999),
@@ -228,6 +230,7 @@ def nearest(y, **options):
     return argmin(lambda x: 0.5 * (x - y).square().sum(), 0 * y.detach(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "term"),
     [

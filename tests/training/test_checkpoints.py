@@ -50,6 +50,7 @@ def on_gradient(monkeypatch, number, action):
     return calls
 
 
+@pytest.mark.slow
 def test_a_larger_budget_continues_bit_for_bit(command, foe, whole):
     command(*foe, "--budget", 77)
     assert "Resuming after step" in command(*foe)
@@ -58,6 +59,7 @@ def test_a_larger_budget_continues_bit_for_bit(command, foe, whole):
     assert_same_run("run", whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
 def test_a_signal_stops_in_mid_solve_and_loses_no_step(command, foe, whole, monkeypatch, number):
     handler = signal.getsignal(number)
@@ -72,6 +74,7 @@ def test_a_signal_stops_in_mid_solve_and_loses_no_step(command, foe, whole, monk
     assert_same_run("run", whole)
 
 
+@pytest.mark.slow
 def test_minutes_end_training_with_a_result(command, foe):
     assert "Held-out PSNR" in command(*foe, "--budget", 1e9, "--minutes", 0.02)
     assert summary("run")["status"] == "time limit"
@@ -88,6 +91,7 @@ def test_a_failure_keeps_the_last_step(command, foe, whole, monkeypatch):
     assert_same_run("run", whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [7, 8, 9])
 def test_a_full_disk_leaves_a_checkpoint_that_resumes(command, foe, whole, monkeypatch, writes):
     remaining = iter(range(writes))
@@ -105,6 +109,7 @@ def test_a_full_disk_leaves_a_checkpoint_that_resumes(command, foe, whole, monke
     assert_same_run("run", whole)
 
 
+@pytest.mark.slow
 def test_sigkill_loses_and_doubles_no_row(command, foe, whole):
     process, file = (
         start("maid_torch", *foe, "--checkpoint-seconds", "0.05"),
@@ -171,8 +176,10 @@ def test_other_data_or_another_model_is_refused_but_moved_data_is_not(
     assert_same_run("run", whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("version", "problem", "budget"), [(1, "foe", 170), (2, "wcrr", 600), (3, "foe", 260)]
+    ("version", "problem", "budget"),
+    [(1, "foe", 170), (2, "wcrr", 600), (3, "foe", 260), (4, "adaptive", 500)],
 )
 def test_a_stored_run_of_each_format_still_opens(command, version, problem, budget):
     """tests/data is never regenerated: every later release must open it."""
@@ -183,6 +190,7 @@ def test_a_stored_run_of_each_format_still_opens(command, version, problem, budg
     assert history("run")[-1]["loss"] < before[-1]["loss"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_job_that_twice_gets_nowhere_ends_with_an_error(command, foe, whole, monkeypatch, number):
     for code in (75, 1 if number == signal.SIGTERM else 75):  # Ctrl-C is no time limit.
@@ -194,6 +202,7 @@ def test_a_job_that_twice_gets_nowhere_ends_with_an_error(command, foe, whole, m
     assert_same_run("run", whole)
 
 
+@pytest.mark.slow
 def test_jobs_that_are_shorter_than_a_round_still_finish_it(command, foe, monkeypatch):
     flags = [*foe, "--batch-size", 2, "--budget", 100]
     command(*flags, "--out", "whole")

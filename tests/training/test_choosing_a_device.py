@@ -18,7 +18,7 @@ OLD_DRIVER = (
 @pytest.fixture
 def gpu(monkeypatch):
     """Return what makes a machine have one GPU, with the given fault."""
-    for name in ("SLURM_JOB_ID", "SLURM_JOB_GPUS", "SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS"):
+    for name in ("SLURM_JOB_ID", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES", "SLURM_STEP_GPUS"):
         monkeypatch.delenv(name, raising=False)
 
     def install(fault, capability=(7, 0)):
@@ -114,6 +114,7 @@ def test_a_repeatable_run_fills_no_tensor_and_sorts_no_rows(monkeypatch):
     assert not torch.are_deterministic_algorithms_enabled()
 
 
+@pytest.mark.slow
 def test_a_repeatable_run_does_not_import_the_compiler():
     code = (
         "import sys, torch; from maid_torch.training.devices import repeatable\n"

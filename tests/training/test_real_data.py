@@ -48,6 +48,7 @@ def tv():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.02, 0.05, 0.3])
 @pytest.mark.parametrize("name", ["camera", "moon", "brick"])
 @pytest.mark.parametrize("padding", [0, 200])
@@ -82,6 +83,7 @@ def test_the_command_says_its_level_and_leaves_a_clean_image_alone(command):
     np.testing.assert_allclose(np.load("out/flat.npy"), 0.3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 def test_twelve_bit_data_train_and_evaluate_as_eight_bit_data_do(command):
     def white(top):
@@ -148,6 +150,7 @@ def test_a_recorrupted_pair_has_independent_noises():
     assert torch.corrcoef(torch.stack([target, observed]))[0, 1].abs() < 0.01
 
 
+@pytest.mark.slow
 def test_noisy_images_alone_teach_as_much_as_clean_ones(command):
     flags = ["train", "tv", "--patches", 16, "--patch-size", 32, "--budget", 150]
     command(*flags, "--data", folder("clean"), "--sigma", 0.06, "--out", "seen")
@@ -192,6 +195,7 @@ def test_a_measured_kernel_convolves_as_scipy_does(shape):
     check_adjoint(blur, x)
 
 
+@pytest.mark.slow
 def test_a_kernel_from_a_file_serves_training_and_restoring(command):
     np.save("kernel.npy", kernel := np.tri(5) * np.eye(5)[::-1] + np.eye(5))
     np.save("a.npy", blurred := noised(0.03)(scipy.ndimage.convolve(CLEAN, kernel / kernel.sum())))
@@ -234,6 +238,7 @@ def test_with_a_mask_black_is_known_and_nan_is_missing(command, tv):
     assert "NaN pixels" in command("restore", "blur.pt", "holes.npy", "--out", "x", code=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 def test_an_mri_mask_from_a_file_may_be_one_sided(command, tv, centred):
     clean, mask = CLEAN[:40, :48], np.zeros((40, 48), bool)

@@ -137,4 +137,4 @@ def test_a_folder_that_refuses_although_it_seems_writable_is_tried_once(command,
     assert "Cannot write to out" in command(
         "restore", "photo-grey", "noisy.npy", "--out", "out", code=1
     )
-    assert [Path(path).suffix for path in attempts] == [".partial"]
+    assert [Path(path).suffix for path in attempts] == [".scratch"]

@@ -17,6 +17,7 @@ from maid_torch.commands.train import configure
 from maid_torch.training.task import load_problem
 
 
+@pytest.mark.slow
 def test_the_main_job_shows_a_bar_and_fills_its_run_folder():
     terminal, child = pty.openpty()
     arguments = [
@@ -57,6 +58,7 @@ def test_the_main_job_shows_a_bar_and_fills_its_run_folder():
     assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 1
 
 
+@pytest.mark.slow
 def test_config_yaml_repeats_the_run_in_a_new_folder(command, small):
     printed = command(
         "train", "foe", *small, *TINY_FOE, "--budget", 110, "--seed", 3, "--tensorboard"
@@ -76,6 +78,7 @@ def first_loss_and_model(*flags):
     return solution.loss, solution.eps, type(task.problem.statement.lower)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -98,6 +101,7 @@ def test_every_option_of_the_problem_has_an_effect(small, flags):
     assert first_loss_and_model(*small, *flags.split()) != first_loss_and_model(*small)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -125,6 +129,7 @@ def test_each_problem_trains_restores_and_evaluates(command, small, photos, argu
     assert restored > noisy  # For an inverse problem, that is its first guess.
 
 
+@pytest.mark.slow
 def test_a_learned_sampling_pattern_is_sparse_and_beats_a_random_one(command, small):
     flags = [*small, "--damping", 0.01, "--budget", 400]
     command("train", "sampling", *flags, "--sparsity", 0.02, "--out", "run")
@@ -137,6 +142,7 @@ def test_a_learned_sampling_pattern_is_sparse_and_beats_a_random_one(command, sm
     assert learned["psnr_restored"] > random["psnr_restored"] + 1
 
 
+@pytest.mark.slow
 def test_a_sampling_pattern_reaches_both_of_its_bounds(command, small):
     flags = [*small, "--damping", 0.01, "--budget", 700, "--sparsity", 0.001]
     command("train", "sampling", *flags, "--out", "run")
@@ -145,6 +151,7 @@ def test_a_sampling_pattern_reaches_both_of_its_bounds(command, small):
     assert pattern[0, 0] > pattern[4, 4]  # The mean matters more than the highest frequency.
 
 
+@pytest.mark.slow
 def test_logistic_regression_has_true_derivatives_and_learns(tmp_path, command):
     write_idx(tmp_path)
     problem = load_problem("logistic")

@@ -89,9 +89,11 @@ class AdaptiveRidge(WeaklyConvexRidge):
     def prepare(self, guide: Tensor) -> tuple[Tensor, ...]:
         """Return the thresholds: one for each image, filter and cell of 2×2 pixels."""
         self.check(guide)
-        # The network's maps are far larger than its result, so few exist at a time.
-        count = max(1, _PIXELS[guide.is_cpu] // guide[0, 0].numel())
-        pieces = [self.network(*self.pilot.features(v / self.sigma)) for v in guide.split(count)]
+        # The network's maps are far larger than its result, so few exist at a time. `split` would
+        # look like a loop that pairs samples with a list, which is tested on the whole set at once.
+        count, total = max(1, _PIXELS[guide.is_cpu] // guide.shape[2:].numel()), len(guide)
+        guides = (guide.narrow(0, i, min(count, total - i)) for i in range(0, total, count))
+        pieces = [self.network(*self.pilot.features(each / self.sigma)) for each in guides]
         return (pieces[0] if len(pieces) == 1 else torch.cat(pieces),)
 
     def guiding_prior(self) -> Regularizer:

@@ -7,6 +7,7 @@ this learns from each patch as if from all eight, with an eighth of the weights.
 import math
 from functools import cache
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from maid_torch.imaging.regularizers.weakly_convex import ORIENTATIONS
 from maid_torch.imaging.ridges.base import FLIPS
 from maid_torch.runtime.prepared import constant
+from maid_torch.solvers.rows import Array, send
 
 
 class OrientedConv(nn.Module):
@@ -28,29 +30,28 @@ class OrientedConv(nn.Module):
         self.dilation = dilation
 
     def forward(self, maps: Tensor) -> Tensor:
-        shape, device = self.weight.shape, self.weight.device
-        places = constant(("oriented", shape, device), lambda: _places(*shape).to(device))
+        shape, key = self.weight.shape, (self.weight.shape, self.weight.device)
+        places = constant(("oriented", key), lambda: send(_places(*shape), self.weight))
         weight = self.weight.flatten().index_select(0, places).view(-1, *shape[1:])
         padding = self.dilation * (shape[-1] // 2)
         return F.conv2d(maps, weight, self.bias.repeat(ORIENTATIONS), 1, padding, self.dilation)
 
 
-def _oriented(kernels: Tensor, orientation: int) -> Tensor:
+def _oriented(kernels: Array, orientation: int) -> Array:
     """Turn kernels as a bank of mirrored ridges orders them."""
     flip, transposed = divmod(orientation, 2)
-    return (kernels.mT if transposed else kernels).flip(FLIPS[flip])
+    return np.flip(kernels.swapaxes(2, 3) if transposed else kernels, FLIPS[flip])
 
 
 @cache
-@torch.inference_mode(False)
-def _places(*shape: int) -> Tensor:
+def _places(*shape: int) -> Array:
     """Return where each weight of the whole convolution is among the free ones."""
-    square = torch.arange(4, device="cpu").view(1, 1, 2, 2)
+    square = np.arange(4).reshape(1, 1, 2, 2)
     group = [_oriented(square, g) for g in range(ORIENTATIONS)]
-    free = torch.arange(math.prod(shape), device="cpu").view(shape)
+    free = np.arange(math.prod(shape)).reshape(shape[0], ORIENTATIONS, -1)
     parts = []
     for g in range(ORIENTATIONS):
         moved = [_oriented(each, g).tolist() for each in group]
         sources = [moved.index(each.tolist()) for each in group]
-        parts.append(_oriented(free.unflatten(1, (ORIENTATIONS, -1))[:, sources].flatten(1, 2), g))
-    return torch.cat(parts).flatten()
+        parts.append(_oriented(free[:, sources].reshape(shape), g))
+    return np.concatenate(parts).ravel()

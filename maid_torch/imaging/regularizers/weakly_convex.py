@@ -102,7 +102,7 @@ class WeaklyConvexRidge(RidgeRegularizer):
     def start_from(self, other: Regularizer) -> None:
         """Take the weights of another model of the same shape. It returns nothing."""
         self._require_shape(other, "experts", "kernel_size", "channels")
-        if other.arguments().keys() - self.arguments().keys():
+        if other.state_dict().keys() - self.state_dict().keys():
             raise ValueError(
                 f"The model to start from is an {type(other).__name__}, not a plain wcrr."
             )

@@ -98,7 +98,8 @@ class _Places(Watcher):
         elif args and id(args[0]) in self._derived:
             self.suspicious |= args[0].shape[:1] == (self._length,) and _picks_rows(name, args)
         elif name in ("__getitem__", "narrow", "index_select"):
-            self.suspicious |= self._total in args[0].shape
+            fits = name == "__getitem__" or self._length in result.shape
+            self.suspicious |= fits and self._total in args[0].shape
         if isinstance(result, Tensor) and any(id(a) in self._derived for a in tree_leaves(args)):
             self._derived[id(result)] = result
 

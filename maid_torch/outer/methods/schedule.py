@@ -164,7 +164,7 @@ def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> 
     arrived = parameters < _FEW and found.drift <= _DRIFTING
     return Plan(
         rate=plan.rate * _speed_up(found.drift, paid),
-        length=_next_length(plan.length, found.proof_share, batches),
+        length=_next_length(plan.length, found.proof_share, batches, parameters < _FEW),
         drawn=plan.drawn + plan.length,
         strikes=_STRIKES if arrived else 0 if paid else plan.strikes + 1,
         decrease=min(GUESS * found.decrease, _SECOND_GUESS * found.fall),
@@ -186,9 +186,11 @@ def _speed_up(drift: float, paid: bool) -> float:
     return 1 if paid else 1 / _FACTOR
 
 
-def _next_length(length: int, proof_share: float, batches: float) -> int:
-    """Grow at once to where the last proof would have had its share, and at least twofold."""
+def _next_length(length: int, proof_share: float, batches: float, few: bool) -> int:
+    """Grow twofold, or with many parameters to where the last proof would have had its share."""
     if proof_share <= _PROOF_SHARE:
         return length
     growth = proof_share / _PROOF_SHARE * (1 - _PROOF_SHARE) / max(1 - proof_share, 1e-6)
-    return max(length, int(min(max(_FACTOR, growth) * length, _MOST_PASSES * batches)))
+    return max(
+        length, int(min(max(_FACTOR, 0 if few else growth) * length, _MOST_PASSES * batches))
+    )
