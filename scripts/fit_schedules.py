@@ -20,13 +20,13 @@ _LEVELS = 0.02, 0.05, 0.1, 0.2
 
 @dataclass
 class Options:
-    """Fit the schedules of the packaged denoisers, and write them into the package."""
+    """Fit the schedules of photo-grey and photo-color, and write them into the package."""
 
     data: str = "kodak"
     """The folder of Kodak images. By default the download cache."""
     download: bool = False
     """Fetch the Kodak images if they are not in the cache."""
-    models: tuple[str, ...] = PACKAGED
+    models: tuple[str, ...] = PACKAGED[:2]
     patches: int = 192
     """Half of them are fitted to, and the others judge the result."""
     trials: int = 12
