@@ -1,7 +1,7 @@
 """Denoising with ridges whose thresholds a network sets for each image: the best denoiser here."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -21,8 +21,6 @@ class Config(ImageConfig):
 
     patch_size: int = 48
     budget: float = 300
-    batch_size: int | None = field(default=4, kw_only=True)
-    """The patches in a minibatch. To use none, give their total."""
     start: str | None = None
     """A wcrr or adaptive model to start from. By default photo-grey or photo-color."""
     width: int = 64

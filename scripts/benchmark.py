@@ -23,6 +23,7 @@ SECTIONS = {
     "operators": "overhead.operators",
     "loop": "overhead.own_loop",
     "rivals": "rivals.small",
+    "lower": "rivals.lower",
     "large": "rivals.large",
     "bm3d": "denoising.compare",
     "noise": "denoising.unknown_noise",
@@ -60,7 +61,8 @@ class Options:
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
-    """The sections to run. The others take minutes each: rivals, large, bm3d, noise, steps,
+    """The sections to run. The others take minutes each: rivals, lower, large, bm3d, noise,
+    steps,
     adaptive, network, photograph, measured, real, logistic, searches, optuna, cleaning, tasks,
     estimates, sweep, layer, terms, groups, penalties and tools. tools needs himalaya, pygam and
     optuna, and bm3d and optuna need the packages of those names."""

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import product
 from typing import Any
 
@@ -26,7 +26,9 @@ _GAINS = {0.1: 0.35, 0.02: 0.0, 0.05: 0.0, 0.2: 0.0}  # dB above photo-grey
 _FLAGS = "--patches", "1024", "--patch-size", "32", "--width", "22"
 _UNROLLED = 25  # steps
 _BATCHES, _RATES = (8, 32), (0.003, 0.01, 0.03)
-_PASSES = 8  # of Adam. The goal is the best PSNR that any setting has by then,
+_PASSES = (
+    8  # of Adam. The goals are the best PSNR of any setting after half of them, and after all,
+)
 _SHORT = 0.02  # less these dB.
 _SEEDS = 3
 
@@ -98,17 +100,20 @@ def total_variation(bench: Bench) -> None:
             yield optimizer.history[-1]["seconds"], score
 
     courses = {setting: list(adam(0, *setting)) for setting in product(_BATCHES, _RATES)}
-    goal = max(score for course in courses.values() for _, score in course) - _SHORT
+    for share in (0.5, 1.0):
+        seen = (c[: round(share * len(c))] for c in courses.values())
+        goal = max(score for course in seen for _, score in course) - _SHORT
+        best = min(courses, key=lambda setting: _arrival(courses[setting], goal))
+        # The setting was chosen on the seed 0, so both are timed on others.
+        turns = [
+            (_arrival(maid(seed), goal), _arrival(adam(seed, *best), goal))
+            for seed in range(1, _SEEDS + 1)
+        ]
+        ours, theirs = map(statistics.median, zip(*turns, strict=True))
+        print(f"Adam's batch and rate: {best}. The seconds of MAID and of Adam: {turns}")
+        label = f"Time to {goal:.2f} dB: {ours:.1f} s, over Adam's {theirs:.1f}"
+        report(label, ours / theirs, "×", most=1)
 
-    def arrival(course: Any) -> float:
-        return next((seconds for seconds, score in course if score >= goal), math.inf)
 
-    best = min(courses, key=lambda setting: arrival(courses[setting]))
-    runs: list[Callable[[int], Course]] = [maid, lambda seed: adam(seed, *best)]
-    # The setting was chosen on the seed 0, so both are timed on others.
-    turns = [[arrival(run(seed)) for run in runs] for seed in range(1, _SEEDS + 1)]
-    ours, theirs = map(statistics.median, zip(*turns, strict=True))
-    print(f"Adam's batch and rate: {best}. Seconds of MAID and Adam for each seed: {turns}")
-    report(
-        f"Time to {goal:.2f} dB: {ours:.1f} s, over Adam's {theirs:.1f}", ours / theirs, "×", most=1
-    )
+def _arrival(course: Iterable[tuple[float, float]], goal: float) -> float:
+    return next((seconds for seconds, score in course if score >= goal), math.inf)

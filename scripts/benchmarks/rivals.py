@@ -20,7 +20,7 @@ from maid_torch.outer.methods.adam import minibatch_indices
 from maid_torch.outer.parameters import Parameters
 from maid_torch.training import Task
 
-SMALL_GOAL = 7.60
+SMALL_GOAL, LOWER_GOAL = 7.60, 7.40
 RATES = (0.04, 0.02, 0.08)  # The likeliest comes first, since the best so far limits the others.
 MOMENTA = (0.5, 0.9)
 UNROLLED_STEPS = 20
@@ -113,7 +113,11 @@ def race(
 
 
 def compare(
-    bench: Bench, flags: tuple[str, ...], goal: float, batches: tuple[int, ...]
+    bench: Bench,
+    flags: tuple[str, ...],
+    goal: float,
+    batches: tuple[int, ...],
+    autograd: bool = True,
 ) -> tuple[float, ...]:
     """Return the times of MAID, and of the best Adam: adaptive, on autograd, and counted."""
     bench.prepare()
@@ -142,7 +146,8 @@ def compare(
     cheap = tuned("counted", *(partial(counted, gradients=count) for count in (3, 4)))
     # They take turns, so that a drift in the machine's speed affects all alike. Autograd's
     # derivatives are the same numbers, so the same setting and steps serve.
-    turns = [(maid(), adaptive(), adaptive("--no-closed-form"), cheap()) for _ in range(TURNS)]
+    plain = adaptive("--no-closed-form") if autograd else math.nan  # Once is enough for this.
+    turns = [(maid(), adaptive(), plain, cheap()) for _ in range(TURNS)]
     times = tuple(map(statistics.median, zip(*turns, strict=True)))
     names = "Adam, adaptive solves", "The same on autograd's derivatives", "Adam, counted solves"
     for name, seconds in zip((f"MAID, time to loss {goal}", *names), times, strict=True):
@@ -159,11 +164,16 @@ def small(bench: Bench) -> None:
     report("25 images: ours, over the best Adam", ours / min(tuned, cheap), "×")
 
 
+def lower(bench: Bench) -> None:
+    ours, tuned, _, cheap = compare(bench, (), LOWER_GOAL, (2, 5), autograd=False)
+    report(f"25 images, to {LOWER_GOAL}: ours, over the best Adam", ours / min(tuned, cheap), "×")
+
+
 def large(bench: Bench) -> None:
     ours, tuned, plain, cheap = compare(bench, LARGE, LARGE_GOAL, (8, 16))
     report("1,024 patches: Adam on autograd's derivatives, over ours", plain / ours, "×", least=10)
     report("1,024 patches: ours, over Adam with adaptive solves", ours / tuned, "×", most=0.9)
-    report("1,024 patches: ours, over the best Adam", ours / min(tuned, cheap), "×")
+    report("1,024 patches: ours, over the best Adam", ours / min(tuned, cheap), "×", most=1)
     code = (
         "from maid_torch.cli import main; import json, tempfile; out = tempfile.mkdtemp();"
         f"main(['train', 'foe', '--data', {bench.data!r}, '--out', out, '--budget', '1200',"

@@ -125,7 +125,7 @@ def test_camera_noise_is_found_by_its_mottling_or_its_iso(command):
     assert gain(noisy, np.asarray(Image.open("out/strong.png")) / 255, clean) > 2.5
     assert "--noise camera would remove more" in saved("mild.png", mild := mottled(clean, 0.004))
     exif = Image.Exif()
-    exif.get_ifd(0x8769)[0x8827] = 6400
+    exif[0x8769] = {0x8827: 6400}
     assert "; camera noise" in saved("iso.jpg", mild, exif=exif, quality=98)
 
 

@@ -95,9 +95,11 @@ def terms(page):
 
 
 def tutorial(page):
+    data = page.features.numpy(), page.targets.numpy()
+
     def loss(penalty):
         model, scoring = Ridge(penalty, fit_intercept=False), "neg_mean_squared_error"
-        return -cross_val_score(model, page.features, page.targets, scoring=scoring).mean()
+        return -cross_val_score(model, *data, scoring=scoring).mean()
 
     learned = page.log_penalty.exp().item()
     assert page.loss.item() == pytest.approx(loss(learned), rel=1e-4)

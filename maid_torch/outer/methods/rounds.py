@@ -41,11 +41,18 @@ def step(
     objective: Objective, settings: Settings, progress: Progress, state: RoundState
 ) -> tuple[Step | None, Progress, RoundState]:
     """Take one certified round. Return no step if rounds do not suit the problem, or are over."""
-    if state.over or (size := schedule.batch_size(objective.current, settings.batch_size)) is None:
+    if state.over:
+        return None, progress, state
+    paces = state.moments.paces
+    layers = paces.layers if paces else ()
+    if not state.plan:
+        layers = find_layers(objective.parameters, objective.current.theta)
+    deep = sum(layers) > 1
+    if (size := schedule.batch_size(objective.current, settings.batch_size, deep)) is None:
         return None, progress, state
     batches = objective.current.level.statement.samples.total / size
-    plan = state.plan or _first_plan(objective, size)
-    if not state.plan:
+    if not (plan := state.plan):
+        plan = _first_plan(objective, size, deep)
         paces = Paces.starting(objective.parameters, objective.current.theta)
         state = replace(state, moments=Moments(paces=paces))
     while plan and not plan.over:
@@ -155,7 +162,7 @@ class _Planner:
         return -self._objective.current.level.statement.samples.ranks.max(-allowed)[0]
 
 
-def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
+def _first_plan(objective: Objective, size: int, deep: bool) -> schedule.Plan | None:
     """Do first what the proof needs in any case, since it gives every sample a warm start.
 
     An unsolved start says little of the loss. So one minibatch finds the accuracy to ask for, how
@@ -178,7 +185,7 @@ def _first_plan(objective: Objective, size: int) -> schedule.Plan | None:
         objective.rescale(units)
     eps, count = _START_ACCURACY * batches.length, batches.total / size
     gradients = round(batches.lower_work() * count, 6)
-    plan = schedule.first_plan(count, gradients, batches.preconditioned)
+    plan = schedule.first_plan(count, gradients, batches.preconditioned, deep)
     del batches  # It holds two copies of x.
     began = objective.work
     objective.refine(eps)

@@ -18,6 +18,7 @@ _LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
 _FIRST_RATE = 0.03  # in each parameter's own units
 _BRISK = 128  # minibatches of a run, after which the rate falls as one over their number's root
 _FIRST_LENGTH, _FIRST_PASSES = 192, 4  # minibatches, or passes over the samples if that is less
+_DEEP = 4  # times as many for a deep model, whose minibatches are that much smaller
 _STRETCH = 4  # A first round is drawn out to more than this many times its plan only if it
 _CLIMBING = 0.15  # may have made this part of its gain in the second half.
 _PROOF_SHARE = 0.25  # Rounds grow while certifying takes more than this part of their work,
@@ -70,22 +71,27 @@ class Yield(NamedTuple):
     proof: float = 0.0  # the work itself
 
 
-def batch_size(start: Point, wanted: int | None) -> int | None:
-    """Return the samples in a minibatch, or ``None`` if there are to be no rounds."""
+def batch_size(start: Point, wanted: int | None, deep: bool = False) -> int | None:
+    """Return the samples in a minibatch, or ``None`` if there are to be no rounds.
+
+    A ``deep`` model, of several layers, learns more from many small minibatches than from few.
+    """
     sizes, few = start.level.batch_sizes(start.solution, wanted), len(start.theta) < _FEW
     if wanted is None:
         most = start.level.statement.samples.total / _LEAST_BATCHES[few]
         sizes = [size for size in (sizes[:1] if few else sizes) if size <= most]
-    return next(iter(sizes), None)
+    return next(reversed(sizes) if deep else iter(sizes), None)
 
 
-def first_plan(batches: float, gradients: float = 0.0, preconditioned: bool = True) -> Plan:
+def first_plan(
+    batches: float, gradients: float = 0.0, preconditioned: bool = True, deep: bool = False
+) -> Plan:
     """Plan the first round, for samples that fill so many ``batches``.
 
     The solves start warm, so their count grows only slowly with the ``gradients`` of a cold one.
     An energy stiffens as it learns, which slows the solves unless they are ``preconditioned``.
     """
-    length = min(_FIRST_LENGTH, _FIRST_PASSES * batches)
+    length = min(_DEEP * _FIRST_LENGTH if deep else _FIRST_LENGTH, _FIRST_PASSES * batches)
     counted = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + (0 if preconditioned else _SPARE))
     return Plan(_FIRST_RATE, math.ceil(length), gradients=counted, proof=gradients + 2 * counted)
 
