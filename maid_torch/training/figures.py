@@ -170,7 +170,7 @@ def draw_thresholds(rows: Sequence[tuple[Tensor, Tensor]], path: Path) -> None:
                 alpha=0.8,
                 extent=(0, width, height, 0),
             )
-    label = "threshold: a low one keeps detail, and a high one smooths"
+    label = "threshold: low keeps, high smooths"
     figure.colorbar(shown, ax=grid, label=label, shrink=len(rows) ** -0.5, format="%g")
     save(figure, path)
 

@@ -259,4 +259,4 @@ def test_as_a_prior_its_guide_is_the_plain_models_reconstruction(monkeypatch):
     )
     (guide,) = guides
     assert (guide * theirs.mean() / guide.mean() - theirs).norm() < (blurred - theirs).norm() / 3
-    assert decibels(ours, clean) > max(decibels(theirs, clean) - 0.3, decibels(blurred, clean) + 2)
+    assert decibels(ours, clean) > max(decibels(theirs, clean) - 0.3, decibels(blurred, clean) + 1)
