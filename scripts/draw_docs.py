@@ -96,10 +96,11 @@ def denoising() -> None:
         "noisy": noisy,
         "BM3D": block_matching(noisy, 0.1),
         "photo-grey": restore("photo-grey", noisy, sigma=0.1),
-        "photo-grey-adaptive": restore("photo-grey-adaptive", noisy, sigma=0.1),
     }
     figure = Figure(figsize=(10.4, 2.9), layout="constrained")
-    show_scored(figure.subplots(1, 4), images, clean)
+    first, *others = figure.subplots(1, 4)
+    show(first, clean, "clean")
+    show_scored(others, images, clean)
     save(figure, ROOT / "docs/images/denoising.png")
 
 
