@@ -112,6 +112,7 @@ def test_at_its_start_it_is_the_model_that_it_starts_from(sigma):
         torch.testing.assert_close(ours, theirs, atol=sigma / 100, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn", [torch.fliplr, torch.flipud, torch.t, torch.rot90])
 def test_a_turned_image_has_the_same_energy(turn):
     model, (x, y) = wild(spread=0.3), torch.rand(2, 10, 14).double()

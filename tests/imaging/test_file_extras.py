@@ -39,6 +39,7 @@ def test_no_data_stays_and_does_not_disturb_the_rest(command, dtype, text):
     assert (result - CLEAN)[~HOLES].std() < 3
 
 
+@pytest.mark.slow
 def test_python_leaves_nan_too():
     image = torch.tensor(np.where(HOLES, np.nan, NOISY))[None]
     assert torch.equal(

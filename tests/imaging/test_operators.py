@@ -41,6 +41,7 @@ def test_the_adjoint_is_the_adjoint(device, make, height, width, channels):
     torch.testing.assert_close((operator(x) * y).sum(), (x * operator.adjoint(y)).sum())
 
 
+@pytest.mark.slow
 @every_operator
 def test_the_energys_closed_forms_and_its_mu_are_true(make):
     model = imaging.Reconstruction(imaging.FieldOfExperts(2, 3), make(), damping=0.01).double()

@@ -154,6 +154,7 @@ def test_the_centre_is_found_also_where_the_object_leaves_the_view(span, cut):
     assert beam.centre == pytest.approx(35 - cut, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_stack_with_air_in_its_middle_from_a_tiff(command):
     views = sinogram(EVEN).astype("f4")
     tifffile.imwrite("a.tif", np.stack([views, 0 * views, views]), photometric="minisblack")

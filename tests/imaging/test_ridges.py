@@ -160,6 +160,7 @@ def test_the_compiled_code_is_used_if_and_only_if_it_builds(monkeypatch, compile
     torch.testing.assert_close(model.gradient(x), Energy.gradient(model, x))
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_a_flag_or_a_folder_that_fails_is_passed_over(monkeypatch, tmp_path):
     compiler = tmp_path / "picky"

@@ -248,6 +248,7 @@ def test_a_constant_may_be_a_parameter_or_have_a_graph_to_something_that_stays()
     assert theta.item() == pytest.approx(0.5, abs=1e-3)
 
 
+@pytest.mark.slow
 @given(
     low=st.floats(0.01, 0.9),
     sign=st.sampled_from([1, -1]),

@@ -75,6 +75,7 @@ def test_inference_mode_gives_the_right_solution(built, solved, dtype):
     assert_holds(solution, case.exact(5.0))
 
 
+@pytest.mark.slow
 def test_training_works_in_and_after_inference_mode():
     case = Signals()
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta])
@@ -126,6 +127,7 @@ CUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CUTS)
 @pytest.mark.parametrize("use_float64", [True, False])
 def test_a_graph_that_is_cut_in_lower_is_named(name, use_float64):

@@ -88,6 +88,7 @@ def test_layers_of_any_scale_learn_at_the_pace_of_a_tuned_adam(tuned, scales, la
     assert first - loss > 0.9 * (first - best)
 
 
+@pytest.mark.slow
 def test_a_map_of_logarithms_that_starts_at_zero_learns_too():
     spreads = torch.linspace(-2, 0, 144).double().view(12, 12).exp()
     clean = spreads * torch.randn(512, 12, 12).double()

@@ -61,6 +61,7 @@ def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
     torch.testing.assert_close(run(4), run(None), atol=0.05, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_round_that_goes_astray_is_given_up_without_its_proof(monkeypatch):
     case, proofs, verdict = Smoothing(samples=64), [], proof.verdict
     case.theta.data -= 2
@@ -169,6 +170,7 @@ def test_a_round_is_fitted_to_the_budget_and_no_work_is_thrown_away(budget):
     assert exact() < before
 
 
+@pytest.mark.slow
 def test_a_round_is_fitted_to_the_clock(monkeypatch):
     """The clock here counts a second for each unit of work."""
     case = Smoothing(samples=32)
@@ -255,6 +257,7 @@ def test_a_first_round_solves_each_end_once_and_only_roughly():
     assert asked[0] >= record["eps"]  # So the end of that round is not solved again as a start.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("samples", "side", "parameters", "expected"),
     [

@@ -48,6 +48,7 @@ def test_the_package_shows_its_names_its_version_and_the_loop(command):
     assert "while not optimizer.done" in pydoc.render_doc(MAIDOptimizer)
 
 
+@pytest.mark.slow
 def test_the_example_problem_file_trains_and_compares(command):
     Path("my_problem.py").write_text(examples(ROOT / "docs/own-problem.md")[-1])
     command("train", "my_problem.py", "--budget", 100, "--noise", 0.2)

@@ -80,6 +80,7 @@ def test_minutes_end_training_with_a_result(command, foe):
     assert summary("run")["status"] == "time limit"
 
 
+@pytest.mark.slow
 def test_a_failure_keeps_the_last_step(command, foe, whole, monkeypatch):
     def fail():
         raise FloatingPointError("broken")
