@@ -73,10 +73,10 @@ def power_spectra(kernels: Tensor, height: int, width: int) -> Callable[[Tensor]
     """
     side = 2 * kernels.shape[-1] - 1
     spectra = torch.fft.rfft2(kernels, (side, side))
-    correlations = power = torch.fft.irfft2(spectra * spectra.conj(), (side, side))
+    correlations = torch.fft.irfft2(spectra * spectra.conj(), (side, side))
+    key = "lags", side, correlations.dtype, correlations.device
     down, across = (
-        constant(("lags", size, side, power.dtype, power.device), partial(_lags, size, side, power))
-        for size in (height, width)
+        constant((key, size), partial(_lags, size, side, correlations)) for size in (height, width)
     )
 
     def spectrum(weights: Tensor) -> Tensor:

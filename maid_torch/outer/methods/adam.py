@@ -136,9 +136,8 @@ class Adam:
         indices = next(self._stream)
         z, loss, lag = self._batches.estimate(indices, self._parameters, self._effort(trajectory))
         self._before.append(self._first_losses[indices.numpy()].mean())
-        trajectory = replace(
-            trajectory, unread=(*trajectory.unread, loss.clone())
-        )  # A view would keep all of z.
+        # A view of the loss would keep all of z.
+        trajectory = replace(trajectory, unread=(*trajectory.unread, loss.clone()))
         moments, move = self._moved(trajectory, z)
         # θ waits for solves that lag. It could run away before the next look gives them more.
         rate = annealed(self._plan.rate, moments.steps) * LAG**2

@@ -52,7 +52,7 @@ def step(
         return None, progress, state
     batches = objective.current.level.statement.samples.total / size
     if not (plan := state.plan):
-        plan = _first_plan(objective, size, deep)
+        plan = _first_plan(objective, size, layers, deep)
         paces = Paces.starting(objective.parameters, objective.current.theta)
         state = replace(state, moments=Moments(paces=paces))
     while plan and not plan.over:
@@ -162,7 +162,9 @@ class _Planner:
         return -self._objective.current.level.statement.samples.ranks.max(-allowed)[0]
 
 
-def _first_plan(objective: Objective, size: int, deep: bool) -> schedule.Plan | None:
+def _first_plan(
+    objective: Objective, size: int, layers: tuple[bool, ...], deep: bool
+) -> schedule.Plan | None:
     """Do first what the proof needs in any case, since it gives every sample a warm start.
 
     An unsolved start says little of the loss. So one minibatch finds the accuracy to ask for, how
@@ -178,9 +180,8 @@ def _first_plan(objective: Objective, size: int, deep: bool) -> schedule.Plan | 
         return None  # A round would fail in the same way.
     objective.noted(z, batches.delta)
     if objective.calibration.units is None:
-        parameters, theta = objective.parameters, objective.current.theta
-        units = first_units(theta, z, loss.item())
-        for part in compress(parameters.parts(units), find_layers(parameters, theta)):
+        units = first_units(objective.current.theta, z, loss.item())
+        for part in compress(objective.parameters.parts(units), layers):
             part.fill_(part.median())  # A layer moves as a whole, so its weights share a unit.
         objective.rescale(units)
     eps, count = _START_ACCURACY * batches.length, batches.total / size
