@@ -7,8 +7,8 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from importlib.metadata import version
 
+from maid_torch import __version__
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED
 from maid_torch.runtime.memory import is_out_of_memory
 from maid_torch.runtime.ranks import reported_elsewhere
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
     if command in ("-h", "--help", "--version"):
-        print(version("maid-torch") if command == "--version" else _USAGE)
+        print(__version__ if command == "--version" else _USAGE)
         return 0
     if command not in ("train", "restore", "reconstruct", "evaluate", "check"):
         print(_USAGE, file=sys.stderr)

@@ -13,6 +13,7 @@ from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.model_file import Model, as_regularizer
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.lower.energy import overrides, prepared_for
+from maid_torch.runtime.precision import full_precision
 
 __all__ = ["Denoiser", "Prior"]
 
@@ -45,12 +46,14 @@ class Prior(deepinv.optim.Prior):
         self.explicit_prior = True
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        return self.regularizer.forward(*self._arguments(x)).view(len(x), -1).sum(1)
+        with full_precision(x.device):
+            return self.regularizer.forward(*self._arguments(x)).view(len(x), -1).sum(1)
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        if x.requires_grad and torch.is_grad_enabled():  # An unrolled solver differentiates this.
-            return super().grad(x)
-        return self.regularizer.gradient(*self._arguments(x)).view_as(x)
+        with full_precision(x.device):  # TF32, which is cuDNN's default, puts it 3% off.
+            if x.requires_grad and torch.is_grad_enabled():  # as in an unrolled solver
+                return super().grad(x)
+            return self.regularizer.gradient(*self._arguments(x)).view_as(x)
 
     def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:
         """Return the minimiser of ``½‖z − x‖² + gamma · R(z)``, with no graph."""

@@ -8,20 +8,18 @@ and the :class:`LowerLevel` that can say more about it.
 from maid_torch.lower.evaluation.chunk import CurvatureError
 from maid_torch.lower.gradient.adjoint import Hypergradient
 from maid_torch.lower.gradient.error_bound import BoundEstimates
-from maid_torch.lower.gradient.minibatches import Effort, Minibatches
 from maid_torch.lower.level import LowerLevel, LowerSolution, unwrap
 from maid_torch.lower.solution import ANY_ACCURACY, Solution
-from maid_torch.lower.start import WarmStart
+from maid_torch.lower.start import PausedMinibatches, WarmStart
 
 __all__ = [
     "ANY_ACCURACY",
     "BoundEstimates",
     "CurvatureError",
-    "Effort",
     "Hypergradient",
     "LowerLevel",
     "LowerSolution",
-    "Minibatches",
+    "PausedMinibatches",
     "Solution",
     "WarmStart",
     "unwrap",

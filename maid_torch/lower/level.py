@@ -9,7 +9,7 @@ from torch import Tensor
 from maid_torch.lower.bounds import certificate, diagnosis
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.findings import Findings
-from maid_torch.lower.gradient import adjoint, direct, error_bound, implicit, minibatches
+from maid_torch.lower.gradient import adjoint, direct, error_bound, implicit
 from maid_torch.lower.probing.consistency import (
     check_current,
     check_independent,
@@ -24,7 +24,7 @@ from maid_torch.lower.probing.derivative_checks import (
 )
 from maid_torch.lower.probing.probe import probe
 from maid_torch.lower.solution import Solution
-from maid_torch.lower.start import WarmStart
+from maid_torch.lower.start import PausedMinibatches, WarmStart
 from maid_torch.lower.statement import Statement
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.runtime.prepared import steady
@@ -107,18 +107,20 @@ class LowerLevel:
             x = x.lerp(other.best.to(x.dtype), fraction)
         self.start = replace(self.start, x=x, better=None)
 
-    def start_after(self, batches: minibatches.Minibatches) -> None:
-        """Start from the latest solutions of these minibatches."""
-        self.start = batches.handed_on(self.start)
+    def start_after(self, minibatches: PausedMinibatches, chunk_size: int) -> None:
+        """Start from the latest solutions of a round's minibatches. No other may follow."""
+        x, adjoint = minibatches.x, minibatches.adjoint
+        start = replace(self.start, x=x, adjoint=adjoint, better=None, minibatches=None)
+        self.start = start.chunked(chunk_size)
 
     def start_again(self, start: WarmStart) -> None:
         """Go back to an earlier start."""
         self.start = start.chunked(self.start.chunk_size)
 
-    def paused(self, solution: Solution, batches: minibatches.Minibatches) -> WarmStart:
+    def paused(self, solution: Solution, minibatches: PausedMinibatches) -> WarmStart:
         """Return the start from which a round that began at ``solution`` can go on."""
-        better, paused = solution.after.better, batches.paused()
-        return replace(self.start, x=solution.x, better=better, minibatches=paused)
+        better = solution.after.better
+        return replace(self.start, x=solution.x, better=better, minibatches=minibatches)
 
     # Hypergradients.
 
@@ -169,15 +171,6 @@ class LowerLevel:
             with evaluator.phase("adjoint"):
                 check_hessian(evaluator, x)
         self.sound = True
-
-    def batch_sizes(self, solution: Solution, wanted: int | None) -> list[int]:
-        """Return the sizes that a minibatch can have: the ``wanted`` one, or the best first."""
-        return minibatches.batch_sizes(self.evaluator(), self.start, solution, wanted)
-
-    def minibatches(self, solution: Solution, resume: bool = False) -> minibatches.Minibatches:
-        """Return a solver for minibatches, from ``solution`` or from a round that was paused."""
-        paused = self.start.minibatches if resume else None
-        return minibatches.Minibatches(self.evaluator(), solution, self.start.adjoint, paused)
 
     # What may be wrong with a solution.
 

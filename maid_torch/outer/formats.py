@@ -9,14 +9,14 @@ from torch import Tensor
 
 from maid_torch.lower import BoundEstimates
 from maid_torch.outer.methods import quasi_newton, rounds
-from maid_torch.outer.methods.adam import AVERAGING, MOMENTUM, Moments, Trajectory
 from maid_torch.outer.methods.directions import Memory
-from maid_torch.outer.methods.pacing import Paces
 from maid_torch.outer.methods.scaling import GradientHistory
-from maid_torch.outer.methods.schedule import Plan
 from maid_torch.outer.objective import Calibration, Pause
 from maid_torch.outer.progress import Accuracy, Progress
 from maid_torch.outer.state import State
+from maid_torch.stochastic.learning_rates import LearningRates
+from maid_torch.stochastic.schedule import Plan
+from maid_torch.stochastic.update import BETA_1, BETA_2, Moments, Trajectory
 
 VERSION = 4
 
@@ -24,6 +24,7 @@ VERSION = 4
 _SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
 _SINCE_2 |= {"steps": 0, "surveyed": 0, "crawl": 0, "rounds_over": False, "wary": False}
 _SINCE_3: dict[str, Any] = {"way": None, "pause": None, "looked": False}
+_RATES = "layers", "follows", "small", "limits", "factors"  # the fields of LearningRates
 
 
 def saved(state: State) -> dict[str, Any]:
@@ -60,8 +61,7 @@ def saved(state: State) -> dict[str, Any]:
         "looked": state.full_batch.looked,
         "adam": plan and asdict(plan) | _saved_moments(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
-        "way": trajectory
-        and _on_cpu(vars(trajectory) | {"moments": _saved_moments(trajectory.moments)}),
+        "way": trajectory and _saved_trajectory(trajectory),
         "pause": state.pause and vars(state.pause),
     }
 
@@ -72,7 +72,7 @@ def loaded(stored: Mapping[str, Any]) -> State:
     minibatch = rounds.RoundState(over=s["rounds_over"])
     if adam := s["adam"]:
         plan = Plan(**{key: adam[key] for key in Plan.__annotations__ if key in adam})
-        trajectory = s["way"] and _trajectory(s["way"], plan)
+        trajectory = s["way"] and _trajectory(s["way"], plan, s["pause"]["numbers"]["loss"])
         minibatch = rounds.RoundState(plan, _moments(adam), trajectory=trajectory)
     accuracy = Accuracy(s["eps"] or 0.0, s["delta"] or 0.0)
     gradients = GradientHistory(s["peaks"], s["straight"], s["steps"], s["surveyed"])
@@ -89,30 +89,53 @@ def loaded(stored: Mapping[str, Any]) -> State:
 
 
 def _saved_moments(moments: Moments) -> dict[str, Any]:
-    return vars(moments) | {"paces": moments.paces and vars(moments.paces)}
+    rates = moments.rates and dict(zip(_RATES, vars(moments.rates).values(), strict=True))
+    stored = {"mean": moments.mean, "square": moments.square, "steps": moments.steps}
+    return dict(_on_cpu(stored | {"paces": rates}))
 
 
 def _moments(stored: Mapping[str, Any]) -> Moments:
     mean, square, steps = stored["mean"], stored["square"], stored["steps"]
     if "paces" in stored:
-        return Moments(mean, square, steps, stored["paces"] and Paces(**stored["paces"]))
+        rates = stored["paces"] and LearningRates(*(stored["paces"][key] for key in _RATES))
+        return Moments(mean, square, steps, rates)
     if mean is None:
         return Moments()
     # Before version 4 the means started from zero.
-    return Moments(mean / (1 - MOMENTUM**steps), square / (1 - AVERAGING**steps), steps)
+    return Moments(mean / (1 - BETA_1**steps), square / (1 - BETA_2**steps), steps)
 
 
-def _trajectory(stored: dict[str, Any], plan: Plan) -> Trajectory:
-    stored = stored | {"moments": _moments(stored["moments"])}
-    if "sums" in stored:
-        return Trajectory(**stored)
-    # A round of a fixed length held its means, each already divided by the count it would reach.
-    done, whole = stored["done"], plan.length - plan.length // 2
-    kept = max(0, done - plan.length // 2)
-    sums = torch.stack([whole * stored["average"], stored["z_sum"], stored["travelled"]])
-    parts = stored["theta"], stored["moments"], stored["halfway"], sums
+def _saved_trajectory(trajectory: Trajectory) -> dict[str, Any]:
+    stored, lag = dict(vars(trajectory)), trajectory.lag
+    stored["kept"], stored["unread"] = stored.pop("averaged"), ()
+    stored["lag"] = None if lag is None else torch.tensor(lag, dtype=torch.float64, device="cpu")
+    return dict(_on_cpu(stored | {"moments": _saved_moments(trajectory.moments)}))
+
+
+def _trajectory(stored: dict[str, Any], plan: Plan, first_loss: float) -> Trajectory:
+    done = stored["done"]
+    if "sums" not in stored:
+        # A round of a fixed length held its means, each divided by the count it would reach.
+        whole, kept = plan.length - plan.length // 2, max(0, done - plan.length // 2)
+        stored = stored | {
+            "sums": torch.stack([whole * stored["average"], stored["z_sum"], stored["travelled"]]),
+            "length": plan.length,
+            "kept": kept,
+            "losses": (stored["loss"] * whole / (kept or 1),) * kept,
+        }
+    losses = *stored["losses"], *map(float, stored.get("unread", ()))
     return Trajectory(
-        *parts, done, plan.length, kept, (stored["loss"] * whole / (kept or 1),) * kept
+        stored["theta"],
+        _moments(stored["moments"]),
+        stored["halfway"],
+        stored["sums"],
+        done,
+        stored["length"],
+        stored["kept"],
+        (first_loss,) * (done - len(losses)) + losses,  # Those that were not kept gained nothing.
+        None if stored.get("lag") is None else float(stored["lag"]),
+        stored.get("gradients", 0),
+        stored.get("work", 0.0),
     )
 
 

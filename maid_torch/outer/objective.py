@@ -16,7 +16,7 @@ from maid_torch.lower import (
     Hypergradient,
     LowerLevel,
     LowerSolution,
-    Minibatches,
+    PausedMinibatches,
     Solution,
     WarmStart,
     unwrap,
@@ -141,10 +141,6 @@ class Objective:
         return self._meter.spent
 
     @property
-    def work_left(self) -> float:
-        return self._meter.budget - self._meter.spent
-
-    @property
     def begun(self) -> bool:
         return self._first is not None
 
@@ -172,7 +168,7 @@ class Objective:
             solution = replace(solution, **pause.numbers)  # type: ignore[arg-type]
             self.current = replace(self.current, solution=solution, exhausted=pause.exhausted)
 
-    def mark(self, state: Any, batches: Minibatches) -> None:
+    def mark(self, state: Any, batches: PausedMinibatches) -> None:
         """Let a step that is stopped go on from here, with the method in this ``state``."""
         here = self.current
         numbers = {key: getattr(here.solution, key) for key in _NUMBERS}
@@ -285,10 +281,9 @@ class Objective:
 
     # At both ends of a round. These go past the closure, until an interval is to be confirmed.
 
-    def proposed(self, theta: Tensor, half_width: float, batches: Minibatches) -> Point:
-        """Solve roughly at the end of a round, from where its minibatches got to."""
+    def proposed(self, theta: Tensor, half_width: float) -> Point:
+        """Solve roughly at the end of a round, from the level's warm start."""
         here = self.current
-        here.level.start_after(batches)
         return self._tolerantly(theta, lambda: self._roughly(theta, here, half_width))
 
     def narrowed(self, point: Point, half_width: float) -> Point:

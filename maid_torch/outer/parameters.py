@@ -150,11 +150,12 @@ class DeviceParameters(Parameters):
 
     def __init__(self, host: Parameters, device: torch.device) -> None:
         vars(self).update(vars(host))
-        self.units, self.low, self.high = (v.to(device) for v in (host.units, host.low, host.high))
-        self._host, self._unknown = host, host._written * math.nan
+        device = torch.device("cpu") if device.type == "mps" else device  # It lacks float64.
+        vectors = host.units, host.low, host.high
+        self.units, self.low, self.high = (v.to(device, non_blocking=True) for v in vectors)
+        host._written = host._written * math.nan  # A graph will write without a word to anyone.
 
     def write(self, theta: Tensor) -> None:
-        self._host._written = self._unknown
         prepared.forget()
         parts = self.parts(theta * self.units)
         shaped = [part.view(t.shape) for t, part in zip(self.tensors, parts, strict=True)]

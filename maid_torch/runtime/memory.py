@@ -12,6 +12,7 @@ _USABLE = 0.5  # of a device's free memory, for data that could stay on the host
 _CPU_CHUNK = 2**18
 _ACCELERATOR_CHUNK = 2**22
 _BYTES_AN_ENTRY = 4096  # what a bank of filters may need at its peak, in float64
+_STAGED = 1 / 16  # of what a chunk may need
 
 
 def free_memory(device: torch.device) -> float | None:
@@ -30,6 +31,11 @@ def chunk_entries(device: torch.device) -> int:
         return _ACCELERATOR_CHUNK
     # A power of two, so that a little more or less free memory seldom changes a run.
     return 1 << max(0, int(free / _BYTES_AN_ENTRY).bit_length() - 1)
+
+
+def staging_bytes(device: torch.device) -> int:
+    """Return how much of a device's memory may hold the samples of minibatches that are to come."""
+    return int(_STAGED * _BYTES_AN_ENTRY * chunk_entries(device))
 
 
 def fits_device(size: float, device: torch.device) -> bool:

@@ -7,9 +7,10 @@ a problem reports each pass over its samples to every meter that is running.
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import accumulate
 
 _running: ContextVar[tuple["Meter", ...]] = ContextVar("meters", default=())
 
@@ -59,6 +60,29 @@ def permit(pending: float) -> None:
             raise BudgetSpent
         if meter.watch:
             meter.watch(meter.spent + pending)
+
+
+def affordable(prices: Sequence[float]) -> int:
+    """Return how many evaluations at these prices the running meters' budgets allow, in turn."""
+    count = len(prices)
+    for meter in _running.get():
+        _, *totals = accumulate(prices, initial=meter.spent)  # as `record` would add them
+        count = min(count, sum(total <= meter.budget for total in totals))
+    return count
+
+
+def left() -> float:
+    return min((meter.budget - meter.spent for meter in _running.get()), default=math.inf)
+
+
+@contextmanager
+def unmetered() -> Iterator[None]:
+    """Let no meter stop this block. It is for work whose price the caller knows, and charges."""
+    token = _running.set(())
+    try:
+        yield
+    finally:
+        _running.reset(token)
 
 
 def record(phase: str, work: float, seconds: float) -> None:

@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
+from maid_torch.outer.methods.pacing import WARM_UP, Paces
+from maid_torch.outer.methods.schedule import Plan
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.tools import Bench, report, samples, seconds_of, train
 from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.evaluation.nonsmooth import lower_chunk
-from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
-from maid_torch.outer.methods.pacing import WARM_UP, Paces
-from maid_torch.outer.methods.schedule import Plan
 from maid_torch.outer.objective import Calibration, Objective
 from maid_torch.outer.parameters import Parameters
 from maid_torch.runtime.prepared import keeping_constants

@@ -11,12 +11,12 @@ from functools import partial
 from itertools import product
 
 import torch
+from maid_torch.outer.methods.adam import minibatch_indices
 from torch import Tensor
 
 from benchmarks.tools import LARGE, LARGE_GOAL, Bench, minibatches, report, samples, time_to
 from maid_torch.imaging.cosine import power_spectra
 from maid_torch.lower import Effort, unwrap
-from maid_torch.outer.methods.adam import minibatch_indices
 from maid_torch.outer.parameters import Parameters
 from maid_torch.training import Task
 

@@ -1,10 +1,11 @@
 import gzip
 import hashlib
 import http.server
+import os
 import shutil
+import socket
 import threading
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from idx import write_idx
 from PIL import Image
 
 from maid_torch.imaging import Reconstruction, TotalVariation, datasets, load_mnist, read_image
-from maid_torch.imaging.files import sources
+from maid_torch.imaging.files import download, mnist, sources
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.runtime.ranks import Ranks, sharing
 from maid_torch.training import ImageConfig, image_task, load_images
@@ -123,24 +124,32 @@ def test_idx_files_load_gzipped_or_not(tmp_path, pack, suffix):
         load_mnist(str(tmp_path))
 
 
-def test_an_interrupted_mnist_download_recovers(tmp_path, monkeypatch):
-    def fetch(root, download):
-        (folder := Path(root, "MNIST", "raw")).mkdir(parents=True)
-        write_idx(folder)
-        if not calls.pop():
-            raise RuntimeError("Error downloading")
-
-    calls = [True, False]
-    monkeypatch.setattr("torchvision.datasets.MNIST", fetch)
+def test_an_interrupted_mnist_download_recovers(mirror, tmp_path, monkeypatch):
+    write_idx(mirror, gzip.compress, ".gz")
+    files = {name: mirror / f"{name}.gz" for name in mnist.MNIST_MD5}
+    digests = {name: hashlib.md5(file.read_bytes()).hexdigest() for name, file in files.items()}
+    monkeypatch.setattr(mnist, "MNIST_MD5", digests)
+    monkeypatch.setattr(mnist, "MNIST_URL", os.environ["MAID_TORCH_KODAK_URL"])
     (raw := tmp_path / "cache/MNIST/raw").mkdir(parents=True)
     write_idx(raw)
     (raw / "t10k-images-idx3-ubyte").write_bytes(b"cut")
     (raw / "t10k-labels-idx1-ubyte").unlink()
+    hidden = (last := files["t10k-labels-idx1-ubyte"]).rename(mirror / "hidden")
     with pytest.raises(OSError, match="Cannot download"):
         load_mnist(download=True)
-    for _ in range(2):
-        assert len(load_mnist(download=True)[2][1]) == 30
-    assert not calls
+    hidden.rename(last)
+    assert len(load_mnist(download=True)[2][1]) == 30
+    shutil.rmtree(mirror)
+    assert len(load_mnist(download=True)[2][1]) == 30
+
+
+def test_a_download_from_a_server_that_never_answers_ends(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(download, "TIMEOUT", 0.05)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setattr(mnist, "MNIST_URL", f"http://127.0.0.1:{silent.getsockname()[1]}")
+        with pytest.raises(OSError, match=r"Cannot download .*timed out.*four idx files"):
+            load_mnist(download=True)
 
 
 def test_each_ranks_share_is_that_part_of_the_whole_and_of_its_own_files(photos, monkeypatch):

@@ -11,12 +11,12 @@ from hard import descend
 from hypothesis import given
 from hypothesis import strategies as st
 from known import Smoothing, comparable, finish
+from maid_torch.outer.methods.schedule import Plan
 
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.lower.gradient import minibatches
 from maid_torch.lower.solving import preconditioning
 from maid_torch.outer.methods import adam, proof, schedule
-from maid_torch.outer.methods.schedule import Plan
 from maid_torch.runtime.work import Meter
 
 

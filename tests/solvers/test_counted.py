@@ -7,11 +7,11 @@ import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from maid_torch.solvers.counted import counted_descent, counted_solve
 
 from maid_torch import BilevelProblem, Energy, MAIDOptimizer
 from maid_torch.lower import Minibatches
 from maid_torch.outer.methods import schedule
-from maid_torch.solvers.counted import counted_descent, counted_solve
 
 
 def identity(v):

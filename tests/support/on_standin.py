@@ -9,6 +9,7 @@ import pytest
 import torch
 from idx import write_idx
 from known import Smoothing, finish
+from maid_torch.outer.methods.adam import Adam
 from PIL import Image
 from runs import TINY_FOE, history, summary
 from standin import DEVICE, accelerator
@@ -18,7 +19,6 @@ from maid_torch.commands import check, evaluate, reconstruct
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
 from maid_torch.imaging.apply import minimise, solve, weight
-from maid_torch.outer.methods.adam import Adam
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop, scheduling
 from maid_torch.training.stopping import Stop, Stopper
 

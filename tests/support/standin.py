@@ -1,7 +1,7 @@
 """A stand-in accelerator: real values on the CPU, behind a device of its own.
 
 It refuses mixed devices as CUDA does, and what CUDA would have to compile. It counts launches and
-waits. Registering it changes all of PyTorch, so only a process of its own imports this.
+waits, and records and replays graphs. Registering it changes all of PyTorch, so only a process of its own imports this.
 """
 
 import traceback
@@ -10,15 +10,25 @@ from contextlib import contextmanager
 from typing import ClassVar
 
 import torch
+from standin_graphs import Module, unwritten
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
-backend_registration._setup_privateuseone_for_python_backend("standin")
+backend_registration._setup_privateuseone_for_python_backend(
+    "standin", type("Module", (Module, backend_registration._DummyBackendModule), {})()
+)
 DEVICE = torch.device("standin", 0)
 aten = torch.ops.aten
 
-_WAITS = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.is_nonzero, aten.allclose}
+_WAITS = set(
+    ["_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select", "bincount", "_unique", "_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_lstsq", "linalg_pinv"]
+)
+_RESOLVED = {
+    aten._conj.default: aten._conj_physical.default,
+    aten._neg_view.default: aten.neg.default,
+}
+_COPIES = {aten._to_copy, aten.copy_, aten._foreach_copy_}
 _INDEXING = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
 
 
@@ -61,10 +71,27 @@ def _on_host(value):
     return _mapped(lambda v: v.values_on_host, Remote, value)
 
 
+def _waits(func, args, kwargs, tensors, lands):
+    """Whether CUDA's host would wait for the device."""
+    name = func.overloadpacket
+    if name in _COPIES and any(isinstance(v, Remote) != lands for v in tensors):
+        later = kwargs.get("non_blocking") or (name is not aten._to_copy and args[2:] == (True,))
+        return not (later and (lands or name is aten._to_copy))
+    if name in _INDEXING:  # Indices must be sent, and those of a mask must be counted.
+        indices = [v for v in args[1] if v is not None]
+        fills = name is not aten.index and len(indices) == 1 and not isinstance(args[2], Remote)
+        return any(
+            not isinstance(v, Remote) or (v.dtype == torch.bool and not fills) for v in indices
+        )
+    counted = func is aten.repeat_interleave.Tensor and kwargs.get("output_size") is None
+    return counted or name.__name__ in _WAITS
+
+
 class Accelerator(TorchDispatchMode):
     """Runs the operators. With a ``capacity``, a larger result is out of memory."""
 
     compiled: ClassVar = []  # where CUDA would have needed a C compiler, for a Triton kernel
+    arriving: ClassVar = []  # copies to the host, which are there only after the next wait
 
     def __init__(self, capacity=None):
         super().__init__()
@@ -83,24 +110,40 @@ class Accelerator(TorchDispatchMode):
         lands = remote if target is None else torch.device(target).type == DEVICE.type
         if not (remote or lands):
             return func(*args, **kwargs)
-        if name is aten.copy_:
-            lands = isinstance(args[0], Remote)
+        if name in (aten.copy_, aten._foreach_copy_):
+            lands = isinstance(tensors[0], Remote)
         elif remote:
             operands = (
                 [args[0], *args[2:]] if name in _INDEXING else tensors
             )  # Indices may be here.
             strays = [v for v in operands if type(v) is torch.Tensor and v.ndim]
-            first = args[0][0] if name is aten._foreach_copy_ else args[0]
-            written = func._schema.is_mutable and not isinstance(kwargs.get("out", first), Remote)
+            first = kwargs.get("out", tensors[0])
+            written = func._schema.is_mutable and not isinstance(first, Remote)
             if strays or written:
                 raise RuntimeError(f"Expected all tensors to be on the same device, in {func}")
         if name is aten.bmm and args[0].shape[2] == 1 and not args[0].is_complex():
             self.compiled.append(traceback.extract_stack())  # Raising in a backward pass aborts.
-        self.counts["waits"] += name in _WAITS or not lands
-        self.counts["launches"] += not func.is_view
-
+        waits, graph = _waits(func, args, kwargs, tensors, lands), Module.capturing
         options = {key: _on_host(value) for key, value in kwargs.items()}
-        result = func(*_on_host(args), **options | ({"device": "cpu"} if target else {}))
+        options |= {"device": "cpu"} if target else {}
+        if graph:
+            if waits or (name in _COPIES and not all(isinstance(v, Remote) for v in tensors)):
+                graph.refuse(func)
+            # A kernel's argument keeps the value that a tensor on the host has now.
+            given = _mapped(
+                lambda v: v if isinstance(v, Remote) else graph.keep(v), torch.Tensor, args
+            )
+            result = graph.record(_RESOLVED.get(func, func), _on_host(given), options)
+        else:
+            if not func.is_view:
+                Module.launch()
+            self.counts["waits"] += waits
+            while waits and self.arriving:
+                torch.Tensor.copy_(*self.arriving.pop())
+            result = func(*_on_host(args), **options)
+            if not (lands or waits):
+                result = unwritten(torch.empty_like(values := result))
+                self.arriving.append((result, values.clone()))
         if not lands or result is None:
             return result
         if self.capacity and not func.is_view and getattr(result, "nbytes", 0) > self.capacity:
@@ -132,4 +175,8 @@ def accelerator(capacity=None):
         _Constructors(),
         Accelerator(capacity) as mode,
     ):
-        yield mode
+        before, Module.counts = Module.counts, mode.counts
+        try:
+            yield mode
+        finally:
+            Module.counts = before

@@ -1,6 +1,7 @@
 """``restore`` and ``reconstruct``."""
 
 import math
+import os
 import warnings
 from dataclasses import dataclass, field
 from typing import Literal
@@ -36,12 +37,12 @@ def restore(
 ) -> Tensor:
     """Return the image that minimises the model's energy, on the device of ``image``.
 
-    A grey model treats each channel of an image by itself. The work is done on the model's device,
-    in overlapping tiles.
+    A grey model treats each channel of an image by itself. The work is done in overlapping tiles,
+    on the device of the model, or of the image if the model is given by its name or path.
 
     Args:
         model: A regulariser (to denoise), a :class:`Reconstruction`, the path of a ``model.pt``,
-            or ``"photo-grey"`` or ``"photo-color"``.
+            or ``"photo-grey"``, ``"photo-grey-adaptive"`` or ``"photo-color"``.
         image: What was observed, shape ``(C, H, W)``, with 1 for white. To denoise with a
             ``sigma``, any units will do.
         sigma: Its noise level, or ``"auto"`` to estimate it. By default the model's own.
@@ -68,6 +69,8 @@ def restore(
     if sigma not in (None, "auto") and (isinstance(sigma, str) or not 0 < sigma < math.inf):
         raise ValueError(f"`sigma` must be positive and finite, or 'auto', not {sigma!r}.")
     energy = as_reconstruction(model)
+    if isinstance(model, str | os.PathLike):
+        energy = (energy.float() if image.is_mps else energy).to(image.device)
     check_noise(energy, noise, sigma not in (None, "auto"))
     image = energy.operator.marked(image.detach(), mask)
     sigma, scale = sigma or (None if noise == "white" else "auto"), Scale(0, 1)

@@ -10,9 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.files import cache_folder, scratch_folder
+from maid_torch.imaging.files.download import downloaded
+from maid_torch.runtime.files import cache_folder, write_atomically
 
 Labelled = tuple[Tensor, Tensor]
+
+MNIST_URL = "https://ossci-datasets.s3.amazonaws.com/mnist"
+MNIST_MD5 = {
+    "train-images-idx3-ubyte": "f68b3c2dcbeaaa9fbdd348bbdeb94873",
+    "train-labels-idx1-ubyte": "d53e105ee54ea40749a09fcbcd1e9432",
+    "t10k-images-idx3-ubyte": "9fb629c4189551a2d022fa330f9573f3",
+    "t10k-labels-idx1-ubyte": "ec29112dd5afa0611ce80d1b7f02629c",
+}
 
 _FIRST_LABELS = {(5, 0, 4, 1, 9, 2, 1, 3): "MNIST", (9, 0, 0, 3, 0, 2, 7, 2): "Fashion-MNIST"}
 
@@ -24,7 +33,7 @@ def load_mnist(folder: str | None = None, download: bool = False) -> tuple[str, 
 
     Args:
         folder: Holds the four idx files, gzipped or not. By default the download cache.
-        download: Fetch MNIST through torchvision, unless the files are there.
+        download: Fetch MNIST, unless the files are there.
 
     Example:
         >>> for part in ("train", "t10k"):  # Two files of one blank image, and two of its label.
@@ -52,17 +61,12 @@ def _complete(root: Path) -> bool:
 
 
 def _download(root: Path) -> None:
-    """Fetch into a folder apart, so that an interruption leaves no part of a file behind."""
-    from torchvision.datasets import MNIST
-
+    """Fetch each file whole or not at all, into the layout that torchvision has."""
     (target := root / "MNIST" / "raw").mkdir(parents=True, exist_ok=True)
-    with scratch_folder(root) as folder:
-        try:
-            MNIST(folder, download=True)
-        except RuntimeError as error:
-            raise OSError(f"Cannot download MNIST. Put its four idx files into {root}.") from error
-        for path in Path(folder, "MNIST", "raw").iterdir():
-            path.replace(target / path.name)
+    for name, digest in MNIST_MD5.items():
+        by_hand = f"put MNIST's four idx files into {root}"
+        content = downloaded(MNIST_URL, f"{name}.gz", ("md5", digest), by_hand)
+        write_atomically(target / name, gzip.decompress(content))
 
 
 def _labelled(root: Path, part: str) -> Labelled:

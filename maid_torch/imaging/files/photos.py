@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
@@ -63,7 +62,7 @@ class PhotoFile(ImageFile):
             self._text = _text(image) if image.format == "PNG" else PngImagePlugin.PngInfo()
             self._cmyk, self._table = image.mode == "CMYK", list[int]()
             if image.format == "PNG" and content[_PNG_DEPTH_AT] == 16:
-                samples = np.atleast_3d(imagecodecs.png_decode(content))
+                samples = np.atleast_3d(_codecs("A 16-bit PNG").png_decode(content))
                 self._picture = Picture.ordinary(upright(samples, orientation))
             else:
                 self._exif = _story(self._exif) if image.format == "TIFF" else self._exif
@@ -115,11 +114,12 @@ class PhotoFile(ImageFile):
         if kind == "PNG":
             info["pnginfo"] = self._text
         if samples.dtype.itemsize > 1:
-            target.write_bytes(_deep_png(imagecodecs.png_encode(plain), info))
+            target.write_bytes(_deep_png(_codecs("A 16-bit PNG").png_encode(plain), info))
             return
         image = Image.fromarray(plain)
         if kind == "BMP" and picture.alpha:  # Pillow's header would not declare the alpha.
-            target.write_bytes(imagecodecs.bmp_encode(np.asarray(image.convert("RGBA"))))
+            codecs = _codecs("A BMP with transparency")
+            target.write_bytes(codecs.bmp_encode(np.asarray(image.convert("RGBA"))))
             return
         if self._table:
             image.putpalette(self._table)
@@ -181,6 +181,15 @@ def _opened(content: bytes) -> Iterator[Image.Image]:
                 yield image
     finally:
         Image.MAX_IMAGE_PIXELS = limit
+
+
+def _codecs(what: str) -> Any:
+    """Import the library that stock PyTorch images lack, and that few files need."""
+    try:
+        import imagecodecs
+    except ImportError as error:
+        raise ValueError(f"{what} needs imagecodecs: pip install imagecodecs") from error
+    return imagecodecs
 
 
 def _story(tags: Image.Exif) -> Image.Exif:

@@ -2,13 +2,12 @@
 
 import hashlib
 import os
-from http.client import HTTPException
 from importlib.resources import files
 from pathlib import Path
-from urllib.request import urlopen
 
 from tqdm import tqdm
 
+from maid_torch.imaging.files.download import downloaded
 from maid_torch.imaging.files.listing import Listing, list_images
 from maid_torch.runtime.files import cache_folder, write_atomically
 
@@ -39,8 +38,6 @@ KODAK_SHA256 = (
     "e3111a2fd4da24af15d6459ef9eacfe54106b38e27b4a21821b75c3f5d2d5baf",
     "1071c68372cc5a01435c2c225a5cf7d4bb803846ec08bb6b3d6721b156d7cb96",
 )
-_MAX_DOWNLOAD = 2**21  # bytes; no file of the suite is half as large
-_TIMEOUT = 20  # seconds
 
 # These ship inside scikit-image's wheel. The last ones are held out by default.
 _PHOTOGRAPHS = (
@@ -85,17 +82,7 @@ def _kodak(download: bool) -> list[Path]:
     for path in tqdm(
         missing, desc="Downloading Kodak", unit="image", disable=not missing, leave=False
     ):
-        try:
-            with urlopen(f"{url}/{path.name}", timeout=_TIMEOUT) as response:
-                content = response.read(_MAX_DOWNLOAD)
-        except (OSError, HTTPException) as error:
-            raise OSError(
-                f"Cannot download {path.name} ({error}). Try again, or {by_hand}."
-            ) from error
-        if hashlib.sha256(content).hexdigest() != expected[path]:
-            raise OSError(
-                f"The download of {path.name} has the wrong checksum. Try again, or {by_hand}."
-            )
+        content = downloaded(url, path.name, ("sha256", expected[path]), by_hand)
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(path, content)
     return list(expected)

@@ -37,11 +37,23 @@ def tightened(kernels: Tensor, breadth: Tensor) -> Tensor:
         if channels == 1:
             flat = 2 / (1 + power) * parts
         else:
-            flat = 2 * torch.linalg.inv_ex(identity + power)[0] @ parts
+            flat = 2 * _inverse(identity + power, identity) @ parts
         flatter = torch.view_as_complex(flat.unflatten(3, (-1, 2)))
         kernels = torch.fft.ifft2(flatter.permute(3, 2, 0, 1)).real[..., :side, :side]
         kernels = kernels - kernels.mean((2, 3), keepdim=True)
     return kernels
+
+
+def _inverse(matrices: Tensor, identity: Tensor) -> Tensor:
+    """Invert small positive definite matrices by Gauss-Jordan elimination, which needs no pivots.
+
+    On CUDA, ``linalg.inv`` may call a library that a graph cannot capture.
+    """
+    size, rows = len(identity), torch.cat([matrices, identity.expand_as(matrices)], -1)
+    for i, is_pivot in enumerate(identity.bool()[:, :, None]):
+        pivot = rows[..., i, None, :] / rows[..., i, None, i, None]
+        rows = torch.where(is_pivot, pivot, rows - rows[..., i, None] * pivot)
+    return rows[..., size:]
 
 
 def frame_bound(kernels: Tensor) -> Tensor:

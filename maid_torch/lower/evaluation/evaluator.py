@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from copy import copy
 from typing import TypeVar
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from maid_torch.lower.energy import Energy, overrides, prepared_for
 from maid_torch.lower.findings import Findings
 from maid_torch.lower.statement import Constant, Statement
+from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime import work
 from maid_torch.runtime.autograd import Converting, recordable, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
@@ -51,19 +53,26 @@ class Evaluator:
         """
         samples, began, self._only_x = self.samples, time.perf_counter(), only_x
         try:
-            with (
-                samples.ranks.together(),
-                twice_differentiable(),
-                full_precision(samples.device, self.findings.cudnn_flags),
-                torch.no_grad(),
-                steady(join=True),
-            ):
+            with samples.ranks.together(), self.environment(), steady(join=True):
                 yield
         finally:
             evaluated, self.evaluated, self._only_x = self.evaluated, 0, False
             done = samples.ranks.count(evaluated) / samples.total
             with self._meter.running():
                 work.record(name, done, time.perf_counter() - began)
+
+    @contextmanager
+    def environment(self) -> Iterator[None]:
+        """Set PyTorch's switches as every call of the user's functions needs them."""
+        precision = full_precision(self.samples.device, self.findings.cudnn_flags)
+        with twice_differentiable(), precision, torch.no_grad():
+            yield
+
+    def on(self, samples: Samples) -> "Evaluator":
+        """Return an evaluator of the same functions on other samples, with a count of its own."""
+        other = copy(self)
+        other.samples = samples
+        return other
 
     def charge(self, count: int) -> None:
         """Count one evaluation on ``count`` samples, or raise if no work is left for it."""

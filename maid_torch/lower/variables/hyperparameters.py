@@ -11,10 +11,15 @@ class Hyperparameters(Protocol):
 
     tensors: Sequence[Tensor]
     units: Tensor
+    low: Tensor  # the bounds
+    high: Tensor
 
     def read(self) -> Tensor: ...
 
     def write(self, theta: Tensor) -> None: ...
+
+    def parts(self, vector: Tensor) -> Sequence[Tensor]:
+        """Return a flat view of a vector for each tensor."""
 
     def project(self, theta: Tensor) -> Tensor:
         """Return the nearest point within the bounds that the tensors can hold exactly."""

@@ -4,21 +4,21 @@ The narrowing is rough. It stays in the type of x, and works only on the samples
 interval's width. A step rests on nothing but the last evaluation of each end, by the closure.
 """
 
-from maid_torch.lower import Minibatches
-from maid_torch.outer.methods.adam import Proposal
+from torch import Tensor
+
 from maid_torch.outer.objective import Objective, Point, certain_decrease
 
 _WIDTH = 0.3  # the half-width to aim for in each interval, as a part of the decrease
 _REFINEMENTS = 8
 
 
-def verdict(
-    objective: Objective, proposal: Proposal, batches: Minibatches, expected: float
-) -> Point | None:
-    """Return the proposed point, if it is proved better. It is ``expected`` to gain so much."""
+def verdict(objective: Objective, theta: Tensor, loss: float, expected: float) -> Point | None:
+    """Return the point ``theta``, if it is proved better.
+
+    Its minibatches had about this ``loss``, and it is ``expected`` to gain so much.
+    """
     here = objective.current
-    room = here.solution.loss_lower - proposal.loss
-    trial = objective.proposed(proposal.theta, max(_WIDTH * expected, room), batches)
+    trial = objective.proposed(theta, max(_WIDTH * expected, here.solution.loss_lower - loss))
     for _ in range(_REFINEMENTS):
         if certain_decrease(here, trial) > 0:
             here = objective.current = objective.confirmed(here)

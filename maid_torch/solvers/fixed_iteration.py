@@ -16,14 +16,14 @@ _LONGEST, _SHORTEST = 2.0, 0.01
 
 
 class Descent(NamedTuple):
-    """Where a counted descent ended."""
+    """Where a descent ended."""
 
     x: Tensor
     residual: Tensor  # the gradient before the last step
     scale: Tensor  # the length that each row's first trial should have had
 
 
-def counted_descent(
+def fixed_descent(
     gradient: Operator, x: Tensor, scale: Tensor, precondition: Operator, gradients: int
 ) -> Descent:
     """Take steps of nonlinear conjugate gradients (Liu and Storey).
@@ -57,7 +57,7 @@ def counted_descent(
     return Descent(x.addcmul(length, direction, value=-1), g, first)
 
 
-def counted_solve(
+def fixed_solve(
     product: Operator,
     rhs: Tensor,
     guess: Tensor | None,

@@ -1,4 +1,4 @@
-"""Whether minibatch rounds run, and how long and how fast each one is."""
+"""Whether minibatch rounds run, and each one's length, learning rate and iteration counts."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,8 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maid_torch.outer.objective import Point
+from maid_torch.lower import LowerLevel, Solution
 from maid_torch.solvers.rows import Array
+
+# The size that a minibatch should have, and the least that it may. With fewer entries of x, the
+# cost of launching its arithmetic takes over. The device has no say, so that all learn one model.
+_ENTRIES = 2**15, 2**13
+_SAMPLES = 4, 2
 
 # With few parameters the quasi-Newton method needs few steps. Rounds then pay only on more data,
 # in batches of the best size, and only until they have arrived.
@@ -16,7 +21,7 @@ _FEW = 16
 _LEAST_BATCHES = {False: 8, True: 64}  # in a pass, for rounds to run by default
 
 _FIRST_RATE = 0.03  # in each parameter's own units
-_BRISK = 128  # minibatches of a run, after which the rate falls as one over their number's root
+_DECAY_AFTER = 128  # minibatches of a run. The learning rate then falls as one over their root.
 _FIRST_LENGTH, _FIRST_PASSES = 192, 4  # minibatches, or passes over the samples if that is less
 _DEEP = 4  # times as many for a deep model, whose minibatches are that much smaller
 _STRETCH = 4  # A first round is drawn out to more than this many times its plan only if it
@@ -29,14 +34,16 @@ _PAYING = 3e-4  # A round pays if it adds this part to the fall of the loss so f
 _STRIKES = 3  # Rounds end after this many in a row that did not pay.
 _LEAST_GRADIENTS = 3  # in a minibatch's solve
 _SPARE = 2  # gradients more, without a preconditioner
-_MOST_GROWTH = 8  # of that count within a round, since rounding may keep the lag up
-_DEARER = 2  # The work that is kept for a proof, over what the last one took.
+# The multiples of that count to which lag can raise it within a round. Each needs a graph, so they
+# are few. They end because rounding may keep the lag up.
+_MULTIPLES = 1.5, 2, 3, 4, 6, 8
+_PROOF_RESERVE = 2  # The work that is kept for a proof, over what the last one took.
 _SECOND_GUESS = 0.02  # A second round gains about this part of what the first did.
 
-LOOK = 16
-"""The minibatches between two looks at the losses and at what is left."""
+SYNC_INTERVAL = 16
+"""The most minibatches between two waits for the device, at which the host decides."""
 
-LAG = 0.3
+MAX_LAG = 0.3
 """Solves that lag behind θ by more than this ask for a stiffer energy, and then lag more."""
 
 GUESS = 0.1
@@ -47,7 +54,7 @@ GUESS = 0.1
 class Plan:
     """The next round."""
 
-    rate: float
+    rate: float  # the learning rate
     length: int  # in minibatches
     drawn: int = 0  # the minibatches before it, those of failed rounds too
     strikes: int = 0  # the rounds in a row that did not pay
@@ -61,7 +68,7 @@ class Plan:
         return self.strikes >= _STRIKES
 
 
-class Yield(NamedTuple):
+class RoundResult(NamedTuple):
     """What an accepted round showed."""
 
     decrease: float
@@ -71,15 +78,28 @@ class Yield(NamedTuple):
     proof: float = 0.0  # the work itself
 
 
-def batch_size(start: Point, wanted: int | None, deep: bool = False) -> int | None:
+def batch_size(
+    level: LowerLevel, solution: Solution, parameters: int, wanted: int | None, deep: bool
+) -> int | None:
     """Return the samples in a minibatch, or ``None`` if there are to be no rounds.
 
     A ``deep`` model, of several layers, learns more from many small minibatches than from few.
     """
-    sizes, few = start.level.batch_sizes(start.solution, wanted), len(start.theta) < _FEW
-    if wanted is None:
-        most = start.level.statement.samples.total / _LEAST_BATCHES[few]
-        sizes = [size for size in (sizes[:1] if few else sizes) if size <= most]
+    samples, start, few = level.statement.samples, level.start, parameters < _FEW
+    sketched = any(each and each.sketch for each in start.preconditioning.values())
+    sketched = sketched and start.minibatches is None  # A round that has begun goes on.
+    separable = level.evaluator().findings.separable and solution.ours
+    whole, slow = samples.ranks.max(not separable, sketched)
+    if whole or (slow and wanted is None):  # A minibatch gets no sketch.
+        return None
+    if wanted is not None:
+        return wanted if wanted < samples.total else None
+    most, least = (
+        math.ceil(math.log2(max(count, size / samples.shape[1:].numel())))
+        for count, size in zip(_SAMPLES, _ENTRIES, strict=True)
+    )
+    sizes = [2**power for power in range(most, most - 1 if few else least - 1, -1)]
+    sizes = [size for size in sizes if size <= samples.total / _LEAST_BATCHES[few]]
     return next(reversed(sizes) if deep else iter(sizes), None)
 
 
@@ -92,13 +112,13 @@ def first_plan(
     An energy stiffens as it learns, which slows the solves unless they are ``preconditioned``.
     """
     length = min(_DEEP * _FIRST_LENGTH if deep else _FIRST_LENGTH, _FIRST_PASSES * batches)
-    counted = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + (0 if preconditioned else _SPARE))
-    return Plan(_FIRST_RATE, math.ceil(length), gradients=counted, proof=gradients + 2 * counted)
+    fixed = max(_LEAST_GRADIENTS, round(math.sqrt(gradients)) + (0 if preconditioned else _SPARE))
+    return Plan(_FIRST_RATE, math.ceil(length), gradients=fixed, proof=gradients + 2 * fixed)
 
 
-def annealed(rate: float, steps: int) -> float:
-    """Return the rate after so many ``steps``. The longer the way, the more its noise counts."""
-    return rate * math.sqrt(min(1.0, _BRISK / steps))
+def decayed(rate: float, steps: int) -> float:
+    """Return the learning rate after so many ``steps``, which decays as 1/√steps."""
+    return rate * math.sqrt(min(1.0, _DECAY_AFTER / steps))
 
 
 def fitted_length(plan: Plan, done: int, left: float, each: float) -> int:
@@ -129,30 +149,36 @@ def first_length(plan: Plan, fitted: int, done: int, gains: Callable[[], Array])
     if done < plan.length:
         return plan.length
     _, early, _, late = np.array_split(gains(), 4)
-    if len(late) < LOOK:
+    if len(late) < SYNC_INTERVAL:
         return fitted
     doubt = 2 * math.sqrt((early.var() + late.var()) / len(late))
     return done if late.mean() - early.mean() + doubt < _CLIMBING * late.mean() else fitted
 
 
 def next_gradients(plan: Plan, done: int, gradients: int, lag: float) -> int:
-    """Return the count of the next solves, given the ``lag`` of those with so many gradients.
+    """Return the count that the next solves want, given the ``lag`` of those that wanted so many.
 
     A round that goes on beyond its plan stands in for the next one, and takes one more as well.
     """
-    if lag > LAG:
-        more = math.ceil(gradients * min(math.sqrt(lag / LAG), _FACTOR))
-        return min(more, _MOST_GROWTH * plan.gradients)
-    return max(plan.gradients + (done >= plan.length), gradients - (lag < LAG / _FACTOR))
+    if lag > MAX_LAG:
+        more = rounded_gradients(plan, gradients) * min(math.sqrt(lag / MAX_LAG), _FACTOR)
+        return min(math.ceil(more), int(_MULTIPLES[-1] * plan.gradients))
+    return max(plan.gradients + (done >= plan.length), gradients - (lag < MAX_LAG / _FACTOR))
 
 
-def astray(losses: Sequence[float], start: float) -> bool:
+def rounded_gradients(plan: Plan, wanted: int) -> int:
+    """Round a count up to one of the few that a round may use."""
+    allowed = plan.gradients, plan.gradients + 1, *(int(m * plan.gradients) for m in _MULTIPLES)
+    return min((count for count in allowed if count >= wanted), default=allowed[-1])
+
+
+def diverged(losses: Sequence[float], start: float) -> bool:
     """Whether a round's latest minibatches lie so clearly above its ``start`` that it is lost.
 
     Its proof would be the dearest of all, since a θ that has diverged is hard to solve for.
     """
-    latest = losses[-LOOK:]
-    return len(latest) == LOOK and min(latest) > start
+    latest = losses[-SYNC_INTERVAL:]
+    return len(latest) == SYNC_INTERVAL and min(latest) > start
 
 
 def after_failure(plan: Plan, length: int) -> Plan:
@@ -165,7 +191,7 @@ def after_failure(plan: Plan, length: int) -> Plan:
     )
 
 
-def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> Plan:
+def after_success(plan: Plan, found: RoundResult, parameters: int, batches: float) -> Plan:
     paid = found.decrease > _PAYING * found.fall
     arrived = parameters < _FEW and found.drift <= _DRIFTING
     return Plan(
@@ -175,14 +201,14 @@ def after_success(plan: Plan, found: Yield, parameters: int, batches: float) -> 
         strikes=_STRIKES if arrived else 0 if paid else plan.strikes + 1,
         decrease=min(GUESS * found.decrease, _SECOND_GUESS * found.fall),
         gradients=plan.gradients + 1,  # Rough solves level off a little above the best loss.
-        proof=max(_next_proof(plan), _DEARER * found.proof),
+        proof=max(_next_proof(plan), _PROOF_RESERVE * found.proof),
         fall=found.fall,
     )
 
 
 def _next_proof(plan: Plan) -> float:
     """The first proof needs little of either end, and the second must refine both."""
-    return plan.proof * (1 if plan.decrease else 1 + _DEARER)
+    return plan.proof * (1 if plan.decrease else 1 + _PROOF_RESERVE)
 
 
 def _speed_up(drift: float, paid: bool) -> float:

@@ -1,0 +1,265 @@
+"""The host's part of a round: all that is decided from values, once in up to 16 minibatches."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import islice
+from operator import add
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maid_torch.lower import LowerLevel
+from maid_torch.lower.start import PausedMinibatches
+from maid_torch.runtime import prepared, work
+from maid_torch.solvers.rows import Array
+from maid_torch.stochastic import schedule
+from maid_torch.stochastic.adaptive import estimate_adaptively
+from maid_torch.stochastic.batches import minibatch_indices
+from maid_torch.stochastic.estimate import Estimator, Iterations
+from maid_torch.stochastic.learning_rates import WARM_UP
+from maid_torch.stochastic.runner import Runner, graph_use
+from maid_torch.stochastic.schedule import SYNC_INTERVAL, Plan
+from maid_torch.stochastic.update import Trajectory, Update
+
+Save = Callable[[Trajectory, PausedMinibatches], None]
+"""Keeps a snapshot, from which a round that is stopped can go on."""
+
+
+class Proposal(NamedTuple):
+    """Where a round's minibatches led. Its tensors are on the host."""
+
+    theta: Tensor  # the Polyak average
+    z: Tensor  # the mean over the same minibatches
+    loss: float  # likewise
+    drift: float  # the net length of their path over its whole length
+
+
+class Controller:
+    """Takes a round from ``trajectory`` to its end.
+
+    At each *turn* it stages some minibatches and launches them without waiting. It then waits once,
+    to read their losses and lags, takes a snapshot, and decides on the next: how many iterations
+    their solves get, how long the round is to be, and whether it has diverged. Decisions fall on
+    fixed step counts, so a round that is stopped and resumed takes the same steps.
+
+    Attributes:
+        trajectory: The latest snapshot.
+    """
+
+    def __init__(
+        self,
+        level: LowerLevel,
+        estimator: Estimator,
+        plan: Plan,
+        trajectory: Trajectory,
+        bounds: tuple[Tensor, Tensor],
+    ) -> None:
+        self._level, self._estimator, self._plan = level, estimator, plan
+        self.trajectory, self._batches = trajectory, estimator.batches
+        self._update = Update(estimator.parameters, trajectory, bounds)
+        self._advanced = [*self._update.state, *estimator.state]
+        self._ranks, self._smooth = self._batches.samples.ranks, level.statement.smooth
+        self._capacity = -int(self._ranks.max(-self._batches.capacity)[0])
+        self._indices = minibatch_indices(
+            self._batches.samples.total, self._batches.size, plan.drawn
+        )
+        # Samples differ by far more than a run gains, so each is compared with its own first loss.
+        solution = estimator.solution
+        losses = np.concatenate(self._ranks.exchange(solution.measures.losses.numpy()))
+        self._first_losses = losses + (solution.loss - losses.mean()) + plan.fall
+        self._baselines: list[float] = []  # their mean, for each minibatch
+        self._draw(trajectory.done)
+        self._outgoing: dict[int, int] = {}  # the count that one minibatch keeps, after a change
+        self._began = time.monotonic(), level.meter.spent
+
+    def run(self, save: Save) -> Proposal | None:
+        """Return the round's proposal, or ``None`` if it has diverged."""
+        device, parameters = self._batches.solved.device, self._estimator.parameters.tensors
+        runner = Runner(device, parameters, graph_use(self._level))
+        prepared.forget()  # It holds autograd's graphs from before, which a capture cannot join.
+        save(self.trajectory, self._estimator.paused())
+        # Autograd's own threads would have other cuBLAS handles than those that were warmed up.
+        with closing(runner), torch.autograd.set_multithreading_enabled(False):
+            while True:
+                done = self.trajectory.done
+                if done % SYNC_INTERVAL == 0 or done >= self.trajectory.length:
+                    self._choose_iterations()
+                    self._choose_length()
+                    if schedule.diverged(
+                        self.trajectory.losses, self._estimator.solution.loss_upper
+                    ):
+                        return None
+                    if done >= self.trajectory.length:
+                        return self._proposal()
+                self._turn(runner, save)
+
+    # Deciding.
+
+    def _iterations(self, done: int) -> Iterations:
+        """Return the counts for the minibatch after so many."""
+        plan, batches = self._plan, self._batches
+        wanted = self._outgoing.get(done, self.trajectory.gradients) or plan.gradients
+        warm = (plan.drawn + done) * batches.size >= batches.samples.total
+        return Iterations(schedule.rounded_gradients(plan, wanted), warm)
+
+    def _price(self, done: int) -> float:
+        """Return its work. With a nonsmooth term that is nominal, so that the ranks agree."""
+        return self._iterations(done).work * self._batches.size / self._batches.samples.total
+
+    def _choose_iterations(self) -> None:
+        """The new count begins one minibatch later, so that its graph is recorded a step ahead."""
+        now = self.trajectory
+        if now.lag is not None and now.done % SYNC_INTERVAL == 0:
+            before, lag = now.gradients or self._plan.gradients, now.lag / SYNC_INTERVAL
+            gradients = schedule.next_gradients(self._plan, now.done, before, lag)
+            self.trajectory = replace(now, gradients=gradients, lag=None)
+            self._outgoing = {now.done: before}
+
+    def _choose_length(self) -> None:
+        now = self.trajectory
+        gains = partial(np.subtract, self._baselines, now.losses)
+        length = schedule.first_length(self._plan, self._fitted_length(), now.done, gains)
+        self.trajectory = replace(now, length=length)
+
+    def _fitted_length(self) -> int:
+        """Fit the round, with its proof, into the budget and the time that are left."""
+        plan, now, left = self._plan, self.trajectory, work.left()
+        if not now.done and left < 2 * plan.proof:
+            if plan.decrease:  # So short a round would gain less than a proof can show.
+                raise work.BudgetSpent
+            plan = replace(plan, proof=left * 2 / 3)
+        elif now.done and now.length and left < plan.proof and not plan.decrease:
+            return min(now.length, plan.length)
+        if plan.proof / 2 < (in_time := self._work_in_time()):  # Else the round is saved unproved.
+            left = min(left, in_time)
+        fitted = schedule.fitted_length(plan, now.done, left, self._price(now.done + 1))
+        return max(fitted, now.done + (not now.averaged))  # A proposal needs an average.
+
+    def _work_in_time(self) -> float:
+        """Return the work that the time allows on the slowest rank, at this round's speed."""
+        seconds, done = time.monotonic() - self._began[0], self._level.meter.spent - self._began[1]
+        allowed = work.seconds_left() * done / seconds if done else math.inf
+        return -self._ranks.max(-allowed)[0]
+
+    def _proposal(self) -> Proposal:
+        now = self.trajectory
+        net = (now.theta - now.halfway).abs()
+        *sums, net = torch.cat([now.sums, net[None]]).cpu()
+        theta, z, travelled = (total / now.averaged for total in sums)
+        drift = (net.sum() / (now.averaged * travelled.sum())).nan_to_num(0.0).item()
+        return Proposal(theta, z, sum(now.losses[-now.averaged :]) / now.averaged, drift)
+
+    # Running.
+
+    def _draw(self, count: int) -> list[Array]:
+        minibatches = list(islice(self._indices, count))
+        self._baselines += [self._first_losses[indices].mean() for indices in minibatches]
+        return minibatches
+
+    def _turn(self, runner: Runner, save: Save) -> None:
+        """Run the minibatches up to the next decision, or as many as can be staged and paid for."""
+        start = self.trajectory
+        count = min(SYNC_INTERVAL - start.done % SYNC_INTERVAL, start.length - start.done)
+        prices = [self._price(start.done + k) for k in range(min(count, self._capacity))]
+        if self._smooth and not (prices := prices[: work.affordable(prices)]):
+            raise work.BudgetSpent
+        # A rank that stops alone leaves the others to run on, with sums that lack its share.
+        in_step = self._ranks.size == 1 or not self._smooth
+        unpaid, finished = deque(prices), 0
+        try:
+            with self._ranks.together(), self._keeping_up(unpaid, in_step):
+                self._batches.stage(minibatches := np.stack(self._draw(len(prices))))
+                self._update.stage(start, len(prices), self._plan.rate)
+                for k, indices in enumerate(minibatches):
+                    work.announce(f"minibatch {start.done + k + 1} of {start.length}")
+                    self._estimate(runner, indices, start.done + k, unpaid)
+                    finished = 0  # An update that is cut short leaves nothing to keep.
+                    self._step(runner, start.done + k, start.moments.steps + k + 1)
+                    finished = k + 1
+        except BaseException:
+            if finished and in_step:
+                with suppress(FloatingPointError):
+                    self._synchronise(prices[:finished], save)
+            raise
+        self._synchronise(prices, save)
+
+    @contextmanager
+    def _keeping_up(self, unpaid: deque[float], in_step: bool) -> Iterator[None]:
+        """Make the all-reduces that are left if this rank fails, or the others would hang."""
+        try:
+            yield
+        finally:
+            while unpaid and not in_step:
+                self._estimator.means.zero_()
+                self._all_reduce(unpaid.popleft(), time.perf_counter())
+
+    def _estimate(self, runner: Runner, indices: Array, done: int, unpaid: deque[float]) -> None:
+        estimator, theta, began = self._estimator, self._update.theta, time.perf_counter()
+        if not self._smooth:
+            estimator.parameters.write(theta)
+            estimate_adaptively(estimator, indices)
+            return
+        work.permit(unpaid[0])  # A signal or a time limit stops the round here.
+        now, following = self._iterations(done), self._iterations(done + 1)
+        estimate, within_memory = estimator.estimate, estimator.evaluator.within_memory
+        runner.run("estimate", now, partial(estimate, theta, now), estimator.outputs, within_memory)
+        if done + 1 < self.trajectory.length:
+            runner.prepare("estimate", following, partial(estimate, theta, following))
+        self._all_reduce(unpaid.popleft(), began)
+
+    def _all_reduce(self, price: float, began: float) -> None:
+        """Add up the ranks' shares of an estimate, and charge its price."""
+        if self._ranks.size > 1:
+            self._estimator.means.copy_(self._ranks.sum(self._estimator.means))
+        self._charge(price, began)
+
+    def _step(self, runner: Runner, done: int, step: int) -> None:
+        """Update θ. The tensors' learning rates change too seldom to be part of the graph."""
+        estimator, update, place = self._estimator, self._update, done % SYNC_INTERVAL
+        if step <= WARM_UP or place == SYNC_INTERVAL - 1:
+            earlier = update.log[max(0, place - 1) if step <= WARM_UP else 0 : place, 0]
+            losses = torch.cat([earlier, estimator.loss[None]])
+            gain = fmean(self._baselines[done + 1 - len(losses) : done + 1]) - losses.mean()
+            update.adapt_rates(estimator.z, gain, estimator.scales.loss, step)
+        if self._smooth:
+            runner.run("update", None, self._advance, self._advanced)
+        else:  # Beside adaptive solves, its launches do not count.
+            self._advance()
+
+    def _advance(self) -> None:
+        estimator = self._estimator
+        self._update.update(estimator.z, estimator.loss, estimator.lag)
+        estimator.advance()
+
+    def _synchronise(self, prices: Sequence[float], save: Save) -> None:
+        """Wait for the minibatches that had these prices, and take a snapshot after them."""
+        start, count, began = self.trajectory, len(prices), time.perf_counter()
+        warm_starts, now = self._batches.fetch(), self._update.snapshot(start, count)
+        first = start.done % SYNC_INTERVAL
+        assert now.moments.square is not None
+        # The second moment shows whether any z was not finite.
+        numbers = self._update.log[first : first + count].flatten(), now.moments.square.sum()[None]
+        *log, _ = read = torch.cat(numbers).tolist()
+        self._charge(0.0, began)
+        self.trajectory = replace(
+            now,
+            losses=(*start.losses, *log[::2]),
+            lag=reduce(add, log[1::2], start.lag or 0.0),
+            work=reduce(add, prices, start.work),
+        )
+        if not np.isfinite(read).all():
+            raise FloatingPointError("A minibatch is not finite.")
+        self._batches.commit(warm_starts)
+        save(self.trajectory, self._estimator.paused())
+
+    def _charge(self, amount: float, began: float) -> None:
+        with self._level.meter.running():
+            work.record("minibatch", amount, time.perf_counter() - began)
