@@ -12,12 +12,11 @@ from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.progress import Status
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.prepared import derived
+from maid_torch.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from maid_torch.imaging.apply.api import reconstruct, restore
     from maid_torch.imaging.model_file import load_model
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Argmin",

@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
-from maid_torch import __version__
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED
 from maid_torch.runtime.memory import is_out_of_memory
 from maid_torch.runtime.ranks import reported_elsewhere
+from maid_torch.runtime.version import __version__
 
 _USAGE = """\
 usage: maid-torch COMMAND [--help] ...
@@ -31,6 +31,10 @@ _LESS_MEMORY = {
     "reconstruct": "Use --device cpu, or fewer coils or detectors.",
     "evaluate": "Use --device cpu, or smaller images as --data.",
 }
+
+# What a checkout that was never installed may lack on a stock PyTorch image, by its module's name.
+_PACKAGES: dict[str | None, str] = {"PIL": "pillow", "skimage": "scikit-image", "yaml": "pyyaml"}
+_PACKAGES |= {name: name for name in ("matplotlib", "scipy", "tifffile", "tqdm", "tyro")}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,6 +59,11 @@ def guarded(action: Callable[[], int], command: str = "") -> int:
             return action()
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
+    except ModuleNotFoundError as error:
+        if error.name not in _PACKAGES:
+            raise
+        print(f"error: This needs a package: pip install {_PACKAGES[error.name]}", file=sys.stderr)
+        return EXIT_FAILED
     except (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError) as error:
         full = is_out_of_memory(error)
         if os.environ.get("MAID_TORCH_TRACEBACK") or (isinstance(error, RuntimeError) and not full):

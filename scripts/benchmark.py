@@ -5,6 +5,9 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # It need not be installed.
 
 import torch
 from benchmarks.tools import Bench
@@ -15,6 +18,7 @@ from maid_torch.imaging.files.sources import find_images
 from maid_torch.training.devices import resolve_device
 
 SECTIONS = {
+    "gpu": "gpu.gpu",
     "tv": "sections.total_variation",
     "derivatives": "sections.derivatives",
     "foe": "sections.field_of_experts",
@@ -47,6 +51,7 @@ SECTIONS = {
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
+_WITHOUT_IMAGES |= {"gpu"}
 _WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups", "penalties", "tools"}
 
 
@@ -61,7 +66,7 @@ class Options:
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
-    """The sections to run. The others take minutes each: rivals, lower, large, bm3d, noise,
+    """The sections to run. The others take minutes each: gpu, rivals, lower, large, bm3d, noise,
     steps, adaptive, network, photograph, measured, real, logistic, searches, optuna, cleaning,
     tasks, estimates, sweep, layer, terms, groups, penalties and tools. tools needs himalaya, pygam
     and optuna, and bm3d and optuna need the packages of those names."""

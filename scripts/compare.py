@@ -10,6 +10,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # It need not be installed.
+
 import torch
 from benchmarks.problems import PROBLEMS, Case
 

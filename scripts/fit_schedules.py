@@ -3,6 +3,9 @@
 import math
 import sys
 from dataclasses import dataclass
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # It need not be installed.
 
 import torch
 

@@ -1,14 +1,16 @@
 """``maid-torch check``."""
 
+import math
+import os
 import platform
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,16 +20,22 @@ from maid_torch.imaging import FieldOfExperts, Reconstruction, TotalVariation, W
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.imaging.ridges import compiled
+from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.energy import Energy
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.precision import full_precision
+from maid_torch.runtime.version import __version__
+from maid_torch.runtime.work import Meter
+from maid_torch.stochastic.runner import SWITCH, GraphUse, graph_use, graphs_are_on
 from maid_torch.training.devices import UNUSED_GPU, resolve_device
 
 _SHAPE = 8, 1, 32, 32
 _TOLERANCE = 1e-3  # relative. float32 stays far below it; a wrong kernel does not.
 _BUDGET = 200
 _LOSS_TOLERANCE = 0.02  # Two short runs in different precisions take slightly different paths.
+_ROUND_BUDGET = 80
+_COMPARED = 8  # minibatches. Later ones magnify the rounding of kernels that add in no fixed order.
 _MODELS: dict[str, Callable[[], Regularizer]] = {
     "tv": TotalVariation,
     "foe": FieldOfExperts,
@@ -37,7 +45,7 @@ _MODELS: dict[str, Callable[[], Regularizer]] = {
 
 @dataclass
 class Options:
-    """Compare a device's derivatives and a short run with the CPU's float64, and print versions."""
+    """Test a device's derivatives, a short run and its CUDA graphs, and print the versions."""
 
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
@@ -59,6 +67,7 @@ def check(device: torch.device) -> int:
     clean = 0.5 + 0.01 * white_noise(_SHAPE, 0).cumsum(2).cumsum(3).sin().cumsum(3)
     noisy = clean + 0.1 * white_noise(_SHAPE, 1)
     checks = {name: partial(_derivatives, name) for name in _MODELS} | {"run": _short_run}
+    checks |= {"graphs": _graphs}
     lines, verdicts = _described(device), []
     for name, action in checks.items():
         print(f"Checking {name} ...", flush=True)
@@ -87,8 +96,8 @@ def _described(device: torch.device) -> list[str]:
 
 def _print_report(lines: list[str]) -> None:
     versions = (
-        f"maid-torch {version('maid-torch')}, torch {torch.__version__} "
-        f"(CUDA {torch.version.cuda or 'none'}), numpy {version('numpy')}",
+        f"maid-torch {__version__}, torch {torch.__version__} "
+        f"(CUDA {torch.version.cuda or 'none'}), numpy {np.__version__}",
         f"Python {platform.python_version()}, {platform.system()} {platform.machine()}",
     )
     print("\nIf you report a problem, paste this block:", "```", *versions, *lines, "```", sep="\n")
@@ -137,6 +146,34 @@ def _short_run(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool
         f"loss {ends[0]:.5f} after {steps} steps, against {ends[1]:.5f} on the CPU; the exact loss "
         f"is {'inside' if holds else 'OUTSIDE'} the interval; {last['seconds']:.1f} s, against "
         f"{theirs.history[-1]['seconds']:.1f} s"
+    )
+
+
+def _graphs(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, str]:
+    """Take a round of minibatches with graphs and without, and compare their first losses."""
+    if not graphs_are_on(device):
+        reason = f"as {SWITCH} is 0" if os.environ.get(SWITCH) == "0" else "as they are for CUDA"
+        return True, f"not in use, {reason}"
+
+    def one_round(eager: bool) -> tuple[Tensor, float, GraphUse]:
+        model = _model("foe", there := noisy.float().to(device))
+        problem = _problem(model, there, clean.float().to(device))
+        use = graph_use(unwrap(problem.solve(ANY_ACCURACY))[0])
+        use.refusal = "it is the reference" if eager else None
+        optimizer = MAIDOptimizer(model.parameters(), batch_size=1, budget=_ROUND_BUDGET)
+        with warnings.catch_warnings(action="ignore"), Meter().running() as meter:
+            optimizer.step(lambda: problem.solve(optimizer.eps))
+        losses = [loss for *_, each in optimizer.course.rounds for loss in each]
+        milliseconds = 1e3 * meter.seconds["minibatch"] / (len(losses) or math.nan)
+        return torch.tensor(losses[:_COMPARED], device="cpu"), milliseconds, use
+
+    (expected, eager, _), (found, recorded, use) = one_round(True), one_round(False)
+    if use.refusal or not len(found) == len(expected) == _COMPARED:
+        return False, f"not in use: {use.refusal or 'a round of minibatches was lost'}"
+    error = (found / expected - 1).abs().max().item()
+    return error <= _TOLERANCE and use.replays > 0, (
+        f"in use: {use.recorded} recorded, {use.replays} replays; error {error:.0e}; a minibatch "
+        f"takes {recorded:.2f} ms with the recording, against {eager:.2f} ms"
     )
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_INTERRUPTED
 from maid_torch.commands.shared import parse
+from maid_torch.runtime.ranks import roll_call
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import read_config
 from maid_torch.training.loop import train
@@ -31,8 +32,10 @@ def run(arguments: Sequence[str]) -> int:
             file=sys.stdout if asked else sys.stderr,
         )
         return 0 if asked else EXIT_BAD_INPUT
-    problem = load_problem(arguments[0])
-    status = train(problem, configure(problem, arguments[1:]))
+    with roll_call("options"):
+        problem = load_problem(arguments[0])
+        config = configure(problem, arguments[1:])
+    status = train(problem, config)
     return EXIT_INTERRUPTED if status == INTERRUPTED else 0
 
 

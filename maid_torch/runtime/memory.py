@@ -43,7 +43,9 @@ def fits_device(size: float, device: torch.device) -> bool:
 
 
 def check_fits(size: float, what: str) -> None:
-    """Raise if ``size`` bytes exceed our memory. The system would kill us without a word."""
+    """Raise if ``size`` bytes on each rank exceed our memory. The system would just kill us."""
+    if (ranks := int(os.environ.get("LOCAL_WORLD_SIZE", "1"))) > 1:  # They share the node's limit.
+        size, what = ranks * size, f"{what}, for this node's {ranks} ranks,"
     total, where = math.inf, "here"
     if hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

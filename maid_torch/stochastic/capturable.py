@@ -17,6 +17,7 @@ _READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
 _CHECKED = {"_linalg_check_errors", "_linalg_eigh", "_linalg_eigvals", "_linalg_svd", "linalg_eig"}
 _CHECKED |= {"cholesky_inverse", "linalg_lstsq", "linalg_matrix_exp", "linalg_pinv"}
 _ASSIGNING = {aten.index_put, aten.index_put_, aten._index_put_impl_}
+_BETTER_KNOWN = {"_local_scalar_dense": "item", "_to_copy": "to", "lift_fresh": "torch.tensor"}
 _LIBRARIES = str(Path(torch.__file__).parent), __file__
 
 
@@ -41,10 +42,8 @@ class _Watcher(TorchDispatchMode):
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
         if self.found is None and (fault := self._fault(func, args, kwargs, result)):
-            frames = (f for f in traceback.extract_stack() if not f.filename.startswith(_LIBRARIES))
-            *_, frame = frames
-            name, place = func.overloadpacket.__name__, f"{frame.filename}:{frame.lineno}"
-            self.found = f"`{name}` {fault}, at {place}"
+            name = func.overloadpacket.__name__
+            self.found = f"`{_BETTER_KNOWN.get(name, name)}` {fault}, at {_caller()}"
         return result
 
     def _fault(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> str | None:
@@ -60,6 +59,16 @@ class _Watcher(TorchDispatchMode):
         if func.overloadpacket is aten.lift_fresh or any(v.device != self._device for v in others):
             return "moves a tensor to or from the device"
         return None
+
+
+def _caller() -> str:
+    """Return the innermost line that is not PyTorch's, and not of a mode that passes a call on."""
+    *_, frame = (
+        frame
+        for frame in traceback.extract_stack()
+        if not frame.filename.startswith(_LIBRARIES) and not frame.name.startswith("__torch_")
+    )
+    return f"{frame.filename}:{frame.lineno}"
 
 
 def _waits(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:

@@ -82,7 +82,7 @@ class LearningRates:
             gain: How far the loss has fallen. Like the effects, it is over the loss's scale.
             steps: The minibatches of the run, with this one.
         """
-        each = torch.stack(torch._foreach_norm(parameters.parts(effects), 1))
+        each = torch.stack(torch._foreach_norm(list(parameters.parts(effects)), 1))
         share, small, limits = _share(self.layers), self.small, self.limits
         allowed = share * _MOST_EFFECT * gain.clamp(min=_LEAST_GAIN) / each
         if steps <= WARM_UP:
@@ -103,7 +103,7 @@ def _share(layers: tuple[bool, ...]) -> float:
 
 def _trusted(parameters: Hyperparameters, theta: Tensor) -> Tensor:
     """Return the learning rate that each tensor's size would allow."""
-    parts = parameters.parts(theta)
+    parts = list(parameters.parts(theta))
     ratios = [_TRUST_RATIO / math.sqrt(len(part) or 1) for part in parts]
     return torch.stack(torch._foreach_mul(torch._foreach_norm(parts), ratios))
 

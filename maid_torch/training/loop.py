@@ -11,7 +11,7 @@ from typing import Any
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.runtime.files import write_atomically
-from maid_torch.runtime.ranks import Ranks, launched_ranks, sharing
+from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call, sharing
 from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
 from maid_torch.training.checkpoint import Checkpoint, as_stored
@@ -32,7 +32,8 @@ _NO_PROGRESS = (
 
 def train(problem: ProblemFile, config: Config) -> str:
     """Train until the optimizer is done or something stops it, and return the run's status."""
-    device = resolve_device(config.device)
+    with roll_call("device"):
+        device = resolve_device(config.device)
     stopper = Stopper(config.minutes)
     with ExitStack() as stack:
         stack.enter_context(repeatable(device))

@@ -18,7 +18,7 @@ from sklearn import datasets, linear_model, metrics
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, train_test_split
 from torch import Tensor
 
-from benchmarks.tools import Bench, minibatches, report, seconds_of
+from benchmarks.tools import Bench, implicit, report, seconds_of
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.commands.train import configure
 from maid_torch.outer.parameters import Parameters
@@ -189,11 +189,12 @@ def cleaning(bench: Bench) -> None:
 
     def adam(task: Task, rate: float) -> Callable[[], None]:
         """It gets our closed forms and preconditioner, and the loose solves of our rounds."""
-        parameters, batches = (Parameters(task.parameter_groups()), minibatches(task))
+        parameters = Parameters(task.parameter_groups())
+        gradient = implicit(task, parameters, 1)
         optimizer = torch.optim.Adam([theta := parameters.read()], rate, eps=1e-16)
 
         def step() -> None:
-            theta.grad = batches.estimate(torch.arange(1), parameters).z
+            theta.grad = gradient(np.arange(1))
             optimizer.step()
             parameters.write(theta)
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from maid_torch.outer.methods.adam import minibatch_indices
 from torch import Tensor
 
 from benchmarks.denoising import judge, learned
@@ -19,6 +18,7 @@ from maid_torch.imaging import Reconstruction
 from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.stochastic.batches import minibatch_indices
 from maid_torch.training import Task, load_images
 from maid_torch.training.task import load_problem
 

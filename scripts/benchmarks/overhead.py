@@ -3,24 +3,15 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from maid_torch.outer.methods.adam import Adam, Moments, Trajectory
-from maid_torch.outer.methods.pacing import WARM_UP, Paces
-from maid_torch.outer.methods.schedule import Plan
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.tools import Bench, report, samples, seconds_of, train
-from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.evaluation.nonsmooth import lower_chunk
-from maid_torch.outer.objective import Calibration, Objective
-from maid_torch.outer.parameters import Parameters
-from maid_torch.runtime.prepared import keeping_constants
-from maid_torch.runtime.work import Meter
 from maid_torch.solvers import conjugate_gradient, lbfgs
 
 _ITERATIONS = 4
@@ -50,27 +41,6 @@ def operators(bench: Bench) -> None:
     task = bench.task("foe", "--no-resize", "--patches", "8", "--patch-size", "32")
     total = counted(lambda: train(task, 300))
     report("Operators for a unit of work", total / task.problem.work, most=50)
-
-    level, solution = unwrap(task.problem.solve(1.0))
-    parameters = Parameters(task.parameter_groups())
-    objective = Objective(task.problem.solve, parameters, Calibration(), Meter())
-    objective.begin(1.0)
-    plan = Plan(rate=1e-3, length=4, drawn=4, gradients=3)  # the counts of a first round
-    adam = Adam(
-        objective,
-        MAIDOptimizer(parameters.tensors)._settings,
-        level.minibatches(solution),
-        2,
-        plan,
-        0,
-    )
-    theta = objective.current.theta
-    trajectory = Trajectory.starting(theta, Moments(paces=Paces.starting(parameters, theta)))
-    with keeping_constants():
-        while trajectory.done <= WARM_UP:  # The first few of a run also set the paces.
-            trajectory = adam.stepped(trajectory)
-        trajectory = replace(trajectory, length=4 * WARM_UP)
-        report("Operators in a minibatch", counted(lambda: adam.stepped(trajectory)), most=200)
 
     evaluator = unwrap(task.problem.solve(ANY_ACCURACY))[0].evaluator()
     x = samples(task)[0].flatten(1)

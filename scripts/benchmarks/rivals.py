@@ -11,13 +11,15 @@ from functools import partial
 from itertools import product
 
 import torch
-from maid_torch.outer.methods.adam import minibatch_indices
 from torch import Tensor
 
-from benchmarks.tools import LARGE, LARGE_GOAL, Bench, minibatches, report, samples, time_to
+from benchmarks.tools import LARGE, LARGE_GOAL, Bench, implicit, report, samples, time_to
 from maid_torch.imaging.cosine import power_spectra
-from maid_torch.lower import Effort, unwrap
+from maid_torch.lower import unwrap
 from maid_torch.outer.parameters import Parameters
+from maid_torch.solvers.rows import Array
+from maid_torch.stochastic.batches import minibatch_indices
+from maid_torch.stochastic.estimate import Estimator, Iterations
 from maid_torch.training import Task
 
 SMALL_GOAL, LOWER_GOAL = 7.60, 7.40
@@ -26,46 +28,53 @@ MOMENTA = (0.5, 0.9)
 UNROLLED_STEPS = 20
 TURNS = 3
 
-Gradient = Callable[[Tensor], Tensor]
+Gradient = Callable[[Array], Tensor]
 """Returns the hypergradient of the samples with these indices."""
-Kind = Callable[[Task, Parameters], Gradient]
+Kind = Callable[[Task, Parameters, int], Gradient]
 
 
-def implicit(task: Task, parameters: Parameters) -> Gradient:
-    batches = minibatches(task)
-    return lambda indices: batches.estimate(indices, parameters).z
-
-
-def counted(task: Task, parameters: Parameters, gradients: int) -> Gradient:
+def fixed_iteration(task: Task, parameters: Parameters, size: int, gradients: int) -> Gradient:
     """Use the cheaper solves of our rounds, which need every sample roughly solved first."""
     level, solution = unwrap(task.problem.solve(0.01 * math.sqrt(samples(task)[0][0].numel())))
-    batches, seen = level.minibatches(solution), 0
+    estimator, seen = Estimator(level, solution, parameters, size), 0
 
-    def gradient(indices: Tensor) -> Tensor:
+    def gradient(indices: Array) -> Tensor:
         nonlocal seen
-        effort, seen = Effort(gradients, seen >= batches.total), seen + len(indices)
-        return batches.estimate(indices, parameters, effort).z
+        warm, seen = seen >= task.problem.samples.total, seen + size
+        estimator.batches.stage(indices[None])
+        estimator.estimate(parameters.read(), Iterations(gradients, warm))
+        estimator.advance()
+        estimator.batches.commit(estimator.batches.fetch(wait=True))
+        return estimator.z
 
     return gradient
 
 
-def unrolled(task: Task, parameters: Parameters) -> Gradient:
-    """Take Nesterov steps from the last solution, and keep the graph through them."""
-    (noisy, clean), model = samples(task), task.model
-    starts = noisy.clone()
+def unrolled_loss(task: Task, steps: int) -> Callable[[Tensor], Tensor]:
+    """Take Nesterov steps from the last solution, with the graph through them and with no wait."""
+    (noisy, clean), starts = samples(task), samples(task)[0].clone()
 
-    def gradient(rows: Tensor) -> Tensor:
+    def loss(rows: Tensor) -> Tensor:
+        ridges, observed = task.model.regularizer.ridges(), noisy[rows]  # type: ignore[union-attr, operator]
         with torch.no_grad():
-            kernels, gains, _ = model.regularizer.ridges().spelt_out  # type: ignore[union-attr, operator]
-            smoothness = 1 + power_spectra(kernels, 32, 32)(gains[None]).max().item()
-        momentum = (math.sqrt(smoothness) - 1) / (math.sqrt(smoothness) + 1)
+            smoothness = 1 + power_spectra(ridges.kernels, 32, 32)(ridges.gains[None]).max()
+            momentum = (smoothness.sqrt() - 1) / (smoothness.sqrt() + 1)
         x = y = starts[rows].requires_grad_()
-        for _ in range(UNROLLED_STEPS):
-            (slope,) = torch.autograd.grad(model(y, noisy[rows]).sum(), y, create_graph=True)
-            x, last = y - slope / smoothness, x
+        for _ in range(steps):
+            (slope,) = torch.autograd.grad(ridges.energies(y).sum(), y, create_graph=True)
+            x, last = y - (y - observed + slope) / smoothness, x
             y = x + momentum * (x - last)
         starts[rows] = x.detach()
-        z = parameters.gradient(0.5 * (x - clean[rows]).square().sum() / len(rows))
+        return 0.5 * (x - clean[rows]).square().sum() / len(rows)
+
+    return loss
+
+
+def unrolled(task: Task, parameters: Parameters, size: int) -> Gradient:
+    loss = unrolled_loss(task, UNROLLED_STEPS)
+
+    def gradient(indices: Array) -> Tensor:
+        z = parameters.gradient(loss(torch.from_numpy(indices)))
         assert z is not None
         return z
 
@@ -77,7 +86,7 @@ def adam(
 ) -> Iterator[tuple[float, list[Tensor]]]:
     """Yield the seconds so far and the path of θ, after each step."""
     parameters, began = Parameters(task.parameter_groups()), bench.clock()
-    theta, gradient = parameters.read(), kind(task, parameters)
+    theta, gradient = parameters.read(), kind(task, parameters, batch)
     seconds, path = bench.clock() - began, []
     optimizer = torch.optim.Adam([theta], rate, (momentum, 0.95))
     for indices in minibatch_indices(task.problem.samples.count, batch, 0):
@@ -119,7 +128,7 @@ def compare(
     batches: tuple[int, ...],
     autograd: bool = True,
 ) -> tuple[float, ...]:
-    """Return the times of MAID, and of the best Adam: adaptive, on autograd, and counted."""
+    """Return the times of MAID and of the best Adam: adaptive, on autograd, fixed-iteration."""
     bench.prepare()
 
     def maid() -> float:
@@ -143,13 +152,15 @@ def compare(
         return again
 
     adaptive = tuned("adaptive", implicit)
-    cheap = tuned("counted", *(partial(counted, gradients=count) for count in (3, 4)))
+    cheap = tuned(
+        "fixed-iteration", *(partial(fixed_iteration, gradients=count) for count in (3, 4))
+    )
     # They take turns, so that a drift in the machine's speed affects all alike. Autograd's
     # derivatives are the same numbers, so the same setting and steps serve.
     plain = adaptive("--no-closed-form") if autograd else math.nan  # Once is enough for this.
     turns = [(maid(), adaptive(), plain, cheap()) for _ in range(TURNS)]
     times = tuple(map(statistics.median, zip(*turns, strict=True)))
-    names = "Adam, adaptive solves", "The same on autograd's derivatives", "Adam, counted solves"
+    names = "Adam, adaptive solves", "The same on autograd's derivatives", "Adam, fixed iterations"
     for name, seconds in zip((f"MAID, time to loss {goal}", *names), times, strict=True):
         report(name, seconds, "s")
     return times

@@ -17,7 +17,11 @@ from torch import Tensor
 from maid_torch import Energy, MAIDOptimizer
 from maid_torch.commands.train import configure
 from maid_torch.imaging.ridges.compiled import libraries
-from maid_torch.lower import ANY_ACCURACY, Minibatches, unwrap
+from maid_torch.lower import ANY_ACCURACY, unwrap
+from maid_torch.outer.parameters import Parameters
+from maid_torch.solvers.rows import Array
+from maid_torch.stochastic.adaptive import estimate_once
+from maid_torch.stochastic.estimate import Estimator
 from maid_torch.training import Task
 from maid_torch.training.task import load_problem
 
@@ -100,10 +104,15 @@ def energy(task: Task) -> Energy:
     return task.problem.statement.lower
 
 
-def minibatches(task: Task) -> Minibatches:
-    """Return the loose, warm-started and preconditioned solves of our own rounds."""
-    level, solution = unwrap(task.problem.solve(ANY_ACCURACY))
-    return level.minibatches(solution)
+def implicit(task: Task, parameters: Parameters, size: int) -> Callable[[Array], Tensor]:
+    """Return the hypergradient of some samples, by our loose, warm and preconditioned solves."""
+    estimator = Estimator(*unwrap(task.problem.solve(ANY_ACCURACY)), parameters, size)
+
+    def gradient(indices: Array) -> Tensor:
+        estimate_once(estimator, indices)
+        return estimator.z
+
+    return gradient
 
 
 def train(

@@ -14,8 +14,8 @@ from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, LowerLevel, unwrap
 from maid_torch.lower.bounds import interval
 from maid_torch.lower.evaluation.chunk import Chunk
-from maid_torch.outer.methods import schedule
 from maid_torch.runtime.work import Meter
+from maid_torch.stochastic import schedule
 
 
 def uneven(seed=0, dtype=torch.float32, samples=32):
@@ -32,7 +32,8 @@ def passes(monkeypatch):
     counts, gradient = Counter(), Chunk.gradient
 
     def spy(self, x, rows=None):
-        counts[x.dtype] += 0 if self.minibatch else len(x if rows is None else rows)
+        minibatch = self.minibatch or self.evaluator.samples is not self.evaluator.statement.samples
+        counts[x.dtype] += 0 if minibatch else len(x if rows is None else rows)
         return gradient(self, x, rows)
 
     monkeypatch.setattr(Chunk, "gradient", spy)

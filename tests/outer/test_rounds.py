@@ -5,19 +5,21 @@ import math
 import time
 from contextlib import suppress
 
+import numpy as np
 import pytest
 import torch
 from hard import descend
 from hypothesis import given
 from hypothesis import strategies as st
 from known import Smoothing, comparable, finish
-from maid_torch.outer.methods.schedule import Plan
 
 from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower.gradient import minibatches
 from maid_torch.lower.solving import preconditioning
-from maid_torch.outer.methods import adam, proof, schedule
+from maid_torch.outer.methods import proof
 from maid_torch.runtime.work import Meter
+from maid_torch.stochastic import schedule
+from maid_torch.stochastic.batches import Batches, minibatch_indices
+from maid_torch.stochastic.schedule import Plan
 
 
 @pytest.mark.slow
@@ -62,7 +64,7 @@ def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_round_that_goes_astray_is_given_up_without_its_proof(monkeypatch):
+def test_a_round_that_diverges_is_given_up_without_its_proof(monkeypatch):
     case, proofs, verdict = Smoothing(samples=64), [], proof.verdict
     case.theta.data -= 2
     monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
@@ -80,7 +82,7 @@ def test_a_round_that_goes_astray_is_given_up_without_its_proof(monkeypatch):
 def test_a_first_round_takes_all_the_work_or_leaves_enough_for_a_second(length, proof, left):
     plan, each = Plan(0.03, length, proof=proof), 0.5
     rest = left - proof - each * schedule.fitted_length(plan, 0, left, each)
-    second = schedule.after_success(plan, schedule.Yield(1, 1, 0, 0.1, proof), 100, 10)
+    second = schedule.after_success(plan, schedule.RoundResult(1, 1, 0, 0.1, proof), 100, 10)
     assert rest < each or rest >= 2 * second.proof
 
 
@@ -106,7 +108,7 @@ def test_bounds_and_max_move_hold():
     ],
 )
 def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, kind, expected):
-    monkeypatch.setattr(minibatches, "_ENTRIES", (48, 24))
+    monkeypatch.setattr(schedule, "_ENTRIES", (48, 24))
     case = Smoothing(samples=samples)
     whole = {"lower": lambda x, *data: case.lower(x, case.noisy, None) + 0 * case.noisy[:, 0]}
     problem = case.problem(**whole if kind == "whole" else {})
@@ -232,10 +234,10 @@ def test_a_round_that_was_stopped_proves_nothing_stale(change):
 @given(total=st.integers(2, 99), size=st.integers(1, 9), skip=st.integers(0, 99))
 def test_each_pass_holds_every_sample_and_any_minibatch_can_be_found_again(total, size, skip):
     size = min(size, total)
-    stream, length = adam.minibatch_indices(total, size, 0), -(-total // size)
+    stream, length = minibatch_indices(total, size, 0), -(-total // size)
     batches = [next(stream) for _ in range(skip + length)]
-    assert torch.cat(batches[:length]).unique().tolist() == list(range(total))
-    assert torch.equal(next(adam.minibatch_indices(total, size, skip)), batches[skip])
+    assert np.unique(batches[:length]).tolist() == list(range(total))
+    assert np.array_equal(next(minibatch_indices(total, size, skip)), batches[skip])
 
 
 def test_a_first_round_solves_each_end_once_and_only_roughly():
@@ -274,13 +276,13 @@ def test_a_first_round_solves_each_end_once_and_only_roughly():
 def test_batches_shrink_until_a_pass_has_enough_of_them(
     monkeypatch, samples, side, parameters, expected
 ):
-    sizes, estimate = set(), minibatches.Minibatches.estimate
+    sizes, stage = set(), Batches.stage
 
-    def spy(self, indices, *others):
-        sizes.add(len(indices))
-        return estimate(self, indices, *others)
+    def spy(self, indices):
+        sizes.add(indices.shape[1])
+        stage(self, indices)
 
-    monkeypatch.setattr(minibatches.Minibatches, "estimate", spy)
+    monkeypatch.setattr(Batches, "stage", spy)
     theta, noisy = torch.zeros(parameters, requires_grad=True), torch.randn(samples, side**2)
     problem = BilevelProblem(
         lambda x, y: 0.5 * ((x - y).square() + theta.mean().exp() * x.square()).sum(1),
@@ -319,7 +321,7 @@ def test_rounds_that_gain_next_to_nothing_slow_down_and_then_end():
     plan, rates = schedule.first_plan(batches=10), []
     for decrease in (1.0, 0.1, 1e-5, 1e-5, 1e-5):
         assert not plan.over
-        plan = schedule.after_success(plan, schedule.Yield(decrease, 1.1, 0.3, 0.5), 100, 10)
+        plan = schedule.after_success(plan, schedule.RoundResult(decrease, 1.1, 0.3, 0.5), 100, 10)
         rates.append(plan.rate / 0.03)
     assert plan.over
     assert rates == [1, 1, 0.5, 0.25, 0.125]

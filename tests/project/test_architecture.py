@@ -20,6 +20,7 @@ ORDER = [
     {"layer"},
     {"optimizer", "problem"},
     {"outer"},
+    {"stochastic"},
     {"lower"},
     {"terms"},
     {"solvers", "runtime"},

@@ -166,6 +166,25 @@ def test_autocast_and_tf32_are_off_inside_solves_and_restored_after():
     assert inside == {(False, "highest", "ieee", "ieee")}
 
 
+@pytest.mark.slow
+def test_no_convolution_of_the_deepinv_adapters_is_left_to_tf32():
+    from maid_torch.deepinv import Denoiser, Prior
+
+    class Convolutions(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if "convolution" in func.__name__:
+                precisions.add(torch.backends.cudnn.conv.fp32_precision)
+            return func(*args, **kwargs or {})
+
+    model, x, precisions = imaging.FieldOfExperts(2, 3), torch.rand(1, 1, 8, 8), set()
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32"
+    with Convolutions():
+        prior = Prior(model)
+        prior(x), prior.grad(x), prior.grad(x.clone().requires_grad_()), prior.prox(x)
+        Denoiser(model)(x, 0.1)
+    assert precisions == {"ieee"}
+
+
 def test_chunks_bound_the_batch_and_change_nothing():
     results = []
     for chunk_size in (None, 2):
@@ -247,9 +266,10 @@ def test_check_passes_on_the_cpu(command):
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="This PyTorch cannot register a device from Python.",
 )
-def test_on_the_stand_in_accelerator():
+@pytest.mark.parametrize("file", ["on_standin.py", "graphs_on_standin.py"])
+def test_on_the_stand_in_accelerator(file):
     flags = "-qx", "-n0", "-p", "no:cacheprovider"
-    code, printed = wait(start("pytest", *flags, ROOT / "tests/support/on_standin.py"))
+    code, printed = wait(start("pytest", *flags, ROOT / "tests/support" / file))
     assert code == 0, printed[-5000:]
 
 

@@ -1,6 +1,7 @@
 """Real processes, on loopback."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -19,12 +20,13 @@ def loopback(monkeypatch):
     monkeypatch.setenv("CXX", "")  # Each rank would take longer to compile than to run.
 
 
-def launched(ranks, script, *arguments):
+def launched(ranks, script, *arguments, absent=()):
     """Start ranks as torchrun does, which itself takes seconds to start. The SLURM test has it."""
     store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port), "WORLD_SIZE": str(ranks)}
     shared["TORCHELASTIC_USE_AGENT_STORE"] = "True"
-    return wait(*(start(script, *arguments, RANK=str(rank), **shared) for rank in range(ranks)))
+    present = [rank for rank in range(ranks) if rank not in absent]
+    return wait(*(start(script, *arguments, RANK=str(rank), **shared) for rank in present))
 
 
 @pytest.mark.slow
@@ -49,8 +51,9 @@ def test_any_number_of_ranks_takes_the_same_steps_and_resumes_the_others(command
 
 
 @pytest.mark.slow
-def test_a_users_own_loop_keeps_its_ranks_together():
-    code, printed = launched(2, ROOT / "tests/support/ranks_script.py")
+@pytest.mark.parametrize("script", ["ranks_script.py", "graph_ranks_script.py"])
+def test_a_users_own_loop_keeps_its_ranks_together(script):
+    code, printed = launched(2, ROOT / "tests/support" / script)
     assert code == 0, printed
     assert printed.count("rank passed") == 2
 
@@ -60,6 +63,35 @@ def test_more_ranks_than_samples_is_one_message(small):
     code, printed = launched(2, ROOT / "scripts/train_tv.py", *small, "--patches", 1)
     assert code != 0
     assert printed.count("more ranks (2) than samples (1)") == 1
+
+
+FAULTY_NODE = """
+import os, sys
+from datetime import timedelta
+from maid_torch.cli import main
+from maid_torch.runtime import ranks
+fault = sys.argv[1:] if os.environ["RANK"] == "1" else []
+if sys.argv[1:] == ["absent"]:
+    ranks._ARRIVAL = timedelta(seconds=1)
+sys.exit(main(["train", "tv", "--device", "cpu", *fault]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("--device cuda", "Rank 1 could not start, on .*not available"),
+        ("--config missing.yaml", "Rank 1 could not start, on .*missing.yaml"),
+        ("absent", "has not started within 1 s"),
+    ],
+)
+def test_the_others_do_not_wait_for_a_rank_that_fails_at_the_start(monkeypatch, fault, words):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    Path("script.py").write_text(FAULTY_NODE)
+    code, printed = launched(2, "script.py", *fault.split(), absent=[1] * (fault == "absent"))
+    assert code in (1, 2)
+    assert re.search(f"error: .*{words}", printed), printed
 
 
 STAND_INS = {

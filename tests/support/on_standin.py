@@ -9,7 +9,6 @@ import pytest
 import torch
 from idx import write_idx
 from known import Smoothing, finish
-from maid_torch.outer.methods.adam import Adam
 from PIL import Image
 from runs import TINY_FOE, history, summary
 from standin import DEVICE, accelerator
@@ -161,19 +160,6 @@ def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkey
     assert summary("parts")["steps"] >= 1
 
 
-def test_a_round_waits_once_in_sixteen_minibatches(standin, tiny, command, one_step, monkeypatch):
-    counts, stepped = [], Adam.stepped
-
-    def counting(self, way):
-        counts.append(standin.counts.copy())
-        return stepped(self, way)
-
-    monkeypatch.setattr(Adam, "stepped", counting)
-    command("train", "foe", *tiny, *TINY_FOE, "--patches", 9, "--batch-size", 1, "--budget", 999)
-    waits = [after["waits"] - before["waits"] for before, after in itertools.pairwise(counts)]
-    assert waits[:32] == ([0] * 15 + [1]) * 2
-
-
 def test_host_data_travel_by_chunk_and_chunks_halve_when_memory_runs_out(standin):
     case = Smoothing(samples=64)
     exact = case.exact().item()
@@ -223,6 +209,13 @@ def test_the_deepinv_adapters_and_restore_agree_with_the_cpu():
     torch.testing.assert_close(restore(model, x[0], sigma=0.1), expected[0], atol=1e-3, rtol=0)
 
 
+def test_a_model_that_is_given_by_name_restores_where_the_image_is(monkeypatch):
+    devices = []
+    monkeypatch.setattr(solve, "minimise", lambda _, y, *a, **k: devices.append(y.device) or y)
+    restore("photo-grey", torch.rand(1, 16, 16).to(DEVICE), sigma=0.1)
+    assert devices == [DEVICE]
+
+
 def test_an_iteration_launches_little_and_waits_once(standin):
     def counts(iterations):
         model = imaging.Reconstruction(imaging.FieldOfExperts(4, 3)).to(DEVICE)
@@ -246,6 +239,9 @@ def test_check_passes_and_sees_a_device_that_errs(capsys, monkeypatch):
     monkeypatch.setattr(check, "_BUDGET", 50)
     assert check.check(DEVICE) == 0
     right = imaging.FieldOfExperts.gradient
+    assert "graphs   ok" in (printed := capsys.readouterr().out)
+    assert " in use: " in printed
+    monkeypatch.setenv("MAID_TORCH_GRAPHS", "0")
     monkeypatch.setattr(check, "_short_run", lambda *_: (True, ""))
     monkeypatch.setattr(imaging.FieldOfExperts, "gradient", lambda *a: 1.01 * right(*a))
     assert check.check(DEVICE) == 1

@@ -44,6 +44,8 @@ with launched_ranks(torch.device("cpu")):
     assert 0 < max(sent) <= 6  # The hypergradient and a few scalars, never a sample of 12.
     with pytest.raises(ZeroDivisionError, match="only here"):
         train("lbfgs", shared=True, fail=True)
+    with pytest.raises(ZeroDivisionError, match="only here"):  # in the middle of a turn
+        train("lbfgs", shared=True, fail=True, batch_size=2)
     case = Smoothing()
     wrapped = torch.nn.parallel.DistributedDataParallel(torch.nn.ParameterList([case.theta]))
     with pytest.raises(ValueError, match=r"DistributedDataParallel.*`process_group`"):

@@ -1,7 +1,8 @@
 """A stand-in accelerator: real values on the CPU, behind a device of its own.
 
 It refuses mixed devices as CUDA does, and what CUDA would have to compile. It counts launches and
-waits, and records and replays graphs. Registering it changes all of PyTorch, so only a process of its own imports this.
+waits, and records and replays graphs. A replay counts as one launch, and recording as none.
+Registering it changes all of PyTorch, so only a process of its own imports this.
 """
 
 import traceback
@@ -21,9 +22,9 @@ backend_registration._setup_privateuseone_for_python_backend(
 DEVICE = torch.device("standin", 0)
 aten = torch.ops.aten
 
-_WAITS = set(
-    ["_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select", "bincount", "_unique", "_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_lstsq", "linalg_pinv"]
-)
+_WAITS = {"_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"}
+_WAITS |= {"bincount", "_unique", "_unique2", "unique_dim", "unique_consecutive", "linalg_lstsq"}
+_WAITS |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_pinv"}
 _RESOLVED = {
     aten._conj.default: aten._conj_physical.default,
     aten._neg_view.default: aten.neg.default,

@@ -6,11 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from known import Smoothing
-from maid_torch.outer.methods.layers import orthogonalised
 from torch import nn
 
 from maid_torch import BilevelProblem, Energy, MAIDOptimizer
-from maid_torch.outer.methods import schedule
+from maid_torch.stochastic import schedule
+from maid_torch.stochastic.update import orthogonalised
 
 SAMPLES = 1024
 

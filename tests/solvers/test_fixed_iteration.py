@@ -7,11 +7,11 @@ import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from maid_torch.solvers.counted import counted_descent, counted_solve
 
 from maid_torch import BilevelProblem, Energy, MAIDOptimizer
-from maid_torch.lower import Minibatches
-from maid_torch.outer.methods import schedule
+from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
+from maid_torch.stochastic import schedule
+from maid_torch.stochastic.estimate import Estimator
 
 
 def identity(v):
@@ -26,13 +26,13 @@ def quadratic(size):
 
 
 @given(size=st.integers(1, 5), scale=st.sampled_from([1e-2, 1.0, 1e3]), warm=st.booleans())
-def test_counted_solvers_reach_the_minimum_of_a_quadratic(size, scale, warm):
+def test_the_solvers_reach_the_minimum_of_a_quadratic(size, scale, warm):
     (matrix, product, rhs), scale = quadratic(size), torch.tensor(scale).double()
     exact = torch.linalg.solve(matrix, rhs)
     guess = 3 * exact if warm else None
-    solved = counted_solve(product, rhs, guess, scale, identity, 1 if warm else size)
+    solved = fixed_solve(product, rhs, guess, scale, identity, 1 if warm else size)
     torch.testing.assert_close(solved, exact)
-    x, *_ = counted_descent(lambda x: product(x) - rhs, torch.randn_like(rhs), scale, identity, 40)
+    x, *_ = fixed_descent(lambda x: product(x) - rhs, torch.randn_like(rhs), scale, identity, 40)
     assert ((x - exact) * product(x - exact)).sum(1).max() < 1e-6
 
 
@@ -40,9 +40,9 @@ def test_counted_solvers_reach_the_minimum_of_a_quadratic(size, scale, warm):
 def test_they_take_scipys_steps_and_one_more_that_is_as_long_as_the_last(size, solver):
     (matrix, product, rhs), scale = quadratic(size), torch.tensor(1e3).double()
     if solver == "solve":
-        found = counted_solve(product, rhs, None, scale, identity, 2)
+        found = fixed_solve(product, rhs, None, scale, identity, 2)
     else:
-        found, *_ = counted_descent(lambda x: product(x) - rhs, 0 * rhs, scale, identity, 3)
+        found, *_ = fixed_descent(lambda x: product(x) - rhs, 0 * rhs, scale, identity, 3)
     for a, b, x in zip(matrix.numpy(), rhs.numpy(), found.numpy(), strict=True):
         way = [scipy.sparse.linalg.cg(a, b, maxiter=n, rtol=0)[0] for n in (1, 2, 3)]
         steps, residuals = np.diff(way, axis=0), b - np.array(way[:2]) @ a
@@ -50,16 +50,16 @@ def test_they_take_scipys_steps_and_one_more_that_is_as_long_as_the_last(size, s
         np.testing.assert_allclose(x, way[1] + steps[1] * lengths[0] / lengths[1], atol=1e-9)
 
 
-def test_a_counted_descent_steps_back_from_outside_the_domain():
+def test_a_descent_steps_back_from_outside_the_domain():
     x, one = torch.full((1, 1), 3.0), torch.ones(1, 1)
-    found, *_ = counted_descent(lambda x: x.log(), x, 100 * one, identity, 5)
+    found, *_ = fixed_descent(lambda x: x.log(), x, 100 * one, identity, 5)
     assert abs(found.item() - 1) < 0.5  # The first trial is negative.
 
 
 @pytest.mark.parametrize(("x", "scale", "expected"), [(1, 0.3, 0.3), (2, 1e-9, 2e-9), (2, 5, 0.25)])
 def test_the_scale_survives_a_solved_row_and_a_trial_that_rounding_swallows(x, scale, expected):
     start, scale = torch.full((1, 1), float(x)), torch.tensor(float(scale))
-    found, _, scale = counted_descent(lambda x: 4 * (x - 1), start, scale, identity, 4)
+    found, _, scale = fixed_descent(lambda x: 4 * (x - 1), start, scale, identity, 4)
     assert scale.item() == pytest.approx(expected)
     assert 1 <= found.item() <= x
 
@@ -67,7 +67,7 @@ def test_the_scale_survives_a_solved_row_and_a_trial_that_rounding_swallows(x, s
 @given(seed=st.integers(0, 99))
 def test_a_perfect_preconditioner_leaves_only_rounding_which_does_not_grow(seed):
     stiffness, target = torch.rand(2, 64, 3, generator=torch.Generator().manual_seed(seed)) + 0.1
-    x, *_ = counted_descent(
+    x, *_ = fixed_descent(
         lambda x: stiffness * (x - target), 0 * target, torch.ones(()), lambda v: v / stiffness, 12
     )
     torch.testing.assert_close(x, target)
@@ -134,17 +134,18 @@ def stiffening():
 
 @pytest.mark.slow
 def test_rounds_whose_solves_lag_give_them_more_steps_and_end_near_the_optimum(monkeypatch):
-    (problem, theta, exact), counts, estimate = stiffening(), [], Minibatches.estimate
+    (problem, theta, exact), counts, estimate = stiffening(), [], Estimator.estimate
 
-    def spy(self, indices, parameters, effort=None):
-        counts.extend([effort.gradients] if effort else [])
-        return estimate(self, indices, parameters, effort)
+    def spy(self, theta, iterations):
+        counts.append(iterations.gradients)
+        estimate(self, theta, iterations)
 
-    monkeypatch.setattr(Minibatches, "estimate", spy)
+    monkeypatch.setattr(Estimator, "estimate", spy)
     optimizer = MAIDOptimizer([theta], batch_size=4)
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert len(counts) == 192  # No round failed.
     assert max(counts) > 2 * counts[0]
+    assert len(set(counts)) <= 8  # Each would have a graph.
     optimizer.step(lambda: problem.solve(optimizer.eps))
     best = scipy.optimize.minimize_scalar(exact, bounds=(0, 3)).fun
     assert exact(theta.item()) < 1.01 * best
@@ -153,26 +154,23 @@ def test_rounds_whose_solves_lag_give_them_more_steps_and_end_near_the_optimum(m
 def test_the_parameters_wait_for_solves_that_lag(monkeypatch):
     def moved(lag):
         torch.manual_seed(0)
-        (problem, theta, _), estimate = stiffening(), Minibatches.estimate
+        (problem, theta, _), estimate = stiffening(), Estimator.estimate
         with monkeypatch.context() as patch:
             patch.setattr(schedule, "_FIRST_LENGTH", 8)
-            patch.setattr(
-                Minibatches,
-                "estimate",
-                lambda *v: estimate(*v)._replace(lag=torch.tensor(lag).double()),
-            )
+            patch.setattr(Estimator, "estimate", lambda *v: (estimate(*v), v[0].lag.fill_(lag)))
             optimizer = MAIDOptimizer([theta], batch_size=4)
             optimizer.step(lambda: problem.solve(optimizer.eps))
         return theta.item() + 1
 
-    assert moved(0.0) == moved(0.9 * schedule.LAG)
-    assert moved(2 * schedule.LAG) == pytest.approx(moved(0.0) / 4, rel=0.1)
+    assert moved(0.0) == moved(0.9 * schedule.MAX_LAG)
+    assert moved(2 * schedule.MAX_LAG) == pytest.approx(moved(0.0) / 4, rel=0.1)
 
 
 def test_the_count_follows_the_lag_within_limits():
     plan, count, counts = schedule.Plan(0.03, 192, gradients=3), 3, []
     for lag in [0.9, 1.1, 1e9, 1e9, 1e9, 1e9, 0.9, *[0.1] * 30]:
-        counts.append(count := schedule.next_gradients(plan, 16, count, lag * schedule.LAG))
-    assert counts[:9] == [3, 4, 8, 16, 24, 24, 24, 23, 22]
+        counts.append(count := schedule.next_gradients(plan, 16, count, lag * schedule.MAX_LAG))
+    assert counts[:9] == [3, 4, 8, 18, 24, 24, 24, 23, 22]
+    assert {schedule.rounded_gradients(plan, count) for count in counts} == {3, 4, 6, 9, 12, 18, 24}
     assert counts[-1] == 3
     assert schedule.next_gradients(plan, 192, 3, 0.0) == 4
