@@ -14,6 +14,11 @@ settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and the suite runs in several processes.
 
 
+def pytest_collection_modifyitems(items):
+    """The stand-in's processes take longest. Started last, they would leave a core idle."""
+    items.sort(key=lambda item: item.originalname != "test_on_the_stand_in_accelerator")
+
+
 def pytest_collection_finish():
     gc.freeze()  # Else every full collection would walk all the libraries that were imported.
     gc.set_threshold(50_000)

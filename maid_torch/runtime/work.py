@@ -77,7 +77,7 @@ def left() -> float:
 
 @contextmanager
 def unmetered() -> Iterator[None]:
-    """Let no meter stop this block. It is for work whose price the caller knows, and charges."""
+    """Let no meter see or stop this block."""
     token = _running.set(())
     try:
         yield

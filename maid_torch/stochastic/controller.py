@@ -207,7 +207,7 @@ class Controller:
             estimator.parameters.write(theta)
             estimate_adaptively(estimator, indices)
             return
-        work.permit(unpaid[0])  # A signal or a time limit stops the round here.
+        work.permit(0.0)  # A replay asks no meter, so a signal or a time limit stops it here.
         now, following = self._iterations(done), self._iterations(done + 1)
         estimate, within_memory = estimator.estimate, estimator.evaluator.within_memory
         runner.run("estimate", now, partial(estimate, theta, now), estimator.outputs, within_memory)

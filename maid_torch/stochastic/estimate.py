@@ -11,7 +11,6 @@ from maid_torch.lower.energy import differentiate, overrides
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.start import PausedMinibatches
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
-from maid_torch.runtime import work
 from maid_torch.runtime.prepared import steady
 from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
 from maid_torch.solvers.rows import every_row, norm
@@ -120,9 +119,9 @@ class Estimator:
         makes no collective call, and leaves it to the caller to charge the work.
         """
         batches, statement = self.batches, self.evaluator.statement
-        evaluator = self.evaluator.on(batches.current)
+        evaluator = self.evaluator.prepaid(batches.current)
         # A store of its own, so that nothing which is cached here outlives the minibatch.
-        with work.unmetered(), evaluator.environment(), steady():
+        with evaluator.environment(), steady():
             self.parameters.write(theta)
             batches.select()
             sums = [

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower import LowerLevel
+from maid_torch.runtime import work
 from maid_torch.runtime.memory import is_out_of_memory
 from maid_torch.stochastic.capturable import obstacle
 
@@ -165,7 +166,7 @@ class Runner:
     def _record(self, key: Hashable, function: Function) -> None:
         self._cuda.empty_cache()  # The pool cannot take over cached memory during a capture.
         graph = self._graphs[key] = self._cuda.CUDAGraph()
-        with _as_refusal("the capture failed"), self._capturing(graph):
+        with _as_refusal("the capture failed"), work.unmetered(), self._capturing(graph):
             function()
         self._use.recorded += 1
 

@@ -18,7 +18,6 @@ from standin_graphs import CUDAGraph, Module, Stream
 
 from maid_torch import BilevelProblem, MAIDOptimizer, derived, imaging, terms
 from maid_torch.commands.train import configure
-from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.outer.methods import proof
 from maid_torch.runtime.work import Meter
 from maid_torch.stochastic import runner
@@ -201,20 +200,23 @@ def test_it_records_on_the_device_that_it_was_given_and_for_its_own_thread(monke
 
 
 def use_of(problem):
-    return graph_use(unwrap(problem.solve(ANY_ACCURACY))[0])
+    return graph_use(problem._level)
 
 
 def both_ways(monkeypatch, build, steps=1, **options):
     """Train with graphs and without, see that the results are equal, and return the graphs' use."""
-    results = []
+    (problem, groups), results = build(), []
+    tensors = [v for group in MAIDOptimizer(groups).param_groups for v in group["params"]]
+    first, cold = [v.detach().clone() for v in tensors], problem.state_dict()
     for switch in "01":
         monkeypatch.setenv("MAID_TORCH_GRAPHS", switch)
-        torch.manual_seed(0)
-        problem, groups = build()
+        problem.load_state_dict(cold)
+        for tensor, value in zip(tensors, first, strict=True):
+            tensor.data.copy_(value)
         optimizer = MAIDOptimizer(groups, **{"batch_size": 2} | options)
         for _ in range(steps):
-            optimizer.step(lambda p=problem, o=optimizer: p.solve(o.eps))
-        values = [v.tolist() for group in optimizer.param_groups for v in group["params"]]
+            optimizer.step(lambda o=optimizer: problem.solve(o.eps))
+        values = [v.tolist() for v in tensors]
         results.append((values, comparable(optimizer.history), optimizer.course))
         use = use_of(problem)
         assert switch == "1" or use == GraphUse()

@@ -25,6 +25,7 @@ aten = torch.ops.aten
 _WAITS = {"_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"}
 _WAITS |= {"bincount", "_unique", "_unique2", "unique_dim", "unique_consecutive", "linalg_lstsq"}
 _WAITS |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_pinv"}
+_SEQUENCES, _NUMBERS = (list, tuple), {int, float, bool}
 _RESOLVED = {
     aten._conj.default: aten._conj_physical.default,
     aten._neg_view.default: aten.neg.default,
@@ -63,8 +64,10 @@ class Remote(torch.Tensor):
 
 def _mapped(function, kind, value):
     """PyTorch's pytree functions do this too, in several times the operator's own time."""
-    if isinstance(value, list | tuple):
-        return type(value)([_mapped(function, kind, item) for item in value])
+    if isinstance(value, _SEQUENCES):
+        return type(value)(
+            [v if type(v) in _NUMBERS else _mapped(function, kind, v) for v in value]
+        )
     return function(value) if isinstance(value, kind) else value
 
 

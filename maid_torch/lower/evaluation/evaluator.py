@@ -42,7 +42,7 @@ class Evaluator:
     ) -> None:
         self.statement, self.samples, self.findings = statement, statement.samples, findings
         self.chunk_size, self.evaluated, self._meter, self.rough = chunk_size, 0, meter, rough
-        self._widened, self._only_x = statement.copies.renewed(), False
+        self._widened, self._only_x, self._prepaid = statement.copies.renewed(), False, False
         self._inference = findings.inference or torch.is_inference_mode_enabled()
 
     @contextmanager
@@ -68,15 +68,15 @@ class Evaluator:
         with twice_differentiable(), precision, torch.no_grad():
             yield
 
-    def on(self, samples: Samples) -> "Evaluator":
-        """Return an evaluator of the same functions on other samples, with a count of its own."""
+    def prepaid(self, samples: Samples) -> "Evaluator":
+        """Return an evaluator on other samples, whose work its caller knows and charges."""
         other = copy(self)
-        other.samples = samples
+        other.samples, other._prepaid = samples, True
         return other
 
     def charge(self, count: int) -> None:
         """Count one evaluation on ``count`` samples, or raise if no work is left for it."""
-        work.permit((self.evaluated + count) / self.samples.count)
+        work.permit(0.0 if self._prepaid else (self.evaluated + count) / self.samples.count)
         self.evaluated += count
 
     def spans(self, divisor: int = 1) -> list[slice]:
