@@ -158,9 +158,12 @@ class DeviceParameters(Parameters):
     def write(self, theta: Tensor) -> None:
         prepared.forget()
         parts = self.parts(theta * self.units)
-        shaped = [part.view(t.shape) for t, part in zip(self.tensors, parts, strict=True)]
-        with torch.no_grad():
-            torch._foreach_copy_(list(self.tensors), shaped)
+        pairs = [(t, part.view(t.shape)) for t, part in zip(self.tensors, parts, strict=True)]
+        # On CUDA, PyTorch 2.9 would write to every tensor of a list in the type of the first.
+        for dtype in dict.fromkeys(t.dtype for t in self.tensors):
+            tensors, values = zip(*(pair for pair in pairs if pair[0].dtype == dtype), strict=True)
+            with torch.no_grad():
+                torch._foreach_copy_(tensors, values)
 
     def _joined(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.detach().flatten().to(self.units.device) for tensor in tensors])

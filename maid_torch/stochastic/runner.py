@@ -258,8 +258,8 @@ def _copies(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _restore(tensors: Sequence[Tensor], copies: Sequence[Tensor]) -> None:
-    if copies:
-        torch._foreach_copy_(list(tensors), list(copies))
+    for tensor, copy in zip(tensors, copies, strict=False):  # Memory may have run out for them.
+        tensor.copy_(copy)
 
 
 def _differ(found: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:

@@ -39,12 +39,12 @@ from maid_torch.training import load_images, loop
 from maid_torch.training.task import load_problem
 
 _DEFAULT = ("foe",)
-_NETWORK = "weighted_tv", "--budget", "250"  # It has no closed forms, as a user's problem has none.
+_NETWORK = "weighted_tv", "--budget", "150"  # It has no closed forms, as a user's problem has none.
 _SHORT = 0.05  # dB below our result, at which Adam has arrived
 # Adam's batch size, unrolled steps and learning rate. The likeliest come first, since the best time
 # so far limits the others.
 _SETTINGS = list(product((4, 16), (10, 20), (0.03, 0.01)))
-_ADAM_SECONDS = 60  # of training, for all of them together
+_ADAM_SECONDS = 40  # of training, for all of them together
 
 Figures = dict[str, float]
 

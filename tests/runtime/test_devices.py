@@ -256,8 +256,9 @@ def test_float64_on_mps_is_refused_in_one_line(command):
 
 
 @pytest.mark.slow
-def test_check_passes_on_the_cpu(command):
-    printed = command("check", "--device", "cpu")
+def test_check_passes_on_each_device(command, device):
+    printed = command("check", "--device", device)
+    assert (" in use: " in printed) == (device.type == "cuda")  # of the graphs
     assert all(word in printed for word in (torch.__version__[:3], "Compiled loop", "All checks"))
 
 

@@ -284,10 +284,10 @@ def smoothing(samples=8, lower=None, **options):
 
 
 def structured():
-    """A dict for x, a derived tensor, a bound, and weights that are passed as data."""
+    """A dict for x, a derived tensor, a bound, mixed types, and weights that are passed as data."""
     y, weights = torch.randn(6, 5).to(DEVICE), torch.zeros(6, 1).to(DEVICE).requires_grad_()
-    log_ridge = there(0.0).requires_grad_()
-    ridge = derived(lambda: log_ridge.exp())
+    log_ridge = there(0.0).double().requires_grad_()
+    ridge = derived(lambda: log_ridge.exp().float())
 
     def lower(x, y, weights):
         fit = weights.exp() * (x["a"] - y).square() + ridge() * x["a"].square()
@@ -471,13 +471,15 @@ def test_a_recorded_round_stops_at_any_minibatch_and_resumes_exactly():
     assert parts == whole
 
 
-def test_a_checkpoint_from_the_middle_of_an_earlier_releases_round_goes_on(command, monkeypatch):
+def test_a_stored_round_of_an_earlier_format_goes_on_from_its_middle(command, monkeypatch):
+    stored = ROOT / "tests/data/format-3"
+    assert torch.load(stored / "checkpoint.pt")["optimizer"]["maid"]["state"]["way"]["done"]
+    monkeypatch.setattr(loop.Run, "_illustrate", lambda *arguments: None)
     for switch in "01":
         monkeypatch.setenv("MAID_TORCH_GRAPHS", switch)
-        shutil.copytree(ROOT / "tests/data/format-3", "run")
-        assert torch.load("run/checkpoint.pt")["optimizer"]["maid"]["state"]["way"]["done"]
+        shutil.copytree(stored, "run")
         assert "warning" not in command(*resume("foe", 260))
         shutil.move("run", switch)
-    assert len(history("1")) > len(history(ROOT / "tests/data/format-3"))
+    assert len(history("1")) > len(history(stored))
     assert history("1") == history("0")
     assert torch.equal(weights("1"), weights("0"))

@@ -125,6 +125,8 @@ class Accelerator(TorchDispatchMode):
             written = func._schema.is_mutable and not isinstance(first, Remote)
             if strays or written:
                 raise RuntimeError(f"Expected all tensors to be on the same device, in {func}")
+        if name is aten._foreach_copy_ and len({v.dtype for v in args[0]}) > 1:
+            raise RuntimeError("Some releases corrupt tensors of mixed types, in _foreach_copy_")
         if name is aten.bmm and args[0].shape[2] == 1 and not args[0].is_complex():
             self.compiled.append(traceback.extract_stack())  # Raising in a backward pass aborts.
         waits, graph = _waits(func, args, kwargs, tensors, lands), Module.capturing

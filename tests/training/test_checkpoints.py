@@ -13,6 +13,7 @@ from runs import ROOT, TINY_FOE, contents, history, resume, summary, weights
 from maid_torch import load_model
 from maid_torch.cli import main
 from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.outer import formats
 
 BUDGET = 240
 
@@ -189,6 +190,17 @@ def test_a_stored_run_of_each_format_still_opens(command, version, problem, budg
     command(*resume(problem, budget))
     assert history("run")[: len(before)] == before
     assert history("run")[-1]["loss"] < before[-1]["loss"]
+
+
+def test_a_stored_round_keeps_the_losses_that_were_still_on_the_device():
+    stored = torch.load(ROOT / "tests/data/format-4/checkpoint.pt")["optimizer"]["maid"]["state"]
+    again, before = formats.saved(formats.loaded(stored))["way"], stored["way"]
+    assert again.keys() == before.keys()
+    assert again["losses"] == (*before["losses"], *map(float, before["unread"]))
+    assert len(again["losses"]) == again["done"] > len(before["losses"])
+    for key in ("theta", "sums", "lag", "kept", "length", "work"):
+        torch.testing.assert_close(again[key], before[key], rtol=0, atol=0)
+    torch.testing.assert_close(again["moments"], before["moments"], rtol=0, atol=0)
 
 
 @pytest.mark.slow
