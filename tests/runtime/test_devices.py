@@ -267,9 +267,16 @@ def test_check_passes_on_each_device(command, device):
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="This PyTorch cannot register a device from Python.",
 )
-@pytest.mark.parametrize("file", ["on_standin.py", "graphs_on_standin.py"])
-def test_on_the_stand_in_accelerator(file):
-    flags = "-qx", "-n0", "-p", "no:cacheprovider"
+@pytest.mark.parametrize(
+    ("file", "part"),
+    [
+        ("on_standin.py", "test"),
+        ("graphs_on_standin.py", "problem"),
+        ("graphs_on_standin.py", "not problem"),
+    ],
+)
+def test_on_the_stand_in_accelerator(file, part):
+    flags = "-qx", "-n0", "-p", "no:cacheprovider", "-k", part
     code, printed = wait(start("pytest", *flags, ROOT / "tests/support" / file))
     assert code == 0, printed[-5000:]
 
