@@ -127,6 +127,7 @@ class MAIDOptimizer(InexactOptimizer):
             raise ValueError(f"`seconds` must be positive, not {seconds}.")
         if progress not in (True, False, "auto"):
             raise ValueError(f"`progress` must be True, False or 'auto', not {progress!r}.")
+        self._forget_unfinished_step()
         best, ranks = Best(), problem.samples.ranks
         tensors = [tensor for group in self.param_groups for tensor in group["params"]]
 

@@ -126,8 +126,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         if not callable(closure):
             raise TypeError("`step` needs a closure that returns problem.solve(optimizer.eps).")
         if not self.done:
-            if self._status is Status.BUDGET_SPENT:
-                self._forget_unfinished_step()
+            self._forget_unfinished_step()
             with torch.inference_mode(False):
                 self._step(closure)
             if self.done and not any(record["step_size"] for record in self.history):
@@ -266,10 +265,11 @@ class InexactOptimizer(torch.optim.Optimizer):
             self._course = self._course.after(number, objective.current.solution, step.minibatches)
 
     def _forget_unfinished_step(self) -> None:
-        """Take up the step that the budget cut short, as if it had always been larger."""
-        self.history.pop()
-        self._status, self._spent_budget = Status.RUNNING, None
-        self._rewind_work()
+        """Take up a step that the budget cut short, if that has been raised since."""
+        if self._status is Status.BUDGET_SPENT and not self.done:
+            self.history.pop()
+            self._status, self._spent_budget = Status.RUNNING, None
+            self._rewind_work()
 
     def _rewind_work(self) -> None:
         pause, last = self._state.pause, self.history[-1]["work"] if self.history else 0.0
@@ -297,32 +297,49 @@ class InexactOptimizer(torch.optim.Optimizer):
         It stands beside the per-parameter ``state``, which loading would cast to each parameter's
         type. The constructor's arguments are not part of it.
         """
-        ours = {
-            "version": formats.VERSION,
-            "state": formats.saved(self._state),
-            "status": self._status.value,
-            "reason": self.reason,
-            "spent_budget": self._spent_budget,
-            "history": self.history,
-            "course": tuple(self._course),
-        }
-        state: dict[str, Any] = plain(_state_dict(self) | {"maid": ours})
+
+        def add_ours(_: torch.optim.Optimizer, state: dict[str, Any]) -> Any:
+            ours = {
+                "version": formats.VERSION,
+                "state": formats.saved(self._state),
+                "status": self._status.value,
+                "reason": self.reason,
+                "spent_budget": self._spent_budget,
+                "history": self.history,
+                "course": tuple(self._course),
+            }
+            return plain(state | {"maid": ours})
+
+        # As the first hook, so that the user's see all of the state.
+        with self.register_state_dict_post_hook(add_ours, prepend=True):
+            state: dict[str, Any] = _state_dict(self)
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
-        saved = state_dict.get("maid", {})
-        check_version("optimizer", saved.get("version"), formats.VERSION)
-        state = formats.loaded(saved["state"])
-        _load_state_dict(self, state_dict)
-        self._state, self._course = state, Course(*saved.get("course", ()))
-        self._status = Status(saved["status"])
-        self.reason = saved.get("reason")
-        self._spent_budget = saved["spent_budget"]
-        self.history = [
-            record | {"proved": record.get("proved", True)} for record in saved["history"]
-        ]
-        self._rewind_work()
+        saved: dict[str, Any] = {}
+
+        def read(_: torch.optim.Optimizer, given: dict[str, Any]) -> None:
+            saved.update(given.get("maid", {}))
+            check_version("optimizer", saved.get("version"), formats.VERSION)
+            saved["state"] = formats.loaded(saved["state"])
+
+        def restore(_: torch.optim.Optimizer) -> None:
+            self._state, self._course = saved["state"], Course(*saved.get("course", ()))
+            self._status = Status(saved["status"])
+            self.reason = saved.get("reason")
+            self._spent_budget = saved["spent_budget"]
+            self.history = [
+                record | {"proved": record.get("proved", True)} for record in saved["history"]
+            ]
+            self._rewind_work()
+
+        # Ours run after the user's pre-hooks, and before their post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(restore, prepend=True),
+        ):
+            _load_state_dict(self, state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """Let copies and pickles keep our own attributes, which the base class would drop."""

@@ -168,6 +168,7 @@ class Run:
         """Write the summary, and unless there is a hurry, judge the model and draw the figures."""
 
         def report() -> None:
+            nonlocal status
             summary = self._summary(status)
             run_folder.write_summary(self.folder, summary)
             reached = "Loss {loss:.5g} at step {steps}, after {work:.0f} work and {seconds:.0f} s."
@@ -178,15 +179,18 @@ class Run:
                 print("The interval of the loss is not proved: it rests on an estimated constant.")
             if "reason" in summary:
                 print(summary["reason"])
-            with suppress(Stop), Meter(watch=lambda _: self.stopper.check_signals()).running():
-                if status == INTERRUPTED:
-                    print("Add --resume to the same command to go on.")
-                else:
-                    self._illustrate(summary)
+            try:
+                with Meter(watch=lambda _: self.stopper.check_signals()).running():
+                    if status != INTERRUPTED:
+                        self._illustrate(summary)
+            except Stop:  # The model may still lack its schedule, so the run has not finished.
+                run_folder.write_summary(self.folder, summary | {"status": (status := INTERRUPTED)})
+            if status == INTERRUPTED:
+                print("Add --resume to the same command to go on.")
             print(f"Run folder: {self.folder}", flush=True)
 
         self._on_rank_zero(report)
-        return status
+        return self.ranks.exchange(status)[0]
 
     def _illustrate(self, summary: dict[str, Any]) -> None:
         if steps := self._steps():

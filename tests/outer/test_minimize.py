@@ -103,3 +103,19 @@ def test_bad_options_are_named(options, message):
     case = Smoothing()
     with pytest.raises((TypeError, ValueError), match=message):
         MAIDOptimizer([case.theta]).minimize(case.problem(), **options)
+
+
+@pytest.mark.parametrize("monitored", [False, True])
+@pytest.mark.parametrize("reloaded", [False, True])
+def test_a_run_that_has_spent_its_budget_goes_on_with_a_larger_one(monitored, reloaded):
+    case = Smoothing(start=(-4.0, -4.0))
+    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], budget=40)
+    assert optimizer.minimize(problem) == "budget spent"
+    state, steps, before = optimizer.state_dict(), optimizer.history[:-1], case.exact()
+    if reloaded:
+        (optimizer := MAIDOptimizer([case.theta])).load_state_dict(state)
+    optimizer.budget = 300
+    optimizer.minimize(problem, monitor=(lambda solution: solution.loss) if monitored else None)
+    assert optimizer.history[: len(steps)] == steps
+    assert all(record["step_size"] for record in optimizer.history[:-1])
+    assert case.exact() < before

@@ -170,3 +170,17 @@ def test_the_package_loads_no_imaging_library_and_the_optimizer_no_compiler_stac
         "print('torch._dynamo' in sys.modules, 'sympy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\nFalse False\n"
+
+
+def test_the_hooks_of_both_state_dicts_see_and_may_replace_all_of_the_state():
+    case, seen = Smoothing(), []
+    trained, (plain, hooked) = case.train(budget=40), (MAIDOptimizer([case.theta]) for _ in "ab")
+    trained.register_state_dict_post_hook(
+        lambda _, state: state | {"steps": state["maid"]["history"]}
+    )
+    state = trained.state_dict()
+    assert len(state["steps"]) == len(trained.history) > 1
+    hooked.register_load_state_dict_pre_hook(lambda *_: state)
+    hooked.register_load_state_dict_post_hook(lambda optimizer: seen.append(optimizer.work))
+    hooked.load_state_dict(plain.state_dict())
+    assert seen == [trained.work]

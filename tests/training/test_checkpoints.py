@@ -14,6 +14,7 @@ from maid_torch import load_model
 from maid_torch.cli import main
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.outer import formats
+from maid_torch.training import image_report, scheduling
 
 BUDGET = 240
 
@@ -73,6 +74,23 @@ def test_a_signal_stops_in_mid_solve_and_loses_no_step(command, foe, whole, monk
     assert load_model("run")(torch.rand(1, 1, 8, 8)).isfinite()
     command(*foe)
     assert_same_run("run", whole)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("phase", [(image_report, "minimise"), (scheduling, "fit_schedule")])
+def test_a_signal_after_the_last_step_leaves_a_run_that_is_to_be_resumed(
+    command, small, monkeypatch, phase
+):
+    flags = ["train", "wcrr", *small, "--experts", 8, "--kernel-size", 3, "--concavity", 0.5]
+    flags += ["--patches", 2, "--budget", 80, "--out", "run", "--resume"]
+    original = getattr(*phase)
+    with monkeypatch.context() as patch:
+        patch.setattr(*phase, lambda *a: (signal.raise_signal(signal.SIGTERM), original(*a))[1])
+        assert "--resume" in command(*flags, code=75)
+    assert summary("run")["status"] == "interrupted"
+    assert "schedule" in command(*flags)
+    assert summary("run")["status"] == "budget spent"
+    assert "psnr_restored" in summary("run")
 
 
 @pytest.mark.slow
