@@ -39,12 +39,13 @@ from maid_torch.training import load_images, loop
 from maid_torch.training.task import load_problem
 
 _DEFAULT = ("foe",)
-_NETWORK = "weighted_tv", "--budget", "150"  # It has no closed forms, as a user's problem has none.
+_NETWORK = "weighted_tv", "--budget", "200"  # It has no closed forms, as a user's problem has none.
 _SHORT = 0.05  # dB below our result, at which Adam has arrived
 # Adam's batch size, unrolled steps and learning rate. The likeliest come first, since the best time
 # so far limits the others.
-_SETTINGS = list(product((4, 16), (10, 20), (0.03, 0.01)))
-_ADAM_SECONDS = 40  # of training, for all of them together
+_SETTINGS = list(product((4, 16), (10, 20), (0.01, 0.03)))
+_ADAM_SECONDS = 20  # of training for one of them
+_ADAM_TURNS = 3  # times that for all together. On a CPU the counts have used up the time, so 1.
 
 Figures = dict[str, float]
 
@@ -174,17 +175,20 @@ def _report_adam(bench: Bench, ours: Figures) -> None:
             best, due = max(best, sum(scores) / len(scores)), 1.3 * seconds
         return seconds, best
 
-    goal, left = ours["psnr_restored"] - _SHORT, float(_ADAM_SECONDS)
+    goal = ours["psnr_restored"] - _SHORT
+    left: float = _ADAM_SECONDS * (1 if bench.device == "cpu" else _ADAM_TURNS)
     race(*_SETTINGS[0], limit=0.1)  # Its first step sets up the libraries, which is left out.
     results: dict[tuple[int, int, float], tuple[float, float]] = {}
     for setting in _SETTINGS:
         arrivals = [seconds for seconds, score in results.values() if score >= goal]
-        if (limit := min(left, _ADAM_SECONDS / 2, *arrivals)) > 0:
+        if (limit := min(left, _ADAM_SECONDS, *arrivals)) > 0:
             results[setting] = race(*setting, limit)
             left -= results[setting][0]
     best = min(results, key=lambda s: (-min(results[s][1], goal), results[s][0]))
     seconds, score = results[best]
     print(f"Adam's batch, unrolled steps and rate, the best of {len(results)} tried: {best}")
     report(f"Adam on an unrolled solver: time to {score:.2f} dB", seconds, "s")
-    words = "over ours" if score >= goal else "over ours, and it has not arrived"
-    report(f"That time {words}", seconds / ours["seconds"], "×")
+    if score >= goal:
+        report("That time over ours", seconds / ours["seconds"], "×")
+    else:
+        print(f"In that time it did not come within {_SHORT} dB of our result.")
