@@ -154,6 +154,8 @@ class Runner:
         """Refuse what cannot be captured before CUDA does, which is less forgiving."""
         if Runner.broken:
             raise _Unrecordable("an earlier capture in this process has failed")
+        if elsewhere := [v.device for v in self._parameters if v.device != self._device]:
+            raise _Unrecordable(f"a parameter is on {elsewhere[0]}. Move it to {self._device}")
         if not _JOINS_OLD_GRAPHS and any(map(_in_a_graph, self._parameters)):
             raise _Unrecordable(
                 "a tensor that was computed from the parameters is still alive, and this PyTorch "

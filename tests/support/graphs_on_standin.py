@@ -337,6 +337,18 @@ def test_a_lower_that_cannot_be_recorded_runs_eagerly_with_one_line(monkeypatch,
     assert (use.recorded, Runner.broken) == (0, False)
 
 
+def test_a_parameter_on_the_host_is_named_as_the_reason(monkeypatch):
+    y, theta = torch.randn(4, 3).to(DEVICE), torch.tensor(-2.0, requires_grad=True)
+    problem = BilevelProblem(
+        lambda x, y: ((x - y).square() + theta.exp() * x.square()).sum(1),
+        lambda x, y: (x - 0.5 * y).square().sum(1),
+        y,
+        y,
+    )
+    with pytest.warns(UserWarning, match="a parameter is on cpu. Move it to standin:0"):
+        both_ways(monkeypatch, lambda: (problem, [theta]))
+
+
 @pytest.mark.parametrize("graph", [0, 1, 2])
 def test_a_run_with_no_memory_for_a_graph_goes_on_eagerly(monkeypatch, standin, graph):
     begin, end, number = CUDAGraph.capture_begin, CUDAGraph.capture_end, itertools.count()
