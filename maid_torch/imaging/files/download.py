@@ -7,18 +7,19 @@ from urllib.request import urlopen
 TIMEOUT = 20
 """The seconds of silence that end a download. Compute nodes often drop packets unanswered."""
 
-_MOST_BYTES = 2**25  # No file that we fetch is half as large.
 
-
-def downloaded(folder_url: str, name: str, checksum: tuple[str, str], by_hand: str) -> bytes:
+def downloaded(
+    folder_url: str, name: str, checksum: tuple[str, str], most: int, by_hand: str
+) -> bytes:
     """Return a file's content, or raise an error that says what to do ``by_hand`` instead.
 
-    The ``checksum`` is the name of a hash function, and the digest that it must give.
+    The ``checksum`` is the name of a hash function, and the digest that it must give. No more
+    than ``most`` bytes are read.
     """
     advice = f"Try again, or {by_hand}."
     try:
         with urlopen(f"{folder_url}/{name}", timeout=TIMEOUT) as response:
-            content: bytes = response.read(_MOST_BYTES)
+            content: bytes = response.read(most)
     except (OSError, HTTPException) as error:
         raise OSError(f"Cannot download {name} ({error}). {advice}") from error
     if hashlib.new(checksum[0], content, usedforsecurity=False).hexdigest() != checksum[1]:

@@ -22,6 +22,7 @@ MNIST_MD5 = {
     "t10k-images-idx3-ubyte": "9fb629c4189551a2d022fa330f9573f3",
     "t10k-labels-idx1-ubyte": "ec29112dd5afa0611ce80d1b7f02629c",
 }
+_MAX_DOWNLOAD = 2**25  # bytes; no file of the set is half as large
 
 _FIRST_LABELS = {(5, 0, 4, 1, 9, 2, 1, 3): "MNIST", (9, 0, 0, 3, 0, 2, 7, 2): "Fashion-MNIST"}
 
@@ -63,9 +64,9 @@ def _complete(root: Path) -> bool:
 def _download(root: Path) -> None:
     """Fetch each file whole or not at all, into the layout that torchvision has."""
     (target := root / "MNIST" / "raw").mkdir(parents=True, exist_ok=True)
+    by_hand = f"put MNIST's four idx files into {root}"
     for name, digest in MNIST_MD5.items():
-        by_hand = f"put MNIST's four idx files into {root}"
-        content = downloaded(MNIST_URL, f"{name}.gz", ("md5", digest), by_hand)
+        content = downloaded(MNIST_URL, f"{name}.gz", ("md5", digest), _MAX_DOWNLOAD, by_hand)
         write_atomically(target / name, gzip.decompress(content))
 
 

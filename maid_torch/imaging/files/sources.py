@@ -38,6 +38,7 @@ KODAK_SHA256 = (
     "e3111a2fd4da24af15d6459ef9eacfe54106b38e27b4a21821b75c3f5d2d5baf",
     "1071c68372cc5a01435c2c225a5cf7d4bb803846ec08bb6b3d6721b156d7cb96",
 )
+_MAX_DOWNLOAD = 2**21  # bytes; no file of the suite is half as large
 
 # These ship inside scikit-image's wheel. The last ones are held out by default.
 _PHOTOGRAPHS = (
@@ -82,7 +83,7 @@ def _kodak(download: bool) -> list[Path]:
     for path in tqdm(
         missing, desc="Downloading Kodak", unit="image", disable=not missing, leave=False
     ):
-        content = downloaded(url, path.name, ("sha256", expected[path]), by_hand)
+        content = downloaded(url, path.name, ("sha256", expected[path]), _MAX_DOWNLOAD, by_hand)
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(path, content)
     return list(expected)
