@@ -23,7 +23,7 @@ from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.reading import open_image
 from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.metrics import psnr, ssim
-from maid_torch.imaging.model_file import load_reconstruction
+from maid_torch.imaging.model_file import load_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName, gaussian_noise
 from maid_torch.imaging.pairs import matched
 from maid_torch.runtime.files import check_writable, write_atomically
@@ -79,7 +79,7 @@ def run(arguments: Sequence[str]) -> int:
             )
         check_writable(options.csv.parent)
     model, device = load_reconstruction(options.model, options.code), resolve_device(options.device)
-    model = (model.float() if device.type == "mps" else model).to(device)
+    model = on_device(model, device)
     check_noise(model, options.noise, options.sigma is not None)
     if options.noise not in ("auto", "white") and not options.noisy:
         raise ValueError(f"The simulated noise is white, so --noise {options.noise} needs --noisy.")

@@ -26,7 +26,7 @@ from maid_torch.imaging.apply.solve import as_prior
 from maid_torch.imaging.apply.weight import check_weight
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.writing import float_name
-from maid_torch.imaging.model_file import load_reconstruction
+from maid_torch.imaging.model_file import load_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import Blur
 from maid_torch.imaging.operators.inpainting import read_mask
@@ -112,7 +112,7 @@ def _request(options: Options) -> Request:
         raise ValueError("--nonnegative is for a denoiser with --kernel or --mask.")
     restorer = (_as_prior if prior else _as_trained)(restorer, options)
     # MPS has no float64, and a model that was trained in it restores as well without.
-    (restorer.model.float() if device.type == "mps" else restorer.model).to(device)
+    on_device(restorer.model, device)
     return Request(restorer, options.white, options.floats, options.volume)
 
 

@@ -116,6 +116,11 @@ def as_reconstruction(model: Model) -> Reconstruction:
     return model if isinstance(model, Reconstruction) else Reconstruction(model)
 
 
+def on_device(model: Reconstruction, device: torch.device) -> Reconstruction:
+    """Move a model that was loaded, in place. MPS has no float64."""
+    return (model.float() if device.type == "mps" else model).to(device)
+
+
 def _regularizer(path: Path, content: dict[str, Any], code: own.Code) -> Regularizer:
     description = content.get("regularizer")
     unnamed = description is None and "regularizer" in content and code is not None

@@ -16,7 +16,7 @@ from maid_torch.imaging.apply.solve import Report, as_prior, solve
 from maid_torch.imaging.apply.weight import LEARNING, choose
 from maid_torch.imaging.files.picture import FLOAT_RANGE, Scale
 from maid_torch.imaging.files.reading import range_scale
-from maid_torch.imaging.model_file import Model, as_reconstruction, as_regularizer
+from maid_torch.imaging.model_file import Model, as_reconstruction, as_regularizer, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import ForwardOperator, Physics
 from maid_torch.runtime.autograd import recordable
@@ -70,7 +70,7 @@ def restore(
         raise ValueError(f"`sigma` must be positive and finite, or 'auto', not {sigma!r}.")
     energy = as_reconstruction(model)
     if isinstance(model, str | os.PathLike):
-        energy = (energy.float() if image.is_mps else energy).to(image.device)
+        energy = on_device(energy, image.device)
     check_noise(energy, noise, sigma not in (None, "auto"))
     image = energy.operator.marked(image.detach(), mask)
     sigma, scale = sigma or (None if noise == "white" else "auto"), Scale(0, 1)
