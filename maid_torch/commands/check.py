@@ -26,7 +26,6 @@ from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.version import __version__
-from maid_torch.runtime.work import Meter
 from maid_torch.stochastic.runner import SWITCH, GraphUse, graph_use, graphs_are_on
 from maid_torch.training.devices import UNUSED_GPU, resolve_device
 
@@ -158,13 +157,13 @@ def _graphs(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, s
     def one_round(eager: bool) -> tuple[Tensor, float, GraphUse]:
         model = _model("foe", there := noisy.float().to(device))
         problem = _problem(model, there, clean.float().to(device))
-        use = graph_use(unwrap(problem.solve(ANY_ACCURACY))[0])
+        use = graph_use(level := unwrap(problem.solve(ANY_ACCURACY))[0])
         use.refusal = "it is the reference" if eager else None
         optimizer = MAIDOptimizer(model.parameters(), batch_size=1, budget=_ROUND_BUDGET)
-        with warnings.catch_warnings(action="ignore"), Meter().running() as meter:
+        with warnings.catch_warnings(action="ignore"):
             optimizer.step(lambda: problem.solve(optimizer.eps))
         losses = [loss for *_, each in optimizer.course.rounds for loss in each]
-        milliseconds = 1e3 * meter.seconds["minibatch"] / (len(losses) or math.nan)
+        milliseconds = 1e3 * level.meter.seconds["minibatch"] / (len(losses) or math.nan)
         return torch.tensor(losses[:_COMPARED], device="cpu"), milliseconds, use
 
     (expected, eager, _), (found, recorded, use) = one_round(True), one_round(False)

@@ -49,14 +49,6 @@ def estimate_adaptively(estimator: Estimator, indices: Array) -> None:
     estimator.gradients += sum(gradients for _, gradients in results)
 
 
-def estimate_once(estimator: Estimator, indices: Array) -> None:
-    """Do that for a minibatch outside a round, and keep its solutions as warm starts."""
-    estimator.batches.stage(indices[None])
-    estimate_adaptively(estimator, indices)
-    estimator.advance()
-    estimator.batches.commit(estimator.batches.fetch(wait=True))
-
-
 def _chunk_sums(estimator: Estimator, slots: Tensor, rows: Tensor) -> tuple[Tensor, int]:
     """Return the sums of z, g, ‖∇g‖, ‖x‖ and ‖q‖, and how many samples' gradients x took."""
     evaluator, batches, scales = estimator.evaluator, estimator.batches, estimator.scales

@@ -1,6 +1,8 @@
 """The first half of a minibatch: its solves, and the stochastic hypergradient."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -13,7 +15,7 @@ from maid_torch.lower.start import PausedMinibatches
 from maid_torch.lower.variables.hyperparameters import Hyperparameters
 from maid_torch.runtime.prepared import steady
 from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
-from maid_torch.solvers.rows import every_row, norm
+from maid_torch.solvers.rows import Array, every_row, norm
 from maid_torch.stochastic.batches import Batches
 
 _ERROR = 0.1  # of an adaptive solve, relative to the distance over which the loss changes
@@ -187,6 +189,14 @@ class Estimator:
         """Let the minibatch's results be the starts of those that follow."""
         self.batches.advance()
         torch.exp(self._log_step, out=self._step_size)
+
+    @contextmanager
+    def single(self, indices: Array) -> Iterator[None]:
+        """Stage one minibatch outside a round, and keep what this block solves as warm starts."""
+        self.batches.stage(indices[None])
+        yield
+        self.advance()
+        self.batches.commit(self.batches.fetch(wait=True))
 
     @property
     def preconditioned(self) -> bool:

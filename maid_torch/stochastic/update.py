@@ -1,7 +1,7 @@
 """The second half of a minibatch: Adam and Muon, with Polyak averaging, in place."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ class Trajectory:
     done: int = 0  # minibatches
     length: int = 0  # as it was last planned
     averaged: int = 0  # how many of the latest are in the sums
-    losses: tuple[float, ...] = field(default=(), repr=False)  # one for each minibatch
+    losses: tuple[float, ...] = ()  # one for each minibatch
     lag: float | None = None  # the sum since the iteration count was last chosen
     gradients: int = 0  # wanted in each solve, once that differs from the plan
     work: float = 0.0

@@ -41,10 +41,8 @@ def fixed_iteration(task: Task, parameters: Parameters, size: int, gradients: in
     def gradient(indices: Array) -> Tensor:
         nonlocal seen
         warm, seen = seen >= task.problem.samples.total, seen + size
-        estimator.batches.stage(indices[None])
-        estimator.estimate(parameters.read(), Iterations(gradients, warm))
-        estimator.advance()
-        estimator.batches.commit(estimator.batches.fetch(wait=True))
+        with estimator.single(indices):
+            estimator.estimate(parameters.read(), Iterations(gradients, warm))
         return estimator.z
 
     return gradient

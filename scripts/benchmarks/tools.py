@@ -20,7 +20,7 @@ from maid_torch.imaging.ridges.compiled import libraries
 from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.outer.parameters import Parameters
 from maid_torch.solvers.rows import Array
-from maid_torch.stochastic.adaptive import estimate_once
+from maid_torch.stochastic.adaptive import estimate_adaptively
 from maid_torch.stochastic.estimate import Estimator
 from maid_torch.training import Task
 from maid_torch.training.task import load_problem
@@ -109,7 +109,8 @@ def implicit(task: Task, parameters: Parameters, size: int) -> Callable[[Array],
     estimator = Estimator(*unwrap(task.problem.solve(ANY_ACCURACY)), parameters, size)
 
     def gradient(indices: Array) -> Tensor:
-        estimate_once(estimator, indices)
+        with estimator.single(indices):
+            estimate_adaptively(estimator, indices)
         return estimator.z
 
     return gradient

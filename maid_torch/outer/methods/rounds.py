@@ -21,7 +21,7 @@ from maid_torch.outer.settings import Settings
 from maid_torch.runtime import work
 from maid_torch.runtime.prepared import keeping_constants
 from maid_torch.stochastic import schedule
-from maid_torch.stochastic.adaptive import estimate_once
+from maid_torch.stochastic.adaptive import estimate_adaptively
 from maid_torch.stochastic.batches import minibatch_indices
 from maid_torch.stochastic.controller import Controller
 from maid_torch.stochastic.estimate import Estimator
@@ -49,7 +49,7 @@ def step(
         return None, progress, state
     here, parameters = objective.current, objective.parameters
     rates = state.moments.rates
-    layers = rates.layers if rates else (False,) * len(parameters.tensors)
+    layers = rates.layers if rates else ()
     if not state.plan:
         layers = find_layers(parameters, here.theta)
     deep = sum(layers) > 1
@@ -59,10 +59,10 @@ def step(
     if size is None:
         return None, progress, state
     batches = here.level.statement.samples.total / size
-    plan = state.plan or _first_plan(objective, size, layers, deep)
-    if not rates:
+    if not (plan := state.plan):
+        plan = _first_plan(objective, size, layers, deep)
         rates = LearningRates.starting(parameters, objective.current.theta, layers)
-        state = replace(state, moments=replace(state.moments, rates=rates))
+        state = replace(state, moments=Moments(rates=rates))
     while plan and not plan.over:
         with keeping_constants():
             trajectory, found = _round(objective, settings, size, plan, state)
@@ -109,8 +109,9 @@ def _round(
     here, host = objective.current, objective.parameters
     level, resume = here.level, state.trajectory is not None
     start = state.trajectory or Trajectory.starting(here.theta, state.moments)
-    if not start.moments.rates:
-        start = replace(start, moments=replace(start.moments, rates=state.moments.rates))
+    if not start.moments.rates:  # It was saved before version 4, which knew no layers.
+        rates = LearningRates.starting(host, here.theta, (False,) * len(host.tensors))
+        start = replace(start, moments=replace(start.moments, rates=rates))
     reach = (settings.max_move or torch.inf) / host.units
     bounds = host.low.maximum(here.theta - reach), host.high.minimum(here.theta + reach)
     parameters = DeviceParameters(host, level.statement.samples.device)
@@ -151,7 +152,8 @@ def _first_plan(
     samples = level.statement.samples
     estimator = Estimator(level, objective.current.solution, objective.parameters, size)
     try:
-        estimate_once(estimator, next(minibatch_indices(samples.total, size, 0)))
+        with estimator.single(indices := next(minibatch_indices(samples.total, size, 0))):
+            estimate_adaptively(estimator, indices)
     except (CurvatureError, FloatingPointError):
         return None  # A round would fail in the same way.
     objective.noted(estimator.z, estimator.scales.delta)
