@@ -1,20 +1,26 @@
 """MAID as a ``torch.optim.Optimizer``."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any, Literal
 
-import torch
 from torch.optim.optimizer import ParamsT
 
 from maid_torch.lower import LowerSolution
 from maid_torch.outer.base import InexactOptimizer
+from maid_torch.outer.driver import LittleGain, drive
+from maid_torch.outer.early_stopping import EarlyStopping
 from maid_torch.outer.line_search import Outcome
 from maid_torch.outer.objective import Objective
-from maid_torch.outer.progress import Finished, Status
-from maid_torch.outer.run import Best, OutOfTime, settled, solved_well, watched
+from maid_torch.outer.progress import Status
+from maid_torch.outer.progress_bar import is_interactive
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.state import State, step
 from maid_torch.runtime.files import plain
+
+SETTLED = LittleGain(lambda loss, fall: min(2e-3 * abs(loss), 1e-2 * fall), work_share=0.3)
+"""Where ``minimize`` ends. Neither a constant in the loss nor a poor start can make that early."""
 
 
 class MAIDOptimizer(InexactOptimizer):
@@ -50,6 +56,7 @@ class MAIDOptimizer(InexactOptimizer):
         reason: Why a run ended at the precision limit, and what to do about it.
 
     Example:
+        >>> import torch
         >>> from maid_torch import BilevelProblem
         >>> theta = torch.nn.Parameter(torch.zeros(()))
         >>> problem = BilevelProblem(
@@ -127,59 +134,29 @@ class MAIDOptimizer(InexactOptimizer):
             raise ValueError(f"`seconds` must be positive, not {seconds}.")
         if progress not in (True, False, "auto"):
             raise ValueError(f"`progress` must be True, False or 'auto', not {progress!r}.")
-        self._forget_unfinished_step()
-        best, ranks = Best(), problem.samples.ranks
-        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
-
-        def state() -> list[Any]:
-            values = [tensor.detach().clone() for tensor in tensors]
-            return [values, self._state, self._course, len(self.history), problem.state_dict()]
-
-        def judge(solution: LowerSolution) -> None:
-            assert monitor is not None
-            score = best.number(monitor(solution))
-            best.offer(
-                ranks.sum(torch.tensor(score, dtype=torch.float64, device="cpu")).item(),
-                len(self.history),
-                state,
-            )
-
-        def text() -> str:
-            return "".join(f"step {r['step']}, loss {r['loss']:.5g}" for r in self.history[-1:])
-
-        self.reason, begun, ending = self.reason if self.done else None, len(self.history), None
-        try:
-            with watched(seconds, ranks.rank == 0 and progress, self.work, self.budget, text):
-                if monitor and not self.done:
-                    judge(solved_well(problem))
-                for record in self.steps(problem):
-                    if monitor and record["step_size"]:
-                        judge(solved_well(problem))
-                    if not self.done and (ending := self._ending(begun, best if monitor else None)):
-                        break
-        except OutOfTime:
-            ending = Finished(Status.TIME_LIMIT, f"The {seconds:g} seconds are over.")
-        finally:
-            if best.state and any(record["step_size"] for record in self.history[best.step :]):
-                values, self._state, self._course, count, start = best.state
-                for tensor, value in zip(tensors, values, strict=True):
-                    tensor.data.copy_(value)
-                problem.load_state_dict(start | {"work": problem.work})
-                if self.done:
-                    ending = Finished(Status.NO_IMPROVEMENT, best.reason())
-                del self.history[count:]
-                self._status, self._spent_budget = Status.RUNNING, None
-        if ending is None:
+        self.forget_unfinished_step()
+        if self.done:
             return self.status
+        shown = is_interactive() if progress == "auto" else progress
+        deadline, self.reason = time.monotonic() + (seconds or math.inf), None
+        stopping = EarlyStopping(self, problem, monitor) if monitor else None
+        try:
+            ending = drive(
+                self,
+                problem,
+                before_steps=stopping.score if stopping else None,
+                after_step=stopping.after_step if stopping else None,
+                little_gain=SETTLED,
+                deadline=deadline,
+                progress="bar" if shown and problem.samples.ranks.rank == 0 else None,
+            )
+        finally:
+            done = self.done
+            if stopping and stopping.restore_best() and done:
+                ending = stopping.ending
+        self._warn_if_idle(stacklevel=3)
         self.reason = ending.reason
-        return ending.status
-
-    def _ending(self, begun: int, best: Best | None) -> Finished | None:
-        if best and best.is_stale(len(self.history)):
-            return Finished(Status.NO_IMPROVEMENT, best.reason())
-        first = self._course.first[0] if self._course.first else self.history[0]["loss"]
-        reason = settled(first, self.history[begun:])
-        return None if reason is None else Finished(Status.SETTLED, reason)
+        return Status(ending.status)
 
     def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
         return step(objective, self._settings, state)

@@ -4,7 +4,6 @@ import json
 import math
 import statistics
 import sys
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -18,6 +17,7 @@ from benchmarks.problems import PROBLEMS, Case
 from maid_torch import MAIDOptimizer
 from maid_torch.cli import guarded
 from maid_torch.commands.shared import parse
+from maid_torch.outer.driver import drive
 
 Run = dict[str, Any]
 
@@ -41,8 +41,7 @@ class Options:
 
 def train(case: Case) -> Run:
     optimizer = MAIDOptimizer(case.groups, **case.options)
-    while not optimizer.done:
-        optimizer.step(lambda: case.problem.solve(optimizer.eps))
+    drive(optimizer, case.problem)
     return {
         "status": optimizer.status.value,
         "seconds": optimizer.history[-1]["seconds"],
@@ -87,7 +86,6 @@ def main() -> int:
     if unknown := set(options.only) - PROBLEMS.keys():
         raise ValueError(f"There is no problem {min(unknown)}. Choose from {', '.join(PROBLEMS)}.")
     earlier = json.loads(Path(options.against).read_text()) if options.against else {}
-    warnings.filterwarnings("ignore", "The run ended without")
     torch.set_num_threads(1)  # The rounding of a sum depends on it.
     results: dict[str, list[Run]] = {}
     for name in options.only or PROBLEMS:

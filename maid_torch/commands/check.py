@@ -23,11 +23,12 @@ from maid_torch.imaging.ridges import compiled
 from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.energy import Energy
 from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.outer.driver import drive
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.version import __version__
 from maid_torch.stochastic.runner import SWITCH, GraphUse, graph_use, graphs_are_on
-from maid_torch.training.devices import UNUSED_GPU, resolve_device
+from maid_torch.training.devices import resolve_device
 
 _SHAPE = 8, 1, 32, 32
 _TOLERANCE = 1e-3  # relative. float32 stays far below it; a wrong kernel does not.
@@ -53,10 +54,8 @@ class Options:
 def run(arguments: Sequence[str]) -> int:
     name = parse(Options, arguments, "maid-torch check").device
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", UNUSED_GPU)
-            device = resolve_device(name)
-    except (ValueError, UserWarning) as error:
+        device = resolve_device(name, strict=True)
+    except ValueError as error:
         _print_report([f"Device: {name}", f"FAILED: {error}"])
         return EXIT_FAILED if name == "auto" else EXIT_BAD_INPUT
     return check(device)
@@ -160,8 +159,8 @@ def _graphs(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, s
         use = graph_use(level := unwrap(problem.solve(ANY_ACCURACY))[0])
         use.refusal = "it is the reference" if eager else None
         optimizer = MAIDOptimizer(model.parameters(), batch_size=1, budget=_ROUND_BUDGET)
-        with warnings.catch_warnings(action="ignore"):
-            optimizer.step(lambda: problem.solve(optimizer.eps))
+        with warnings.catch_warnings(action="ignore"):  # The report has any refusal.
+            drive(optimizer, problem, max_steps=1)
         losses = [loss for *_, each in optimizer.course.rounds for loss in each]
         milliseconds = 1e3 * level.meter.seconds["minibatch"] / (len(losses) or math.nan)
         return torch.tensor(losses[:_COMPARED], device="cpu"), milliseconds, use
@@ -180,8 +179,7 @@ def _train(noisy: Tensor, clean: Tensor) -> tuple[Reconstruction, MAIDOptimizer]
     model = _model("foe", noisy)
     problem = _problem(model, noisy, clean)
     optimizer = MAIDOptimizer(model.parameters(), budget=_BUDGET)
-    while not optimizer.done:
-        optimizer.step(lambda: problem.solve(optimizer.eps))
+    drive(optimizer, problem)
     return model, optimizer
 
 

@@ -12,7 +12,7 @@ from maid_torch.runtime.ranks import roll_call
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import read_config
 from maid_torch.training.loop import train
-from maid_torch.training.stopping import INTERRUPTED
+from maid_torch.training.signals import INTERRUPTED
 from maid_torch.training.task import ProblemFile, bundled, load_problem, locate
 
 

@@ -1,6 +1,5 @@
 """Learning the penalties by cross-validation, under a prior that keeps them near a shared one."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.estimators.families import Gaussian
 from maid_torch.estimators.fits import Fits
+from maid_torch.outer.driver import LittleGain, drive
 
 Array = NDArray[Any]
 
@@ -159,10 +159,6 @@ def _shared(
 
 def _learn(problem: BilevelProblem, logs: Tensor) -> None:
     optimizer = MAIDOptimizer([{"params": [logs], "bounds": _BOUNDS}])
-    losses = [problem.solve(1e-3).loss]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The run ended without")  # The start was right.
-        while not optimizer.done and len(losses) <= _MOST_STEPS:
-            losses.append(optimizer.step(lambda: problem.solve(optimizer.eps)).item())
-            if len(losses) > 2 and losses[-3] - losses[-1] < 2 * _NOTHING * logs.shape[1]:
-                break
+    problem.solve(1e-3)  # The first step's accuracy follows from that of its start.
+    little = LittleGain(lambda loss, fall: 2 * _NOTHING * logs.shape[1], steps=2)
+    drive(optimizer, problem, little_gain=little, max_steps=_MOST_STEPS)

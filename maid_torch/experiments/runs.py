@@ -11,6 +11,7 @@ from maid_torch.experiments.catalogue import Experiment
 from maid_torch.lower import ANY_ACCURACY, Solution, unwrap
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.base import InexactOptimizer
+from maid_torch.outer.driver import drive
 from maid_torch.outer.parameters import Parameters
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.work import Meter
@@ -36,11 +37,14 @@ def run_method(
             status = "budget spent" if meter.spent > budget - 1 else "radius at its least"
         else:
             history = optimizer.history
-            while not optimizer.done and len(history) != experiment.max_steps:
-                optimizer.step(lambda: task.problem.solve(optimizer.eps))
-                exact += [task.exact_loss()] if task.exact_loss else []
-            seconds = history[-1]["seconds"]
-            status = optimizer.status.value if optimizer.done else "step limit"
+            exact_loss = task.exact_loss
+            ending = drive(
+                optimizer,
+                task.problem,
+                after_step=exact_loss and (lambda _: exact.append(exact_loss())),
+                max_steps=experiment.max_steps,
+            )
+            seconds, status = history[-1]["seconds"], str(ending.status)
     final = score(task.problem)
     return {
         "row": {

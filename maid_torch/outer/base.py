@@ -4,7 +4,7 @@ import inspect
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -39,8 +39,8 @@ class Solvable(Protocol):
 
 
 @dataclass(frozen=True)
-class _Solving:
-    """A closure of our own, which is known to change nothing."""
+class OwnClosure:
+    """The driver's closure. Unlike a user's, it is known to change nothing."""
 
     optimizer: "InexactOptimizer"
     problem: Solvable
@@ -126,26 +126,22 @@ class InexactOptimizer(torch.optim.Optimizer):
         if not callable(closure):
             raise TypeError("`step` needs a closure that returns problem.solve(optimizer.eps).")
         if not self.done:
-            self._forget_unfinished_step()
+            self.forget_unfinished_step()
             with torch.inference_mode(False):
                 self._step(closure)
-            if self.done and not any(record["step_size"] for record in self.history):
-                warnings.warn(self._idle_run(), stacklevel=3)
+            if not isinstance(closure, OwnClosure):  # The driver's callers report for themselves.
+                self._warn_if_idle(stacklevel=4)
         return torch.tensor(self.history[-1]["loss"], dtype=torch.float64, device="cpu")
 
-    def steps(self, problem: Solvable) -> Iterator[StepRecord]:
-        """Yield each step's record. This is the loop of every run, and is internal."""
-        while not self.done:
-            self.step(_Solving(self, problem))
-            yield self.history[-1]
-
-    def _idle_run(self) -> str:
-        reasons = {
-            Status.CONVERGED: "The parameters were at a stationary point already.",
-            Status.BUDGET_SPENT: "Raise `budget`.",
-        }
-        reason = reasons.get(self._status, self.reason)
-        return f"The run ended without a step ({self._status}). {reason}"
+    def _warn_if_idle(self, stacklevel: int) -> None:
+        if self.done and not any(record["step_size"] for record in self.history):
+            reasons = {
+                Status.CONVERGED: "The parameters were at a stationary point already.",
+                Status.BUDGET_SPENT: "Raise `budget`.",
+            }
+            reason = reasons.get(self._status, self.reason)
+            message = f"The run ended without a step ({self._status}). {reason}"
+            warnings.warn(message, stacklevel=stacklevel)
 
     def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
         """Take one step from ``objective.current``, or say why there is none."""
@@ -157,7 +153,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         parameters = Parameters(self.param_groups)
         parameters.check(parameters.read())
         state, meter = self._state.fitted(parameters), Meter(self.budget, self._work)
-        solve, ours = partial(self._solve, closure), isinstance(closure, _Solving)
+        solve, ours = partial(self._solve, closure), isinstance(closure, OwnClosure)
         objective = Objective(solve, parameters, state.calibration, meter, ours)
         step, first = None, state.layout != self._state.layout
         try:
@@ -264,12 +260,27 @@ class InexactOptimizer(torch.optim.Optimizer):
         if step:
             self._course = self._course.after(number, objective.current.solution, step.minibatches)
 
-    def _forget_unfinished_step(self) -> None:
+    def forget_unfinished_step(self) -> None:
         """Take up a step that the budget cut short, if that has been raised since."""
         if self._status is Status.BUDGET_SPENT and not self.done:
             self.history.pop()
             self._status, self._spent_budget = Status.RUNNING, None
             self._rewind_work()
+
+    def restore_point(self) -> Callable[[], None]:
+        """Return a function that takes back all later steps, though not their work."""
+        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        values = [tensor.detach().clone() for tensor in tensors]
+        state, course, count = self._state, self._course, len(self.history)
+
+        def restore() -> None:
+            for tensor, value in zip(tensors, values, strict=True):
+                tensor.data.copy_(value)
+            self._state, self._course = state, course
+            self._status, self._spent_budget = Status.RUNNING, None
+            del self.history[count:]
+
+        return restore
 
     def _rewind_work(self) -> None:
         pause, last = self._state.pause, self.history[-1]["work"] if self.history else 0.0

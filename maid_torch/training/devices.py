@@ -12,8 +12,6 @@ import torch.utils.deterministic
 
 from maid_torch.runtime.switches import deterministic
 
-UNUSED_GPU = "The CPU is used, and not the GPU."
-
 _GPU_JOB = "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"
 _BATCH_JOB = "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID"
 _OLDER_WHEEL = (
@@ -24,11 +22,11 @@ _OTHER_WHEEL = "Install the wheel that https://pytorch.org/get-started/locally/ 
 _NEWEST_OF_OLDER = 9  # the major compute capability that those older wheels reach
 
 
-def resolve_device(name: str) -> torch.device:
+def resolve_device(name: str, strict: bool = False) -> torch.device:
     """Return the device that ``name`` asks for. Under ``torchrun``, cuda is the rank's own GPU.
 
-    If there is a GPU that does not work, ``auto`` warns and takes the CPU. In a batch job, where
-    nobody would see that in time, it raises as ``cuda`` does.
+    If there is a GPU that does not work, ``auto`` warns and takes the CPU. If ``strict``, and in
+    a batch job, where nobody would see that in time, it raises as ``cuda`` does.
     """
     if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name):
         raise ValueError(f"`device` must be auto, cpu, cuda, cuda:N or mps, not {name!r}.")
@@ -42,10 +40,10 @@ def resolve_device(name: str) -> torch.device:
     count, fault = _gpus()
     if not fault and device.index < count and not (fault := _first_operation(device)):
         return device
-    batch_job = any(map(os.environ.get, _BATCH_JOB))
-    if name == "auto" and not (batch_job if fault else count):
+    strict = strict or any(map(os.environ.get, _BATCH_JOB))
+    if name == "auto" and not (strict if fault else count):
         if fault:
-            warnings.warn(f"{UNUSED_GPU} {fault}", stacklevel=2)
+            warnings.warn(f"The CPU is used, and not the GPU. {fault}", stacklevel=2)
         return torch.device("cpu")
     raise ValueError(
         f"The device {device} is not available. {fault} Or use --device cpu."

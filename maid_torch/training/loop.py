@@ -1,15 +1,18 @@
 """A training run, from its options to its run folder."""
 
+import math
 import time
-import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.outer.driver import Stop, drive
+from maid_torch.outer.history import StepRecord
+from maid_torch.outer.progress_bar import is_interactive
 from maid_torch.runtime.files import write_atomically
 from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call, sharing
 from maid_torch.runtime.work import Meter
@@ -18,8 +21,7 @@ from maid_torch.training.checkpoint import Checkpoint, as_stored
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import config_text
 from maid_torch.training.devices import repeatable, resolve_device
-from maid_torch.training.progress import Display, tensorboard_writer
-from maid_torch.training.stopping import INTERRUPTED, Stop, Stopper
+from maid_torch.training.signals import INTERRUPTED, Signals
 from maid_torch.training.task import ProblemFile, Task
 
 _IDLE_ATTEMPTS = 2
@@ -34,7 +36,8 @@ def train(problem: ProblemFile, config: Config) -> str:
     """Train until the optimizer is done or something stops it, and return the run's status."""
     with roll_call("device"):
         device = resolve_device(config.device)
-    stopper = Stopper(config.minutes)
+    minutes = math.inf if config.minutes is None else config.minutes
+    signals, deadline = Signals(), time.monotonic() + 60 * minutes
     with ExitStack() as stack:
         stack.enter_context(repeatable(device))
         ranks = stack.enter_context(launched_ranks(device))
@@ -49,10 +52,10 @@ def train(problem: ProblemFile, config: Config) -> str:
                 folder = stack.enter_context(
                     run_folder.claimed(problem.name, config, folder, fresh)
                 )
-        stack.enter_context(stopper.listening())
-        run = Run(task, config, ranks.exchange(folder)[0], ranks, stopper)
+        stack.enter_context(signals.listening())
+        run = Run(task, config, ranks.exchange(folder)[0], ranks, signals)
         run.start(problem.name)
-        return run.finish(run.train())
+        return run.finish(run.train(deadline))
 
 
 def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
@@ -76,10 +79,10 @@ class Run:
     """One attempt at a run. Every rank makes the same calls; only rank 0 writes and prints."""
 
     def __init__(
-        self, task: Task, config: Config, folder: Path, ranks: Ranks, stopper: Stopper
+        self, task: Task, config: Config, folder: Path, ranks: Ranks, signals: Signals
     ) -> None:
         self.task, self.config, self.folder = task, config, folder
-        self.ranks, self.stopper = ranks, stopper
+        self.ranks, self.signals = ranks, signals
         self.problem = task.problem
         self.optimizer = MAIDOptimizer(
             task.parameter_groups(),
@@ -103,58 +106,48 @@ class Run:
         def prepare() -> None:
             run_folder.prepare_folder(self.folder, self.config.overwrite)
             if self.config.tensorboard:
-                self._board = tensorboard_writer(self.folder, len(self._steps()) + 1)
+                self._board = run_folder.tensorboard_writer(self.folder, len(self._steps()) + 1)
             write_atomically(self.folder / run_folder.CONFIG, config_text(name, self.config))
             print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
 
         self._on_rank_zero(prepare)
         self._save()
 
-    def train(self) -> str:
+    def train(self, deadline: float) -> str:
         """Take steps, and return why they ended. The last accepted state is saved in any case."""
-        optimizer, stopper = self.optimizer, self.stopper
-        progress = Display(
-            self.config.budget, optimizer.work, stopper.seconds_left, self.ranks.rank == 0
-        )
+        optimizer, saved, kept = self.optimizer, time.monotonic(), self.optimizer.kept_work
+        style: Literal["bar", "lines"] = "bar" if is_interactive() else "lines"
 
-        def watch(work: float) -> None:
-            stopper.check()
-            progress.advance(work, meter.activity)
+        def after_step(record: StepRecord) -> None:
+            nonlocal saved
+            self._on_rank_zero(lambda: self._log(record))
+            if self.ranks.max(time.monotonic() - saved)[0] >= self.config.checkpoint_seconds:
+                self._save()
+                saved = time.monotonic()
 
-        meter = Meter(spent=optimizer.work, watch=watch, deadline=stopper.deadline)
-        saved, kept = time.monotonic(), optimizer.kept_work
         try:
-            with ExitStack() as stack:
-                stack.enter_context(closing(progress))
-                stack.enter_context(meter.running())
-                stack.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("ignore", "The run ended without")  # `finish` says so.
-                if self._board:
-                    stack.enter_context(self._board)
-                for _ in optimizer.steps(self.problem):
-                    self._on_rank_zero(lambda: self._log(progress))
-                    if (
-                        self.ranks.max(time.monotonic() - saved)[0]
-                        >= self.config.checkpoint_seconds
-                    ):
-                        self._save()
-                        saved = time.monotonic()
-        except Stop as stop:
-            status: str = self.ranks.exchange(stop.args[0])[0]
+            with self._board or nullcontext():
+                ending = drive(
+                    optimizer,
+                    self.problem,
+                    after_step=after_step,
+                    watch=self.signals.check,
+                    deadline=deadline,
+                    progress=style if self.ranks.rank == 0 else None,
+                )
         except Exception:
             if self.ranks.size == 1:  # Another rank may be gone, and saving would wait for it.
                 with suppress(OSError):
                     self._save()
                     run_folder.write_summary(self.folder, self._summary("failed"))
             raise
-        else:
-            status = optimizer.status.value
+        status: str = self.ranks.exchange(str(ending.status))[0]
         self._save_attempt(idle=not optimizer.done and optimizer.kept_work <= kept)
         return status
 
     def _save_attempt(self, idle: bool) -> None:
         """Save, and raise if this is the second attempt in a row that has got nowhere."""
-        by_hand = self.ranks.max(self.stopper.by_hand)[0]
+        by_hand = self.ranks.max(self.signals.by_hand)[0]
         attempts = self.checkpoint.idle + (not by_hand) if idle else 0
         self.checkpoint.idle = attempts % _IDLE_ATTEMPTS  # The next may have been given more time.
         self._save()
@@ -180,7 +173,7 @@ class Run:
             if "reason" in summary:
                 print(summary["reason"])
             try:
-                with Meter(watch=lambda _: self.stopper.check_signals()).running():
+                with Meter(watch=self.signals.check).running():
                     if status != INTERRUPTED:
                         self._illustrate(summary)
             except Stop:  # The model may still lack its schedule, so the run has not finished.
@@ -217,14 +210,12 @@ class Run:
             "seconds": history[-1]["seconds"] if history else 0.0,
         }
 
-    def _log(self, progress: Display) -> None:
-        record = self.optimizer.history[-1]
+    def _log(self, record: StepRecord) -> None:
         if record["step_size"] > 0:
             if record["step"] == 1 or not all(r["proved"] for r in self.optimizer.history):
                 run_folder.write_history(self.folder, self.optimizer.history)  # with new columns
             else:
                 run_folder.append_history(self.folder, record)
-            progress.step(record)
             for name, value in record.items() if self._board else ():
                 self._board.add_scalar(name, value, record["step"])
 

@@ -116,3 +116,12 @@ def _numbered(name: str, config: Config) -> Path:
     latest = max((int(match[1]) for match in matches if match), default=0)
     number = latest if latest and (config.resume or config.overwrite) else latest + 1
     return Path("runs", f"{name}-{number}")
+
+
+def tensorboard_writer(folder: Path, first_step: int) -> Any:
+    """Return a writer that hides what an earlier attempt logged from ``first_step`` on."""
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError as error:
+        raise ValueError("--tensorboard needs the package: pip install tensorboard") from error
+    return SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)

@@ -18,6 +18,7 @@ from benchmarks.tools import (
 )
 from maid_torch import Energy, MAIDOptimizer
 from maid_torch.experiments.runs import score
+from maid_torch.outer.driver import drive
 
 _LARGE_PSNR = 28.3
 
@@ -103,10 +104,10 @@ def scale(bench: Bench) -> None:
         task, reached = bench.task("foe", *LARGE, "--patches", str(patches)), -math.inf
         optimizer = MAIDOptimizer(task.parameter_groups(), budget=budget)
         assert task.report is not None
-        for _ in optimizer.steps(task.problem):
+        while reached < _LARGE_PSNR and not optimizer.done:
+            drive(optimizer, task.problem, max_steps=1)
             with tempfile.TemporaryDirectory() as folder:
-                if (reached := task.report(Path(folder))[0]["psnr_restored"]) >= _LARGE_PSNR:
-                    break
+                reached = task.report(Path(folder))[0]["psnr_restored"]
         times.append(optimizer.history[-1]["seconds"] if reached >= _LARGE_PSNR else math.inf)
         report(
             f"{patches:,} patches, {reached:.2f} dB in {optimizer.work:.0f} work", times[-1], "s"

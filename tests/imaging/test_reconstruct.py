@@ -69,7 +69,7 @@ def test_maid_learns_the_weight_without_the_strides(blur, monkeypatch):
     y, model = torch.tensor(shaken(SCENE, 0.003)), imaging.TotalVariation()
     model.log_smoothing.data.fill_(-4)
     usual = reconstruct(model, y, blur)
-    monkeypatch.setattr(prior, "_WORTHWHILE", 0)
+    monkeypatch.setattr(prior, "_STRIDE_GAIN", 1)
     monkeypatch.setattr(prior, "_BUDGET", 0.1)
     first = reconstruct(model, y, blur)
     monkeypatch.setattr(prior, "_BUDGET", 4000)

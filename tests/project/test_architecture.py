@@ -46,8 +46,8 @@ def faults(part, source):
     for name in imported(source):
         other = name[1] if len(name) > 1 else ""
         upwards = other != part and RANK.get(other, -1) <= RANK[part]
-        if part == "estimators":  # They are written on the public interface alone.
-            upwards = other not in (part, *maid_torch.__all__)
+        if part == "estimators":  # They use the public interface, and the loop of every run.
+            upwards = other not in (part, *maid_torch.__all__) and name[1:3] != ["outer", "driver"]
         inside = part in THROUGH_THE_INTERFACE and other == "lower" and name[2] not in lower.__all__
         if upwards or inside:
             found.append(".".join(name))

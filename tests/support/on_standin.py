@@ -18,8 +18,9 @@ from maid_torch.commands import check, evaluate, reconstruct
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
 from maid_torch.imaging.apply import minimise, solve, weight
+from maid_torch.outer.driver import Stop
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop, scheduling
-from maid_torch.training.stopping import Stop, Stopper
+from maid_torch.training.signals import Signals
 
 
 @pytest.fixture(autouse=True)
@@ -152,7 +153,7 @@ def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkey
     monkeypatch.setattr(image_data, "fits_device", lambda *_: False)
     with monkeypatch.context() as patch:
         calls = itertools.count()
-        patch.setattr(Stopper, "check", lambda self: stop_at(next(calls)))
+        patch.setattr(Signals, "check", lambda self, work: stop_at(next(calls)))
         command(*flags, "parts", "--budget", 150)
     assert summary("parts")["status"] == "time limit"
     command(*flags, "parts", "--budget", 150)

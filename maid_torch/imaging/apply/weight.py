@@ -25,8 +25,9 @@ from maid_torch.imaging.apply.solve import (
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.noise import estimate_sigma
 from maid_torch.optimizer import MAIDOptimizer
+from maid_torch.outer.driver import LittleGain, drive
+from maid_torch.outer.history import StepRecord
 from maid_torch.problem import BilevelProblem
-from maid_torch.runtime.work import Meter
 
 LEVEL = 0.05
 """The least noise level that a prior is set to, for an image from 0 to 1."""
@@ -41,9 +42,9 @@ _ABOVE_NOISE = 1.5  # A prior that is set lower keeps the first guess's noise as
 _WEAKEST, _STRONGEST = 1e-3, 25.0  # against the operator's strength; against the first weight
 _APPROACH = 0.3  # the part of the time that the long strides take
 _FIRST_ACCURACY = 0.01  # of the image, and of the loss's gradient
-_WORTHWHILE = 0.97  # of the error. A stride that gains less may already be over the cliff.
+_STRIDE_GAIN = 0.03  # of the error. With less, the weight may already be weak enough for artefacts.
+_STEP_GAIN = 0.015  # of the error. Learning ends at a step that gains less.
 _BUDGET = 750  # of work, for learning the weight
-_CLOSE = 0.985  # Learning ends at a step that leaves more than this part of the error.
 _LEAST_EXCESS = 0.1  # The part of an error that counts as more than noise, however that is read.
 _LEAST_HELD = 20
 _UNEXPLAINED = 0.8  # of the variance of the measurements that were held out
@@ -122,10 +123,9 @@ def _learned(
     def error(x: Tensor) -> Tensor:
         return squares(gain * x).sum()[None] / count
 
-    def gains(before: float, after: float, left: float) -> bool:
-        """Whether less than ``left`` remains of the part of an error that is not noise."""
-        excess = max(before - (setting.noise / setting.white) ** 2, _LEAST_EXCESS * before)
-        return before - after > (1 - left) * excess
+    def excess(square: float) -> float:
+        """Return the part of a mean squared error that is not noise."""
+        return max(square - (setting.noise / setting.white) ** 2, _LEAST_EXCESS * square)
 
     with torch.no_grad():
         first = setting.strong(energy)
@@ -134,10 +134,10 @@ def _learned(
             first = max(first, bound * (setting.white / setting.level) ** 2)
         bounds = _WEAKEST * energy.operator.strength, _STRONGEST * first
         advance = easing(report, 1.0 if setting.nonnegative else _APPROACH)
-        x = _approach(energy, values, first, bounds, error, gains, advance)
+        x = _approach(energy, values, first, bounds, error, excess, advance)
         advance(1.0)
     if not setting.nonnegative:  # With a bound, solves for a derivative cost more than strides do.
-        x = _refine(energy, values, x, bounds, error, gains, lambda s: report((1 - _APPROACH) * s))
+        x = _refine(energy, values, x, bounds, error, excess, lambda s: report((1 - _APPROACH) * s))
     assert energy.log_weight is not None
     with torch.no_grad():
         least = measurement.caution * error(x).item() * (setting.white / setting.level) ** 2
@@ -154,7 +154,7 @@ def _approach(
     first: float,
     bounds: tuple[float, float],
     error: Callable[[Tensor], Tensor],
-    gains: Callable[[float, float, float], bool],
+    excess: Callable[[float], float],
     each: Callable[..., None],
 ) -> Tensor:
     """Move the weight in long strides while the error falls, and return the solution there.
@@ -173,7 +173,7 @@ def _approach(
         for stride in (1 / length, length):
             while bounds[0] < best * stride < bounds[1]:
                 trial = solved(best * stride, x)
-                if not gains(least, found := error(trial).item(), _WORTHWHILE):
+                if not least - (found := error(trial).item()) > _STRIDE_GAIN * excess(least):
                     break
                 x, best, least = trial, best * stride, found
             if best != begun:
@@ -188,7 +188,7 @@ def _refine(
     x: Tensor,
     bounds: tuple[float, float],
     error: Callable[[Tensor], Tensor],
-    gains: Callable[[float, float, float], bool],
+    excess: Callable[[float], float],
     report: Report,
 ) -> Tensor:
     """Let the optimizer go on from the strides' weight, and return the solution where it ends."""
@@ -207,14 +207,12 @@ def _refine(
         report((work - shown) / _BUDGET)
         shown = work
 
-    with Meter(watch=watch).running(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The run ended without")  # The approach was right.
-        while not optimizer.done:
-            before = error(x).item()
-            optimizer.step(lambda: problem.solve(optimizer.eps))
-            x = problem.state_dict()["x"] if optimizer.history[-1]["step_size"] else x
-            if not gains(before, error(x).item(), _CLOSE):
-                break
+    def keep_solution(record: StepRecord) -> None:
+        nonlocal x
+        x = problem.state_dict()["x"] if record["step_size"] else x
+
+    little = LittleGain(lambda loss, fall: _STEP_GAIN * excess(loss), steps=1)
+    drive(optimizer, problem, after_step=keep_solution, watch=watch, little_gain=little)
     watch(_BUDGET)
     return x
 

@@ -1,33 +1,27 @@
-"""Stopping a run on a signal or at a deadline, even in mid-solve."""
+"""Stopping a run on a signal, even in mid-solve."""
 
-import math
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from maid_torch.outer.driver import Stop
+
 INTERRUPTED = "interrupted"
-TIME_LIMIT = "time limit"
 
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP")
 
 
-class Stop(Exception):
-    """Ends training early. Its one argument is the run's status."""
-
-
-class Stopper:
+class Signals:
     """Notes signals, so that the solvers can stop at a safe point and the ranks together."""
 
-    def __init__(self, minutes: float | None) -> None:
-        self.deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
-        self.signalled = self.by_hand = False
+    def __init__(self) -> None:
+        self.received = self.by_hand = False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
         def note(number: int, frame: object) -> None:
-            self.signalled, self.by_hand = True, number == signal.SIGINT
+            self.received, self.by_hand = True, number == signal.SIGINT
 
         with ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
@@ -37,14 +31,7 @@ class Stopper:
                         stack.callback(signal.signal, number, signal.signal(number, note))
             yield
 
-    def check_signals(self) -> None:
-        if self.signalled:
+    def check(self, work: float) -> None:
+        """Serve as a meter's ``watch``."""
+        if self.received:
             raise Stop(INTERRUPTED)
-
-    def check(self) -> None:
-        self.check_signals()
-        if time.monotonic() > self.deadline:
-            raise Stop(TIME_LIMIT)
-
-    def seconds_left(self) -> float:
-        return max(0.0, self.deadline - time.monotonic())

@@ -1,0 +1,78 @@
+"""Showing how a run goes: as a bar on a terminal or in a notebook, or as plain lines in a log."""
+
+import math
+import sys
+import time
+from datetime import timedelta
+from typing import Any, Literal
+
+from maid_torch.outer.history import StepRecord
+
+_SECONDS_BETWEEN_LINES, _SECONDS_WITHIN_A_STEP = 5.0, 60.0
+
+
+def is_interactive() -> bool:
+    """Whether a person sees the output as it comes, in a terminal or a notebook."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return sys.stderr.isatty() or hasattr(shell, "kernel")
+
+
+class ProgressBar:
+    """Shows the loss, the accuracy, the work and the time left."""
+
+    def __init__(
+        self,
+        style: Literal["bar", "lines"] | None,
+        budget: float | None,
+        work: float,
+        deadline: float,
+    ) -> None:
+        self._lines, self._first_work, self._deadline = style == "lines", work, deadline
+        self._budget = math.inf if budget is None else budget
+        self._started, self._last_line = time.monotonic(), -_SECONDS_BETWEEN_LINES
+        self._text, self._activity = "starting", ""
+        self._bar: Any = None
+        if style == "bar":
+            from tqdm.auto import tqdm
+
+            bounded = math.isfinite(self._budget)
+            self._bar = tqdm(
+                total=budget if bounded else None,
+                initial=min(work, self._budget),
+                bar_format="{percentage:3.0f}%|{bar}| " * bounded + "{desc}",
+                dynamic_ncols=True,
+                miniters=0,
+                leave=False,
+            )
+
+    def advance(self, work: float, activity: str) -> None:
+        self._activity = activity
+        if self._bar is not None:
+            self._bar.set_description_str(self._describe(work), refresh=False)
+            self._bar.update(min(work, self._budget) - self._bar.n)
+        self._line(work, _SECONDS_WITHIN_A_STEP)
+
+    def step(self, record: StepRecord) -> None:
+        if record["step_size"]:
+            self._text = "step {step}, loss {loss:.5g}, eps {eps:.1e}".format_map(record)
+            self._activity = ""
+            self._line(record["work"], _SECONDS_BETWEEN_LINES)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _line(self, work: float, interval: float) -> None:
+        if self._lines and (now := time.monotonic() - self._started) - self._last_line >= interval:
+            print(self._describe(work), flush=True)
+            self._last_line = now
+
+    def _describe(self, work: float) -> str:
+        now, text = time.monotonic(), f"{self._text}, work {work:.0f}"
+        left = self._deadline - now
+        if math.isfinite(self._budget):
+            speed = max(work - self._first_work, 1.0) / max(now - self._started, 1e-9)
+            text, left = f"{text}/{self._budget:.0f}", min(left, (self._budget - work) / speed)
+        if left < timedelta.max.total_seconds():
+            text += f", {timedelta(seconds=int(max(0.0, left)))} left"
+        return text + f": {self._activity}" * bool(self._activity)
