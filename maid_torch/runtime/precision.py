@@ -17,6 +17,8 @@ HALVES = torch.float16, torch.bfloat16
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _LARGE = 2**14  # A smaller tensor is widened sooner than it is looked up.
+_CONVOLUTIONS = {"conv1d", "conv2d", "conv3d"}
+_UNFOLDED = 2**19  # numbers, which is 4 MB
 _widening = ContextVar("widening", default=False)
 _READERS = {"__get__", "__getitem__", "__len__", "size", "dim", "numel", "data_ptr", "is_set_to"}
 _WRITERS = {"__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
@@ -103,6 +105,8 @@ class Float64(TorchFunctionMode):
             return self._widen(func(*args, **kwargs))
         if name == "float":
             return args[0].double()
+        if name in _CONVOLUTIONS and len(args) > 1:
+            return _in_slices(func, *map(self._widen, args), **kwargs)
         return self._widen(func(*map(self._widen, args), **kwargs))
 
     def _widen(self, value: Any) -> Any:
@@ -115,6 +119,19 @@ class Float64(TorchFunctionMode):
             self.widened = True
             return self._copies.of(value, wider)
         return type(value)(map(self._widen, value)) if type(value) in (list, tuple) else value
+
+
+def _in_slices(
+    convolve: Callable[..., Tensor], x: Tensor, weight: Tensor, *args: Any, **kwargs: Any
+) -> Tensor:
+    """Convolve a few samples at a time, which on a CPU is up to five times as fast in float64.
+
+    PyTorch has no direct kernel for that type, and its unfolded batch outgrows the cache.
+    """
+    size = max(1, _UNFOLDED // (x.shape[1:].numel() * weight.shape[2:].numel() or 1))
+    if not x.is_cpu or x.ndim != weight.ndim or len(x) <= size:
+        return convolve(x, weight, *args, **kwargs)
+    return torch.cat([convolve(part, weight, *args, **kwargs) for part in x.split(size)])
 
 
 def without_half(tensor: Tensor) -> Tensor:

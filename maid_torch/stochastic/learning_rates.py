@@ -56,14 +56,15 @@ class LearningRates:
     def starting(
         cls, parameters: Hyperparameters, theta: Tensor, layers: tuple[bool, ...]
     ) -> "LearningRates":
-        """Return those of a first round. What has no size to go by starts with the limit one."""
+        """Return those of a first round. A small layer has no limit until it has a gradient."""
         is_layer = torch.tensor(layers, device="cpu")
         sizes = _share(layers) * _trusted(parameters, theta) * is_layer
         # If one layer is far too small, no layer's step changes the loss much, and all would seem
         # too small. So the first minibatch tests only the smallest.
         raw = _trusted(parameters, theta * parameters.units).where(is_layer, math.inf)
         small = is_layer & (raw == raw.min())
-        return cls(layers, is_layer, small, sizes.where(sizes > 0, 1.0), torch.ones_like(theta))
+        limits = sizes.where(is_layer, 1.0).masked_fill(small, math.inf)
+        return cls(layers, is_layer, small, limits, torch.ones_like(theta))
 
     def to(self, device: torch.device) -> "LearningRates":
         tensors = self.is_layer, self.small, self.limits, self.factors
@@ -89,9 +90,12 @@ class LearningRates:
             sizes = share * _trusted(parameters, theta)
             small = small & (sizes * each < share * _LEAST_EFFECT) if steps == 1 else small
             raised = (share * _LEAST_EFFECT / each).nan_to_num_(0.0, 0.0).minimum(_GROWTH * limits)
-            limits = sizes.where(self.is_layer, raised.clamp(max=share * _MOST_FACTOR).clamp(min=1))
-        limits = allowed.nan_to_num(0.0, 1.0).minimum(_GROWTH * self.limits).where(small, limits)
-        pairs = zip(limits.minimum(allowed), parameters.tensors, strict=True)
+            raised = raised.clamp(max=share * _MOST_FACTOR).clamp(min=1)
+            limits = limits.where(small, sizes.where(self.is_layer, raised))
+        # A small layer keeps what its first gradient allows. Before a sigmoid, a limit that
+        # followed the gradient would feed itself, since larger weights saturate it.
+        limits = (share * _MOST_EFFECT * _LEAST_GAIN / each).where(limits.isinf(), limits)
+        pairs = zip(limits.minimum(allowed).nan_to_num(posinf=1.0), parameters.tensors, strict=True)
         factors = torch.cat([factor.expand(tensor.numel()) for factor, tensor in pairs])
         factors = factors if steps <= WARM_UP else (factors * self.factors).sqrt_()
         return replace(self, small=small, limits=limits, factors=factors)

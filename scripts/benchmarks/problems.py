@@ -197,6 +197,9 @@ PROBLEMS: dict[str, Callable[[], Case]] = {
     "foe, many": partial(bundled, f"foe --patches 1024 {_TINY} 16 --budget 300"),
     "foe, long": partial(bundled, f"foe --patches 64 {_TINY} 8 --budget 1500"),
     "wcrr": partial(bundled, f"wcrr --patches 32 {_SMALL} 8 --budget 500"),
+    "network": partial(
+        bundled, "weighted_tv --patches 256 --patch-size 24 --batch-size 8 --budget 250"
+    ),
     "deblur": partial(
         bundled, "deblur --regularizer tv --patches 12 --patch-size 24 --budget 1200"
     ),
