@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from maid_torch.lower import ANY_ACCURACY, LowerLevel, Solution
-from maid_torch.lower.statement import Constant
+from maid_torch.lower.spec import Constant
 from maid_torch.problem import BilevelProblem, Tried
 from maid_torch.runtime.autograd import saving_plainly
 from maid_torch.runtime.precision import HALVES, without_half
@@ -152,7 +152,7 @@ def _minimiser(
     if len(tried) >= _MOST_KINDS:
         tried.clear()
     tried[kind] = problem.tried
-    found = level.statement.to_user_layout(x.to(problem.samples.dtype))
+    found = level.spec.to_user_layout(x.to(problem.samples.dtype))
     if halves and all(leaf.dtype in HALVES for leaf in pytree.tree_leaves(given[0])):
         return pytree.tree_map(lambda leaf: leaf.to(tensors[0].dtype), found)
     return found
@@ -165,7 +165,7 @@ def _solve(level: LowerLevel, eps: float | None) -> Solution:
     solution = level.solve(ANY_ACCURACY if eps is None else eps)
     while eps is None and solution.converged and solution.eps > 0:
         # The type's resolution depends on the size of the minimiser, which a rough solve shows.
-        wanted = torch.finfo(level.statement.samples.dtype).eps * solution.size
+        wanted = torch.finfo(level.spec.samples.dtype).eps * solution.size
         if solution.eps <= wanted:
             break
         solution = level.solve(wanted or solution.eps / 100)

@@ -10,16 +10,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from maid_torch.lower.composite import kind_for
 from maid_torch.lower.energy import AutogradEnergy, Energy
-from maid_torch.lower.findings import Findings
-from maid_torch.lower.formats import loaded, saved
 from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution
-from maid_torch.lower.probing.terms import with_sample_numbers
-from maid_torch.lower.start import WarmStart
-from maid_torch.lower.statement import Constant, ErrorConstants, Statement, sources_of
-from maid_torch.lower.variables.nonsmooth import Proximal, make_term
+from maid_torch.lower.serialization import loaded, saved
+from maid_torch.lower.solution import WarmStart
+from maid_torch.lower.spec import Capabilities, Constant, ErrorConstants, ProblemSpec, sources_of
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
+from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.prepared import interrupted
 from maid_torch.runtime.ranks import Ranks
 
@@ -30,7 +29,7 @@ class Tried(NamedTuple):
     """What trying a layer's function showed, which holds for later calls of the same kind."""
 
     batched: bool
-    findings: Findings | None
+    capabilities: Capabilities | None
     sound: bool
 
 
@@ -135,10 +134,9 @@ class BilevelProblem:
         def build(layout: Layout) -> LowerLevel:
             start = layout.start()
             samples = Samples.of(start, layout.data(), ranks, device)
-            there = start if device is None else start[:1].to(device).expand(start.shape)
-            term = make_term(nonsmooth, l1, x_bounds, layout, there, entrywise=solver != "fista")
+            terms = Terms.of(nonsmooth, l1, x_bounds, layout, start, samples.device)
             plain = layout.energy(lower, "lower")
-            statement = Statement(
+            spec = ProblemSpec(
                 samples=samples,
                 lower=lower
                 if closed_form and layout.plain and isinstance(lower, Energy)
@@ -148,7 +146,7 @@ class BilevelProblem:
                 penalty=penalty,
                 mu=mu,
                 upper_lipschitz=upper_lipschitz,
-                term=with_sample_numbers(term) if isinstance(term, Proximal) else term,
+                terms=kind_for(terms, solver).checked(terms),
                 to_user_layout=layout.to_user_layout,
                 lower_lipschitz=lower_lipschitz,
                 upper_convex=upper_convex,
@@ -160,7 +158,7 @@ class BilevelProblem:
                 convex=bool(convex),
             )
             size = int(chunk_size or samples.default_chunk_size())
-            return LowerLevel(statement, WarmStart(samples.kept(start), size))
+            return LowerLevel(spec, WarmStart(samples.kept(start), size))
 
         def settle(batched: bool | None = None) -> None:
             if takes_one_sample(lower, x0, items) if batched is None else not batched:
@@ -207,7 +205,7 @@ class BilevelProblem:
         level, samples, ranks = self._level, self.samples, Ranks(process_group)
         with ranks.together():
             span = ranks.share(samples.count)
-            if not level.evaluator().findings.separable and ranks.size > 1:
+            if not level.evaluator().capabilities.separable and ranks.size > 1:
                 raise ValueError(
                     "The problem cannot be shared among ranks: its functions must take all that "
                     "differs between samples through `data`."
@@ -215,14 +213,14 @@ class BilevelProblem:
         with torch.enable_grad():  # Trainable data must stay views of their parameters.
             data = [v[span] if v.requires_grad else v[span].clone() for v in samples.data]
         x = level.start.x[span].clone()
-        statement = replace(
-            level.statement,
+        spec = replace(
+            level.spec,
             samples=Samples.of(x, data, ranks, samples.elsewhere),
-            term=level.statement.term and level.statement.term.part(span),
+            terms=level.spec.terms.part(span),
         )
         part = copy.copy(self)
         part._layouts = [self._layouts[0].with_count(len(x))]
-        part._built = LowerLevel(statement, WarmStart(x, level.start.chunk_size))
+        part._built = LowerLevel(spec, WarmStart(x, level.start.chunk_size))
         return part
 
     def state_dict(self) -> dict[str, Any]:
@@ -237,12 +235,12 @@ class BilevelProblem:
     # Internal, for the runner, the experiments and the benchmarks.
 
     @property
-    def statement(self) -> Statement:
-        return self._level.statement
+    def spec(self) -> ProblemSpec:
+        return self._level.spec
 
     @property
     def samples(self) -> Samples:
-        return self.statement.samples
+        return self.spec.samples
 
     def solve_steadily(self, eps: float) -> LowerSolution:
         """Solve for a caller that runs no code of the user's, and so may keep what is derived."""
@@ -258,16 +256,16 @@ class BilevelProblem:
             settle(tried.batched)
         self.restate(upper=_NO_LOSS, layer=True)
         if tried is not None:
-            _, self._level.findings, self._level.sound = tried
+            _, self._level.capabilities, self._level.sound = tried
         return self._level
 
     @property
     def tried(self) -> Tried:
-        return Tried(self._layouts[0].batched, self._level.findings, self._level.sound)
+        return Tried(self._layouts[0].batched, self._level.capabilities, self._level.sound)
 
     def restate(self, **changes: Any) -> None:
-        """Change fields of the statement that probing does not depend on."""
-        self._level.statement = replace(self.statement, **changes)
+        """Change fields of the spec that probing does not depend on."""
+        self._level.spec = replace(self.spec, **changes)
 
     def use_chunks(self, size: int) -> None:
         self._level.start = self._level.start.chunked(size)

@@ -11,6 +11,8 @@ from maid_torch.runtime.autograd import Converting, recordable, twice_differenti
 from maid_torch.runtime.precision import to_host
 from maid_torch.solvers.rows import Operator
 
+MISFITS = RuntimeError, ValueError, IndexError, AssertionError  # what a wrong batch size raises
+
 Prepare = Callable[..., tuple[Tensor, ...]]
 Method = TypeVar("Method", bound=Callable[..., Any])
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower.bounds import certificate, diagnosis
+from maid_torch.lower.composite import Composite, kind_for
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.findings import Findings
 from maid_torch.lower.gradient import adjoint, direct, error_bound, implicit
 from maid_torch.lower.probing.consistency import (
     check_current,
@@ -23,55 +23,58 @@ from maid_torch.lower.probing.derivative_checks import (
     check_solution,
 )
 from maid_torch.lower.probing.probe import probe
-from maid_torch.lower.solution import Solution
-from maid_torch.lower.start import PausedMinibatches, WarmStart
-from maid_torch.lower.statement import Statement
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.solution import PausedMinibatches, Solution, WarmStart
+from maid_torch.lower.spec import Capabilities, Hyperparameters, ProblemSpec
 from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.work import Meter
 from maid_torch.solvers import SolveStatus
 
 
 class LowerLevel:
-    """A problem's statement with its latest warm start. This is all that ``outer`` may ask.
+    """A problem's spec with its latest warm start. This is all that ``outer`` may ask.
 
     The methods pass values to the functions that do the work, and keep the start that comes back.
     One that takes a solution needs the parameters at the values at which it was found.
     """
 
-    def __init__(self, statement: Statement, start: WarmStart) -> None:
-        self.statement, self.start, self.meter = statement, start, Meter()
-        self.findings: Findings | None = None
+    def __init__(self, spec: ProblemSpec, start: WarmStart) -> None:
+        self.spec, self.start, self.meter = spec, start, Meter()
+        self.capabilities: Capabilities | None = None
         self.sound = False  # whether a layer's Hessian and solutions have passed their checks
         self._solves = 0
         self._checked: frozenset[int] = frozenset()  # the parameters whose derivatives have been
 
-    def evaluator(self, rough: bool = False) -> Evaluator:
+    @property
+    def composite(self) -> type[Composite]:
+        """Its kind, which says what the solvers can do with it."""
+        return kind_for(self.spec.terms, self.spec.solver)
+
+    def evaluator(self, uncertified: bool = False) -> Evaluator:
         """Return a way to call the functions, which are tried first if they are new."""
-        statement, start = self.statement, self.start
-        self.findings = self.findings or probe(statement, start, self.meter)
-        return Evaluator(statement, self.findings, start.chunk_size, self.meter, rough)
+        spec, start = self.spec, self.start
+        self.capabilities = self.capabilities or probe(spec, start, self.meter)
+        return Evaluator(spec, self.capabilities, start.chunk_size, self.meter, uncertified)
 
     # Solving.
 
     def solve(self, eps: float, join: bool = False) -> Solution:
-        check_current(self.statement)
+        check_current(self.spec)
         with steady(join):
             return self._kept(certificate.solve(self.evaluator(), self.start, eps))
 
     def certify(self, x: Tensor) -> Solution:
-        check_current(self.statement)
+        check_current(self.spec)
         with steady():
             return self._kept(certificate.certify(self.evaluator(), self.start, x))
 
-    def solve_roughly(self, accuracies: Tensor) -> Solution:
+    def solve_uncertified(self, accuracies: Tensor) -> Solution:
         """Bring each sample to its own accuracy, in a wider type only if that takes one.
 
         Nothing is checked, so the interval is only a forecast of what :meth:`solve` will prove.
         """
         # All ranks widen or none does, so the work is the same on any number of them.
-        for rough in (True, False):
-            solution = certificate.solve(self.evaluator(rough), self.start, accuracies)
+        for uncertified in (True, False):
+            solution = certificate.solve(self.evaluator(uncertified), self.start, accuracies)
             self.start = solution.after
             if solution.converged or solution.fault:
                 break
@@ -80,8 +83,8 @@ class LowerLevel:
     def _kept(self, solution: Solution) -> Solution:
         """Check a solution as far as that is cheap, and keep its warm start."""
         evaluator, number = self.evaluator(), self._solves + 1
-        # A phase is entered by all ranks or by none, and their findings may differ.
-        due = number == 1 or evaluator.findings.widens or evaluator.samples.ranks.size > 1
+        # A phase is entered by all ranks or by none, and their capabilities may differ.
+        due = number == 1 or evaluator.capabilities.widens or evaluator.samples.ranks.size > 1
         if due and not self.sound:
             with evaluator.phase("lower"):
                 if number == 1 and not torch.equal(solution.x, self.start.x):
@@ -99,13 +102,9 @@ class LowerLevel:
             self.start, x=solution.x, better=solution.after.better, minibatches=None
         )
 
-    def start_near(self, solution: Solution, other: Solution | None, fraction: float) -> None:
-        """For other parameters, start at ``solution`` or this part of the way to ``other``."""
-        x = solution.best.to(self.statement.samples.dtype)
-        # A blend would lose the zeros, or might lie in another basin.
-        if other is not None and self.statement.smooth and self.statement.convex:
-            x = x.lerp(other.best.to(x.dtype), fraction)
-        self.start = replace(self.start, x=x, better=None)
+    def start_near(self, solution: Solution) -> None:
+        """For other parameters, start at the best point of ``solution``."""
+        self.start = replace(self.start, x=solution.best.to(self.spec.samples.dtype), better=None)
 
     def start_after(self, minibatches: PausedMinibatches, chunk_size: int) -> None:
         """Start from the latest solutions of a round's minibatches. No other may follow."""
@@ -146,7 +145,7 @@ class LowerLevel:
         estimates: error_bound.BoundEstimates,
     ) -> tuple[float, error_bound.BoundEstimates]:
         """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
-        if self.statement.mu is None:
+        if self.spec.mu is None:
             omega, self.start = error_bound.estimated_omega(
                 self.evaluator(), self.start, solution, gradient, parameters
             )
@@ -155,7 +154,7 @@ class LowerLevel:
 
     def minimiser(self, eps: float | None) -> Tensor | None:
         """Return a layer's result by dense Newton steps, or ``None`` if they do not suit it."""
-        check_current(self.statement)
+        check_current(self.spec)
         x = direct.minimiser(evaluator := self.evaluator(), self.start.x, eps)
         if x is not None:
             self._check_layer(evaluator, x.detach())
@@ -167,7 +166,7 @@ class LowerLevel:
         return implicit.with_graph(evaluator, solution)
 
     def _check_layer(self, evaluator: Evaluator, x: Tensor) -> None:
-        if not self.sound and self.statement.mu is not None:  # Else the probe has.
+        if not self.sound and self.spec.mu is not None:  # Else the probe has.
             with evaluator.phase("adjoint"):
                 check_hessian(evaluator, x)
         self.sound = True
@@ -190,7 +189,7 @@ class LowerLevel:
 
     def matches(self, solution: Solution, whole: bool, expected: Tensor) -> bool:
         """Whether this problem has the ``expected`` fingerprint, on every rank."""
-        samples = self.statement.samples
+        samples = self.spec.samples
         if samples.ranks.max(solution.x.shape != samples.shape)[0]:
             return False
         found = self.fingerprint(solution, whole)
@@ -253,7 +252,7 @@ class LowerSolution:
 def to_user_solution(level: LowerLevel, solution: Solution) -> LowerSolution:
     """Return ``solution`` as the user reads it."""
     x, interval = (
-        level.statement.to_user_layout(solution.x),
+        level.spec.to_user_layout(solution.x),
         (solution.loss_lower, solution.loss_upper),
     )
     numbers = solution.eps, solution.status, solution.loss, *interval, solution.proved

@@ -1,21 +1,73 @@
-"""An inexact solution, with what it proves about the exact loss."""
+"""What goes into a solve and comes out of it: the warm start, and the solution."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from torch import Tensor
 
-from maid_torch.lower.start import WarmStart
 from maid_torch.solvers import SolveStatus
+from maid_torch.solvers.banded import Banded
+from maid_torch.solvers.dense import Factored
+from maid_torch.solvers.sketches import Sketch
+
+
+class Preconditioning(NamedTuple):
+    """What a chunk's solves have learned about preconditioning."""
+
+    sketch: Sketch | Factored | Banded | None
+    rank: int  # of the next sketch
+    wait: int  # the iterations of a single solve after which it is built
+    wasted: float = 0.0  # the iterations that a new direct solve would have saved
+    reach: int | None = None  # of the Hessian's entries from its diagonal, once that was looked at
+    stride: int = 1  # Only entries of x that are a multiple of this apart interact.
+
+
+class PausedMinibatches(NamedTuple):
+    """Where the minibatches of a round that was stopped had got to."""
+
+    x: Tensor
+    adjoint: Tensor
+    slope: float  # the mean of ‖∇g‖ in the last one
+    tolerance: float  # for the next one's residuals
+    gradients: int  # of single samples so far, on this rank
+    scale: Tensor | None = None  # the length of the next one's first step
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What one solve leaves to the next. Its tensors are never written to.
+
+    Attributes:
+        x: The latest solution.
+        chunk_size: How many samples are solved at once. It halves when memory runs out.
+        adjoint: The latest adjoint, up to a factor.
+        curvature: Where ``mu`` was left out, the least curvature that has been met lately.
+        better: In that case, the far better point that showed the error of ``x``.
+        preconditioning: That of each chunk, by its first sample.
+        minibatches: Those of a round that is to go on.
+    """
+
+    x: Tensor
+    chunk_size: int
+    adjoint: Tensor | None = None
+    curvature: float | None = None
+    better: Tensor | None = None
+    preconditioning: Mapping[int, Preconditioning | None] = field(default_factory=dict)
+    minibatches: PausedMinibatches | None = None
+
+    def chunked(self, size: int) -> "WarmStart":
+        """Return a start for chunks of this size, which other chunks' sketches do not fit."""
+        if size == self.chunk_size:
+            return self
+        return replace(self, chunk_size=size, preconditioning={})
+
 
 ANY_ACCURACY = 1e30
 """Asks a solver for nothing. It is finite, so that a user's solver may compute with it."""
 
 NEAR_ROUNDING = 1e3  # An accuracy within this factor of the resolution is as good as any.
-_COARSEST_ADJOINT = 0.1  # δ is at most this part of ‖∇g‖.
-_LOOSE_ADJOINT = 2  # The factor on √ε, by measurement: more spoils ill-conditioned curvature pairs.
-_ENDGAME = 1e-5  # Below this relative ε, z is a small sum of large terms, and δ must fall faster.
 
 
 class Measures(NamedTuple):
@@ -111,18 +163,27 @@ class Solution:
     def _bend(self, half_width: float) -> float:
         return math.sqrt(8 * self.upper_lipschitz) * math.sqrt(half_width)
 
-    def adjoint_accuracy(self, eps: float, loose: bool) -> float:
+    def adjoint_accuracy(
+        self, eps: float, loose: bool, coarsest: float = 0.1, factor: float = 2, small: float = 1e-5
+    ) -> float:
         """Return the δ that is as accurate as ``eps`` in relative terms, or ``loose``, its root.
 
         The root is enough for a direction: ε must resolve a decrease of order ‖z‖², δ only z.
+
+        Args:
+            eps: The lower level's accuracy.
+            loose: Whether to take the root.
+            coarsest: The largest δ, over ‖∇g‖.
+            factor: That on the root. More spoils the curvature pairs of an ill-conditioned loss.
+            small: Below this relative ε, z is a small sum of large terms, and δ must fall faster.
         """
         length = max(self.size, self.loss_gradient / (self.upper_lipschitz or math.inf))
         relative = eps / length if eps < length else 1.0
-        root = _LOOSE_ADJOINT * math.sqrt(relative) * min(1.0, relative / _ENDGAME) ** 0.2
+        root = factor * math.sqrt(relative) * min(1.0, relative / small) ** 0.2
         wanted = max(root, relative) if loose else relative
-        delta = self.loss_gradient * min(_COARSEST_ADJOINT, wanted)
+        delta = self.loss_gradient * min(coarsest, wanted)
         if self.after.better is None:
             return delta
         # An estimated ε has no slack that would make up for an ill-conditioned adjoint. And where
         # x is large beside the loss, a small residual times the move of x would swamp z.
-        return min(_COARSEST_ADJOINT * delta, abs(self.loss) / (2 * self.size or 1.0) or math.inf)
+        return min(coarsest * delta, abs(self.loss) / (2 * self.size or 1.0) or math.inf)

@@ -14,14 +14,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from maid_torch.lower import ANY_ACCURACY, CurvatureError, LowerSolution
-from maid_torch.outer import formats
+from maid_torch.outer import serialization
 from maid_torch.outer.history import Course, StepRecord, step_record
 from maid_torch.outer.line_search import Outcome, Step
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.parameters import Parameters, limits
 from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
 from maid_torch.outer.state import State
-from maid_torch.outer.stopping import blocked, check_reach, on_plateau
+from maid_torch.outer.stopping import all_zero, blocked, check_reach
 from maid_torch.runtime.files import check_version, plain
 from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.work import BudgetSpent, Meter
@@ -197,7 +197,7 @@ class InexactOptimizer(torch.optim.Optimizer):
             if outcome == Finished(Status.CONVERGED):
                 check_reach(objective)
                 if not any(record["step_size"] for record in self.history):
-                    outcome = on_plateau(objective) or outcome
+                    outcome = all_zero(objective) or outcome
             return outcome, state
         # The last step went where the lower level is too flat, and its solve did not notice.
         # Its proof is void, so it is taken again, with care.
@@ -311,8 +311,8 @@ class InexactOptimizer(torch.optim.Optimizer):
 
         def add_ours(_: torch.optim.Optimizer, state: dict[str, Any]) -> Any:
             ours = {
-                "version": formats.VERSION,
-                "state": formats.saved(self._state),
+                "version": serialization.VERSION,
+                "state": serialization.saved(self._state),
                 "status": self._status.value,
                 "reason": self.reason,
                 "spent_budget": self._spent_budget,
@@ -332,8 +332,8 @@ class InexactOptimizer(torch.optim.Optimizer):
 
         def read(_: torch.optim.Optimizer, given: dict[str, Any]) -> None:
             saved.update(given.get("maid", {}))
-            check_version("optimizer", saved.get("version"), formats.VERSION)
-            saved["state"] = formats.loaded(saved["state"])
+            check_version("optimizer", saved.get("version"), serialization.VERSION)
+            saved["state"] = serialization.loaded(saved["state"])
 
         def restore(_: torch.optim.Optimizer) -> None:
             self._state, self._course = saved["state"], Course(*saved.get("course", ()))

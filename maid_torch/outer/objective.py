@@ -26,9 +26,6 @@ from maid_torch.outer.progress import Accuracy
 from maid_torch.runtime.prepared import interrupted
 from maid_torch.runtime.work import Meter
 
-# A user's solver reports no stall. It shows as no gain, however much is asked.
-_NO_GAIN, _MUCH = 0.99, 1e-3
-
 _NUMBERS = "eps", "loss", "loss_lower", "loss_upper", "mu", "upper_lipschitz", "sensitivity"
 _ANOTHER_PROBLEM = (
     "The closure gave another problem within one step, so the step would compare unrelated losses. "
@@ -50,7 +47,7 @@ class Point:
     level: LowerLevel
     solution: Solution
     exhausted: bool  # No better solution can be had.
-    rough: bool = False  # Its interval is a forecast, which the closure has yet to confirm.
+    uncertified: bool = False  # Its interval is a forecast, which the closure has yet to confirm.
 
     @property
     def finite(self) -> bool:
@@ -82,7 +79,7 @@ class Calibration:
     """What earlier steps have learned about evaluating the loss."""
 
     units: Tensor | None = None  # each coordinate's, once they are chosen
-    estimates: BoundEstimates = BoundEstimates()  # noqa: RUF009
+    estimates: BoundEstimates = BoundEstimates()
     low_curvature: bool = False  # whether a trial point has had less curvature than `mu`
 
 
@@ -239,14 +236,10 @@ class Objective:
 
     # At other points.
 
-    def trial(self, theta: Tensor, eps: float, beyond: Point | None = None) -> Point:
-        """Solve at other parameters. ``beyond`` is an earlier trial further along the same line."""
+    def trial(self, theta: Tensor, eps: float) -> Point:
+        """Solve at other parameters."""
         here = self.current
-        if beyond is not None and beyond.finite:
-            lengths = [(t - here.theta).norm().item() for t in (theta, beyond.theta)]
-            here.level.start_near(here.solution, beyond.solution, lengths[0] / lengths[1])
-        else:
-            here.level.start_near(here.solution, None, 0.0)
+        here.level.start_near(here.solution)
         eps = max(eps, here.solution.resolution)
         return self._tolerantly(theta, lambda: self._evaluate(theta, eps))
 
@@ -258,10 +251,10 @@ class Objective:
         self.parameters.write(point.theta)
         return point.level.hypergradient(point.solution, self.parameters, delta)
 
-    def verified(self, trial: Point) -> Point:
+    def verified(self, trial: Point, always: bool = False) -> Point:
         """Return ``trial``, or a void one if it has too little curvature for its interval to hold.
 
-        That is searched for only once low curvature has been met.
+        Unless ``always``, that is searched for only once low curvature has been met.
         """
 
         def searched() -> Point:
@@ -269,7 +262,8 @@ class Objective:
             trial.level.search_curvature(trial.solution)
             return trial
 
-        return self._tolerantly(trial.theta, searched) if self.calibration.low_curvature else trial
+        wary = always or self.calibration.low_curvature
+        return self._tolerantly(trial.theta, searched) if wary else trial
 
     def certain_slope(self, move: Tensor) -> float:
         """Return the least that the exact loss changes over ``move``, for each unit of length."""
@@ -282,14 +276,14 @@ class Objective:
     # At both ends of a round. These go past the closure, until an interval is to be confirmed.
 
     def proposed(self, theta: Tensor, half_width: float) -> Point:
-        """Solve roughly at the end of a round, from the level's warm start."""
+        """Solve without a certificate at the end of a round, from the level's warm start."""
         here = self.current
-        return self._tolerantly(theta, lambda: self._roughly(theta, here, half_width))
+        return self._tolerantly(theta, lambda: self._uncertified(theta, here, half_width))
 
     def narrowed(self, point: Point, half_width: float) -> Point:
-        """Solve roughly for those samples whose intervals have more than this half-width."""
+        """Likewise for those samples whose intervals have more than this half-width."""
         point.level.start_at(point.solution)
-        return self._at(point.theta, lambda: self._roughly(point.theta, point, half_width))
+        return self._at(point.theta, lambda: self._uncertified(point.theta, point, half_width))
 
     def confirmed(self, point: Point) -> Point:
         """Return ``point`` with the interval that the closure gives, in the widest type."""
@@ -302,12 +296,12 @@ class Objective:
             # A closure that builds its problem anew has lost the solution.
             return self._refined(found, point.solution.accuracy_for(point.half_width))
 
-        return self._at(point.theta, evaluate) if point.rough else point
+        return self._at(point.theta, evaluate) if point.uncertified else point
 
-    def _roughly(self, theta: Tensor, near: Point, half_width: float) -> Point:
+    def _uncertified(self, theta: Tensor, near: Point, half_width: float) -> Point:
         self.parameters.write(theta)
-        solution = near.level.solve_roughly(near.solution.accuracies_for(half_width))
-        return Point(theta, near.level, solution, solution.exhausted, rough=True)
+        solution = near.level.solve_uncertified(near.solution.accuracies_for(half_width))
+        return Point(theta, near.level, solution, solution.exhausted, uncertified=True)
 
     def _at(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:
         """Evaluate either end. Only a fault at the start is an error."""
@@ -321,7 +315,8 @@ class Objective:
         point.level.start_at(point.solution)
         better = self._evaluate(point.theta, max(eps, point.solution.resolution))
         reached = better.solution.eps
-        stuck = reached > _NO_GAIN * point.solution.eps and eps < _MUCH * reached
+        # A user's solver reports no stall. It shows as no gain, though far more was asked for.
+        stuck = reached > 0.99 * point.solution.eps and eps < 1e-3 * reached
         return replace(better, exhausted=better.exhausted or stuck)
 
     def _tolerantly(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from maid_torch.lower import Solution
 
-JUMP = 0.01
-"""ε shrinks by no more than this before z is looked at again."""
+MAX_TIGHTENING = 0.01
+"""ε shrinks by no more than this factor before z is computed again."""
 
 Pair = tuple[Tensor, Tensor]
 
@@ -49,7 +49,7 @@ class Accuracy:
     delta: float = 0.0
 
     def derived(self, solution: Solution, loose: bool) -> "Accuracy":
-        eps = self.eps or JUMP * solution.eps
+        eps = self.eps or MAX_TIGHTENING * solution.eps
         return Accuracy(eps, self.delta or solution.adjoint_accuracy(eps, loose))
 
     def tightened(self, factor: float) -> "Accuracy":

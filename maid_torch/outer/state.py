@@ -59,5 +59,7 @@ def step(objective: Objective, settings: Settings, state: State) -> tuple[Outcom
     full_batch = state.full_batch
     if (factors := objective.parameters.units / units).ne(1).any():  # A round that failed set them.
         progress, full_batch = progress.rescaled(factors), full_batch.rescaled(factors)
-    outcome, progress, full_batch = quasi_newton.step(objective, settings, progress, full_batch)
+    outcome, progress, full_batch = quasi_newton.QuasiNewton().step(
+        objective, settings, progress, full_batch
+    )
     return outcome, replace(state, progress=progress, full_batch=full_batch, minibatch=minibatch)

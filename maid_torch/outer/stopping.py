@@ -8,13 +8,11 @@ from maid_torch.outer.objective import Gradient, Objective
 from maid_torch.outer.progress import Finished, Progress, Status
 from maid_torch.outer.settings import Settings
 
-MAX_ROUNDS = 100
+MAX_ATTEMPTS = 100
 """The most times that one step tries the same remedy."""
 
-SETTLED = 1e-3  # A gradient above this part of its largest so far is far from vanishing.
-_SHARP = 1e-9  # An interval below this part of the gradient resolves any step worth taking.
-_NUDGE = 0.1
-_MATERIAL = 0.1
+VANISHED = 1e-3
+"""A gradient has not vanished while it is above this part of its largest size so far."""
 
 AT_KINK = Finished(
     Status.PRECISION_LIMIT,
@@ -46,8 +44,8 @@ def loss_scale(objective: Objective, settings: Settings, progress: Progress) -> 
 
 
 def resolution(objective: Objective, settings: Settings, progress: Progress) -> float:
-    """Return the gain that is too small to keep a run going."""
-    return _MATERIAL * settings.tolerance * loss_scale(objective, settings, progress)
+    """Return the gain that is too small to keep a run going: a tenth of the tolerance."""
+    return 0.1 * settings.tolerance * loss_scale(objective, settings, progress)
 
 
 def last_search(
@@ -55,7 +53,7 @@ def last_search(
 ) -> Outcome:
     """With no more accuracy to be had, try every size. Failing that, say why the run ends."""
     size = longest(z, objective, settings)
-    search = backtrack(objective, settings, z, z, size, MAX_ROUNDS)
+    search = backtrack(objective, settings, z, z, size, MAX_ATTEMPTS)
     if search.step is not None:
         return search.step
     slope, norm = nearby_slope(objective, settings, z), z.norm().item()
@@ -72,17 +70,22 @@ def nearby_slope(objective: Objective, settings: Settings, z: Tensor) -> float:
     return max(objective.certain_slope(move), objective.certain_slope(-move))
 
 
-def limit(objective: Objective, progress: Progress, z: Tensor, obstacle: str | None) -> Finished:
-    """Return the end of a run that can prove no further decrease, with its reason and a remedy."""
-    here, steep = objective.current, z.norm() > SETTLED * progress.steepest
+def limit(
+    objective: Objective, progress: Progress, z: Tensor, obstacle: str | None, sharp: float = 1e-9
+) -> Finished:
+    """Return the end of a run that can prove no further decrease, with its reason and a remedy.
+
+    An interval below the part ``sharp`` of ‖z‖ would resolve any step that is worth taking.
+    """
+    here, steep = objective.current, z.norm() > VANISHED * progress.steepest
     objective.parameters.write(here.theta)
     if obstacle or (objective.calibration.low_curvature and steep):
         return blocked(obstacle or "the lower level has curvature below `mu`")
     if shortfall := here.level.shortfall(here.solution):
         reason = shortfall
-    elif not here.level.statement.smooth:
+    elif here.level.composite.loss_has_kinks:
         return AT_KINK
-    elif steep and here.half_width < _SHARP * z.norm():
+    elif steep and here.half_width < sharp * z.norm():
         reason = (
             "The loss does not fall as its gradient says, so it has a kink or a jump here. This "
             "may well be a minimum. To be sure, make the functions smooth in the parameters."
@@ -107,7 +110,7 @@ def blocked(obstacle: str) -> Finished:
     )
 
 
-def on_plateau(objective: Objective) -> Finished | None:
+def all_zero(objective: Objective) -> Finished | None:
     """Return the end of a run that cannot move because a norm leaves nothing of x."""
     here = objective.current
     objective.parameters.write(here.theta)
@@ -120,11 +123,11 @@ def on_plateau(objective: Objective) -> Finished | None:
     )
 
 
-def check_reach(objective: Objective) -> None:
-    """Raise if a parameter has no gradient only because no graph leads to it."""
+def check_reach(objective: Objective, nudge: float = 0.1) -> None:
+    """Raise if a parameter that no graph leads to changes the loss, when moved by a ``nudge``."""
     here = objective.current
     if (unreached := objective.parameters.unreached()).any():
-        move = _NUDGE * unreached * here.theta.abs().clamp(min=1)
+        move = nudge * unreached * here.theta.abs().clamp(min=1)
         if objective.certain_slope(move) or objective.certain_slope(-move):
             raise ValueError(
                 "The loss depends on a parameter that autograd does not reach. Compute with the "

@@ -7,6 +7,6 @@ reads a few numbers for each row from the device once an iteration, and keeps it
 from maid_torch.solvers.conjugate_gradient import conjugate_gradient
 from maid_torch.solvers.fista import fista
 from maid_torch.solvers.lbfgs import lbfgs
-from maid_torch.solvers.result import SolveResult, SolveStatus
+from maid_torch.solvers.stopping import SolveResult, SolveStatus
 
 __all__ = ["SolveResult", "SolveStatus", "conjugate_gradient", "fista", "lbfgs"]

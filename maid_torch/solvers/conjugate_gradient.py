@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.progress import CLEARLY_BELOW, FLAT, outcome
-from maid_torch.solvers.result import SolveResult
 from maid_torch.solvers.rows import Operator, RowMap, dot, every_row, norm, pick, ratio, read, send
+from maid_torch.solvers.stopping import CLEARLY_BELOW, FLAT, SolveResult, outcome
 
 
 def conjugate_gradient(

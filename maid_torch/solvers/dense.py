@@ -1,13 +1,14 @@
 """A direct solve with each row's whole Hessian, or with those of x's independent columns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.progress import FLAT
 from maid_torch.solvers.rows import Operator, by_columns, dot, fixed_noise, from_columns
 from maid_torch.solvers.sketches import Sketch
+from maid_torch.solvers.stopping import FLAT
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,30 @@ class Factored:
         half = torch.linalg.solve_triangular(self.factor, scaled, upper=False)
         whole = torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
         return from_columns(self.scales * whole.squeeze(2), len(v)).to(v)
+
+
+def in_blocks(
+    product: Operator, size: int, before_block: Callable[[int], None] = lambda count: None
+) -> Operator:
+    """Return ``product`` for many vectors, shape ``(K, B, n)``, with ``vmap`` over ``size``."""
+
+    def block(vectors: Tensor) -> Tensor:
+        if len(vectors) == 1:
+            return product(vectors[0])[None]
+        before_block(len(vectors))
+        images: Tensor = torch.vmap(product)(vectors)
+        return images
+
+    return lambda vectors: torch.cat([block(part) for part in vectors.split(max(1, size))])
+
+
+def matrices(products: Operator, like: Tensor, stride: int = 1) -> Tensor:
+    """Form each row's matrix from its products with the unit vectors. See :func:`dense`."""
+    batch, size = len(like), like.shape[1] // stride
+    units = torch.eye(size, dtype=like.dtype, device=like.device)
+    units = units.repeat_interleave(stride, 1) if stride > 1 else units
+    images = products(units.unsqueeze(1).expand(-1, batch, -1))
+    return images.view(size, batch, size, stride).permute(1, 3, 0, 2).flatten(0, 1)
 
 
 def factored(matrix: Tensor, floor: float = 0.0) -> Factored | None:
@@ -47,10 +72,7 @@ def dense(products: Operator, like: Tensor, stride: int = 1) -> Factored | Sketc
         stride: Only entries that are a multiple of this apart interact, as in the weights of a
             linear model with so many outputs. One product then gives a column for each output.
     """
-    batch, size = len(like), like.shape[1] // stride
-    units = torch.eye(size, dtype=like.dtype, device=like.device).repeat_interleave(stride, 1)
-    images = products(units.unsqueeze(1).expand(-1, batch, -1))
-    matrix = images.view(size, batch, size, stride).permute(1, 3, 0, 2).flatten(0, 1)
+    matrix, size = matrices(products, like, stride), like.shape[1] // stride
     scales = matrix.diagonal(dim1=1, dim2=2).abs().rsqrt().nan_to_num(posinf=1.0)
     matrix = matrix.mul_(scales.unsqueeze(1)).mul_(scales.unsqueeze(2))
     if not matrix.sum().isfinite():

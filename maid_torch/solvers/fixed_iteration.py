@@ -11,20 +11,23 @@ from torch import Tensor
 
 from maid_torch.solvers.rows import Operator, dot, ratio
 
-# A secant may lengthen a step by this much. It may shorten one to nothing, but not the next one.
-_LONGEST, _SHORTEST = 2.0, 0.01
-
 
 class Descent(NamedTuple):
     """Where a descent ended."""
 
     x: Tensor
     residual: Tensor  # the gradient before the last step
-    scale: Tensor  # the length that each row's first trial should have had
+    step_size: Tensor  # the length that each row's first trial should have had
 
 
 def fixed_descent(
-    gradient: Operator, x: Tensor, scale: Tensor, precondition: Operator, gradients: int
+    gradient: Operator,
+    x: Tensor,
+    step_size: Tensor,
+    precondition: Operator,
+    gradients: int,
+    max_growth: float = 2.0,
+    max_shrink: float = 0.01,
 ) -> Descent:
     """Take steps of nonlinear conjugate gradients (Liu and Storey).
 
@@ -35,22 +38,24 @@ def fixed_descent(
     Args:
         gradient: The gradient of each row's function.
         x: The start, shape ``(B, n)``.
-        scale: The length of the first trial.
+        step_size: The length of the first trial.
         precondition: A positive definite approximation of the inverse Hessian.
         gradients: How many to evaluate, at least two.
+        max_growth: The most that a secant may lengthen a step.
+        max_shrink: It may shorten a step to nothing, but the next trial only by this factor.
     """
-    g, first, tiny = gradient(x), scale, torch.finfo(x.dtype).tiny
+    g, first, tiny = gradient(x), step_size, torch.finfo(x.dtype).tiny
     direction = precondition(g)
     for step in range(gradients - 1):
-        fall = g - gradient(x.addcmul(scale, direction, value=-1))
-        # A row that is solved keeps its scale, and a trial too short to show anything grows.
+        fall = g - gradient(x.addcmul(step_size, direction, value=-1))
+        # A row that is solved keeps its step size, and a trial too short to show anything grows.
         slope = dot(g, direction).clamp_(min=tiny)
         share = slope / dot(fall, direction).clamp_(min=tiny)
-        share.nan_to_num_(0.0).clamp_(max=_LONGEST)  # A trial may leave the domain.
-        x = x.addcmul(length := share * scale, direction, value=-1)
+        share.nan_to_num_(0.0).clamp_(max=max_growth)  # A trial may leave the domain.
+        x = x.addcmul(length := share * step_size, direction, value=-1)
         if step == 0 or step < gradients - 2:  # Else no trial follows.
-            scale = scale * share.clamp(min=_SHORTEST)
-            first = first if step else scale
+            step_size = step_size * share.clamp(min=max_shrink)
+            first = first if step else step_size
         g = g - fall.mul_(share).nan_to_num_(0.0, 0.0, 0.0)
         momentum = ratio(dot(fall, scaled := precondition(g)), slope).clamp_(max=0)
         direction = scaled.addcmul(momentum, direction, value=-1)
@@ -61,13 +66,13 @@ def fixed_solve(
     product: Operator,
     rhs: Tensor,
     guess: Tensor | None,
-    scale: Tensor,
+    step_size: Tensor,
     precondition: Operator,
     products: int,
 ) -> Tensor:
     """Take steps of conjugate gradients on ``H x = rhs``. The best multiple of a guess is one.
 
-    The last step has the length ``scale`` if the guess took the only product.
+    The last step has the length ``step_size`` if the guess took the only product.
     """
     residual, weight = rhs, None
     if guess is None:
@@ -78,8 +83,8 @@ def fixed_solve(
     direction = precondition(residual)
     for _ in range(products):
         weight = dot(residual, direction) if weight is None else weight
-        scale = ratio(weight, dot(direction, image := product(direction)).clamp_(min=0))
-        x, residual = x.addcmul(scale, direction), residual.addcmul(scale, image, value=-1)
+        step_size = ratio(weight, dot(direction, image := product(direction)).clamp_(min=0))
+        x, residual = x.addcmul(step_size, direction), residual.addcmul(step_size, image, value=-1)
         before, weight = weight, dot(residual, scaled := precondition(residual))
         direction = scaled.addcmul(ratio(weight, before), direction)
-    return x.addcmul(scale, direction)
+    return x.addcmul(step_size, direction)

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from maid_torch.lower.composite import composite
 from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.chunk import upper_chunk
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.gradient.adjoint import AdjointAim, chunk_part
-from maid_torch.lower.solving.minimisation import descend
 from maid_torch.lower.variables.samples import placed
 from maid_torch.runtime.switches import put_rows
 from maid_torch.solvers.rows import Array
@@ -52,14 +51,14 @@ def estimate_adaptively(estimator: Estimator, indices: Array) -> None:
 def _chunk_sums(estimator: Estimator, slots: Tensor, rows: Tensor) -> tuple[Tensor, int]:
     """Return the sums of z, g, ‖∇g‖, ‖x‖ and ‖q‖, and how many samples' gradients x took."""
     evaluator, batches, scales = estimator.evaluator, estimator.batches, estimator.scales
-    statement = evaluator.statement
-    mu = estimator.solution.mu if statement.mu is None else evaluator.constant(statement.mu).item()
+    spec = evaluator.spec
+    mu = estimator.solution.mu if spec.mu is None else evaluator.constant(spec.mu).item()
     if not 0 < mu < math.inf:
         raise FloatingPointError(f"`mu` is {mu}.")
-    lower, upper = lower_chunk(evaluator, rows), upper_chunk(evaluator, rows)
-    limit, before = statement.max_iterations, evaluator.evaluated
+    lower, upper = composite(evaluator, rows), upper_chunk(evaluator, rows)
+    limit, before = spec.max_iterations, evaluator.evaluated
     x, guess = batches.warm_starts(slots := placed(slots, batches.solved))
-    x = descend(lower, x, None, mu, scales.tolerance, limit, statement.solver)[0].x
+    x = lower.descend(x, None, mu, scales.tolerance)[0].x
     gradients = evaluator.evaluated - before
     aim = AdjointAim(mu, scales.delta, scales.loss_gradient, limit)
     part, _ = chunk_part(lower, upper, x, None, guess, aim)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower import LowerLevel
-from maid_torch.lower.start import PausedMinibatches
+from maid_torch.lower.solution import PausedMinibatches
 from maid_torch.runtime import prepared, work
 from maid_torch.solvers.rows import Array
 from maid_torch.stochastic import schedule
@@ -66,7 +66,7 @@ class Controller:
         self.trajectory, self._batches = trajectory, estimator.batches
         self._update = Update(estimator.parameters, trajectory, bounds)
         self._advanced = [*self._update.state, *estimator.state]
-        self._ranks, self._smooth = self._batches.samples.ranks, level.statement.smooth
+        self._ranks = self._batches.samples.ranks
         self._capacity = -int(self._ranks.max(-self._batches.capacity)[0])
         self._indices = minibatch_indices(
             self._batches.samples.total, self._batches.size, plan.drawn
@@ -111,7 +111,7 @@ class Controller:
         return Iterations(schedule.rounded_gradients(plan, wanted), warm)
 
     def _price(self, done: int) -> float:
-        """Return its work. With a nonsmooth term that is nominal, so that the ranks agree."""
+        """Return the work of the minibatch after so many."""
         return self._iterations(done).work * self._batches.size / self._batches.samples.total
 
     def _choose_iterations(self) -> None:
@@ -169,11 +169,9 @@ class Controller:
         start = self.trajectory
         count = min(SYNC_INTERVAL - start.done % SYNC_INTERVAL, start.length - start.done)
         prices = [self._price(start.done + k) for k in range(min(count, self._capacity))]
-        if self._smooth and not (prices := prices[: work.affordable(prices)]):
+        if not (prices := self._affordable(prices)):
             raise work.BudgetSpent
-        # A rank that stops alone leaves the others to run on, with sums that lack its share.
-        in_step = self._ranks.size == 1 or not self._smooth
-        unpaid, finished = deque(prices), 0
+        unpaid, finished, in_step = deque(prices), 0, self._ranks_stop_together()
         try:
             with self._ranks.together(), self._keeping_up(unpaid, in_step):
                 self._batches.stage(minibatches := np.stack(self._draw(len(prices))))
@@ -191,6 +189,13 @@ class Controller:
             raise
         self._synchronise(prices, save)
 
+    def _affordable(self, prices: list[float]) -> list[float]:
+        return prices[: work.affordable(prices)]
+
+    def _ranks_stop_together(self) -> bool:
+        """A rank that stops alone leaves the others to run on, with sums that lack its share."""
+        return self._ranks.size == 1
+
     @contextmanager
     def _keeping_up(self, unpaid: deque[float], in_step: bool) -> Iterator[None]:
         """Make the all-reduces that are left if this rank fails, or the others would hang."""
@@ -203,10 +208,6 @@ class Controller:
 
     def _estimate(self, runner: Runner, indices: Array, done: int, unpaid: deque[float]) -> None:
         estimator, theta, began = self._estimator, self._update.theta, time.perf_counter()
-        if not self._smooth:
-            estimator.parameters.write(theta)
-            estimate_adaptively(estimator, indices)
-            return
         work.permit(0.0)  # A replay asks no meter, so a signal or a time limit stops it here.
         now, following = self._iterations(done), self._iterations(done + 1)
         estimate, within_memory = estimator.estimate, estimator.evaluator.within_memory
@@ -229,10 +230,10 @@ class Controller:
             losses = torch.cat([earlier, estimator.loss[None]])
             gain = fmean(self._baselines[done + 1 - len(losses) : done + 1]) - losses.mean()
             update.adapt_rates(estimator.z, gain, estimator.scales.loss, step)
-        if self._smooth:
-            runner.run("update", None, self._advance, self._advanced)
-        else:  # Beside adaptive solves, its launches do not count.
-            self._advance()
+        self._run_update(runner)
+
+    def _run_update(self, runner: Runner) -> None:
+        runner.run("update", None, self._advance, self._advanced)
 
     def _advance(self) -> None:
         estimator = self._estimator
@@ -263,3 +264,24 @@ class Controller:
     def _charge(self, amount: float, began: float) -> None:
         with self._level.meter.running():
             work.record("minibatch", amount, time.perf_counter() - began)
+
+
+class AdaptiveController(Controller):
+    """For solves that go on to a tolerance. They wait for the device, so nothing is recorded.
+
+    They charge their own work, and agree with the other ranks in every minibatch. The prices are
+    then only nominal, and serve to plan the round alike on all ranks.
+    """
+
+    def _affordable(self, prices: list[float]) -> list[float]:
+        return prices
+
+    def _ranks_stop_together(self) -> bool:
+        return True
+
+    def _estimate(self, runner: Runner, indices: Array, done: int, unpaid: deque[float]) -> None:
+        self._estimator.parameters.write(self._update.theta)
+        estimate_adaptively(self._estimator, indices)
+
+    def _run_update(self, runner: Runner) -> None:
+        self._advance()

@@ -11,8 +11,8 @@ from torch import Tensor
 from maid_torch.lower import LowerLevel, Solution
 from maid_torch.lower.energy import differentiate, overrides
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
-from maid_torch.lower.start import PausedMinibatches
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.solution import PausedMinibatches
+from maid_torch.lower.spec import Hyperparameters
 from maid_torch.runtime.prepared import steady
 from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
 from maid_torch.solvers.rows import Array, every_row, norm
@@ -120,7 +120,7 @@ class Estimator:
         setting the parameters to ``theta`` it writes only its outputs, so it may be run again. It
         makes no collective call, and leaves it to the caller to charge the work.
         """
-        batches, statement = self.batches, self.evaluator.statement
+        batches, spec = self.batches, self.evaluator.spec
         evaluator = self.evaluator.prepaid(batches.current)
         # A store of its own, so that nothing which is cached here outlives the minibatch.
         with evaluator.environment(), steady():
@@ -128,7 +128,7 @@ class Estimator:
             batches.select()
             sums = [
                 self._chunk_sums(
-                    Chunk(statement.lower, evaluator, span),
+                    Chunk(spec.lower, evaluator, span),
                     upper_chunk(evaluator, span),
                     iterations,
                 )
@@ -178,7 +178,7 @@ class Estimator:
         return torch.zeros_like(self.z) if z is None else z.mul_(self.scales.loss_gradient)
 
     def add_penalty(self) -> None:
-        if (function := self.evaluator.statement.penalty) is not None:
+        if (function := self.evaluator.spec.penalty) is not None:
             with torch.enable_grad():
                 gradient = self.parameters.gradient(penalty := self.evaluator.constant(function))
             self.loss.add_(penalty.detach().to(self.loss))
@@ -201,7 +201,7 @@ class Estimator:
     @property
     def preconditioned(self) -> bool:
         """Whether the solves have the energy's own preconditioner."""
-        return overrides(self.evaluator.statement.lower, "preconditioner")
+        return overrides(self.evaluator.spec.lower, "preconditioner")
 
     @property
     def outputs(self) -> list[Tensor]:

@@ -12,7 +12,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.spec import Hyperparameters
 
 WARM_UP = 16
 """The first minibatches of a run, in each of which the learning rates are set anew."""

@@ -85,10 +85,10 @@ def batch_size(
 
     A ``deep`` model, of several layers, learns more from many small minibatches than from few.
     """
-    samples, start, few = level.statement.samples, level.start, parameters < _FEW
+    samples, start, few = level.spec.samples, level.start, parameters < _FEW
     sketched = any(each and each.sketch for each in start.preconditioning.values())
     sketched = sketched and start.minibatches is None  # A round that has begun goes on.
-    separable = level.evaluator().findings.separable and solution.ours
+    separable = level.evaluator().capabilities.separable and solution.ours
     whole, slow = samples.ranks.max(not separable, sketched)
     if whole or (slow and wanted is None):  # A minibatch gets no sketch.
         return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.spec import Hyperparameters
 from maid_torch.runtime.switches import put_rows
 from maid_torch.stochastic.batches import upload
 from maid_torch.stochastic.learning_rates import LearningRates

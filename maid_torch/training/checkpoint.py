@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging.noise import white_noise
-from maid_torch.lower.formats import joined, share
+from maid_torch.lower.serialization import joined, share
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.runtime.files import load_archive, save_archive
 from maid_torch.runtime.ranks import Ranks

@@ -204,7 +204,7 @@ class Run:
             "status": status,
             **({"reason": reason} if (reason := self.optimizer.reason) else {}),
             **losses,
-            "proved": self.problem.statement.proved,
+            "proved": self.problem.spec.proved,
             "steps": len(self._steps()),
             "work": self.optimizer.work,
             "seconds": history[-1]["seconds"] if history else 0.0,

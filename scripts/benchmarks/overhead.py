@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.tools import Bench, report, samples, seconds_of, train
 from maid_torch.lower import ANY_ACCURACY, unwrap
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
+from maid_torch.lower.composite import composite
 from maid_torch.solvers import conjugate_gradient, lbfgs
 
 _ITERATIONS = 4
@@ -45,7 +45,7 @@ def operators(bench: Bench) -> None:
     evaluator = unwrap(task.problem.solve(ANY_ACCURACY))[0].evaluator()
     x = samples(task)[0].flatten(1)
     with evaluator.phase("count"):
-        chunk = lower_chunk(evaluator, slice(0, len(x)))
+        chunk = composite(evaluator, slice(0, len(x)))
         options: Any = {"mu": 1.0, "tolerance": 0.0, "preconditioner": chunk.preconditioner(x)}
         product = chunk.hessian(x)
         solvers: dict[str, tuple[Callable[[int], object], int]] = {

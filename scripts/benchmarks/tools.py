@@ -101,7 +101,7 @@ def samples(task: Task) -> tuple[Tensor, ...]:
 
 
 def energy(task: Task) -> Energy:
-    return task.problem.statement.lower
+    return task.problem.spec.lower
 
 
 def implicit(task: Task, parameters: Parameters, size: int) -> Callable[[Array], Tensor]:

@@ -12,7 +12,7 @@ from known import Smoothing
 
 from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, LowerLevel, unwrap
-from maid_torch.lower.bounds import interval
+from maid_torch.lower.bounds.certificate import interval
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.runtime.work import Meter
 from maid_torch.stochastic import schedule
@@ -32,7 +32,7 @@ def passes(monkeypatch):
     counts, gradient = Counter(), Chunk.gradient
 
     def spy(self, x, rows=None):
-        minibatch = self.minibatch or self.evaluator.samples is not self.evaluator.statement.samples
+        minibatch = self.minibatch or self.evaluator.samples is not self.evaluator.spec.samples
         counts[x.dtype] += 0 if minibatch else len(x if rows is None else rows)
         return gradient(self, x, rows)
 
@@ -46,8 +46,8 @@ def test_every_sample_gets_the_width_asked_for_even_beyond_float32(seed, half_wi
     case = uneven(seed, samples=9)
     level, solution = unwrap(case.problem().solve(1e-2))
     for _ in range(2):  # The slopes are those of the last solution.
-        solution = level.solve_roughly(solution.accuracies_for(half_width))
-    low, high = interval.interval(solution.measures, 1.0, 1.0, True, 0.0)
+        solution = level.solve_uncertified(solution.accuracies_for(half_width))
+    low, high = interval(solution.measures, 1.0, 1.0, True, 0.0)
     assert solution.converged
     assert (high - low).max() / 2 <= 1.01 * half_width
     assert ((solution.x - case.minimiser()).norm(dim=1) <= solution.errors + 1e-5).all()
@@ -62,13 +62,15 @@ def test_only_the_samples_that_carry_the_width_are_refined(constants):
         assert solution.loss_upper - solution.loss_lower <= 2e-4
         return problem.work - began, solution.errors
 
-    work, errors = narrowed(lambda level, start: level.solve_roughly(start.accuracies_for(1e-4)))
+    work, errors = narrowed(
+        lambda level, start: level.solve_uncertified(start.accuracies_for(1e-4))
+    )
     assert errors[::8].max() < errors[1::8].min() / 3
     assert work < 0.6 * narrowed(lambda level, start: level.solve(errors[::8].max().item()))[0]
 
 
 def test_each_end_is_evaluated_in_float64_once_however_often_it_is_narrowed(monkeypatch, passes):
-    case, ends, solve = Smoothing(dtype=torch.float32, samples=32), [], LowerLevel.solve_roughly
+    case, ends, solve = Smoothing(dtype=torch.float32, samples=32), [], LowerLevel.solve_uncertified
     case.theta.data -= 2
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
     optimizer.step(lambda: problem.solve(optimizer.eps))
@@ -78,7 +80,7 @@ def test_each_end_is_evaluated_in_float64_once_however_often_it_is_narrowed(monk
         solution = solve(level, accuracies)
         return replace(solution, loss_upper=100.0) if len(ends) < 4 else solution
 
-    monkeypatch.setattr(LowerLevel, "solve_roughly", blurred)
+    monkeypatch.setattr(LowerLevel, "solve_uncertified", blurred)
     passes.clear()
     before = case.exact().item()
     optimizer.step(lambda: problem.solve(optimizer.eps))
@@ -119,7 +121,7 @@ def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
     start, before, solve = (
         case.theta.detach().clone(),
         case.exact().item(),
-        LowerLevel.solve_roughly,
+        LowerLevel.solve_uncertified,
     )
 
     def lying(level, accuracies):
@@ -130,7 +132,7 @@ def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
         return replace(solution, loss=loss, loss_lower=loss, loss_upper=loss)
 
     monkeypatch.setattr(schedule, "_FIRST_RATE", -0.1)
-    monkeypatch.setattr(LowerLevel, "solve_roughly", lying)
+    monkeypatch.setattr(LowerLevel, "solve_uncertified", lying)
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert end in lies

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from known import Smoothing, comparable, finish
 
 from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower.solving import preconditioning
+from maid_torch.lower.composite import preconditioning
 from maid_torch.outer.methods import proof
 from maid_torch.runtime.work import Meter
 from maid_torch.stochastic import schedule

@@ -74,7 +74,7 @@ def test_no_module_reaches_where_it_should_not():
         ("solvers", "def f():\n    import maid_torch.runtime.work"),
         ("imaging", "from maid_torch import training"),
         ("lower", "from maid_torch import MAIDOptimizer"),
-        ("outer", "from maid_torch.lower.start import WarmStart"),
+        ("outer", "from maid_torch.lower.solution import WarmStart"),
         ("baselines", "level.start = start"),
     ],
 )
@@ -83,7 +83,7 @@ def test_the_check_sees_each_kind_of_fault(part, source):
 
 
 def test_the_lower_levels_folders_import_one_way():
-    order = ["energy", "variables", "statement", "findings", "start", "solution", "formats"]
+    order = ["energy", "variables", "spec", "capabilities", "start", "solution", "formats"]
     order += ["evaluation", "probing", "solving", "bounds", "gradient", "level", "__init__"]
     for path in (PACKAGE / "lower").rglob("*.py"):
         part = path.relative_to(PACKAGE / "lower").parts[0].removesuffix(".py")

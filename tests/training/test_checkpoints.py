@@ -13,7 +13,7 @@ from runs import ROOT, TINY_FOE, contents, history, resume, summary, weights
 from maid_torch import load_model
 from maid_torch.cli import main
 from maid_torch.lower.evaluation.chunk import Chunk
-from maid_torch.outer import formats
+from maid_torch.outer import serialization
 from maid_torch.training import image_report, scheduling
 
 BUDGET = 240
@@ -212,7 +212,7 @@ def test_a_stored_run_of_each_format_still_opens(command, version, problem, budg
 
 def test_a_stored_round_keeps_the_losses_that_were_still_on_the_device():
     stored = torch.load(ROOT / "tests/data/format-4/checkpoint.pt")["optimizer"]["maid"]["state"]
-    again, before = formats.saved(formats.loaded(stored))["way"], stored["way"]
+    again, before = serialization.saved(serialization.loaded(stored))["way"], stored["way"]
     assert again.keys() == before.keys()
     assert again["losses"] == (*before["losses"], *map(float, before["unread"]))
     assert len(again["losses"]) == again["done"] > len(before["losses"])

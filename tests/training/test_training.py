@@ -75,7 +75,7 @@ def first_loss_and_model(*flags):
     problem = load_problem("foe")
     task = problem.build(configure(problem, flags))
     solution = task.problem.solve(1e30)
-    return solution.loss, solution.eps, type(task.problem.statement.lower)
+    return solution.loss, solution.eps, type(task.problem.spec.lower)
 
 
 @pytest.mark.slow
@@ -156,7 +156,7 @@ def test_logistic_regression_has_true_derivatives_and_learns(tmp_path, command):
     write_idx(tmp_path)
     problem = load_problem("logistic")
     task = problem.build(configure(problem, ["--data", str(tmp_path), "--device", "cpu"]))
-    lower, (x, v) = task.problem.statement.lower, torch.randn(2, 1, 10, 144, dtype=torch.float64)
+    lower, (x, v) = task.problem.spec.lower, torch.randn(2, 1, 10, 144, dtype=torch.float64)
     (theta,) = task.model.parameters()
     assert theta.numel() == 1440
     torch.testing.assert_close(lower.gradient(x), Energy.gradient(lower, x))

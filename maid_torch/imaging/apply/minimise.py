@@ -12,8 +12,8 @@ from maid_torch.runtime.autograd import recordable, twice_differentiable
 from maid_torch.runtime.precision import full_precision
 from maid_torch.runtime.prepared import steady
 from maid_torch.solvers import SolveResult, SolveStatus, lbfgs
+from maid_torch.solvers.fista import Iterate, fista
 from maid_torch.solvers.preconditioners import Preconditioner, pairs_for
-from maid_torch.solvers.proximal import Iterate, proximal
 from maid_torch.terms import Box
 
 # Errors of a pixel, as root mean squares and as parts of white.
@@ -98,7 +98,7 @@ def _descend_within(
 
     start, box = x.clamp(min=0).flatten(1), Box(0, None)
     here = Iterate.at(box.prox, start, gradient(start), torch.ones_like(start[:, :1]))
-    result, _ = proximal(
+    result, _ = fista.run(
         gradient,
         box.prox,
         None,

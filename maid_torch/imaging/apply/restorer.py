@@ -74,7 +74,7 @@ class Restorer:
     weight: float | str | None = None
     nonnegative: bool = False
     exact: bool = False
-    scale: Scale = Scale(0, 1)  # noqa: RUF009
+    scale: Scale = Scale(0, 1)
     iso: float | None = None
     step: float = 0.0
     noises: dict[Hashable, list[Noise]] = field(default_factory=dict, init=False)

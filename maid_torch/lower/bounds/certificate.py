@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.lower.bounds import interval, sweep
-from maid_torch.lower.bounds.estimates import MARGIN, upper_curvature
+from maid_torch.lower.bounds import sweep
+from maid_torch.lower.bounds.estimates import estimator
+from maid_torch.lower.bounds.sweep import Correction
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.solution import Solution
-from maid_torch.lower.start import WarmStart
+from maid_torch.lower.solution import Measures, Solution, WarmStart
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveStatus
 
@@ -38,18 +38,18 @@ def certify(evaluator: Evaluator, start: WarmStart, x: Tensor) -> Solution:
 def _certified(
     evaluator: Evaluator, before: WarmStart, start: WarmStart, eps: sweep.Aim
 ) -> Solution:
-    statement = evaluator.statement
+    spec = evaluator.spec
     with evaluator.phase("lower", only_x=True):
         constants, fault = _constants(evaluator)
-        if statement.mu is None and not fault:
+        if spec.mu is None and not fault:
             swept = evaluator.within_memory(lambda: sweep.without_mu(evaluator, start, eps))
             constants = constants._replace(mu=swept.after.curvature or 1.0, lipschitz=0.0)
         else:
             mu = math.nan if fault else constants.mu
             swept = evaluator.within_memory(lambda: sweep.with_mu(evaluator, start, mu, eps))
-            if statement.upper_lipschitz is None:
-                curvature = upper_curvature(evaluator, swept.after.x)
-                constants = constants._replace(lipschitz=MARGIN * curvature)
+            if spec.upper_lipschitz is None:
+                curvature = estimator.upper_curvature(evaluator, swept.after.x)
+                constants = constants._replace(lipschitz=estimator.margin * curvature)
     solution = _agreed(evaluator, before, swept, constants, eps)
     if fault := fault or solution.fault:
         return replace(solution.void(fault), after=before.chunked(evaluator.chunk_size))
@@ -58,19 +58,19 @@ def _certified(
 
 def _constants(evaluator: Evaluator) -> tuple[_Constants, str | None]:
     """Return the constants at today's hyperparameters, and what is wrong with them."""
-    statement, fault = evaluator.statement, None
-    given = statement.mu, statement.upper_lipschitz, statement.penalty
+    spec, fault = evaluator.spec, None
+    given = spec.mu, spec.upper_lipschitz, spec.penalty
     mu, lipschitz, penalty = (evaluator.constant(constant).item() for constant in given)
-    mu = mu if statement.mu is not None else 1.0  # until it is estimated
+    mu = mu if spec.mu is not None else 1.0  # until it is estimated
     if not 0 < mu < math.inf:
         fault = f"`mu` is {mu}, and must be positive and finite"
     elif not 0 <= lipschitz < math.inf:
         fault = f"`upper_lipschitz` is {lipschitz}, and must be finite and not negative"
     elif not math.isfinite(penalty):
         fault = "the penalty is not finite"
-    elif statement.term is not None:
-        with evaluator.arithmetic(evaluator.findings.widest):
-            fault = statement.term.fault()
+    else:
+        with evaluator.arithmetic(evaluator.capabilities.widest):
+            fault = spec.terms.fault()
     return _Constants(mu, lipschitz, penalty), fault
 
 
@@ -82,18 +82,15 @@ def _agreed(
     eps: sweep.Aim,
 ) -> Solution:
     """Join the ranks' samples into one solution."""
-    statement, samples, measures = evaluator.statement, evaluator.samples, swept.measures
+    spec, samples, measures = evaluator.spec, evaluator.samples, swept.measures
     (mu, lipschitz, penalty), x = constants, swept.after.x
-    rounding = rounding_error(evaluator.findings.widest)
+    rounding = rounding_error(evaluator.capabilities.widest)
     if swept.correction is None:
-        errors = interval.distances(measures, mu, rounding) + measures.offsets
-        bounds = interval.interval(measures, mu, lipschitz, statement.upper_convex, rounding)
+        errors = distances(measures, mu, rounding) + measures.offsets
+        bounds = interval(measures, mu, lipschitz, spec.upper_convex, rounding)
     else:
-        errors = (
-            interval.estimated_distances(measures, swept.correction, mu, rounding)
-            + measures.offsets
-        )
-        bounds = interval.estimated_interval(measures, swept.correction, mu, rounding)
+        errors = estimated_distances(measures, swept.correction, mu, rounding) + measures.offsets
+        bounds = estimated_interval(measures, swept.correction, mu, rounding)
     loss, low, high, loss_gradient, size, error = samples.mean(
         measures.losses, *bounds, measures.loss_gradients, measures.sizes, errors
     )
@@ -104,7 +101,7 @@ def _agreed(
         swept.limited,
         x.dtype == torch.float64,
     )
-    if not statement.proved:  # Each rank has its own estimates, but all must decide alike.
+    if not spec.proved:  # Each rank has its own estimates, but all must decide alike.
         negated, lipschitz = samples.ranks.max(-mu, lipschitz)
         mu = -negated
     x = x.double() if widened else x  # on all ranks alike, as a checkpoint will hold it
@@ -122,7 +119,7 @@ def _agreed(
         loss=loss + penalty,
         loss_lower=low + penalty - slack,
         loss_upper=high + penalty + slack,
-        proved=statement.proved and not evaluator.rough,
+        proved=spec.proved and not evaluator.uncertified,
         measures=measures,
         errors=errors,
         mu=mu,
@@ -138,3 +135,55 @@ def _agreed(
         after=replace(swept.after, x=x).chunked(evaluator.chunk_size),
         fault=fault,
     )
+
+
+def distances(measures: Measures, mu: float, rounding: float) -> Tensor:
+    """Bound the distances to the minimisers. A residual can round to zero; this cannot."""
+    return measures.residuals / mu + rounding * measures.sizes
+
+
+def interval(
+    measures: Measures, mu: float, lipschitz: float, convex: bool, rounding: float
+) -> tuple[Tensor, Tensor]:
+    """Return the paper's U̲ and U̅, for a loss whose gradient has this Lipschitz constant.
+
+    Strong convexity puts the minimiser within ‖r‖/2μ of x̃ − r/2μ. That ball lies in the paper's,
+    of radius ‖r‖/μ around x̃, and gives half its linear term.
+    """
+    centre = measures.losses - measures.alignments / (2 * mu)
+    linear = measures.loss_gradients * distances(measures, 2 * mu, rounding)
+    linear += rounding * measures.losses.abs()
+    square = 0.5 * lipschitz * distances(measures, mu, rounding).square()
+    return centre - linear - (0.0 if convex else square), centre + linear + square
+
+
+def estimated_distances(
+    measures: Measures, correction: Correction, mu: float, rounding: float
+) -> Tensor:
+    return (
+        estimator.distances(correction.lengths, correction.residuals, mu)
+        + rounding * measures.sizes
+    )
+
+
+def estimated_interval(
+    measures: Measures, correction: Correction, mu: float, rounding: float
+) -> tuple[Tensor, Tensor]:
+    """Return an interval around the loss at a far better point, as wide as the loss moved.
+
+    The terms of that change can cancel by chance, so each counts by its size. Where the solver
+    stalled on the way, the ball that is left counts in full.
+    """
+    moved = (
+        correction.linear.abs()
+        + (correction.changes - correction.linear).abs()
+        + correction.scattered
+    )
+    left = (correction.residuals / mu - correction.lengths).clamp(min=0) + rounding * measures.sizes
+    width = (
+        (estimator.margin - 1) * moved
+        + measures.loss_gradients * left
+        + rounding * measures.losses.abs()
+    )
+    centre = measures.losses + correction.changes
+    return centre - width, centre + width

@@ -6,20 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.bounds.estimates import estimator
+from maid_torch.lower.composite import composite
+from maid_torch.lower.composite.base import Composite
+from maid_torch.lower.composite.linear import KINKED
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
-from maid_torch.lower.solution import NEAR_ROUNDING, Solution
-from maid_torch.lower.solving.curvature import look
-from maid_torch.lower.solving.linear import KINKED
-from maid_torch.lower.start import WarmStart
+from maid_torch.lower.solution import NEAR_ROUNDING, Solution, WarmStart
 from maid_torch.solvers import SolveStatus
 
 
 def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
     """Say what keeps a solve from a finer accuracy, with a remedy, unless it is only float64."""
     reached = f"at eps = {solution.eps:.1e}"
-    if not solution.at_rounding_level and _holds(evaluator, solution, Chunk.kinked):
+    if not solution.at_rounding_level and _holds(evaluator, solution, Composite.kinked):
         return f"{KINKED} Solves end {reached}."
     if not (solution.at_rounding_level or _holds(evaluator, solution, _at_floor)):
         if not solution.ours:
@@ -33,46 +32,48 @@ def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
             f"The lower solver stalled {reached}, far above rounding. Look in `lower` for a step "
             "in low precision, or a term that is not smooth and belongs in `nonsmooth`."
         )
-    if evaluator.findings.widest != torch.float64:
+    if evaluator.capabilities.widest != torch.float64:
         remedy = "Let the problem run in float64" + ", with `use_float64=True`" * (
-            not evaluator.statement.use_float64
+            not evaluator.spec.use_float64
         )
         return f"The lower level is at the end of float32 {reached}. {remedy}."
     return None
 
 
-def _at_floor(chunk: Chunk, x: Tensor) -> bool:
-    return chunk.at_floor(x, margin=NEAR_ROUNDING)
+def _at_floor(lower: Composite, x: Tensor) -> bool:
+    return lower.at_floor(x, margin=NEAR_ROUNDING)
 
 
-def _holds(evaluator: Evaluator, solution: Solution, test: Callable[[Chunk, Tensor], bool]) -> bool:
+def _holds(
+    evaluator: Evaluator, solution: Solution, test: Callable[[Composite, Tensor], bool]
+) -> bool:
     """Apply ``test`` to the chunk with the least accurate sample of all."""
     worst = int(solution.errors.argmax())
     span = next(span for span in evaluator.spans() if span.start <= worst < span.stop)
     with evaluator.phase("lower"):
         ours = solution.errors[worst].item() >= solution.eps
-        holds = ours and test(lower_chunk(evaluator, span), evaluator.wide(solution.x, span))
+        holds = ours and test(composite(evaluator, span), evaluator.wide(solution.x, span))
     return bool(evaluator.samples.ranks.max(holds)[0])
 
 
 def search_curvature(evaluator: Evaluator, start: WarmStart, solution: Solution) -> WarmStart:
-    """Raise if a look from a random start finds curvature below ``mu``."""
-    kept, floor = dict(start.preconditioning), evaluator.statement.floor(solution.mu)
+    """Raise if a search from a random start finds curvature below ``mu``."""
+    kept, floor = dict(start.preconditioning), evaluator.spec.floor(solution.mu)
     with evaluator.phase("lower"):
         for span in evaluator.spans():
-            chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.x, span)
-            kept[span.start] = look(chunk, x, kept.get(span.start), floor).preconditioning
+            lower, x = composite(evaluator, span), evaluator.wide(solution.x, span)
+            kept[span.start] = estimator.least_curvature(
+                lower, x, kept.get(span.start), floor
+            ).preconditioning
     return replace(start, preconditioning=kept)
 
 
 def zeroing(evaluator: Evaluator, solution: Solution) -> float | None:
     """If a term holds at zero all the entries that it weighs, return the factor that frees one."""
-    if evaluator.statement.smooth:
-        return None
     factor = 0.0
     with evaluator.phase("lower"):
         for span in evaluator.spans():
-            chunk, x = lower_chunk(evaluator, span), evaluator.wide(solution.best, span)
-            factor = max(factor, chunk.freeing(x))
+            lower, x = composite(evaluator, span), evaluator.wide(solution.best, span)
+            factor = max(factor, lower.freeing(x))
     (factor,) = evaluator.samples.ranks.max(factor)
     return factor if 0 < factor < 1 else None

@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.lower.bounds import estimates
+from maid_torch.lower.bounds.estimates import estimator
+from maid_torch.lower.composite import Composite, composite
 from maid_torch.lower.energy import sample_norms
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
-from maid_torch.lower.solution import Measures
-from maid_torch.lower.solving.minimisation import measure, minimise
-from maid_torch.lower.start import WarmStart
+from maid_torch.lower.solution import Measures, WarmStart
+from maid_torch.lower.solve import minimise
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.rows import Array, dot, norm, read
 
@@ -45,12 +44,12 @@ def with_mu(evaluator: Evaluator, start: WarmStart, mu: float, eps: Aim) -> Swee
     samples, begun = evaluator.samples, start.chunked(evaluator.chunk_size)
     preconditioning, solution, columns, limited = dict(begun.preconditioning), None, [], False
     for span in evaluator.spans():
-        chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
+        chunk, x = composite(evaluator, span), samples.take(start.x, span)
         if math.isnan(mu):
             unknown = torch.full_like(x, math.nan)
             result = SolveResult(x, sample_norms(unknown), SolveStatus.NON_FINITE, 0, None, unknown)
         elif eps is None:
-            result = measure(chunk, x)
+            result = chunk.measure(x)
         else:
             own = eps[span] if isinstance(eps, Tensor) else eps
             result, preconditioning[span.start] = minimise(
@@ -70,10 +69,10 @@ def without_mu(evaluator: Evaluator, start: WarmStart, eps: Aim) -> Sweep:
     preconditioning, solution, better, columns = dict(begun.preconditioning), None, None, []
     curvature, least, limited = start.curvature, math.inf, False
     for span in evaluator.spans():
-        chunk, x = lower_chunk(evaluator, span), samples.take(start.x, span)
+        chunk, x = composite(evaluator, span), samples.take(start.x, span)
         guess = None if start.better is None else samples.take(start.better, span)
         own = eps[span] if isinstance(eps, Tensor) else eps
-        found = estimates.corrected(
+        found = estimator.corrected(
             chunk, x, preconditioning.get(span.start), curvature, guess, own
         )
         columns.append(_measured(chunk, upper_chunk(evaluator, span), found.result, found.better))
@@ -90,7 +89,7 @@ def without_mu(evaluator: Evaluator, start: WarmStart, eps: Aim) -> Sweep:
 
 
 def _measured(
-    lower: Chunk, upper: Chunk, result: SolveResult, better: SolveResult | None = None
+    lower: Composite, upper: Chunk, result: SolveResult, better: SolveResult | None = None
 ) -> Array:
     """Return the rows of :class:`Measures`, and with ``better`` those of :class:`Correction`."""
     assert result.gradient is not None
@@ -98,7 +97,7 @@ def _measured(
     losses, gradients = upper.values_and_gradient(point)
     gradients, r, x = (v if v.is_mps else v.double() for v in (gradients, result.gradient, point))
     size = norm(x)
-    offset = 0 * size if lower.evaluator.statement.smooth else norm(x - result.x)
+    offset = norm(x - result.x)
     residuals = norm(r)
     if result.point is not None:  # Its bound allows for rounding.
         residuals = result.residual.to(residuals)[:, None]

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.lower.energy import Energy, overrides, prepared_for
-from maid_torch.lower.findings import Findings
-from maid_torch.lower.statement import Constant, Statement
+from maid_torch.lower.spec import Capabilities, Constant, ProblemSpec
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime import work
 from maid_torch.runtime.autograd import Converting, recordable, twice_differentiable
@@ -24,26 +23,31 @@ T = TypeVar("T")
 
 
 class Evaluator:
-    """A statement with its findings, for the length of one computation.
+    """A spec with its capabilities, for the length of one computation.
 
     Attributes:
         chunk_size: The samples in a chunk. :meth:`within_memory` may lower it.
         evaluated: The evaluations on single samples in the phase that is running.
-        rough: Whether solves trust the type of x, and so prove nothing.
+        uncertified: Whether solves trust the type of x, and so prove nothing.
     """
 
     def __init__(
         self,
-        statement: Statement,
-        findings: Findings,
+        spec: ProblemSpec,
+        capabilities: Capabilities,
         chunk_size: int,
         meter: work.Meter,
-        rough: bool = False,
+        uncertified: bool = False,
     ) -> None:
-        self.statement, self.samples, self.findings = statement, statement.samples, findings
-        self.chunk_size, self.evaluated, self._meter, self.rough = chunk_size, 0, meter, rough
-        self._widened, self._only_x, self._prepaid = statement.copies.renewed(), False, False
-        self._inference = findings.inference or torch.is_inference_mode_enabled()
+        self.spec, self.samples, self.capabilities = spec, spec.samples, capabilities
+        self.chunk_size, self.evaluated, self._meter, self.uncertified = (
+            chunk_size,
+            0,
+            meter,
+            uncertified,
+        )
+        self._widened, self._only_x, self._prepaid = spec.copies.renewed(), False, False
+        self._inference = capabilities.inference or torch.is_inference_mode_enabled()
 
     @contextmanager
     def phase(self, name: str, only_x: bool = False) -> Iterator[None]:
@@ -64,7 +68,7 @@ class Evaluator:
     @contextmanager
     def environment(self) -> Iterator[None]:
         """Set PyTorch's switches as every call of the user's functions needs them."""
-        precision = full_precision(self.samples.device, self.findings.cudnn_flags)
+        precision = full_precision(self.samples.device, self.capabilities.cudnn_flags)
         with twice_differentiable(), precision, torch.no_grad():
             yield
 
@@ -82,7 +86,7 @@ class Evaluator:
     def spans(self, divisor: int = 1) -> list[slice]:
         """Return the chunks, cut ``divisor`` times finer for passes that need more memory."""
         count = self.samples.count
-        size = max(1, self.chunk_size // divisor) if self.findings.separable else count
+        size = max(1, self.chunk_size // divisor) if self.capabilities.separable else count
         return [slice(i, min(i + size, count)) for i in range(0, count, size)]
 
     def within_memory(self, sweep: Callable[[], T]) -> T:
@@ -92,13 +96,17 @@ class Evaluator:
                 return sweep()
             except (RuntimeError, MemoryError) as error:
                 size = min(self.chunk_size, self.samples.count)
-                if not (is_out_of_memory(error) and self.findings.separable and size > 1):
+                if not (is_out_of_memory(error) and self.capabilities.separable and size > 1):
                     raise
             self.chunk_size = size // 2
 
+    def precisions(self, dtype: torch.dtype) -> list[torch.dtype]:
+        """Return the types that a solve goes through: its own, and then that of certificates."""
+        return list(dict.fromkeys([dtype, torch.promote_types(dtype, self.capabilities.widest)]))
+
     def wide(self, batch: Tensor, span: slice) -> Tensor:
         """Return some samples of a tensor like x, as a matrix of the widest type on the device."""
-        return self.samples.take(batch, span).to(self.findings.widest)
+        return self.samples.take(batch, span).to(self.capabilities.widest)
 
     def data_for(self, energy: Energy, span: slice | Tensor, dtype: torch.dtype) -> list[Tensor]:
         """Return what the methods of ``energy`` get after an x of this type, for some samples."""
@@ -111,25 +119,25 @@ class Evaluator:
             with self.arithmetic(dtype):
                 return list(prepared_for(count, energy.prepare, *data))
 
-        wide = self.findings.widens and dtype == torch.float64
+        wide = self.capabilities.widens and dtype == torch.float64
         # A graph is large. That of a single chunk is still there when the adjoint needs it.
         graph = not self._only_x or self.chunk_size >= self.samples.count
         return shared(energy.prepare, (self.samples, wide), span, build, graph)
 
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""
-        widen = self.findings.widens and dtype == torch.float64
+        widen = self.capabilities.widens and dtype == torch.float64
         modes: list[AbstractContextManager[object]] = (
             [Converting(recordable)] if self._inference else []
         )
         modes += [Float64(self._widened)] if widen else []
-        modes += [Sparse(self.statement.matrices, widen)] if self.findings.sparse else []
-        modes += [Converting(without_half)] if self.findings.halves else []
+        modes += [Sparse(self.spec.matrices, widen)] if self.capabilities.sparse else []
+        modes += [Converting(without_half)] if self.capabilities.halves else []
         return _nested(modes) if len(modes) > 1 else modes[0] if modes else nullcontext()
 
     def constant(self, constant: Constant | None) -> Tensor:
         """Return a constant or the penalty at today's hyperparameters, and zero for ``None``."""
-        with self.arithmetic(self.findings.widest):
+        with self.arithmetic(self.capabilities.widest):
             value = constant() if callable(constant) else constant
         if not isinstance(value, Tensor):
             return torch.tensor(value or 0.0, dtype=torch.float64, device="cpu")

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from maid_torch.lower.composite import Composite, composite
+from maid_torch.lower.composite.linear import check_not_flat, solve_adjoint
 from maid_torch.lower.energy import differentiate
 from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
-from maid_torch.lower.solution import Solution
-from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
-from maid_torch.lower.start import Preconditioning, WarmStart
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.solution import Preconditioning, Solution, WarmStart
+from maid_torch.lower.spec import Hyperparameters
 from maid_torch.solvers import SolveResult, SolveStatus
 
 
@@ -47,18 +46,18 @@ def hypergradient(
 
     The parameters must hold the values at which ``solution`` was found.
     """
-    statement, samples, scale = (
-        evaluator.statement,
+    spec, samples, scale = (
+        evaluator.spec,
         evaluator.samples,
         solution.loss_gradient or 1.0,
     )
-    aim = AdjointAim(solution.mu, delta, scale, statement.max_iterations)
+    aim = AdjointAim(solution.mu, delta, scale, spec.max_iterations)
 
     def sweep() -> tuple[list[Tensor | None], list[Tensor], WarmStart]:
         begun, terms, norms, adjoint = start.chunked(evaluator.chunk_size), [], [], None
         preconditioning = dict(begun.preconditioning)
         for span in evaluator.spans():
-            chunks = lower_chunk(evaluator, span), upper_chunk(evaluator, span)
+            chunks = composite(evaluator, span), upper_chunk(evaluator, span)
             x = evaluator.wide(solution.best, span)
             guess = None if start.adjoint is None else samples.take(start.adjoint, span)
             part, preconditioning[span.start] = chunk_part(
@@ -72,7 +71,7 @@ def hypergradient(
     with evaluator.phase("adjoint"):
         terms, norms, after = evaluator.within_memory(sweep)
         with torch.enable_grad():
-            penalty = parameters.gradient(evaluator.constant(statement.penalty) / scale)
+            penalty = parameters.gradient(evaluator.constant(spec.penalty) / scale)
         if penalty is None and all(term is None for term in terms):
             raise ValueError(
                 "No parameter reaches the loss: neither the gradient of `lower`, nor `upper`, nor "
@@ -112,7 +111,7 @@ class Part(NamedTuple):
 
 
 def chunk_part(
-    lower: Chunk,
+    lower: Composite,
     upper: Chunk,
     x: Tensor,
     preconditioning: Preconditioning | None,
@@ -120,14 +119,13 @@ def chunk_part(
     aim: AdjointAim,
 ) -> tuple[Part, Preconditioning | None]:
     """Solve a chunk's adjoint at ``x``."""
-    statement = lower.evaluator.statement
-    limits = statement.floor(aim.mu), aim.delta / aim.scale, aim.max_iterations
+    spec = lower.evaluator.spec
+    limits = spec.floor(aim.mu), aim.delta / aim.scale, aim.max_iterations
     with torch.enable_grad():
         loss = upper.values(leaf := x.detach().requires_grad_()).sum()
         rhs = differentiate(loss, leaf, retain_graph=True) / aim.scale
-    # The problem's own precision comes first, then if need be that of x.
-    for dtype in dict.fromkeys((statement.samples.dtype, x.dtype)):
-        result, preconditioning = solve_hessian(
+    for dtype in lower.evaluator.precisions(spec.samples.dtype):
+        result, preconditioning = solve_adjoint(
             lower, x.to(dtype), preconditioning, rhs.to(dtype), guess, *limits
         )
         if result.status is SolveStatus.CONVERGED:
@@ -136,5 +134,5 @@ def chunk_part(
     check_not_flat(lower, x, rhs, result)
     with torch.enable_grad():
         x = x.to(result.x.dtype)
-        scalar = loss / aim.scale + lower.direct(x, rhs) - lower.slope(x, result.x)
+        scalar = loss / aim.scale + lower.direct(x, rhs) - lower.mixed(x, result.x)
     return Part(scalar, result, rhs, loss.detach()), preconditioning

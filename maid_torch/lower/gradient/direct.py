@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from maid_torch.lower.composite import Composite, composite, kind_of
+from maid_torch.lower.composite.preconditioning import on_demand
 from maid_torch.lower.energy import differentiate
-from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.gradient.implicit import attached
-from maid_torch.lower.solving.preconditioning import is_small
-from maid_torch.solvers.dense import factored
+from maid_torch.solvers.dense import factored, in_blocks, matrices
 from maid_torch.solvers.newton import newton
 from maid_torch.solvers.rows import matmul, norm
 
@@ -18,13 +18,16 @@ def minimiser(evaluator: Evaluator, x0: Tensor, eps: float | None) -> Tensor | N
 
     Those also say what is wrong with a problem on which Newton's method gives up.
     """
-    statement, wanted, parts = evaluator.statement, torch.is_grad_enabled(), []
-    if not (statement.smooth and statement.convex):
+    spec, wanted, parts = evaluator.spec, torch.is_grad_enabled(), []
+    if not (kind_of(evaluator).dense_newton and spec.convex):
         return None
     with evaluator.phase("lower"), torch.enable_grad():
         for span in evaluator.spans():
-            chunk, x = Chunk(statement.plain_lower, evaluator, span), evaluator.wide(x0, span)
-            if not is_small(chunk, x.shape[1]) or (found := _part(chunk, x, eps, wanted)) is None:
+            chunk, x = composite(evaluator, span, plain=True), evaluator.wide(x0, span)
+            if (
+                not on_demand.is_small(chunk, x.shape[1])
+                or (found := _part(chunk, x, eps, wanted)) is None
+            ):
                 return None
             parts.append(found)
         return (torch.cat(parts) if len(parts) > 1 else parts[0]).view(x0.shape)
@@ -33,7 +36,7 @@ def minimiser(evaluator: Evaluator, x0: Tensor, eps: float | None) -> Tensor | N
 class _Expansion:
     """The gradient at the latest point, with the graph that also gives the Hessian there."""
 
-    def __init__(self, chunk: Chunk) -> None:
+    def __init__(self, chunk: Composite) -> None:
         self._chunk, self._x = chunk, torch.empty(0, device="cpu")
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -47,12 +50,8 @@ class _Expansion:
 
     def hessian(self, x: Tensor) -> Tensor:
         self.gradient(x)
-        units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, *x.shape)
-        if (block := self._chunk.evaluator.findings.block // len(x)) < 2:
-            self.matrix = torch.stack([self.product(unit) for unit in units], 1)
-        else:
-            size = block if block < len(units) else None
-            self.matrix = torch.vmap(self.product, out_dims=1, chunk_size=size)(units)
+        block = self._chunk.evaluator.capabilities.block // len(x)
+        self.matrix = matrices(in_blocks(self.product, block), x)
         return self.matrix
 
     def product(self, v: Tensor) -> Tensor:
@@ -68,7 +67,7 @@ class _Expansion:
         return not (norm(scales * (self.product(v) - old)) <= limit).all()
 
 
-def _part(chunk: Chunk, x: Tensor, eps: float | None, wanted: bool) -> Tensor | None:
+def _part(chunk: Composite, x: Tensor, eps: float | None, wanted: bool) -> Tensor | None:
     local, rounding = _Expansion(chunk), torch.finfo(x.dtype).eps
     relative = max(torch.finfo(chunk.evaluator.samples.dtype).eps / 4, rounding**0.75)
     least = (eps or 0.0) / 2 + relative * rounding * norm(x)  # A minimiser may be zero.

@@ -7,15 +7,14 @@ from dataclasses import asdict, dataclass, field, replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower.bounds.estimates import FURTHER, MARGIN, POWER_ITERATIONS
+from maid_torch.lower.bounds.estimates import estimator
+from maid_torch.lower.composite import Composite, composite
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
-from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
+from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.gradient.adjoint import Hypergradient, hypergradient
-from maid_torch.lower.solution import Solution
-from maid_torch.lower.start import WarmStart
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
+from maid_torch.lower.solution import Solution, WarmStart
+from maid_torch.lower.spec import Hyperparameters
 from maid_torch.solvers.rows import every_row
 
 _GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
@@ -41,12 +40,12 @@ def omega(
 
     A Lipschitz constant is estimated by the largest difference quotient seen so far.
     """
-    given, vector = asdict(evaluator.statement.error_constants), earlier.vector
+    given, vector = asdict(evaluator.spec.error_constants), earlier.vector
     constants = {name: value for name, value in given.items() if value is not None}
     for name in constants.keys() - {"inverse_hessian_lipschitz"}:  # These are derivatives in θ.
         constants[name] *= parameters.units.max().item()
     if "mixed_norm" not in constants:
-        for _ in range(POWER_ITERATIONS if vector is None else 1):
+        for _ in range(estimator.power_iterations if vector is None else 1):
             constants["mixed_norm"], vector = _power_step(evaluator, solution, parameters, vector)
     if len(constants) < len(given):
         for name, quotient in _quotients(evaluator, solution, gradient, parameters).items():
@@ -72,8 +71,10 @@ def estimated_omega(
 ) -> tuple[float, WarmStart]:
     """Return ω where there is no ``mu``: a multiple of what either solve moves z by."""
     rougher = replace(solution, after=replace(solution.after, better=None))
-    other, start = hypergradient(evaluator, start, rougher, parameters, FURTHER**2 * gradient.delta)
-    return MARGIN * (other.z - gradient.z).norm().item(), start
+    other, start = hypergradient(
+        evaluator, start, rougher, parameters, estimator.contraction**2 * gradient.delta
+    )
+    return estimator.margin * (other.z - gradient.z).norm().item(), start
 
 
 def _theorem(
@@ -109,23 +110,23 @@ def _power_step(
     evaluator: Evaluator, solution: Solution, parameters: Hyperparameters, vector: Tensor | None
 ) -> tuple[float, Tensor | None]:
     """Multiply by JᵀJ, and return the estimate of ‖J‖ and the next vector."""
-    statement, samples = evaluator.statement, evaluator.samples
+    spec, samples = evaluator.spec, evaluator.samples
     if vector is None:
         generator, size = torch.Generator().manual_seed(0), len(parameters.units)
         vector = torch.randn(size, generator=generator, dtype=torch.float64, device="cpu")
     direction = vector / vector.norm()
-    plain = statement.lower is statement.plain_lower or not statement.smooth
+    plain = spec.lower is spec.plain_lower
     forward = _forward_by_autograd if plain else _forward_by_difference
 
     def sweep() -> tuple[Tensor, list[Tensor]]:
         image, squares = torch.zeros_like(direction), []
         for span in evaluator.spans(_GRAPH_DIVISOR if plain else 1):
-            chunk = lower_chunk(evaluator, span, plain)
+            chunk = composite(evaluator, span, plain)
             x = samples.take(solution.x, span).to(samples.dtype)
             change = forward(chunk, x, parameters, direction)
             squares.append(sample_norms(change).square())
             size = squares[-1].sum().sqrt().item() or 1.0
-            image += size * _gradient(parameters, chunk.slope(x, change / size))
+            image += size * _gradient(parameters, chunk.mixed(x, change / size))
         return image, squares
 
     with evaluator.phase("bound"), torch.enable_grad():
@@ -139,17 +140,17 @@ def _power_step(
 
 
 def _forward_by_autograd(
-    chunk: Chunk, x: Tensor, parameters: Hyperparameters, direction: Tensor
+    chunk: Composite, x: Tensor, parameters: Hyperparameters, direction: Tensor
 ) -> Tensor:
     """Return J times ``direction``. Jᵀw is linear in w, so that is the derivative of ⟨Jᵀw, v⟩."""
     w = torch.zeros_like(x, requires_grad=True)
     chunk.evaluator.charge(len(x))
-    return differentiate(parameters.derivative(chunk.slope(x, w), direction), w)
+    return differentiate(parameters.derivative(chunk.mixed(x, w), direction), w)
 
 
 @torch.no_grad()
 def _forward_by_difference(
-    chunk: Chunk, x: Tensor, parameters: Hyperparameters, direction: Tensor
+    chunk: Composite, x: Tensor, parameters: Hyperparameters, direction: Tensor
 ) -> Tensor:
     """The same from two closed-form gradients. ‖Jᵀw‖/‖w‖ is hardly the worse for an inexact w."""
     theta = parameters.read()
@@ -157,7 +158,7 @@ def _forward_by_difference(
     try:
         for sign in (1, -1):
             parameters.write(parameters.project(theta + sign * _NUDGE * direction))
-            gradients.append(chunk.gradient(x))
+            gradients.append(chunk.residual(x, chunk.gradient(x)))
     finally:
         parameters.write(theta)
     return ((gradients[0] - gradients[1]) / (2 * _NUDGE)).nan_to_num(0.0, 0.0, 0.0)
@@ -174,17 +175,17 @@ def _quotients(
     def sweep() -> tuple[Tensor, Tensor, list[Tensor]]:
         mixed, direct, changes = torch.zeros_like(gradient.z), torch.zeros_like(gradient.z), []
         for span in evaluator.spans():
-            lower, upper = lower_chunk(evaluator, span), upper_chunk(evaluator, span)
+            lower, upper = composite(evaluator, span), upper_chunk(evaluator, span)
             x, q = samples.take(solution.x, span).to(dtype), samples.take(gradient.adjoint, span)
             residual = lower.restricted(x, lower.residual(x, lower.gradient(x)))
             stretch = (lengths[span] / sample_norms(residual)).nan_to_num(0.0, 0.0).to(x)
             moved = x - per_sample(stretch, x) * residual
-            change = lower.hessian(moved)(q, every_row(x)) - lower.hessian(x)(q, every_row(x))
+            change = lower.operator(moved)(q, every_row(x)) - lower.operator(x)(q, every_row(x))
             changes.append(sample_norms(change))
             with torch.enable_grad():
                 for sign, point in ((1, moved), (-1, x)):
-                    mixed += sign * _gradient(parameters, lower.slope(point, q))
-                    losses = upper.values(point.to(evaluator.findings.widest)) / gradient.scale
+                    mixed += sign * _gradient(parameters, lower.mixed(point, q))
+                    losses = upper.values(point.to(evaluator.capabilities.widest)) / gradient.scale
                     direct += sign * _gradient(parameters, losses.sum())
         return mixed, direct, changes
 

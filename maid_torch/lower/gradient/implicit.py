@@ -12,17 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maid_torch.lower.composite import Composite, composite
+from maid_torch.lower.composite.linear import check_not_flat, solve_adjoint
 from maid_torch.lower.energy import differentiate
-from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.evaluation.nonsmooth import lower_chunk
 from maid_torch.lower.solution import Solution
-from maid_torch.lower.solving.linear import check_not_flat, solve_hessian
 from maid_torch.runtime.autograd import leaves_of
 from maid_torch.solvers.rows import Operator, norm
 
-_NO_THIRD = "`argmin` has first and second derivatives, but no third."
-_NO_SECOND = "`argmin` has no second derivatives with `nonsmooth`, `l1` or `x_bounds`."
+_REFUSALS = {
+    1: "`argmin` has no second derivatives with `nonsmooth`, `l1` or `x_bounds`.",
+    2: "`argmin` has first and second derivatives, but no third.",
+}
 
 
 def with_graph(evaluator: Evaluator, solution: Solution) -> Tensor:
@@ -33,13 +34,13 @@ def with_graph(evaluator: Evaluator, solution: Solution) -> Tensor:
 
 
 def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
-    statement, x = evaluator.statement, evaluator.wide(solution.best, span)
-    leaf, live = x.detach().requires_grad_(), lower_chunk(evaluator, span, plain=True)
+    spec, x = evaluator.spec, evaluator.wide(solution.best, span)
+    leaf, live = x.detach().requires_grad_(), composite(evaluator, span, plain=True)
     chunk, residual = live.recorded(leaf)
     preconditioning = solution.after.preconditioning.get(span.start)
     rounding = torch.finfo(x.dtype).eps
-    tolerance = max(torch.finfo(statement.samples.dtype).eps, rounding**0.75)
-    limits = statement.floor(solution.mu), tolerance, statement.max_iterations
+    tolerance = max(torch.finfo(spec.samples.dtype).eps, rounding**0.75)
+    limits = spec.floor(solution.mu), tolerance, spec.max_iterations
 
     def solve(rhs: Tensor) -> Tensor:
         # An overflow is for a gradient scaler to see, and not for the solver.
@@ -47,7 +48,7 @@ def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
         rhs = rhs.where(finite, 0.0)
         with evaluator.phase("adjoint"):
             sizes = norm(chunk.restricted(x, rhs)).clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
-            result, _ = solve_hessian(chunk, x, preconditioning, rhs / sizes, None, *limits)
+            result, _ = solve_adjoint(chunk, x, preconditioning, rhs / sizes, None, *limits)
             check_not_flat(chunk, x, rhs, result)
             found = chunk.multiplier(x, rhs, sizes * result.x)
         if (left := result.residual.max().item()) > tolerance**0.5:
@@ -62,22 +63,23 @@ def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
     return attached(live, x, leaf, residual, solve)
 
 
-def attached(chunk: Chunk, x: Tensor, leaf: Tensor, residual: Tensor, solve: Operator) -> Tensor:
+def attached(
+    chunk: Composite, x: Tensor, leaf: Tensor, residual: Tensor, solve: Operator
+) -> Tensor:
     """Return ``x`` with a graph, given the ``residual`` at its copy ``leaf``, and H⁻¹."""
     if all(other is leaf for other in leaves_of(residual)):
         return x
-    smooth = chunk.evaluator.statement.smooth
 
     def inverse(v: Tensor, order: int = 1) -> Tensor:
         if not torch.is_grad_enabled():
             return solve(v)
         found: Tensor = _Solve.apply(v, solve, lambda w: inverse(w, order + 1))
-        if order > 1 or not smooth:
-            return found + _Refusal.apply(residual, _NO_THIRD if smooth else _NO_SECOND)
+        if order >= chunk.derivatives:
+            return found + _Refusal.apply(residual, _REFUSALS[chunk.derivatives])
         return found
 
     first: Tensor = _Implicit.apply(residual, x, inverse)
-    if not smooth:
+    if chunk.derivatives < 2:
         return first
     again = differentiate(chunk.values(first).sum(), first, create_graph=True)
     second: Tensor = _Step.apply(again, first, inverse)

@@ -1,12 +1,14 @@
-"""A few samples and a point, on which the user's functions are tried."""
+"""A few samples and a point, on which the user's functions are tried and watched."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
@@ -27,15 +29,15 @@ class ProbeBatch:
     @classmethod
     def at(cls, evaluator: Evaluator, x: Tensor, count: int = 1) -> "ProbeBatch":
         """Take ``count`` samples of ``x``, or all if the functions need them."""
-        x = x[:count] if evaluator.findings.separable else x
-        x = x.to(evaluator.samples.device, evaluator.findings.widest)
+        x = x[:count] if evaluator.capabilities.separable else x
+        x = x.to(evaluator.samples.device, evaluator.capabilities.widest)
         return cls(evaluator, x, torch.Generator().manual_seed(0))
 
     @classmethod
     def near(cls, evaluator: Evaluator, x: Tensor, count: int = 1) -> "ProbeBatch":
         """Move them at random. A first guess is often a point at which some term vanishes."""
         batch = cls.at(evaluator, x, count)
-        functions = evaluator.statement.plain_lower, evaluator.statement.upper
+        functions = evaluator.spec.plain_lower, evaluator.spec.upper
         move = batch.direction()
         for amount in _PERTURBATIONS:
             point = batch.x + amount * move
@@ -54,9 +56,9 @@ class ProbeBatch:
         Any other function gets the data as ``lower`` does.
         """
         evaluator, owner = self.evaluator, getattr(method, "__self__", method)
-        energy = owner if isinstance(owner, Energy) else evaluator.statement.lower
-        data = evaluator.data_for(energy, span or self.span, evaluator.findings.widest)
-        with evaluator.arithmetic(evaluator.findings.widest):
+        energy = owner if isinstance(owner, Energy) else evaluator.spec.lower
+        data = evaluator.data_for(energy, span or self.span, evaluator.capabilities.widest)
+        with evaluator.arithmetic(evaluator.capabilities.widest):
             return method(*points, *data)
 
     def noise(self, like: Tensor) -> Tensor:
@@ -75,3 +77,21 @@ def alike(a: Tensor, b: Tensor, together: bool = False) -> bool:
     if together:
         return not (a - b).norm() > tolerance * (a.norm() + b.norm())
     return not ((a - b).abs() > tolerance * (a.abs() + b.abs())).any()
+
+
+class Watcher(TorchFunctionMode, ABC):
+    """Runs each of PyTorch's operations as it is, and then shows it to :meth:`see`."""
+
+    @abstractmethod
+    def see(self, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None: ...
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        result = func(*args, **kwargs or {})
+        self.see(getattr(func, "__name__", ""), args, kwargs or {}, result)
+        return result

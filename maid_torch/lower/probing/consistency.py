@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from maid_torch.lower.composite import kind_of
 from maid_torch.lower.energy import whole_call
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.probing.batch import ProbeBatch, alike
-from maid_torch.lower.probing.watcher import Watcher
-from maid_torch.lower.statement import Statement
+from maid_torch.lower.probing.batch import ProbeBatch, Watcher, alike
+from maid_torch.lower.spec import ProblemSpec
 from maid_torch.runtime import prepared
 
 _ROUNDINGS = 100  # of float32. Values that differ by less are the same.
@@ -23,18 +23,18 @@ def widening_fault(evaluator: Evaluator, x: Tensor | None) -> str | None:
 
     Those of x are tried at its first sample, or not at all if it is ``None``.
     """
-    statement, samples = evaluator.statement, evaluator.samples
-    if not evaluator.findings.widens:
+    spec, samples = evaluator.spec, evaluator.samples
+    if not evaluator.capabilities.widens:
         return None
     calls: dict[str, tuple[Callable[..., Any], Sequence[Tensor]]] = {
-        name: (function, ()) for name, function in _functions_of_theta(statement).items()
+        name: (function, ()) for name, function in _functions_of_theta(evaluator).items()
     }
     if x is not None:
         batch = ProbeBatch.at(evaluator, x)
         point = batch.x.to(samples.dtype), *samples.data_of(batch.span)
         calls |= {
-            "lower": (whole_call(statement.plain_lower), point),
-            "upper": (whole_call(statement.upper), point),
+            "lower": (whole_call(spec.plain_lower), point),
+            "upper": (whole_call(spec.upper), point),
         }
     for name, (function, arguments) in calls.items():
         if _differs(evaluator, function, arguments):
@@ -50,11 +50,12 @@ def check_widening(evaluator: Evaluator, x: Tensor | None) -> None:
         raise ValueError(f"{fault}. Change that, or pass `use_float64=False`.")
 
 
-def _functions_of_theta(statement: Statement) -> dict[str, Callable[[], Any]]:
-    functions = {name: getattr(statement, name) for name in ("penalty", "mu", "upper_lipschitz")}
-    if term := statement.term:
+def _functions_of_theta(evaluator: Evaluator) -> dict[str, Callable[[], Any]]:
+    spec = evaluator.spec
+    functions = {name: getattr(spec, name) for name in ("penalty", "mu", "upper_lipschitz")}
+    for name, values in kind_of(evaluator).term_values(spec.terms).items():
         # Solves call a map without a graph. With one, it may do more to give its derivative.
-        functions["nonsmooth"] = torch.no_grad()(lambda: term.numbers().square().sum())
+        functions[name] = torch.no_grad()(lambda values=values: values().square().sum())
     return {name: function for name, function in functions.items() if callable(function)}
 
 
@@ -105,9 +106,9 @@ def check_independent(evaluator: Evaluator, x: Tensor) -> None:
 
     Functions that take any part of the batch have shown that it does not.
     """
-    if evaluator.findings.separable or len(x) == 1:
+    if evaluator.capabilities.separable or len(x) == 1:
         return
-    batch, lower = ProbeBatch.near(evaluator, x), evaluator.statement.plain_lower
+    batch, lower = ProbeBatch.near(evaluator, x), evaluator.spec.plain_lower
     other = x.to(batch.x)
     gradient, rows = batch.call(lower.gradient, batch.x), torch.arange(len(x), device=other.device)
     for bit in range((len(x) - 1).bit_length()):  # Any two rows differ in some bit.
@@ -127,17 +128,18 @@ def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
     They take the first sample's data, in the problem's own type since that is cheap. If ``whole``,
     they are summed over all samples in the widest, so that their order does not show.
     """
-    statement, samples, batch = evaluator.statement, evaluator.samples, ProbeBatch.at(evaluator, x)
-    dtype, sums = evaluator.findings.widest if whole else samples.dtype, [0.0, 0.0]
+    spec, samples, batch = evaluator.spec, evaluator.samples, ProbeBatch.at(evaluator, x)
+    dtype, sums = evaluator.capabilities.widest if whole else samples.dtype, [0.0, 0.0]
     for span in evaluator.spans() if whole else [batch.span]:
         point = batch.x[:1].to(dtype).expand(span.stop - span.start, *x.shape[1:]).contiguous()
-        for index, energy in enumerate((statement.plain_lower, statement.upper)):
+        for index, energy in enumerate((spec.plain_lower, spec.upper)):
             data = evaluator.data_for(energy, span, dtype)
             with evaluator.arithmetic(dtype):
                 sums[index] += energy(point, *data).sum().item()
     with evaluator.arithmetic(dtype):
-        term = statement.term.numbers()[: len(x) if whole else 1].sum() if statement.term else None
-    others = [evaluator.constant(value).item() for value in (statement.penalty, term)]
+        of_terms = kind_of(evaluator).term_values(spec.terms).values()
+        term = sum(values()[: len(x) if whole else 1].sum() for values in of_terms)
+    others = [evaluator.constant(value).item() for value in (spec.penalty, term)]
     return torch.tensor(sums + others, dtype=dtype, device="cpu")
 
 
@@ -147,9 +149,9 @@ def same_values(a: Tensor, b: Tensor, dtype: torch.dtype) -> bool:
     return torch.allclose(a.double(), b.double(), tolerance, 0, equal_nan=True)
 
 
-def check_current(statement: Statement) -> None:
+def check_current(spec: ProblemSpec) -> None:
     """Raise if a constant was computed from tensors that have changed since."""
-    for name, tensor, value in statement.sources:
+    for name, tensor, value in spec.sources:
         if not torch.equal(tensor, value):
             raise ValueError(
                 f"`{name}` was computed once from a trainable tensor, and is no longer true now "

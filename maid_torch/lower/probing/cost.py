@@ -12,9 +12,8 @@ from torch.utils._pytree import tree_leaves
 
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.findings import FLOPS, Findings
-from maid_torch.lower.probing.batch import ProbeBatch
-from maid_torch.lower.probing.watcher import Watcher
+from maid_torch.lower.probing.batch import ProbeBatch, Watcher
+from maid_torch.lower.spec import FLOPS, Capabilities
 from maid_torch.runtime.sparse import stored_values
 
 _LAUNCH = 20_000  # An operator takes as long to launch as so many numbers take to read.
@@ -23,21 +22,21 @@ _BLOCK = 2**22  # the numbers that a block of products may hold
 _MATRIX_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "linear", "einsum"}
 
 
-def with_costs(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
+def with_costs(evaluator: Evaluator, capabilities: Capabilities, x: Tensor) -> Capabilities:
     """Add what one evaluation of ``lower`` reads, and whether either function is sparse."""
-    statement, batch = evaluator.statement, ProbeBatch.at(evaluator, x)
+    spec, batch = evaluator.spec, ProbeBatch.at(evaluator, x)
 
     def counted(energy: Energy) -> "_Counter":
-        data = evaluator.data_for(energy, batch.span, findings.widest)
-        with evaluator.arithmetic(findings.widest), _Counter() as counter:
+        data = evaluator.data_for(energy, batch.span, capabilities.widest)
+        with evaluator.arithmetic(capabilities.widest), _Counter() as counter:
             energy(batch.x, *data)
         return counter
 
-    lower, upper = counted(statement.plain_lower), counted(statement.upper)
+    lower, upper = counted(spec.plain_lower), counted(spec.upper)
     count = len(batch.x)
-    blocks = not lower.sparse and _takes_blocks(statement.lower, batch)
+    blocks = not lower.sparse and _takes_blocks(spec.lower, batch)
     return replace(
-        findings,
+        capabilities,
         sparse=lower.sparse or upper.sparse,
         traffic=_PASSES * lower.numbers / count,
         overhead=_PASSES * lower.operators * _LAUNCH,

@@ -11,13 +11,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from maid_torch.lower.composite import kind_of
 from maid_torch.lower.energy import AutogradEnergy, Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch
 from maid_torch.lower.probing.finite_differences import disagrees
 from maid_torch.lower.solution import Solution
-from maid_torch.lower.variables.hyperparameters import Hyperparameters
-from maid_torch.lower.variables.nonsmooth import Proximal
+from maid_torch.lower.spec import Hyperparameters
 from maid_torch.runtime.ranks import Ranks
 
 _HARMLESS = 1e-4  # A minimiser that is off by this part of its norm is not worth an error.
@@ -41,15 +41,15 @@ _ONCE_DIFFERENTIABLE = (
 def check_gradients(evaluator: Evaluator, x: Tensor) -> None:
     """Test the gradients in x of both functions, near the first guess."""
     batch = ProbeBatch.near(evaluator, x)
-    _check_gradient(batch, evaluator.statement.lower, "lower")
-    _check_gradient(batch, evaluator.statement.upper, "upper")
+    _check_gradient(batch, evaluator.spec.lower, "lower")
+    _check_gradient(batch, evaluator.spec.upper, "upper")
 
 
 def check_solution(evaluator: Evaluator, solution: Solution) -> None:
     """Test the gradient of ``lower`` at a solution, where even a small missing term stands out."""
     batch = ProbeBatch.at(evaluator, solution.x)
     harmless = solution.mu * max(solution.eps, _HARMLESS * batch.x.norm().item())
-    _check_gradient(batch, evaluator.statement.lower, "lower", harmless)
+    _check_gradient(batch, evaluator.spec.lower, "lower", harmless)
 
 
 def _check_gradient(batch: ProbeBatch, energy: Energy, name: str, negligible: float = 0.0) -> None:
@@ -64,7 +64,7 @@ def _check_gradient(batch: ProbeBatch, energy: Energy, name: str, negligible: fl
 
 def check_hessian(evaluator: Evaluator, x: Tensor) -> None:
     """Test the Hessian of ``lower`` against its gradient, near ``x``."""
-    batch, lower = ProbeBatch.near(evaluator, x), evaluator.statement.lower
+    batch, lower = ProbeBatch.near(evaluator, x), evaluator.spec.lower
     w = batch.noise(batch.x)
 
     def bend(x: Tensor) -> tuple[float, Tensor]:
@@ -80,9 +80,9 @@ def check_hessian(evaluator: Evaluator, x: Tensor) -> None:
 def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperparameters) -> None:
     """Test all that a hypergradient uses beyond the gradients in x."""
     _check_not_replicated(evaluator.samples.ranks, parameters)
-    if (statement := evaluator.statement).mu is not None:  # Else the probe has.
+    if (spec := evaluator.spec).mu is not None:  # Else the probe has.
         check_hessian(evaluator, x)
-    batch, lower = ProbeBatch.near(evaluator, x), statement.lower
+    batch, lower = ProbeBatch.near(evaluator, x), spec.lower
     x, w = batch.x, batch.noise(batch.x)
 
     def slope(x: Tensor) -> float:
@@ -94,13 +94,15 @@ def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperp
             raise ValueError(
                 f"The derivative of `lower` in the parameters does not match its gradient. {cause}"
             )
-    scalars = {"upper": lambda: batch.call(statement.upper, x).sum()}
-    if statement.penalty is not None:
-        scalars["penalty"] = lambda: evaluator.constant(statement.penalty)
-    if (term := statement.term) is not None:
-        name = "nonsmooth" if isinstance(term, Proximal) else "l1"
-        rows = w.reshape(len(w), -1)
-        scalars[name] = lambda: batch.call(lambda *_: term.numbers()[batch.span] * rows).sum()
+    scalars = {"upper": lambda: batch.call(spec.upper, x).sum()}
+    if spec.penalty is not None:
+        scalars["penalty"] = lambda: evaluator.constant(spec.penalty)
+
+    def weighted(values: Callable[[], Tensor]) -> Callable[[], Tensor]:
+        return lambda: batch.call(lambda *_: values()[batch.span] * w.reshape(len(w), -1)).sum()
+
+    of_terms = kind_of(evaluator).term_values(spec.terms)
+    scalars |= {name: weighted(values) for name, values in of_terms.items()}
     for name, scalar in scalars.items():
         if _wrong_in_theta(batch, parameters, scalar):
             raise ValueError(

@@ -9,17 +9,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import overrides, prepared_for
+from maid_torch.lower.composite import kind_of
+from maid_torch.lower.energy import MISFITS, overrides, prepared_for
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.findings import Findings
 from maid_torch.lower.probing.batch import ProbeBatch, alike
 from maid_torch.lower.probing.consistency import check_independent, widening_fault
 from maid_torch.lower.probing.cost import with_costs
 from maid_torch.lower.probing.derivative_checks import check_gradients, check_hessian
-from maid_torch.lower.probing.separability import MISFITS, splits
+from maid_torch.lower.probing.separability import splits
 from maid_torch.lower.probing.terms import check_prox
-from maid_torch.lower.start import WarmStart
-from maid_torch.lower.statement import Statement
+from maid_torch.lower.solution import WarmStart
+from maid_torch.lower.spec import Capabilities, ProblemSpec
 from maid_torch.runtime import prepared
 from maid_torch.runtime.precision import Float64
 from maid_torch.runtime.work import Meter
@@ -27,53 +27,55 @@ from maid_torch.runtime.work import Meter
 _DRAWS = 30  # Two draws of a mild dropout can be the same.
 
 
-def probe(statement: Statement, start: WarmStart, meter: Meter) -> Findings:
+def probe(spec: ProblemSpec, start: WarmStart, meter: Meter) -> Capabilities:
     """Learn how the functions may be called, and check them."""
-    findings = Findings(statement.samples.dtype)
+    capabilities = Capabilities(spec.samples.dtype)
     while True:
         try:
-            return _tried(statement, findings, start, meter)
+            return _tried(spec, capabilities, start, meter)
         except RuntimeError as error:
             if "requires grad" in str(error):
                 raise ValueError(
                     f"`lower` and `upper` must be differentiable by autograd, in PyTorch: {error} "
                     "That would cut the graph, so write the step with tensors."
                 ) from error
-            if "nference tensor" in str(error) and not findings.inference:
-                findings = replace(findings, inference=True)
-            elif re.search("BFloat16|Half", str(error)) and not findings.halves:
-                findings = replace(findings, halves=True)
-            elif "allow_tf32" in str(error) and not findings.cudnn_flags:
-                findings = replace(findings, cudnn_flags=True)
+            if "nference tensor" in str(error) and not capabilities.inference:
+                capabilities = replace(capabilities, inference=True)
+            elif re.search("BFloat16|Half", str(error)) and not capabilities.halves:
+                capabilities = replace(capabilities, halves=True)
+            elif "allow_tf32" in str(error) and not capabilities.cudnn_flags:
+                capabilities = replace(capabilities, cudnn_flags=True)
             else:
                 raise
 
 
-def _tried(statement: Statement, findings: Findings, start: WarmStart, meter: Meter) -> Findings:
+def _tried(
+    spec: ProblemSpec, capabilities: Capabilities, start: WarmStart, meter: Meter
+) -> Capabilities:
     inference, x = torch.is_inference_mode_enabled(), start.x
 
-    def following(findings: Findings) -> Evaluator:
-        findings = replace(findings, inference=findings.inference or inference)
-        return Evaluator(statement, findings, start.chunk_size, meter)
+    def following(capabilities: Capabilities) -> Evaluator:
+        capabilities = replace(capabilities, inference=capabilities.inference or inference)
+        return Evaluator(spec, capabilities, start.chunk_size, meter)
 
-    with following(findings).phase("lower"):
-        findings = _calling_rules(following(findings), findings, x)
-        _check_deterministic(evaluator := following(findings), x)
+    with following(capabilities).phase("lower"):
+        capabilities = _calling_rules(following(capabilities), capabilities, x)
+        _check_deterministic(evaluator := following(capabilities), x)
         if fault := widening_fault(evaluator, ProbeBatch.near(evaluator, x).x):
-            _warn_narrow(fault, statement.samples.dtype)
-            findings = replace(findings, widest=statement.samples.dtype, widens=False)
-        if findings.separable and len(x) > 1:
-            functions = statement.plain_lower, statement.upper
-            separable = all(splits(following(findings), x, function) for function in functions)
-            findings = replace(findings, separable=separable)
-        findings = with_costs(following(findings), findings, x)
-        check_independent(following(findings), x)
-        check_gradients(following(findings), x)
-        check_prox(following(findings), x)
-        if statement.mu is None:  # Then even a solve needs the Hessian.
-            check_hessian(following(findings), x)
+            _warn_narrow(fault, spec.samples.dtype)
+            capabilities = replace(capabilities, widest=spec.samples.dtype, widens=False)
+        if capabilities.separable and len(x) > 1:
+            functions = spec.plain_lower, spec.upper
+            separable = all(splits(following(capabilities), x, function) for function in functions)
+            capabilities = replace(capabilities, separable=separable)
+        capabilities = with_costs(following(capabilities), capabilities, x)
+        check_independent(following(capabilities), x)
+        check_gradients(following(capabilities), x)
+        check_prox(following(capabilities), x)
+        if spec.mu is None:  # Then even a solve needs the Hessian.
+            check_hessian(following(capabilities), x)
         prepared.forget()  # It was computed by rules that may have changed since.
-    return findings
+    return capabilities
 
 
 def _warn_narrow(reason: str, dtype: torch.dtype) -> None:
@@ -84,9 +86,9 @@ def _warn_narrow(reason: str, dtype: torch.dtype) -> None:
     )
 
 
-def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findings:
-    """Add to ``findings`` whether the functions run on one sample, and in float64."""
-    statement, samples = evaluator.statement, evaluator.samples
+def _calling_rules(evaluator: Evaluator, capabilities: Capabilities, x: Tensor) -> Capabilities:
+    """Add to ``capabilities`` whether the functions run on one sample, and in float64."""
+    spec, samples = evaluator.spec, evaluator.samples
 
     def evaluate(count: int, dtype: torch.dtype, mode: Float64 | None = None) -> None:
         span = slice(0, count)
@@ -94,16 +96,16 @@ def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findi
         with mode or nullcontext(), evaluator.arithmetic(dtype):
             ours, theirs = (
                 prepared_for(count, energy.prepare, *data) if overrides(energy, "prepare") else data
-                for energy in (statement.lower, statement.upper)
+                for energy in (spec.lower, spec.upper)
             )
-            statement.plain_lower(point, *ours)
-            statement.lower.gradient(point, *ours)
-            statement.upper.gradient(point, *theirs)
-            for constant in (statement.mu, statement.upper_lipschitz, statement.penalty):
+            spec.plain_lower(point, *ours)
+            spec.lower.gradient(point, *ours)
+            spec.upper.gradient(point, *theirs)
+            for constant in (spec.mu, spec.upper_lipschitz, spec.penalty):
                 if callable(constant):
                     constant()
-            if statement.term is not None:
-                statement.term.numbers()
+            for values in kind_of(evaluator).term_values(spec.terms).values():
+                values()
 
     separable = bool(samples.data)  # Without data, they close over the whole batch.
     if separable:
@@ -113,18 +115,18 @@ def _calling_rules(evaluator: Evaluator, findings: Findings, x: Tensor) -> Findi
             separable = False  # They close over something with a value for each sample.
     if not separable:
         evaluate(samples.count, samples.dtype)
-    findings = replace(findings, separable=separable)
-    if not statement.use_float64 or samples.device.type == "mps":
-        return findings
+    capabilities = replace(capabilities, separable=separable)
+    if not spec.use_float64 or samples.device.type == "mps":
+        return capabilities
     try:
         evaluate(1 if separable else samples.count, torch.float64, mode := Float64())
     except RuntimeError as error:
         if not re.search("double|float|dtype", str(error), re.IGNORECASE):
             raise
         _warn_narrow(str(error), samples.dtype)
-        return findings
+        return capabilities
     narrow = torch.float32 in {tensor.real.dtype for tensor in (x, *samples.data)}
-    return replace(findings, widest=torch.float64, widens=mode.widened or narrow)
+    return replace(capabilities, widest=torch.float64, widens=mode.widened or narrow)
 
 
 def _random_state(device: torch.device) -> Tensor:
@@ -135,11 +137,11 @@ def _random_state(device: torch.device) -> Tensor:
 
 
 def _check_deterministic(evaluator: Evaluator, x: Tensor) -> None:
-    statement, batch = evaluator.statement, ProbeBatch.near(evaluator, x)
+    spec, batch = evaluator.spec, ProbeBatch.near(evaluator, x)
     calls: dict[str, Callable[[], Tensor]] = {
-        "lower": lambda: batch.call(statement.plain_lower, batch.x),
-        "upper": lambda: batch.call(statement.upper, batch.x),
-        "penalty": lambda: evaluator.constant(statement.penalty),
+        "lower": lambda: batch.call(spec.plain_lower, batch.x),
+        "upper": lambda: batch.call(spec.upper, batch.x),
+        "penalty": lambda: evaluator.constant(spec.penalty),
     }
 
     def afresh(call: Callable[[], Tensor]) -> Tensor:

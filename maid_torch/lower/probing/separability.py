@@ -8,14 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from maid_torch.lower.energy import Energy, whole_call
+from maid_torch.lower.energy import MISFITS, Energy, whole_call
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.probing.batch import ProbeBatch, alike
-from maid_torch.lower.probing.watcher import Watcher
+from maid_torch.lower.probing.batch import ProbeBatch, Watcher, alike
 from maid_torch.runtime.autograd import leaves_of
-from maid_torch.solvers.progress import FLAT
-
-MISFITS = RuntimeError, ValueError, IndexError, AssertionError  # what a wrong batch size raises
+from maid_torch.solvers.stopping import FLAT
 
 _ALL = slice(None)
 _FEW = 3
@@ -31,7 +28,7 @@ def splits(evaluator: Evaluator, x: Tensor, function: Energy) -> bool:
     samples, size = evaluator.samples, evaluator.chunk_size
     few = ProbeBatch.near(evaluator, x, max(2, min(_FEW, size)))
     # A layer's graph is of whole chunks, and a backward pass here would run the caller's hooks.
-    graph = not evaluator.statement.layer or samples.count > size
+    graph = not evaluator.spec.layer or samples.count > size
     if not _same_in_parts(few, function, graph):
         return False
     cheap = samples.count <= size and samples.shape.numel() <= _CHEAP_ENTRIES
@@ -78,7 +75,7 @@ def _looks_at_places(batch: ProbeBatch, function: Energy, count: int) -> bool:
     span, evaluator = slice(0, count), batch.evaluator
     arguments = batch.x[span], *evaluator.samples.data_of(span)
     watcher = _Places(arguments, evaluator.samples.count)
-    with evaluator.arithmetic(evaluator.findings.widest), watcher:
+    with evaluator.arithmetic(evaluator.capabilities.widest), watcher:
         whole_call(function)(*arguments)
     return watcher.suspicious
 

@@ -1,36 +1,25 @@
 """Checks that a ``prox`` is the proximal map of a convex function, on which the proof rests."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from maid_torch.lower.composite import kind_of
 from maid_torch.lower.energy import differentiate
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch
 from maid_torch.lower.probing.finite_differences import disagrees
-from maid_torch.lower.probing.separability import MISFITS
-from maid_torch.lower.variables.nonsmooth import Proximal
 from maid_torch.solvers.rows import dot, norm
 
 _SIZES = 1e-2, 0.3, 3.0, 1e2  # of the points that are tried
 _STEPS = 1.0, 1e-2
 
 
-def with_sample_numbers(term: Proximal) -> Proximal:
-    """Note in ``term`` whether it fails on a part of the samples, as numbers for each make it."""
-    try:
-        with torch.no_grad():
-            term.part(slice(0, 1)).numbers()
-    except MISFITS:
-        return replace(term, whole=True)
-    return term
-
-
 def check_prox(evaluator: Evaluator, x: Tensor) -> None:
-    if not isinstance(term := evaluator.statement.term, Proximal):
+    if not kind_of(evaluator).rests_on_prox:
         return
+    term = evaluator.spec.terms
     batch = ProbeBatch.at(evaluator, x[:2], 2)
     rows = batch.x.reshape(len(batch.x), -1)
     with evaluator.arithmetic(rows.dtype):

@@ -12,10 +12,6 @@ from maid_torch.outer.objective import Gradient, Objective
 from maid_torch.outer.progress import Pair, Progress
 from maid_torch.outer.settings import Settings
 
-_PAIRS, _BYTES = 30, 2**27  # The most that the memory holds by default. Checkpoints hold it too.
-_MIN_COSINE = 1e-6
-_LEAST_GAIN = 1e-12
-
 
 @dataclass(frozen=True, eq=False)
 class Memory:
@@ -25,11 +21,14 @@ class Memory:
     stretch: float = 1.0  # lengthens the direction while steps show no curvature
 
     def updated(self, pair: Pair | None, most: int | None) -> "Memory":
-        """Return the memory with the last step's ``pair``, if there was such a step."""
+        """Return the memory with the last step's ``pair``, if there was such a step.
+
+        By default it holds 30 pairs, or as many as fit in 128 MB, since checkpoints hold them too.
+        """
         if pair is None:
             return Memory(self.pairs)
         if has_curvature(*pair):
-            most = most or max(1, min(_PAIRS, _BYTES // (2 * pair[0].nbytes)))
+            most = most or max(1, min(30, 2**27 // (2 * pair[0].nbytes)))
             return Memory((*self.pairs, pair)[-most:])
         return Memory(self.pairs, 2 * self.stretch)
 
@@ -45,19 +44,25 @@ class Move(NamedTuple):
 
 
 def first_move(
-    objective: Objective, settings: Settings, progress: Progress, memory: Memory, gradient: Gradient
+    objective: Objective,
+    settings: Settings,
+    progress: Progress,
+    memory: Memory,
+    gradient: Gradient,
+    least_length: float = 1e-12,
 ) -> Move:
-    """Return the L-BFGS move, or where that is unsafe one along the gradient."""
+    """Return the L-BFGS move, or where that is unsafe one along the gradient.
+
+    Convergence needs a direction that does not vanish faster than z. So its length must be at least
+    ``least_length`` times ‖z‖ over the largest ‖z‖ so far.
+    """
     theta, z = objective.current.theta, gradient.z
     memory = memory.updated(progress.last_pair(theta, gradient.whole), settings.memory)
     direction = _two_loops(z, memory.pairs, objective.parameters.free(theta, gradient.whole))
-    # Convergence needs a direction that does not vanish faster than z.
-    least = _LEAST_GAIN * gradient.norm
+    least = least_length * gradient.norm
     if direction is not None and direction.norm() * progress.steepest >= least:
         return Move(direction, min(memory.stretch, longest(direction, objective, settings)))
     most = longest(z, objective, settings)
-    if progress.previous is None and gradient.norm:  # Most losses cannot fall below zero.
-        most = min(most, 2 * abs(objective.current.solution.loss) / gradient.norm**2 or most)
     return Move(z, min(most, progress.step_size or most))
 
 
@@ -89,5 +94,5 @@ def _two_loops(gradient: Tensor, pairs: Sequence[Pair], free: Tensor) -> Tensor 
     return direction if _aligned(direction, gradient) else None
 
 
-def _aligned(a: Tensor, b: Tensor) -> bool:
-    return bool(torch.dot(a, b) > _MIN_COSINE * a.norm() * b.norm())
+def _aligned(a: Tensor, b: Tensor, least_cosine: float = 1e-6) -> bool:
+    return bool(torch.dot(a, b) > least_cosine * a.norm() * b.norm())

@@ -8,9 +8,7 @@ from maid_torch.outer.line_search import Outcome, Step, backtrack, longest
 from maid_torch.outer.objective import Gradient, Objective
 from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.stopping import MAX_ROUNDS, last_search, limit, nearby_slope, tolerance
-
-_PLAIN_TIGHTENINGS = 2
+from maid_torch.outer.stopping import MAX_ATTEMPTS, last_search, limit, nearby_slope, tolerance
 
 
 class Attempt(NamedTuple):
@@ -47,7 +45,7 @@ def gradient_step(
     objective: Objective, settings: Settings, progress: Progress, first_size: float | None
 ) -> Attempt:
     """Algorithm 1: search along −z, and raise the accuracy until a search succeeds."""
-    for failures in range(MAX_ROUNDS):
+    for failures in range(MAX_ATTEMPTS):
         gradient, omega, accuracy, vanishes = inexact_gradient(objective, settings, progress)
         progress, z = replace(progress, accuracy=accuracy), gradient.z
         if vanishes:
@@ -61,16 +59,17 @@ def gradient_step(
             progress = replace(progress, step_size=settings.step_growth * outcome.size)
         if outcome is not None:
             return Attempt(outcome, progress, gradient)
-        shrink = _hastened(settings.accuracy_shrink, failures)
         steepest = progress.steepest or nearby_slope(objective, settings, z)
-        progress = replace(progress, accuracy=accuracy.tightened(shrink), steepest=steepest)
+        progress = replace(
+            progress, accuracy=accuracy.tightened(settings.accuracy_shrink), steepest=steepest
+        )
     return Attempt(limit(objective, progress, z, search.obstacle), progress, gradient)
 
 
 def inexact_gradient(objective: Objective, settings: Settings, progress: Progress) -> Bounded:
     """Algorithm 2: raise the accuracy until the error bound ω shows that −z leads downhill."""
     accuracy = progress.accuracy
-    for rounds in range(MAX_ROUNDS):
+    for _ in range(MAX_ATTEMPTS):
         objective.delta = accuracy.delta
         objective.refine(accuracy.eps)
         here = objective.current
@@ -82,16 +81,11 @@ def inexact_gradient(objective: Objective, settings: Settings, progress: Progres
         vanishes = gradient.norm + omega <= tolerance(objective, settings, progress, gradient)
         if vanishes or omega <= (1 - settings.descent_margin) * gradient.norm or here.exhausted:
             break
-        # Skip what the solutions satisfy already.
+        # The solves may be more accurate than was asked, so tighten from what they reached.
         reached = (here.solution.eps, accuracy.eps), (gradient.source.delta, accuracy.delta)
         shrink = settings.accuracy_shrink * min(1.0, max(r / (a or math.inf) for r, a in reached))
-        accuracy = accuracy.tightened(_hastened(shrink, rounds))
+        accuracy = accuracy.tightened(shrink)
     return Bounded(gradient, omega, accuracy, vanishes)
-
-
-def _hastened(shrink: float, failures: int) -> float:
-    """Raise ν̲ to a growing power, so that a hopeless case reaches the precision limit promptly."""
-    return float(shrink ** max(1, failures - _PLAIN_TIGHTENINGS))
 
 
 def advanced(

@@ -5,26 +5,25 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from maid_torch.outer.line_search import TRIALS, WIDTH, Outcome, Step, backtrack
-from maid_torch.outer.methods import nonsmooth, paper, scaling
+from maid_torch.outer.line_search import Outcome, Step, backtrack
+from maid_torch.outer.methods import paper
 from maid_torch.outer.methods.directions import Memory, Move, first_move
-from maid_torch.outer.methods.valleys import lower_valley
+from maid_torch.outer.methods.long_steps import LongSteps
+from maid_torch.outer.methods.null_steps import NullSteps
+from maid_torch.outer.methods.scaling import GradientHistory, scaling
 from maid_torch.outer.objective import Gradient, Objective
-from maid_torch.outer.progress import JUMP, Accuracy, Finished, Progress, Status
+from maid_torch.outer.progress import MAX_TIGHTENING, Accuracy, Finished, Progress, Status
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.stopping import MAX_ROUNDS, tolerance
-
-_ENOUGH = 30  # z is trusted if ε was within this factor of what the search needs.
+from maid_torch.outer.stopping import MAX_ATTEMPTS, tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class QuasiNewtonState:
     """What one quasi-Newton step hands to the next."""
 
-    memory: Memory = Memory()  # noqa: RUF009
-    gradients: scaling.GradientHistory = scaling.GradientHistory()  # noqa: RUF009
-    crawl: int = 0  # steps against a kink since the last that gained much
-    looked: bool = False  # for a lower valley than this one
+    memory: Memory = Memory()
+    gradients: GradientHistory = GradientHistory()
+    kink_steps: int = 0  # steps against a kink since the last that gained much
 
     def rescaled(self, factors: Tensor) -> "QuasiNewtonState":
         """Convert to units that are larger by ``factors``."""
@@ -40,116 +39,130 @@ class _Iterate(NamedTuple):
     gradient: Gradient
 
 
-def step(
-    objective: Objective, settings: Settings, progress: Progress, state: QuasiNewtonState
-) -> tuple[Outcome, Progress, QuasiNewtonState]:
-    """Take an L-BFGS step where one can be certified, and else the paper's."""
-    accuracy = progress.accuracy.derived(objective.current.solution, loose=True)
-    if not (progress.accuracy.eps or objective.current.solution.proved):
-        # A first guess says little of the δ that its solution needs.
-        objective.refine(accuracy.eps)
-        accuracy = accuracy.aimed(accuracy.eps, objective.current.solution)
-    now = _Iterate(replace(progress, accuracy=accuracy), state, objective.measure(accuracy))
-    now = _adapted(objective, now)
-    if scaling.crawling(now.state.gradients, now.state.memory):
-        gradients = replace(now.state.gradients, surveyed=now.state.gradients.steps)
-        now = now._replace(state=replace(now.state, gradients=gradients))
-        now = _surveyed(objective, settings, now) or now
-    if not now.state.looked and _arrived(objective, settings, now):  # The last digits cost most.
-        if leap := lower_valley(objective, settings):
-            return _leapt(leap, now.progress)
-        now = now._replace(state=replace(now.state, looked=True))
-    outcome, now = _attempt(objective, settings, now)
-    if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
-        outcome, now = _attempt(objective, settings, again)
-    progress, state, gradient = now
-    ending = isinstance(outcome, Finished) and not state.looked
-    if ending and (leap := lower_valley(objective, settings)):
-        return _leapt(leap, progress)
-    if isinstance(outcome, Step):
-        progress = paper.advanced(objective, settings, progress, gradient, outcome, delta=0.0)
-        state = replace(state, gradients=state.gradients.after(gradient.whole))
-    return outcome, progress, state
+@dataclass(frozen=True)
+class QuasiNewton:
+    """L-BFGS with certified backtracking, which falls back on the paper's step.
 
+    Attributes:
+        trials: An L-BFGS direction is given up after so many.
+        accuracy_slack: z is computed again if its ε was above this multiple of the search's.
+        null_steps: The search for a loss with kinks.
+        long_steps: What is tried before a small gradient ends the run.
+    """
 
-def _arrived(objective: Objective, settings: Settings, now: _Iterate) -> bool:
-    """Whether a single parameter has next to nothing left to gain in its valley."""
-    if len(now.gradient.z) > 1 or now.progress.previous is None:
-        return False
-    move = first_move(objective, settings, now.progress, now.state.memory, now.gradient)
-    gain = move.size * now.gradient.z.dot(move.direction).item()
-    return gain < settings.tolerance * abs(objective.current.solution.loss)
+    trials: int = 4
+    accuracy_slack: float = 30
+    null_steps: NullSteps = NullSteps()
+    long_steps: LongSteps = LongSteps()
 
-
-def _leapt(leap: Step, progress: Progress) -> tuple[Outcome, Progress, QuasiNewtonState]:
-    accuracy = Accuracy(leap.point.solution.eps)
-    return (
-        leap,
-        Progress(accuracy, None, progress.first_loss, progress.steepest),
-        QuasiNewtonState(),
-    )
-
-
-def _attempt(objective: Objective, settings: Settings, now: _Iterate) -> tuple[Outcome, _Iterate]:
-    move, now = _proposal(objective, settings, now)
-    if move is None:
-        return Finished(Status.CONVERGED), now
-    outcome, (progress, state, gradient) = _search(objective, settings, now, move)
-    if outcome is None:
-        accuracy = progress.accuracy.aimed(JUMP * progress.accuracy.eps, objective.current.solution)
-        z = gradient.z
-        along_z = (move.size * z.dot(move.direction) / z.dot(z)).nan_to_num(0.0).item()
-        outcome, progress, gradient = paper.gradient_step(
-            objective, settings, replace(progress, accuracy=accuracy), along_z
-        )
+    def step(
+        self, objective: Objective, settings: Settings, progress: Progress, state: QuasiNewtonState
+    ) -> tuple[Outcome, Progress, QuasiNewtonState]:
+        """Take an L-BFGS step where one can be certified, and else the paper's."""
+        accuracy = progress.accuracy.derived(objective.current.solution, loose=True)
+        now = _Iterate(replace(progress, accuracy=accuracy), state, objective.measure(accuracy))
+        now = _adapted(objective, now)
+        if scaling.is_slow(now.state.gradients, now.state.memory):
+            gradients = replace(now.state.gradients, surveyed=now.state.gradients.steps)
+            now = now._replace(state=replace(now.state, gradients=gradients))
+            now = _surveyed(objective, settings, now) or now
+        # The first steps may be on a plateau, and later ones may have left some coordinates on one.
+        count = now.state.gradients.steps
+        if count.bit_count() == 1 and (long_step := self._off_plateau(objective, settings, now)):
+            return _restarted(long_step, now.progress)
+        outcome, now = self._attempt(objective, settings, now)
+        if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
+            outcome, now = self._attempt(objective, settings, again)
+        progress, state, gradient = now
+        if isinstance(outcome, Finished) and (
+            long_step := self._off_plateau(objective, settings, now)
+            or self.long_steps.lower_valley(objective, settings)
+        ):
+            return _restarted(long_step, progress)
         if isinstance(outcome, Step):
-            state = replace(state, memory=Memory())
-    elif isinstance(outcome, Step):
-        pair = progress.last_pair(objective.current.theta, gradient.whole)
-        state = replace(state, memory=state.memory.updated(pair, settings.memory))
-        progress = replace(progress, step_size=None)
-    return outcome, _Iterate(progress, state, gradient)
+            progress = paper.advanced(objective, settings, progress, gradient, outcome, delta=0.0)
+            state = replace(state, gradients=state.gradients.after(gradient.whole))
+        return outcome, progress, state
 
-
-def _proposal(
-    objective: Objective, settings: Settings, now: _Iterate
-) -> tuple[Move | None, _Iterate]:
-    """Return a move, from a z as accurate as its decrease calls for. None means convergence."""
-    progress, state, gradient = now
-    accuracy = progress.accuracy
-    for _ in range(MAX_ROUNDS):
-        move = first_move(objective, settings, progress, state.memory, gradient)
-        here = objective.current
-        needed = here.solution.accuracy_for(
-            WIDTH * move.size * gradient.z.dot(move.direction).item()
+    def _off_plateau(self, objective: Objective, settings: Settings, now: _Iterate) -> Step | None:
+        return self.long_steps.off_plateau(
+            objective, settings, now.gradient, now.state.memory.pairs
         )
-        if accuracy.eps <= _ENOUGH * needed or here.exhausted:
-            break
-        accuracy = accuracy.aimed(max(needed, JUMP * accuracy.eps), here.solution)
-        gradient = objective.measure(accuracy)
-    accuracy = accuracy.aimed(min(accuracy.eps, needed), objective.current.solution)
-    progress, objective.delta = replace(progress, accuracy=accuracy), accuracy.delta
-    if gradient.norm <= tolerance(objective, settings, progress, gradient):
-        gradient, _, accuracy, vanishes = paper.inexact_gradient(objective, settings, progress)
-        progress = replace(progress, accuracy=accuracy)
-        if vanishes:
-            return None, _Iterate(progress, state, gradient)
-        move = first_move(objective, settings, progress, state.memory, gradient)
-    return move, _Iterate(progress, state, gradient)
+
+    def _attempt(
+        self, objective: Objective, settings: Settings, now: _Iterate
+    ) -> tuple[Outcome, _Iterate]:
+        move, now = self._proposal(objective, settings, now)
+        if move is None:
+            return Finished(Status.CONVERGED), now
+        outcome, (progress, state, gradient) = self._search(objective, settings, now, move)
+        if outcome is None:
+            accuracy = progress.accuracy.aimed(
+                MAX_TIGHTENING * progress.accuracy.eps, objective.current.solution
+            )
+            outcome, progress, gradient = paper.gradient_step(
+                objective, settings, replace(progress, accuracy=accuracy), None
+            )
+            if isinstance(outcome, Step):
+                state = replace(state, memory=Memory())
+        elif isinstance(outcome, Step):
+            pair = progress.last_pair(objective.current.theta, gradient.whole)
+            state = replace(state, memory=state.memory.updated(pair, settings.memory))
+            progress = replace(progress, step_size=None)
+        return outcome, _Iterate(progress, state, gradient)
+
+    def _proposal(
+        self, objective: Objective, settings: Settings, now: _Iterate
+    ) -> tuple[Move | None, _Iterate]:
+        """Return a move, from a z as accurate as its decrease calls for. None means convergence."""
+        progress, state, gradient = now
+        accuracy = progress.accuracy
+        for _ in range(MAX_ATTEMPTS):
+            move = first_move(objective, settings, progress, state.memory, gradient)
+            here = objective.current
+            needed = here.solution.accuracy_for(
+                backtrack.interval_share * move.size * gradient.z.dot(move.direction).item()
+            )
+            if accuracy.eps <= self.accuracy_slack * needed or here.exhausted:
+                break
+            accuracy = accuracy.aimed(max(needed, MAX_TIGHTENING * accuracy.eps), here.solution)
+            gradient = objective.measure(accuracy)
+        accuracy = accuracy.aimed(min(accuracy.eps, needed), objective.current.solution)
+        progress, objective.delta = replace(progress, accuracy=accuracy), accuracy.delta
+        if gradient.norm <= tolerance(objective, settings, progress, gradient):
+            gradient, _, accuracy, vanishes = paper.inexact_gradient(objective, settings, progress)
+            progress = replace(progress, accuracy=accuracy)
+            if vanishes:
+                return None, _Iterate(progress, state, gradient)
+            move = first_move(objective, settings, progress, state.memory, gradient)
+        return move, _Iterate(progress, state, gradient)
+
+    def _search(
+        self, objective: Objective, settings: Settings, now: _Iterate, move: Move
+    ) -> tuple[Outcome | None, _Iterate]:
+        progress, state, gradient = now
+        if not objective.current.level.composite.loss_has_kinks:
+            return backtrack(objective, settings, gradient.z, *move, self.trials).step, now
+        outcome, progress, memory, kink_steps = self.null_steps.search(
+            objective,
+            settings,
+            progress,
+            state.memory,
+            state.kink_steps,
+            gradient,
+            move,
+            self.trials,
+        )
+        return outcome, _Iterate(
+            progress, replace(state, memory=memory, kink_steps=kink_steps), gradient
+        )
 
 
-def _search(
-    objective: Objective, settings: Settings, now: _Iterate, move: Move
-) -> tuple[Outcome | None, _Iterate]:
-    progress, state, gradient = now
-    if objective.current.level.statement.smooth:
-        # The first size of all is a guess, and may be far too long.
-        trials = settings.max_backtracks if progress.previous is None else TRIALS
-        return backtrack(objective, settings, gradient.z, *move, trials).step, now
-    outcome, progress, memory, crawl = nonsmooth.search(
-        objective, settings, progress, state.memory, state.crawl, gradient, move
-    )
-    return outcome, _Iterate(progress, replace(state, memory=memory, crawl=crawl), gradient)
+def _restarted(step: Step, progress: Progress) -> tuple[Outcome, Progress, QuasiNewtonState]:
+    """Forget the curvature and the step size, which say nothing about where a long step ends."""
+    accuracy = Accuracy(step.point.solution.eps)
+    progress = Progress(accuracy, None, progress.first_loss, progress.steepest)
+    return step, progress, QuasiNewtonState()
 
 
 def _adapted(objective: Objective, now: _Iterate) -> _Iterate:

@@ -13,7 +13,7 @@ import torch
 from maid_torch.lower import CurvatureError, PausedMinibatches
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.methods import proof
-from maid_torch.outer.methods.scaling import first_units
+from maid_torch.outer.methods.scaling import scaling
 from maid_torch.outer.objective import Objective, Point, certain_decrease
 from maid_torch.outer.parameters import DeviceParameters
 from maid_torch.outer.progress import Accuracy, Progress
@@ -23,7 +23,7 @@ from maid_torch.runtime.prepared import keeping_constants
 from maid_torch.stochastic import schedule
 from maid_torch.stochastic.adaptive import estimate_adaptively
 from maid_torch.stochastic.batches import minibatch_indices
-from maid_torch.stochastic.controller import Controller
+from maid_torch.stochastic.controller import AdaptiveController, Controller
 from maid_torch.stochastic.estimate import Estimator
 from maid_torch.stochastic.learning_rates import LearningRates, find_layers
 from maid_torch.stochastic.update import Moments, Trajectory
@@ -36,7 +36,7 @@ class RoundState:
     """What one round hands to the next."""
 
     plan: schedule.Plan | None = None  # None before the first round and after the last
-    moments: Moments = Moments()  # noqa: RUF009
+    moments: Moments = Moments()
     over: bool = False
     trajectory: Trajectory | None = None  # of a round that was stopped
 
@@ -58,7 +58,7 @@ def step(
     )
     if size is None:
         return None, progress, state
-    batches = here.level.statement.samples.total / size
+    batches = here.level.spec.samples.total / size
     if not (plan := state.plan):
         plan = _first_plan(objective, size, layers, deep)
         rates = LearningRates.starting(parameters, objective.current.theta, layers)
@@ -114,9 +114,10 @@ def _round(
         start = replace(start, moments=replace(start.moments, rates=rates))
     reach = (settings.max_move or torch.inf) / host.units
     bounds = host.low.maximum(here.theta - reach), host.high.minimum(here.theta + reach)
-    parameters = DeviceParameters(host, level.statement.samples.device)
+    parameters = DeviceParameters(host, level.spec.samples.device)
     estimator = Estimator(level, here.solution, parameters, size, schedule.SYNC_INTERVAL, resume)
-    controller = Controller(level, estimator, plan, start, bounds)
+    kind = Controller if level.composite.fixed_iterations else AdaptiveController
+    controller = kind(level, estimator, plan, start, bounds)
 
     def save(trajectory: Trajectory, minibatches: PausedMinibatches) -> None:
         objective.mark(RoundState(plan, state.moments, trajectory=trajectory), minibatches)
@@ -149,7 +150,7 @@ def _first_plan(
     """
     work.announce("solving at the start")
     level = objective.current.level
-    samples = level.statement.samples
+    samples = level.spec.samples
     estimator = Estimator(level, objective.current.solution, objective.parameters, size)
     try:
         with estimator.single(indices := next(minibatch_indices(samples.total, size, 0))):
@@ -158,7 +159,7 @@ def _first_plan(
         return None  # A round would fail in the same way.
     objective.noted(estimator.z, estimator.scales.delta)
     if objective.calibration.units is None:
-        units = first_units(objective.current.theta, estimator.z, estimator.loss.item())
+        units = scaling.first_units(objective.current.theta, estimator.z, estimator.loss.item())
         for part in compress(objective.parameters.parts(units), layers):
             part.fill_(part.median())  # A layer moves as a whole, so its weights share a unit.
         objective.rescale(units)
@@ -170,5 +171,5 @@ def _first_plan(
     objective.refine(eps)
     # The other end will cost about as much. Estimated intervals narrow slowly, so without `mu`
     # each of the two ends may need twice that.
-    ends = 4 if objective.current.level.statement.mu is None else 1
+    ends = 4 if objective.current.level.spec.mu is None else 1
     return replace(plan, proof=max(plan.proof, round(ends * (objective.work - began), 6)))

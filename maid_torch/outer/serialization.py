@@ -23,7 +23,7 @@ VERSION = 4
 # What earlier versions lack, with values that mean what they did.
 _SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
 _SINCE_2 |= {"steps": 0, "surveyed": 0, "crawl": 0, "rounds_over": False, "wary": False}
-_SINCE_3: dict[str, Any] = {"way": None, "pause": None, "looked": False}
+_SINCE_3: dict[str, Any] = {"way": None, "pause": None}
 _RATES = "layers", "follows", "small", "limits", "factors"  # the fields of LearningRates
 
 
@@ -57,8 +57,7 @@ def saved(state: State) -> dict[str, Any]:
         "straight": gradients.straight,
         "steps": gradients.steps,
         "surveyed": gradients.surveyed,
-        "crawl": state.full_batch.crawl,
-        "looked": state.full_batch.looked,
+        "crawl": state.full_batch.kink_steps,
         "adam": plan and asdict(plan) | _saved_moments(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
         "way": trajectory and _saved_trajectory(trajectory),
@@ -80,9 +79,7 @@ def loaded(stored: Mapping[str, Any]) -> State:
         Progress(accuracy, s["step_size"], s["first_loss"], s["steepest"], s["previous"]),
         s["layout"],
         Calibration(s["units"], BoundEstimates(s["constants"], s["power_vector"]), s["wary"]),
-        quasi_newton.QuasiNewtonState(
-            Memory(s["pairs"], s["stretch"]), gradients, s["crawl"], s["looked"]
-        ),
+        quasi_newton.QuasiNewtonState(Memory(s["pairs"], s["stretch"]), gradients, s["crawl"]),
         minibatch,
         s["pause"] and Pause(**s["pause"]),
     )

@@ -1,15 +1,16 @@
-"""A problem as its user stated it."""
+"""A problem as its user stated it, and what trying its functions showed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from maid_torch.lower.energy import Energy
-from maid_torch.lower.variables.nonsmooth import NonsmoothTerm
 from maid_torch.lower.variables.samples import Samples
+from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.autograd import leaves_of
 from maid_torch.runtime.precision import Copies
 from maid_torch.runtime.sparse import Matrices
@@ -68,7 +69,7 @@ def sources_of(**constants: Constant | None) -> tuple[Source, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
+class ProblemSpec:
     """The two levels, their data, constants and options. :class:`BilevelProblem` describes them."""
 
     samples: Samples
@@ -78,7 +79,7 @@ class Statement:
     penalty: Callable[[], Tensor] | None
     mu: Constant | None
     upper_lipschitz: Constant | None
-    term: NonsmoothTerm | None
+    terms: Terms
     to_user_layout: Callable[[Tensor], Any]
     lower_lipschitz: Constant | None
     upper_convex: bool
@@ -97,11 +98,76 @@ class Statement:
     def proved(self) -> bool:
         return self.trusted and self.mu is not None and self.upper_lipschitz is not None
 
-    @property
-    def smooth(self) -> bool:
-        """Whether there is no nonsmooth term, which would put kinks into the loss."""
-        return self.term is None
-
     def floor(self, mu: float) -> float:
         """Return the curvature below which the problem is at fault. An estimate may be undercut."""
         return 0.0 if self.mu is None else mu
+
+
+FLOPS = 30
+"""The multiplications that matrix arithmetic does in the time that it takes to read a number."""
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """How the functions may be called.
+
+    Attributes:
+        widest: The type that certificates are computed in.
+        separable: Whether the functions take any part of the batch.
+        widens: Whether they need help to compute in float64.
+        inference: Whether they use tensors that were made in inference mode.
+        halves: Whether they use tensors of half precision that were made under autocast.
+        cudnn_flags: Whether they call ``torch.backends.cudnn.flags``.
+        sparse: Whether they multiply by sparse matrices.
+        traffic: About how many numbers an iteration reads for each sample.
+        overhead: The cost of launching its operators, as a count of numbers too.
+        block: How many Hessian products of one sample fit into one pass, or 1 for no blocks.
+        marginal: What each further product in such a block costs, in the same numbers.
+    """
+
+    widest: torch.dtype
+    separable: bool = False
+    widens: bool = False
+    inference: bool = False
+    halves: bool = False
+    cudnn_flags: bool = False
+    sparse: bool = False
+    traffic: float = 0.0
+    overhead: float = 0.0
+    block: int = 1
+    marginal: float = 0.0
+
+    def iteration(self, count: int) -> float:
+        """Return the cost of one product for each sample in a chunk of ``count``."""
+        return self.overhead / count + self.traffic
+
+    def share(self, count: int) -> float:
+        """Return the part of that which a product costs in a block."""
+        if (size := self.block // count) < 2:
+            return 1.0
+        return min(1.0, 1 / size + self.marginal / self.iteration(count))
+
+
+class Hyperparameters(Protocol):
+    """θ as one float64 vector, in units of the outer iteration's choosing."""
+
+    tensors: Sequence[Tensor]
+    units: Tensor
+    low: Tensor  # the bounds
+    high: Tensor
+
+    def read(self) -> Tensor: ...
+
+    def write(self, theta: Tensor) -> None: ...
+
+    def parts(self, vector: Tensor) -> Sequence[Tensor]:
+        """Return a flat view of a vector for each tensor."""
+
+    def project(self, theta: Tensor) -> Tensor:
+        """Return the nearest point within the bounds that the tensors can hold exactly."""
+
+    def gradient(self, scalar: Tensor) -> Tensor | None:
+        """Differentiate ``scalar``. Return ``None`` if it depends on no parameter."""
+
+    def derivative(self, scalar: Tensor, direction: Tensor) -> Tensor:
+        """Return the derivative of ``scalar`` along ``direction``, itself differentiable."""

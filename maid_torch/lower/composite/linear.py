@@ -1,11 +1,11 @@
-"""Solving with the lower level's Hessian."""
+"""Solving with the adjoint's operator, which for a smooth energy is the Hessian."""
 
 import torch
 from torch import Tensor
 
-from maid_torch.lower.evaluation.chunk import Chunk, CurvatureError
-from maid_torch.lower.solving.preconditioning import Solved, preconditioned
-from maid_torch.lower.start import Preconditioning
+from maid_torch.lower.composite.base import Composite, CurvatureError, Solved
+from maid_torch.lower.composite.preconditioning import on_demand
+from maid_torch.lower.solution import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
 from maid_torch.solvers.rows import Operator, dot, norm
 
@@ -15,8 +15,8 @@ KINKED = (
 )
 
 
-def solve_hessian(
-    chunk: Chunk,
+def solve_adjoint(
+    lower: Composite,
     x: Tensor,
     preconditioning: Preconditioning | None,
     rhs: Tensor,
@@ -25,25 +25,25 @@ def solve_hessian(
     tolerance: float,
     max_iterations: int,
 ) -> Solved:
-    """Run conjugate gradients with the Hessian at ``x``. Raise at curvature below ``floor``."""
-    product, rhs = chunk.hessian(x), chunk.restricted(x, rhs)
-    guess = None if guess is None else chunk.restricted(x, guess.to(x.dtype))
+    """Run conjugate gradients with the operator at ``x``. Raise at curvature below ``floor``."""
+    product, rhs = lower.operator(x), lower.restricted(x, rhs)
+    guess = None if guess is None else lower.restricted(x, guess.to(x.dtype))
 
     def run(start: Tensor | None, preconditioner: Operator | None, limit: int) -> SolveResult:
         return conjugate_gradient(
             product,
             rhs,
             guess if start is None else start,
-            mu=floor * chunk.preconditions,  # Else the system is not the Hessian.
+            mu=floor * lower.operator_is_hessian,
             tolerance=tolerance,
-            preconditioner=chunk.confined(x, preconditioner),
+            preconditioner=lower.confined(x, preconditioner),
             max_iterations=limit,
         )
 
-    result, preconditioning = preconditioned(
-        run, chunk, x, preconditioning, floor, max_iterations, moves=False
+    result, preconditioning = on_demand.solve(
+        run, lower, x, preconditioning, floor, max_iterations, moves=False
     )
-    chunk.check_curvature(x, result.suspect, floor)
+    lower.check_curvature(x, result.suspect, floor)
     if result.status is SolveStatus.NON_FINITE:
         raise FloatingPointError(
             "The lower level's Hessian is not finite at its solution: `lower` must be twice "
@@ -52,13 +52,13 @@ def solve_hessian(
     return result, preconditioning
 
 
-def check_not_flat(chunk: Chunk, x: Tensor, rhs: Tensor, result: SolveResult) -> None:
+def check_not_flat(lower: Composite, x: Tensor, rhs: Tensor, result: SolveResult) -> None:
     """Raise if a solve stopped at a flat direction, in which ``rhs`` is more than rounding."""
-    statement = chunk.evaluator.statement
-    if result.suspect is not None and statement.mu is None and statement.convex:
-        flat, rhs = result.suspect / norm(result.suspect), chunk.restricted(x, rhs)
+    spec = lower.evaluator.spec
+    if result.suspect is not None and spec.mu is None and spec.convex:
+        flat, rhs = result.suspect / norm(result.suspect), lower.restricted(x, rhs)
         part = (dot(flat, rhs.to(flat)).abs() / norm(rhs)).nan_to_num(0.0)
         if part.max() > torch.finfo(rhs.dtype).eps ** (1 / 3):
-            if chunk.kinked(x.to(chunk.evaluator.findings.widest)):
+            if lower.kinked(x.to(lower.evaluator.capabilities.widest)):
                 raise ValueError(KINKED)
-            raise CurvatureError(0.0, 0.0, chunk.sample(int(part.argmax())))
+            raise CurvatureError(0.0, 0.0, lower.sample(int(part.argmax())))

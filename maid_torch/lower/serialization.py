@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from maid_torch.lower.start import PausedMinibatches, Preconditioning, WarmStart
+from maid_torch.lower.solution import PausedMinibatches, Preconditioning, WarmStart
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.runtime.files import check_version
 from maid_torch.runtime.ranks import Ranks

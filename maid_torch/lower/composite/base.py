@@ -1,0 +1,244 @@
+"""What every kind of composite can do, and the tests of its curvature and its smoothness."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.solution import Preconditioning
+from maid_torch.lower.variables.terms import Terms
+from maid_torch.solvers import SolveResult, SolveStatus
+from maid_torch.solvers.dense import in_blocks
+from maid_torch.solvers.rows import Operator, RowMap, Tolerance, every_row, fixed_noise
+from maid_torch.solvers.stopping import CLEARLY_BELOW, FLAT
+
+Solved = tuple[SolveResult, Preconditioning | None]
+"""A result, and the preconditioning of its chunk as it is now."""
+
+
+class CurvatureError(ValueError):
+    """The lower level is less convex than ``mu`` says, at these hyperparameters."""
+
+    def __init__(self, curvature: float, mu: float, sample: int | None = None) -> None:
+        super().__init__(curvature, mu, sample)
+        self.fault = f"the lower level has curvature {curvature:.3g}, below `mu` = {mu:.3g}"
+        if not mu:
+            self.fault = f"the lower level is not {'strongly ' * (curvature >= 0)}convex"
+
+    def __str__(self) -> str:
+        sample = self.args[2]
+        return self._advice() + ("" if sample is None else f" This was met in sample {sample}.")
+
+    def _advice(self) -> str:
+        curvature, mu, _ = self.args
+        if not mu and curvature < 0:
+            return (
+                f"`lower` is not convex in x: it has negative curvature ({curvature:.3g}). Pass "
+                "`convex=False` to follow a local minimum."
+            )
+        if not mu:
+            return (
+                "`lower` is not strongly convex in x: it is flat in a direction on which the loss "
+                "depends. Add a small multiple of the squared norm of x to it."
+            )
+        if curvature < 0:
+            return (
+                f"The lower level has negative curvature ({curvature:.3g}): `lower` must be "
+                f"strongly convex in x, with constant `mu` = {mu:.3g}."
+            )
+        return (
+            f"T{self.fault[1:]}. The guarantee needs `mu` to be a true lower bound: give a smaller "
+            "one, or add a quadratic term to `lower`."
+        )
+
+
+class Composite(Chunk, ABC):
+    """The whole energy s(x) + φ(x) on one chunk. The methods that it inherits are those of s.
+
+    A kind must say which terms it :meth:`suits`, and how to :meth:`descend`. The other methods
+    are written for φ = 0, and a kind overrides those that its term changes.
+
+    Attributes:
+        loss_has_kinks: Whether the exact loss can have kinks as a function of θ.
+        fixed_iterations: Whether minibatches can take the solvers that have fixed counts.
+        dense_newton: Whether a layer can take Newton steps with the whole Hessian of s.
+        derivatives: How many times a layer's result can be differentiated.
+        operator_is_hessian: Whether the adjoint's operator is the Hessian on some of the entries.
+            Then ``mu`` bounds its eigenvalues, and it can be preconditioned.
+        rests_on_prox: Whether the proof uses the terms' proximal map, which is then tested.
+    """
+
+    loss_has_kinks: ClassVar[bool] = True
+    fixed_iterations: ClassVar[bool] = False
+    dense_newton: ClassVar[bool] = False
+    derivatives: ClassVar[int] = 1
+    operator_is_hessian: ClassVar[bool] = True
+    rests_on_prox: ClassVar[bool] = False
+
+    # For the whole problem.
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, terms: Terms, solver: str) -> bool:
+        """Whether this kind takes these terms, given the user's choice of ``solver``."""
+
+    @classmethod
+    def checked(cls, terms: Terms) -> Terms:
+        """Return the terms ready for use, or raise if they do not fit x."""
+        return terms
+
+    @classmethod
+    def term_values(cls, terms: Terms) -> dict[str, Callable[[], Tensor]]:
+        """Return functions that show how the terms depend on θ, by the name of the user's option.
+
+        Each gives a matrix like x. They are tested as the user's other functions are.
+        """
+        return {}
+
+    # Solving.
+
+    @abstractmethod
+    def descend(
+        self, x: Tensor, preconditioning: Preconditioning | None, mu: float, tolerance: Tolerance
+    ) -> Solved:
+        """Go on from ``x``, in its type, until the residual is within ``tolerance``."""
+
+    def fallback(self, x: Tensor, mu: float, tolerance: Tolerance, far: bool) -> SolveResult | None:
+        """Go on with a slower and surer solver after a stall, if there is one that may help.
+
+        ``far`` says that the stall came long before rounding could have caused it.
+        """
+        return None
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """Return the nearest point at which φ is finite."""
+        return x
+
+    def cast(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return ``x`` in a wider type. An entry on a bound stays on it, however that rounds."""
+        return x.to(dtype)
+
+    def starting_at(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return where a solve in this type begins, if its warm start is ``x``."""
+        return self.cast(self.feasible(x), dtype)
+
+    def rounding_on_return(self, dtype: torch.dtype) -> float:
+        """Return the relative error that :meth:`returned` adds, for a warm start of this type."""
+        return 0.0
+
+    def returned(self, result: SolveResult, x: Tensor, spare: Tensor) -> SolveResult:
+        """Return a wider solve's ``result`` with an x of the type of its start ``x``, if it can.
+
+        That saves memory, and time in the next solve. It may add ``spare`` to each row's error.
+        """
+        return result if result.iterations else replace(result, x=x)
+
+    # The residual.
+
+    def residual(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return the shortest subgradient of the whole energy, given the gradient of s."""
+        return gradient
+
+    def measure(self, x: Tensor) -> SolveResult:
+        """Find the residual of ``x`` in the widest type, without solving."""
+        wide = self.cast(x := self.feasible(x), self.evaluator.precisions(x.dtype)[-1])
+        residual = self.residual(wide, self.gradient(wide))
+        return SolveResult(x, sample_norms(residual), SolveStatus.CONVERGED, 0, gradient=residual)
+
+    # The adjoint. With A its operator and q = A⁻¹ restricted(∇g), the hypergradient is the
+    # derivative in θ of g + direct(∇g) − mixed(q).
+
+    def operator(self, x: Tensor) -> RowMap:
+        """Return multiplication by the adjoint's operator, which is symmetric."""
+        return self.hessian(x)
+
+    def restricted(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return the part of ``v`` along which the energy is smooth at ``x``."""
+        return v
+
+    def confined(self, x: Tensor, preconditioner: Operator | None) -> Operator | None:
+        """Return a preconditioner whose results stay in that part."""
+        return preconditioner
+
+    def mixed(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return the scalar whose gradient in θ is the whole energy's mixed product with ``v``."""
+        return self.slope(x, v)
+
+    def direct(self, x: Tensor, rhs: Tensor) -> Tensor | float:
+        """Return what θ does to ``⟨rhs, x⟩`` without an adjoint, as by moving a bound."""
+        return 0.0
+
+    def multiplier(self, x: Tensor, rhs: Tensor, adjoint: Tensor) -> Tensor:
+        """Return what multiplies the residual of :meth:`recorded`, given the solve with ``rhs``."""
+        return adjoint
+
+    def operator_in_blocks(self, x: Tensor) -> Operator:
+        """Return multiplication of many vectors, ``(K, B, n)``. A block counts as what it costs."""
+        operator, rows, capabilities = self.operator(x), every_row(x), self.evaluator.capabilities
+        share = capabilities.share(len(x))
+        operator(x, rows)  # Its graph must be built outside `vmap`.
+        return in_blocks(
+            lambda v: operator(v, rows),
+            1 if share == 1 else capabilities.block // len(x),
+            lambda count: self.evaluator.charge(len(x) * int(share * count)),
+        )
+
+    # Why a solve or a run may have ended.
+
+    def freeing(self, x: Tensor) -> float:
+        """Return the factor on a norm below which it lets an entry leave zero: 1 if it has."""
+        return 1.0
+
+    def at_floor(self, x: Tensor, margin: float = 4) -> bool:
+        """Whether the gradient is within ``margin`` times what rounding ``x`` does to it."""
+        signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 3 == 0).to(x.dtype)
+        gradient = self.gradient(x)
+        noise = self.gradient(x + torch.finfo(x.dtype).eps * signs * x) - gradient
+        size = sample_norms(self.residual(x, gradient))
+        return bool(size.max() <= margin * sample_norms(noise).max())
+
+    def kinked(self, x: Tensor, distance: float = 1e-7, jump_ratio: float = 30) -> bool:
+        """Whether the gradient jumps beside ``x``, at this ``distance`` relative to ‖x‖.
+
+        A jump is a change of ``jump_ratio`` times what the Hessian predicts.
+        """
+        if self.is_recorded:
+            return False
+        gradient = self.gradient(x)
+        size = sample_norms(residual := self.residual(x, gradient))
+        move = (
+            residual
+            * (distance * sample_norms(x).where(x.any(1).cpu(), 1.0) / size)
+            .nan_to_num(0.0, 0.0)
+            .to(x)[:, None]
+        )
+        jump = sample_norms(self.gradient(x - move) - gradient)
+        bend = sample_norms(self.hessian(x)(move, every_row(x)))
+        return bool(((jump > jump_ratio * bend) & (jump_ratio * jump > size)).any())
+
+    def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
+        """Raise if Hessian products confirm a solver's suspicion of curvature below ``mu``."""
+        if suspect is None or not self.evaluator.spec.convex:
+            return
+        x, direction = (v.to(self.evaluator.capabilities.widest) for v in (x, suspect))
+        for fraction in (0.0, 0.25, 0.5, 0.75, 1.0) if mu else (0.0,):
+            curvatures = self._curvatures(x + fraction * direction, direction)
+            lowest, row = curvatures.nan_to_num(mu).min(0)
+            if lowest < CLEARLY_BELOW * mu and (mu or self.bends_down(x, direction)):
+                raise CurvatureError(lowest.item(), mu, self.sample(int(row)))
+
+    def bends_down(self, x: Tensor, direction: Tensor) -> bool:
+        """Whether some row's curvature along ``direction`` is negative beyond rounding."""
+        typical = self._curvatures(x, fixed_noise(x)).abs()
+        return bool(
+            (self._curvatures(x, direction) < -FLAT * torch.finfo(x.dtype).eps * typical).any()
+        )
+
+    def _curvatures(self, x: Tensor, direction: Tensor) -> Tensor:
+        image = self.hessian(x)(direction, every_row(x))
+        return torch.linalg.vecdot(direction, image).cpu() / sample_norms(direction).square()

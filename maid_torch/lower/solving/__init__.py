@@ -1,1 +1,0 @@
-"""Solving on one chunk: the choice of solver and precision, and preconditioning."""
