@@ -144,7 +144,7 @@ def _minimiser(
     if halves := any(tensor.dtype in HALVES for tensor in tensors):
         x0, data = pytree.tree_map_only(Tensor, without_half, given)
     with saving_plainly(), steady():
-        problem = BilevelProblem(lower, lower, x0, data, upper_lipschitz=0.0, **options)
+        problem = BilevelProblem(lower, lower, x0, data, **options)
         level = problem.as_layer(tried.get(kind))
         if (x := level.minimiser(eps)) is None:
             solution = _solve(level, eps)

@@ -16,7 +16,7 @@ from maid_torch.outer.objective import Objective
 from maid_torch.outer.progress import Status
 from maid_torch.outer.progress_bar import is_interactive
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.state import State, step
+from maid_torch.outer.state import METHODS, State
 from maid_torch.runtime.files import plain
 
 SETTLED = LittleGain(lambda loss, fall: min(2e-3 * abs(loss), 1e-2 * fall), work_share=0.3)
@@ -91,7 +91,6 @@ class MAIDOptimizer(InexactOptimizer):
         batch_size: int | None = None,
     ) -> None:
         constants = (
-            direction,
             tolerance,
             descent_margin,
             sufficient_decrease,
@@ -105,6 +104,10 @@ class MAIDOptimizer(InexactOptimizer):
             batch_size,
         )
         self._settings = Settings(*plain(constants))
+        if direction not in METHODS:
+            names = " or ".join(map(repr, METHODS))
+            raise ValueError(f"`direction` must be {names}, not {direction!r}.")
+        self.method = METHODS[direction]  # internal
         super().__init__(params, budget, eps, delta, step_size)
 
     def minimize(
@@ -159,4 +162,4 @@ class MAIDOptimizer(InexactOptimizer):
         return Status(ending.status)
 
     def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
-        return step(objective, self._settings, state)
+        return self.method(objective, self._settings, state)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -125,6 +126,16 @@ class BilevelProblem:
             raise ValueError(f"`max_iterations` must be at least 1, not {max_iterations}.")
         if chunk_size is not None and chunk_size < 1:
             raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
+        unused = {
+            "upper_lipschitz": upper_lipschitz is not None,
+            "upper_convex": upper_convex,
+            "error_constants": error_constants is not None,
+        }
+        if mu is None and (names := [f"`{name}`" for name, given in unused.items() if given]):
+            warnings.warn(
+                f"Without `mu`, errors are estimated and {' or '.join(names)} has no effect.",
+                stacklevel=2,
+            )
         ranks, sources = Ranks(process_group), sources_of(mu=mu, upper_lipschitz=upper_lipschitz)
         with ranks.together():
             self._layouts = layouts(
@@ -156,6 +167,7 @@ class BilevelProblem:
                 max_iterations=int(max_iterations),
                 sources=sources,
                 convex=bool(convex),
+                chunk_size=chunk_size,
             )
             size = int(chunk_size or samples.default_chunk_size())
             return LowerLevel(spec, WarmStart(samples.kept(start), size))
@@ -254,7 +266,7 @@ class BilevelProblem:
         if tried is not None and (settle := self._settle) is not None:
             self._settle = None
             settle(tried.batched)
-        self.restate(upper=_NO_LOSS, layer=True)
+        self.restate(upper=_NO_LOSS, upper_lipschitz=0.0, layer=True)
         if tried is not None:
             _, self._level.capabilities, self._level.sound = tried
         return self._level
@@ -268,4 +280,5 @@ class BilevelProblem:
         self._level.spec = replace(self.spec, **changes)
 
     def use_chunks(self, size: int) -> None:
+        self.restate(chunk_size=size)
         self._level.start = self._level.start.chunked(size)

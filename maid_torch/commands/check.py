@@ -30,9 +30,7 @@ from maid_torch.runtime.version import __version__
 from maid_torch.stochastic.runner import SWITCH, GraphUse, graph_use, graphs_are_on
 from maid_torch.training.devices import resolve_device
 
-_SHAPE = 8, 1, 32, 32
 _TOLERANCE = 1e-3  # relative. float32 stays far below it; a wrong kernel does not.
-_BUDGET = 200
 _LOSS_TOLERANCE = 0.02  # Two short runs in different precisions take slightly different paths.
 _ROUND_BUDGET = 80
 _COMPARED = 8  # minibatches. Later ones magnify the rounding of kernels that add in no fixed order.
@@ -61,11 +59,16 @@ def run(arguments: Sequence[str]) -> int:
     return check(device)
 
 
-def check(device: torch.device) -> int:
-    clean = 0.5 + 0.01 * white_noise(_SHAPE, 0).cumsum(2).cumsum(3).sin().cumsum(3)
-    noisy = clean + 0.1 * white_noise(_SHAPE, 1)
-    checks = {name: partial(_derivatives, name) for name in _MODELS} | {"run": _short_run}
-    checks |= {"graphs": _graphs}
+def check(
+    device: torch.device, shape: tuple[int, ...] = (8, 1, 32, 32), budget: float = 200
+) -> int:
+    """Run the checks on images of this ``shape``, with this ``budget`` for the short run."""
+    clean = 0.5 + 0.01 * white_noise(shape, 0).cumsum(2).cumsum(3).sin().cumsum(3)
+    noisy = clean + 0.1 * white_noise(shape, 1)
+    checks = {name: partial(_derivatives, name) for name in _MODELS} | {
+        "run": partial(_short_run, budget),
+        "graphs": _graphs,
+    }
     lines, verdicts = _described(device), []
     for name, action in checks.items():
         print(f"Checking {name} ...", flush=True)
@@ -128,10 +131,12 @@ def _derivatives(name: str, x: Tensor, v: Tensor, device: torch.device) -> tuple
     return passed, f"{words}a gradient takes {milliseconds:.2f} ms"
 
 
-def _short_run(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, str]:
+def _short_run(
+    budget: float, noisy: Tensor, clean: Tensor, device: torch.device
+) -> tuple[bool, str]:
     """Train on both, and see that the device's interval holds the CPU's loss at its weights."""
     (model, ours), (_, theirs) = (
-        _train(noisy.to(dtype).to(where), clean.to(dtype).to(where))
+        _train(noisy.to(dtype).to(where), clean.to(dtype).to(where), budget)
         for where, dtype in ((device, torch.float32), (torch.device("cpu"), torch.float64))
     )
     steps = min(sum(r["step_size"] > 0 for r in o.history) for o in (ours, theirs))
@@ -175,10 +180,10 @@ def _graphs(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, s
     )
 
 
-def _train(noisy: Tensor, clean: Tensor) -> tuple[Reconstruction, MAIDOptimizer]:
+def _train(noisy: Tensor, clean: Tensor, budget: float) -> tuple[Reconstruction, MAIDOptimizer]:
     model = _model("foe", noisy)
     problem = _problem(model, noisy, clean)
-    optimizer = MAIDOptimizer(model.parameters(), budget=_BUDGET)
+    optimizer = MAIDOptimizer(model.parameters(), budget=budget)
     drive(optimizer, problem)
     return model, optimizer
 

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.prepared import constant
+from maid_torch.runtime.prepared import cached
 
 SMALL_SIDE = 128
 """Up to here, a matrix product or a table of places costs less than the operations it saves."""
@@ -57,4 +57,4 @@ def _matrix(size: int, width: int, repeat_edge: bool, like: Tensor) -> Tensor:
     """Return the matrix that extends an axis."""
     identity = partial(torch.eye, size, dtype=like.dtype, device=like.device)
     key = "border", size, width, repeat_edge, like.dtype, like.device
-    return constant(key, lambda: _extended(identity(), 0, width, repeat_edge))
+    return cached(key, lambda: _extended(identity(), 0, width, repeat_edge), constant=True)

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.prepared import constant
+from maid_torch.runtime.prepared import cached
 from maid_torch.solvers.rows import Operator
 
 
@@ -29,8 +29,10 @@ def turned(x: Tensor, axes: Tensor) -> Tensor:
 def diagonal_operator(diagonal: Tensor) -> Operator:
     """Return the symmetric map that scales each cosine coefficient of an image by ``diagonal``."""
     rows, columns = (
-        constant(
-            ("cosines", size, diagonal.dtype, diagonal.device), partial(_basis, size, diagonal)
+        cached(
+            ("cosines", size, diagonal.dtype, diagonal.device),
+            partial(_basis, size, diagonal),
+            constant=True,
         )
         for size in diagonal.shape[-2:]
     )
@@ -76,7 +78,8 @@ def power_spectra(kernels: Tensor, height: int, width: int) -> Callable[[Tensor]
     correlations = torch.fft.irfft2(spectra * spectra.conj(), (side, side))
     key = "lags", side, correlations.dtype, correlations.device
     down, across = (
-        constant((key, size), partial(_lags, size, side, correlations)) for size in (height, width)
+        cached((key, size), partial(_lags, size, side, correlations), constant=True)
+        for size in (height, width)
     )
 
     def spectrum(weights: Tensor) -> Tensor:

@@ -49,6 +49,12 @@ class LowerLevel:
         """Its kind, which says what the solvers can do with it."""
         return kind_for(self.spec.terms, self.spec.solver)
 
+    @property
+    def has_built_preconditioner(self) -> bool:
+        """Whether slow solves have led to one. It does not count in the middle of a round."""
+        built = any(each and each.sketch for each in self.start.preconditioning.values())
+        return built and self.start.minibatches is None
+
     def evaluator(self, uncertified: bool = False) -> Evaluator:
         """Return a way to call the functions, which are tried first if they are new."""
         spec, start = self.spec, self.start

@@ -16,6 +16,7 @@ from maid_torch.solvers.sketches import Sketch
 VERSION = 3
 
 _PER_SAMPLE = "x", "adjoint", "better"
+_MINIBATCHES = "x", "adjoint", "slope", "tolerance", "gradients", "scale"  # of PausedMinibatches
 _PER_RANK = "weakest", "paces"
 
 
@@ -39,7 +40,8 @@ def saved(start: WarmStart, work: float) -> dict[str, Any]:
 
 
 def _saved_minibatches(paused: PausedMinibatches) -> dict[str, Any]:
-    return paused._asdict() | {"scale": None if paused.scale is None else paused.scale.cpu()}
+    step_size = None if paused.step_size is None else paused.step_size.cpu()
+    return dict(zip(_MINIBATCHES, paused._replace(step_size=step_size), strict=True))
 
 
 def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple[WarmStart, float]:
@@ -50,7 +52,7 @@ def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple
     # Version 1 has no preconditioners, and other chunks cannot use these. They are built anew.
     chunks = (state["paces"] or {}) if state.get("chunk_size") == chunk_size else {}
     if paused := state.get("minibatches"):  # since version 3
-        x, q, *numbers = (paused.get(key) for key in PausedMinibatches._fields)
+        x, q, *numbers = (paused.get(key) for key in _MINIBATCHES)
         paused = PausedMinibatches(samples.kept(x), samples.kept(q), *numbers)
     start = WarmStart(
         minibatches=paused,

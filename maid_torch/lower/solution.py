@@ -29,10 +29,10 @@ class PausedMinibatches(NamedTuple):
 
     x: Tensor
     adjoint: Tensor
-    slope: float  # the mean of ‖∇g‖ in the last one
+    loss_gradient: float  # the mean of ‖∇g‖ in the last one
     tolerance: float  # for the next one's residuals
     gradients: int  # of single samples so far, on this rank
-    scale: Tensor | None = None  # the length of the next one's first step
+    step_size: Tensor | None = None  # the next one's first
 
 
 @dataclass(frozen=True, eq=False)

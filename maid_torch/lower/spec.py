@@ -89,6 +89,7 @@ class ProblemSpec:
     max_iterations: int
     sources: tuple[Source, ...]
     convex: bool
+    chunk_size: int | None  # as the user gave it
     matrices: Matrices = field(default_factory=Matrices)  # forms of those that the functions use
     copies: Copies = field(default_factory=Copies)  # of their large float32 constants
     layer: bool = False  # whether there is no loss, and the minimiser is wanted with its graph

@@ -183,8 +183,6 @@ class InexactOptimizer(torch.optim.Optimizer):
         try:
             if state.pause:
                 objective.resume(state.pause)
-            elif state.minibatch.plan:
-                objective.begin_solved(self.eps)
             else:
                 objective.begin(self.eps)
             outcome, state = self._advance(objective, state)

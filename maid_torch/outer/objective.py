@@ -148,11 +148,6 @@ class Objective:
         self.current = _startable(self._evaluate(self._origin / self.parameters.units, eps))
         self._first = self._first or self.current
 
-    def begin_solved(self, eps: float) -> None:
-        """Begin where the last step left a solution, which then needs only to be checked."""
-        self.begin(ANY_ACCURACY)
-        self.refine(eps)
-
     def resume(self, pause: Pause) -> None:
         """Begin a step that was stopped. Its start is certified anew, which counts only once."""
         self.begin(ANY_ACCURACY)

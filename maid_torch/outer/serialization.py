@@ -1,7 +1,7 @@
 """An optimizer's stored state. Only this file knows its keys, so the values may change freely."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import astuple
 from typing import Any
 
 import torch
@@ -15,15 +15,16 @@ from maid_torch.outer.objective import Calibration, Pause
 from maid_torch.outer.progress import Accuracy, Progress
 from maid_torch.outer.state import State
 from maid_torch.stochastic.learning_rates import LearningRates
-from maid_torch.stochastic.schedule import Plan
-from maid_torch.stochastic.update import BETA_1, BETA_2, Moments, Trajectory
+from maid_torch.stochastic.plan import Plan
+from maid_torch.stochastic.update import Moments, Trajectory
 
-VERSION = 4
+VERSION = 5
 
 # What earlier versions lack, with values that mean what they did.
 _SINCE_2: dict[str, Any] = dict.fromkeys(("units", "peaks", "straight", "first_loss", "adam"))
 _SINCE_2 |= {"steps": 0, "surveyed": 0, "crawl": 0, "rounds_over": False, "wary": False}
 _SINCE_3: dict[str, Any] = {"way": None, "pause": None}
+_PLAN = "rate", "length", "drawn", "strikes", "decrease", "gradients", "proof", "fall"  # of Plan
 _RATES = "layers", "follows", "small", "limits", "factors"  # the fields of LearningRates
 
 
@@ -52,13 +53,13 @@ def saved(state: State) -> dict[str, Any]:
         "power_vector": calibration.estimates.vector,
         "wary": calibration.low_curvature,
         "pairs": memory.pairs,
-        "stretch": memory.stretch,
         "peaks": gradients.peaks,
         "straight": gradients.straight,
         "steps": gradients.steps,
         "surveyed": gradients.surveyed,
         "crawl": state.full_batch.kink_steps,
-        "adam": plan and asdict(plan) | _saved_moments(state.minibatch.moments),
+        "adam": plan
+        and dict(zip(_PLAN, astuple(plan), strict=True)) | _saved_moments(state.minibatch.moments),
         "rounds_over": state.minibatch.over,
         "way": trajectory and _saved_trajectory(trajectory),
         "pause": state.pause and vars(state.pause),
@@ -70,7 +71,13 @@ def loaded(stored: Mapping[str, Any]) -> State:
     s = _on_cpu(_SINCE_2 | _SINCE_3 | dict(stored))
     minibatch = rounds.RoundState(over=s["rounds_over"])
     if adam := s["adam"]:
-        plan = Plan(**{key: adam[key] for key in Plan.__annotations__ if key in adam})
+        plan = Plan(
+            **{
+                name: adam[key]
+                for key, name in zip(_PLAN, Plan.__annotations__, strict=True)
+                if key in adam
+            }
+        )
         trajectory = s["way"] and _trajectory(s["way"], plan, s["pause"]["numbers"]["loss"])
         minibatch = rounds.RoundState(plan, _moments(adam), trajectory=trajectory)
     accuracy = Accuracy(s["eps"] or 0.0, s["delta"] or 0.0)
@@ -79,7 +86,7 @@ def loaded(stored: Mapping[str, Any]) -> State:
         Progress(accuracy, s["step_size"], s["first_loss"], s["steepest"], s["previous"]),
         s["layout"],
         Calibration(s["units"], BoundEstimates(s["constants"], s["power_vector"]), s["wary"]),
-        quasi_newton.QuasiNewtonState(Memory(s["pairs"], s["stretch"]), gradients, s["crawl"]),
+        quasi_newton.QuasiNewtonState(Memory(s["pairs"]), gradients, s["crawl"]),
         minibatch,
         s["pause"] and Pause(**s["pause"]),
     )
@@ -98,8 +105,8 @@ def _moments(stored: Mapping[str, Any]) -> Moments:
         return Moments(mean, square, steps, rates)
     if mean is None:
         return Moments()
-    # Before version 4 the means started from zero.
-    return Moments(mean / (1 - BETA_1**steps), square / (1 - BETA_2**steps), steps)
+    # Before version 4 the means started from zero, and had these β.
+    return Moments(mean / (1 - 0.5**steps), square / (1 - 0.95**steps), steps)
 
 
 def _saved_trajectory(trajectory: Trajectory) -> dict[str, Any]:

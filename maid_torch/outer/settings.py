@@ -1,4 +1,4 @@
-"""The constants of MAID. :class:`MAIDOptimizer` describes them."""
+"""The options that a user gives every method. :class:`MAIDOptimizer` describes them."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    direction: str
     tolerance: float
     descent_margin: float
     sufficient_decrease: float
@@ -21,7 +20,6 @@ class Settings:
 
     def __post_init__(self) -> None:
         rules = {
-            "direction": (self.direction in ("lbfgs", "gradient"), "'lbfgs' or 'gradient'"),
             "tolerance": (0 <= self.tolerance < 1, "at least 0 and below 1"),
             "descent_margin": (0 < self.descent_margin < 1, "between 0 and 1"),
             "sufficient_decrease": (

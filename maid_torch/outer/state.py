@@ -1,12 +1,15 @@
-"""All that an optimizer carries from step to step, and which method takes the next."""
+"""All that an optimizer carries from step to step, and the methods that take the steps."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 
 from maid_torch.outer.line_search import Outcome
-from maid_torch.outer.methods import paper, quasi_newton, rounds
+from maid_torch.outer.methods import paper
 from maid_torch.outer.methods.directions import Memory
+from maid_torch.outer.methods.quasi_newton import QuasiNewton, QuasiNewtonState
+from maid_torch.outer.methods.rounds import Rounds, RoundState
 from maid_torch.outer.objective import Bookmark, Calibration, Objective, Pause
 from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.progress import Progress
@@ -20,9 +23,9 @@ class State:
 
     progress: Progress
     layout: tuple[int, ...] = ()  # which parameters the vectors describe
-    calibration: Calibration = field(default_factory=Calibration)
-    full_batch: quasi_newton.QuasiNewtonState = field(default_factory=quasi_newton.QuasiNewtonState)
-    minibatch: rounds.RoundState = field(default_factory=rounds.RoundState)
+    calibration: Calibration = Calibration()
+    full_batch: QuasiNewtonState = QuasiNewtonState()
+    minibatch: RoundState = RoundState()
     pause: Pause | None = None  # of a round that was stopped
 
     def fitted(self, parameters: Parameters) -> "State":
@@ -45,21 +48,51 @@ class State:
         )
 
 
-def step(objective: Objective, settings: Settings, state: State) -> tuple[Outcome, State]:
-    """Take the paper's step, or by default a round and once rounds are over a quasi-Newton step."""
-    if settings.direction == "gradient":
-        outcome, progress = paper.step(objective, settings, state.progress)
+Method = Callable[[Objective, Settings, State], tuple[Outcome, State]]
+"""Takes one step from ``objective.current``, or says why there is none."""
+
+
+@dataclass(frozen=True)
+class DefaultMethod:
+    """Minibatch rounds for as long as they pay, and then quasi-Newton steps."""
+
+    rounds: Rounds = Rounds()
+    quasi_newton: QuasiNewton = QuasiNewton()
+
+    def __call__(
+        self, objective: Objective, settings: Settings, state: State
+    ) -> tuple[Outcome, State]:
+        units, full_batch = objective.parameters.units, state.full_batch
+        outcome: Outcome | None
+        outcome, progress, minibatch = self.rounds.step(
+            objective, settings, state.progress, state.minibatch
+        )
+        if outcome is not None:
+            full_batch = replace(full_batch, memory=Memory())
+        else:
+            announce("searching along the gradient of all samples")
+            if (factors := objective.parameters.units / units).ne(1).any():  # by a failed round
+                progress, full_batch = progress.rescaled(factors), full_batch.rescaled(factors)
+            outcome, progress, full_batch = self.quasi_newton.step(
+                objective, settings, progress, full_batch
+            )
+        return outcome, replace(
+            state, progress=progress, full_batch=full_batch, minibatch=minibatch
+        )
+
+
+@dataclass(frozen=True)
+class PlainMethod:
+    """A method whose whole state is the shared :class:`Progress`."""
+
+    step: Callable[[Objective, Settings, Progress], tuple[Outcome, Progress]]
+
+    def __call__(
+        self, objective: Objective, settings: Settings, state: State
+    ) -> tuple[Outcome, State]:
+        outcome, progress = self.step(objective, settings, state.progress)
         return outcome, replace(state, progress=progress)
-    units = objective.parameters.units
-    taken, progress, minibatch = rounds.step(objective, settings, state.progress, state.minibatch)
-    if taken is not None:
-        full_batch = replace(state.full_batch, memory=Memory())
-        return taken, replace(state, progress=progress, full_batch=full_batch, minibatch=minibatch)
-    announce("searching along the gradient of all samples")
-    full_batch = state.full_batch
-    if (factors := objective.parameters.units / units).ne(1).any():  # A round that failed set them.
-        progress, full_batch = progress.rescaled(factors), full_batch.rescaled(factors)
-    outcome, progress, full_batch = quasi_newton.QuasiNewton().step(
-        objective, settings, progress, full_batch
-    )
-    return outcome, replace(state, progress=progress, full_batch=full_batch, minibatch=minibatch)
+
+
+METHODS: dict[str, Method] = {"lbfgs": DefaultMethod(), "gradient": PlainMethod(paper.step)}
+"""By the name that the optimizer takes as ``direction``."""

@@ -20,18 +20,31 @@ from maid_torch.runtime.precision import widening
 
 T = TypeVar("T")
 
-_store: ContextVar[dict[Hashable, Any] | None] = ContextVar("prepared", default=None)
-_constants: ContextVar[dict[Hashable, Any] | None] = ContextVar("constants", default=None)
+
+class _Entry(NamedTuple):
+    part: object
+    value: Any
+    tensors: list[Tensor]  # in the value
+    versions: list[int]  # theirs
+    has_graph: bool
+
+
+class _Store(NamedTuple):
+    values: dict[Hashable, _Entry]  # that may depend on θ
+    constants: dict[Hashable, _Entry]
+
+
+_store: ContextVar[_Store | None] = ContextVar("prepared", default=None)
 
 
 @contextmanager
 def steady(join: bool = False) -> Iterator[None]:
     """Promise that whoever changes a hyperparameter within this block calls :func:`forget`.
 
-    With ``join``, the block shares the values of one that is already open.
+    It shares the constants of a block that is already open, and with ``join`` all its values.
     """
-    store = _store.get() if join else None
-    token = _store.set({} if store is None else store)
+    outer = _store.get() or _Store({}, {})
+    token = _store.set(outer if join else _Store({}, outer.constants))
     try:
         yield
     finally:
@@ -41,7 +54,8 @@ def steady(join: bool = False) -> Iterator[None]:
 @contextmanager
 def interrupted() -> Iterator[None]:
     """Run code of the user's, which may change anything, in the middle of a steady block."""
-    forget()
+    for entries in _store.get() or ():
+        entries.clear()
     token = _store.set(None)
     try:
         yield
@@ -51,85 +65,54 @@ def interrupted() -> Iterator[None]:
 
 def forget() -> None:
     if store := _store.get():
-        store.clear()
+        store.values.clear()
 
 
-def once(key: Hashable, build: Callable[[], T]) -> T:
-    """Return ``build()``, which within a :func:`steady` block runs once for each ``key``."""
-    return _looked_up(_store.get(), key, build)
-
-
-@contextmanager
-def keeping_constants() -> Iterator[None]:
-    """Let what :func:`constant` builds last for this whole block, however θ changes."""
-    token = _constants.set({})
-    try:
-        yield
-    finally:
-        _constants.reset(token)
-
-
-def constant(key: Hashable, build: Callable[[], T]) -> T:
-    """Like :func:`once`, for what does not depend on the hyperparameters at all."""
-    store = _constants.get()
-    return _looked_up(_store.get() if store is None else store, key, build)
-
-
-def _looked_up(store: dict[Hashable, Any] | None, key: Hashable, build: Callable[[], T]) -> T:
-    if store is None:
-        return build()
-    if key not in store:
-        store[key] = build()
-    value: T = store[key]
-    return value
-
-
-class _Shared(NamedTuple):
-    part: object
-    result: Any
-    tensors: list[Tensor]  # in the result
-    versions: list[int]  # theirs
-    has_graph: bool
-
-
-def shared(
-    function: Callable[..., Any],
-    kind: Hashable,
-    part: object,
+def cached(
+    key: tuple[Hashable, ...],
     build: Callable[[], T],
-    graph: bool = True,
+    *,
+    part: object = None,
+    constant: bool = False,
+    graph: bool | None = None,
 ) -> T:
-    """Return ``build()``, the result of a user's function, with its ``graph``.
+    """Return ``build()``, which within a :func:`steady` block runs once for each ``key``.
 
-    Within a :func:`steady` block one result is kept for each ``function`` and ``kind`` of call:
-    that for the latest ``part`` of the samples. So the memory is that of one chunk.
+    Args:
+        key: What it is. Its first entry is named if the value is changed in place.
+        build: Computes it.
+        part: The samples that it is for. Only the latest is kept, so the memory is one chunk's.
+        constant: Whether it does not depend on θ, and so outlasts :func:`forget`.
+        graph: Whether to record its graph for later derivatives. By default, as the caller does.
     """
     if (store := _store.get()) is None:
         return build()
-    kept: _Shared | None = store.get(key := (function, kind, graph))
+    entries = store.constants if constant else store.values
+    entry = entries.get(key := (*key, graph))
     with torch._C.DisableTorchFunction():
-        if kept and not (kept.part is part or (isinstance(part, slice) and kept.part == part)):
-            kept = store[key] = None  # Free its graph before the next is built.
-        if kept and _versions(kept.tensors) != kept.versions:
+        if entry and not (entry.part is part or (isinstance(part, slice) and entry.part == part)):
+            del entries[key]  # Free its graph before the next is built.
+            entry = None
+        if entry and _versions(entry.tensors) != entry.versions:
             raise ValueError(
-                f"The result of `{getattr(function, '__name__', 'derived')}` was changed in "
+                f"The result of `{getattr(key[0], '__name__', 'derived')}` was changed in "
                 "place, but later calls share it. Write `a = a + b` for `a += b`."
             )
-    if kept is None:
-        with torch.set_grad_enabled(graph):
+    if entry is None:
+        with torch.set_grad_enabled(torch.is_grad_enabled() if graph is None else graph):
             value = build()
         with torch._C.DisableTorchFunction():
             tensors = [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
             has_graph = any(tensor.grad_fn for tensor in tensors)
-            kept = store[key] = _Shared(part, value, tensors, _versions(tensors), has_graph)
-    result: T = kept.result
-    return result
+            entry = entries[key] = _Entry(part, value, tensors, _versions(tensors), has_graph)
+    found: T = entry.value
+    return found
 
 
 def shares_graph() -> bool:
     """Whether a backward pass must leave its graph whole, since a kept value may be part of it."""
-    kept = (_store.get() or {}).values()
-    return any(isinstance(value, _Shared) and value.has_graph for value in kept)
+    store = _store.get()
+    return store is not None and any(entry.has_graph for entry in store.values.values())
 
 
 def _versions(tensors: list[Tensor]) -> list[int]:
@@ -153,7 +136,7 @@ def derived(function: Callable[[], T]) -> Callable[[], T]:
         raise TypeError(f"`derived` wraps a function, not a {type(function).__name__}.")
 
     @wraps(function)
-    def cached() -> T:
-        return shared(cached, widening(), None, function)
+    def once() -> T:
+        return cached((once, widening()), function, graph=True)
 
-    return cached
+    return once

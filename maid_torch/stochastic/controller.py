@@ -20,13 +20,12 @@ from maid_torch.lower import LowerLevel
 from maid_torch.lower.solution import PausedMinibatches
 from maid_torch.runtime import prepared, work
 from maid_torch.solvers.rows import Array
-from maid_torch.stochastic import schedule
 from maid_torch.stochastic.adaptive import estimate_adaptively
 from maid_torch.stochastic.batches import minibatch_indices
 from maid_torch.stochastic.estimate import Estimator, Iterations
-from maid_torch.stochastic.learning_rates import WARM_UP
+from maid_torch.stochastic.plan import SYNC_INTERVAL, Plan
 from maid_torch.stochastic.runner import Runner, graph_use
-from maid_torch.stochastic.schedule import SYNC_INTERVAL, Plan
+from maid_torch.stochastic.schedule import Schedule, diverged
 from maid_torch.stochastic.update import Trajectory, Update
 
 Save = Callable[[Trajectory, PausedMinibatches], None]
@@ -45,10 +44,10 @@ class Proposal(NamedTuple):
 class Controller:
     """Takes a round from ``trajectory`` to its end.
 
-    At each *turn* it stages some minibatches and launches them without waiting. It then waits once,
-    to read their losses and lags, takes a snapshot, and decides on the next: how many iterations
-    their solves get, how long the round is to be, and whether it has diverged. Decisions fall on
-    fixed step counts, so a round that is stopped and resumed takes the same steps.
+    In each *turn* it stages some minibatches and launches them without waiting. It then
+    synchronises, to read their losses and lags, takes a snapshot, and decides on the next: how many
+    iterations their solves get, how long the round is to be, and whether it has diverged. Decisions
+    fall on fixed step counts, so a round that is stopped and resumed takes the same steps.
 
     Attributes:
         trajectory: The latest snapshot.
@@ -58,13 +57,15 @@ class Controller:
         self,
         level: LowerLevel,
         estimator: Estimator,
+        schedule: Schedule,
         plan: Plan,
         trajectory: Trajectory,
         bounds: tuple[Tensor, Tensor],
     ) -> None:
         self._level, self._estimator, self._plan = level, estimator, plan
+        self._schedule = schedule
         self.trajectory, self._batches = trajectory, estimator.batches
-        self._update = Update(estimator.parameters, trajectory, bounds)
+        self._update = Update(estimator.parameters, trajectory, bounds, schedule.optimizer)
         self._advanced = [*self._update.state, *estimator.state]
         self._ranks = self._batches.samples.ranks
         self._capacity = -int(self._ranks.max(-self._batches.capacity)[0])
@@ -93,9 +94,7 @@ class Controller:
                 if done % SYNC_INTERVAL == 0 or done >= self.trajectory.length:
                     self._choose_iterations()
                     self._choose_length()
-                    if schedule.diverged(
-                        self.trajectory.losses, self._estimator.solution.loss_upper
-                    ):
+                    if diverged(self.trajectory.losses, self._estimator.solution.loss_upper):
                         return None
                     if done >= self.trajectory.length:
                         return self._proposal()
@@ -108,7 +107,7 @@ class Controller:
         plan, batches = self._plan, self._batches
         wanted = self._outgoing.get(done, self.trajectory.gradients) or plan.gradients
         warm = (plan.drawn + done) * batches.size >= batches.samples.total
-        return Iterations(schedule.rounded_gradients(plan, wanted), warm)
+        return Iterations(self._schedule.rounded_gradients(plan, wanted), warm)
 
     def _price(self, done: int) -> float:
         """Return the work of the minibatch after so many."""
@@ -119,29 +118,23 @@ class Controller:
         now = self.trajectory
         if now.lag is not None and now.done % SYNC_INTERVAL == 0:
             before, lag = now.gradients or self._plan.gradients, now.lag / SYNC_INTERVAL
-            gradients = schedule.next_gradients(self._plan, now.done, before, lag)
+            gradients = self._schedule.next_gradients(self._plan, before, lag)
             self.trajectory = replace(now, gradients=gradients, lag=None)
             self._outgoing = {now.done: before}
 
     def _choose_length(self) -> None:
         now = self.trajectory
-        gains = partial(np.subtract, self._baselines, now.losses)
-        length = schedule.first_length(self._plan, self._fitted_length(), now.done, gains)
-        self.trajectory = replace(now, length=length)
-
-    def _fitted_length(self) -> int:
-        """Fit the round, with its proof, into the budget and the time that are left."""
-        plan, now, left = self._plan, self.trajectory, work.left()
-        if not now.done and left < 2 * plan.proof:
-            if plan.decrease:  # So short a round would gain less than a proof can show.
-                raise work.BudgetSpent
-            plan = replace(plan, proof=left * 2 / 3)
-        elif now.done and now.length and left < plan.proof and not plan.decrease:
-            return min(now.length, plan.length)
-        if plan.proof / 2 < (in_time := self._work_in_time()):  # Else the round is saved unproved.
-            left = min(left, in_time)
-        fitted = schedule.fitted_length(plan, now.done, left, self._price(now.done + 1))
-        return max(fitted, now.done + (not now.averaged))  # A proposal needs an average.
+        length = self._schedule.length.fitted(
+            self._plan,
+            now.done,
+            now.length,
+            self._price(now.done + 1),
+            work.left(),
+            self._work_in_time(),
+            partial(np.subtract, self._baselines, now.losses),
+        )
+        # A proposal needs an average.
+        self.trajectory = replace(now, length=max(length, now.done + (not now.averaged)))
 
     def _work_in_time(self) -> float:
         """Return the work that the time allows on the slowest rank, at this round's speed."""
@@ -175,7 +168,7 @@ class Controller:
         try:
             with self._ranks.together(), self._keeping_up(unpaid, in_step):
                 self._batches.stage(minibatches := np.stack(self._draw(len(prices))))
-                self._update.stage(start, len(prices), self._plan.rate)
+                self._update.stage(start, len(prices), self._plan.learning_rate)
                 for k, indices in enumerate(minibatches):
                     work.announce(f"minibatch {start.done + k + 1} of {start.length}")
                     self._estimate(runner, indices, start.done + k, unpaid)
@@ -225,8 +218,9 @@ class Controller:
     def _step(self, runner: Runner, done: int, step: int) -> None:
         """Update θ. The tensors' learning rates change too seldom to be part of the graph."""
         estimator, update, place = self._estimator, self._update, done % SYNC_INTERVAL
-        if step <= WARM_UP or place == SYNC_INTERVAL - 1:
-            earlier = update.log[max(0, place - 1) if step <= WARM_UP else 0 : place, 0]
+        warming_up = step <= self._schedule.optimizer.rates.warm_up
+        if warming_up or place == SYNC_INTERVAL - 1:
+            earlier = update.log[max(0, place - 1) if warming_up else 0 : place, 0]
             losses = torch.cat([earlier, estimator.loss[None]])
             gain = fmean(self._baselines[done + 1 - len(losses) : done + 1]) - losses.mean()
             update.adapt_rates(estimator.z, gain, estimator.scales.loss, step)

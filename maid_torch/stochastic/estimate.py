@@ -18,9 +18,6 @@ from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
 from maid_torch.solvers.rows import Array, every_row, norm
 from maid_torch.stochastic.batches import Batches
 
-_ERROR = 0.1  # of an adaptive solve, relative to the distance over which the loss changes
-_ADJOINT_RESIDUAL = 0.25  # of an adaptive adjoint, relative to its right-hand side
-
 
 class Iterations(NamedTuple):
     """The fixed iteration counts of a minibatch. Each value has a graph of its own."""
@@ -48,21 +45,28 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(
-        cls, loss: float, loss_gradient: float, size: float, compliance: float, lipschitz: float
+        cls,
+        loss: float,
+        loss_gradient: float,
+        size: float,
+        compliance: float,
+        lipschitz: float,
+        error: float = 0.1,
     ) -> "Scales":
         """``size`` is ‖x‖, and ``compliance`` is ‖H⁻¹∇g‖/‖∇g‖: how far a residual moves the loss.
 
-        The worst case, 1/μ, would make the solves far finer than a proposal needs.
+        The worst case, 1/μ, would make the solves far finer than a proposal needs. An adaptive
+        solve may leave this ``error``, relative to the length.
         """
         loss_gradient = loss_gradient or 1.0
         length = max(abs(loss) / loss_gradient, loss_gradient / (lipschitz or math.inf))
         length = min(length, size or math.inf)
-        return cls(loss_gradient, length, _ERROR * length / (compliance or math.inf))
+        return cls(loss_gradient, length, error * length / (compliance or math.inf))
 
     @property
     def delta(self) -> float:
-        """About the residual that the adjoints have."""
-        return _ADJOINT_RESIDUAL * self.loss_gradient
+        """The adjoints' residual. A proposal needs z only to about a quarter."""
+        return 0.25 * self.loss_gradient
 
     @property
     def loss(self) -> float:
@@ -102,9 +106,9 @@ class Estimator:
         x, adjoint = solution.x, level.start.adjoint
         if resume and (paused := level.start.minibatches):
             x, adjoint, self.gradients = paused.x, paused.adjoint, paused.gradients
-            self.scales = Scales(paused.slope, self.scales.length, paused.tolerance)
-            if paused.scale is not None:
-                self._step_size.copy_(paused.scale, non_blocking=not self.means.is_cpu)
+            self.scales = Scales(paused.loss_gradient, self.scales.length, paused.tolerance)
+            if paused.step_size is not None:
+                self._step_size.copy_(paused.step_size, non_blocking=not self.means.is_cpu)
         self.batches = Batches(self.evaluator.samples, size, x, adjoint, capacity)
 
     def estimate(self, theta: Tensor, iterations: Iterations) -> None:

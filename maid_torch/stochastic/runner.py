@@ -27,9 +27,6 @@ SWITCH = "MAID_TORCH_GRAPHS"
 # this allows only for those that add in no fixed order.
 _TOLERANCE = 3e-4
 
-# A parameter's node in autograd keeps the stream on which it was made, for as long as any graph of
-# the user's holds it. Only a newer PyTorch can move it to the stream that is being captured.
-_JOINS_OLD_GRAPHS = hasattr(torch._C, "_override_stale_capture_stream")
 _NO_MEMORY = "the device has no memory for them"
 
 Function = Callable[[], None]
@@ -156,7 +153,7 @@ class Runner:
             raise _Unrecordable("an earlier capture in this process has failed")
         if elsewhere := [v.device for v in self._parameters if v.device != self._device]:
             raise _Unrecordable(f"a parameter is on {elsewhere[0]}. Move it to {self._device}")
-        if not _JOINS_OLD_GRAPHS and any(map(_in_a_graph, self._parameters)):
+        if not _joins_old_graphs() and any(map(_in_a_graph, self._parameters)):
             raise _Unrecordable(
                 "a tensor that was computed from the parameters is still alive, and this PyTorch "
                 "cannot capture beside its graph. Detach or delete it"
@@ -202,7 +199,7 @@ class Runner:
         cuda = self._cuda
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings(action="ignore"))  # Warming up gave them.
-            if _JOINS_OLD_GRAPHS:
+            if _joins_old_graphs():
                 switch = torch.autograd.graph.set_override_stale_capture_stream
                 stack.callback(switch, torch._C._override_stale_capture_stream())
                 switch(True)
@@ -220,6 +217,14 @@ class Runner:
 
 def graphs_are_on(device: torch.device) -> bool:
     return os.environ.get(SWITCH) != "0" and hasattr(torch.get_device_module(device), "CUDAGraph")
+
+
+def _joins_old_graphs() -> bool:
+    """Whether this PyTorch can move a parameter's autograd node to the stream being captured.
+
+    The node keeps the stream on which it was made, for as long as any graph of the user's holds it.
+    """
+    return hasattr(torch._C, "_override_stale_capture_stream")
 
 
 def _in_a_graph(parameter: Tensor) -> bool:

@@ -9,15 +9,28 @@ from torch import Tensor
 from maid_torch.lower.spec import Hyperparameters
 from maid_torch.runtime.switches import put_rows
 from maid_torch.stochastic.batches import upload
-from maid_torch.stochastic.learning_rates import LearningRates
-from maid_torch.stochastic.schedule import MAX_LAG, SYNC_INTERVAL, decayed
+from maid_torch.stochastic.learning_rates import LayerwiseRates, LearningRates
+from maid_torch.stochastic.plan import SYNC_INTERVAL
 
-# Warm starts make z lag behind θ already, and Adam's usual β₁ of 0.9 overshoots.
-BETA_1, BETA_2 = 0.5, 0.95
 
-# A Newton-Schulz iteration maps each singular value s to a·s + b·s³ + c·s⁵ (Jordan et al., 2024).
-_NEWTON_SCHULZ, _NEWTON_SCHULZ_STEPS = (3.4445, -4.775, 2.0315), 5
-_MUON_SIZE = 3**-0.5  # of Adam's direction under pure noise, which Muon's is given as well
+@dataclass(frozen=True)
+class Adam:
+    """The numbers of :meth:`Update.update`.
+
+    Attributes:
+        betas: β₁ and β₂. Warm starts make z lag behind θ, so the usual β₁ of 0.9 overshoots.
+        decay_after: After so many minibatches of a run, the learning rate decays as 1/√t.
+        max_lag: Solves that lag by more leave noise, which asks for a stiffer energy, which makes
+            them lag more. So θ then slows down, and the solves get more iterations.
+        muon_size: That of the entries of Muon's direction. Adam's has it under pure noise.
+        rates: The rule for each tensor's factor on the learning rate.
+    """
+
+    betas: tuple[float, float] = 0.5, 0.95
+    decay_after: int = 128
+    max_lag: float = 0.3
+    muon_size: float = 3**-0.5
+    rates: LayerwiseRates = LayerwiseRates()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +78,9 @@ class Update:
         parameters: Hyperparameters,
         trajectory: Trajectory,
         bounds: tuple[Tensor, Tensor],
+        adam: Adam,
     ) -> None:
+        self._adam = adam
         self._parameters, like, moments = parameters, parameters.units, trajectory.moments
         self._vectors = like.new_zeros(7, len(like))
         self.theta, self._mean, self._square, self._halfway = self._vectors[:4]
@@ -87,12 +102,12 @@ class Update:
 
     def stage(self, trajectory: Trajectory, count: int, learning_rate: float) -> None:
         """Upload the numbers that change from step to step, which a graph would take as fixed."""
-        first, rows = trajectory.done % SYNC_INTERVAL, []
+        first, rows, adam = trajectory.done % SYNC_INTERVAL, [], self._adam
         for k in range(count):
             step = trajectory.moments.steps + k + 1
             in_average = _averaged(trajectory, k + 1)
-            rate = decayed(learning_rate, step) * MAX_LAG**2
-            weights = _weight(BETA_1, step), _weight(BETA_2, step)
+            rate = learning_rate * math.sqrt(min(1.0, adam.decay_after / step)) * adam.max_lag**2
+            weights = [_weight(beta, step) for beta in adam.betas]
             rows.append([*weights, rate, in_average > 0, in_average > 1])
         upload(self._table[first:], torch.tensor(rows, dtype=torch.float64, device="cpu"))
         self._cursor.fill_(first)
@@ -103,7 +118,7 @@ class Update:
             m ← m + (z − m) (1 − β₁) / (1 − β₁ᵗ)        Adam's moments, with the bias corrected
             v ← v + (z² − v) (1 − β₂) / (1 − β₂ᵗ)
             d = m / √v,   or for a layer  Orth(m)        Muon: singular values made about equal
-            θ ← Π(θ − γₜ ρ min(1, MAX_LAG / lag)² d)     Π projects onto the bounds
+            θ ← Π(θ − γₜ ρ min(1, max_lag / lag)² d)     Π projects onto the bounds
             Σθ ← Σθ + θ                                  Polyak averaging, over the second half
 
         θ slows down for solves that lag, or it could run away before the host gives them more
@@ -114,7 +129,7 @@ class Update:
         self._mean.lerp_(z, weight_1)
         self._square.lerp_(z.square(), weight_2)
         move = self._direction().mul_(self._factors)
-        move.mul_(lag.clamp(min=MAX_LAG).pow_(-2).mul_(rate))
+        move.mul_(lag.clamp(min=self._adam.max_lag).pow_(-2).mul_(rate))
         theta = self.theta - move
         if self._bounds:
             move = self.theta - (theta := theta.clamp(*self._bounds))
@@ -132,15 +147,15 @@ class Update:
             if layer and 1 < len(tensor) < tensor.numel():
                 matrix = mean.view(len(tensor), -1)
                 matrix = matrix if tensor.dtype == matrix.dtype else matrix.float()
-                torch.mul(orthogonalised(matrix), _MUON_SIZE, out=part.view(matrix.shape))
+                torch.mul(orthogonalised(matrix), self._adam.muon_size, out=part.view(matrix.shape))
         return direction
 
     def adapt_rates(self, z: Tensor, gain: Tensor, loss_scale: float, step: int) -> None:
         """Set each tensor's learning rate for this ``step``, before it is taken with ``z``."""
-        square = self._square.lerp(z.square(), _weight(BETA_2, step))
+        square = self._square.lerp(z.square(), _weight(self._adam.betas[1], step))
         effects = z.square().mul_(_inverse_root(square)).div_(loss_scale)
-        self.rates = self.rates.adapted(
-            self._parameters, self.theta, effects, gain / loss_scale, step
+        self.rates = self._adam.rates.adapted(
+            self.rates, self._parameters, self.theta, effects, gain / loss_scale, step
         )
         self._factors.copy_(self.rates.factors)
 
@@ -177,17 +192,18 @@ def _inverse_root(square: Tensor) -> Tensor:
     return square.rsqrt().nan_to_num_(0, 0, 0)
 
 
-def orthogonalised(matrix: Tensor) -> Tensor:
+def orthogonalised(matrix: Tensor, steps: int = 5) -> Tensor:
     """Bring the singular values to about one level, at which the entries have a size of about one.
 
     A layer's gradient is ruled by the few directions in which its inputs are large, such as the
     mean of an image. Those are also the stiff ones, and would limit the learning rate of all.
     """
     if len(matrix) > matrix.shape[1]:
-        return orthogonalised(matrix.T).T
-    a, b, c = _NEWTON_SCHULZ
+        return orthogonalised(matrix.T, steps).T
+    # A Newton-Schulz step maps each singular value s to a·s + b·s³ + c·s⁵ (Jordan et al., 2024).
+    a, b, c = 3.4445, -4.775, 2.0315
     x = (matrix / matrix.norm()).nan_to_num_(0.0, 0.0, 0.0)
-    for step in range(_NEWTON_SCHULZ_STEPS):
-        gram, last = x @ x.T, math.sqrt(x.shape[1]) if step == _NEWTON_SCHULZ_STEPS - 1 else 1.0
+    for step in range(steps):
+        gram, last = x @ x.T, math.sqrt(x.shape[1]) if step == steps - 1 else 1.0
         x = torch.addmm(x, gram.addmm(gram, gram, beta=b, alpha=c), x, beta=a * last, alpha=last)
     return x

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.runtime.precision import widening
-from maid_torch.runtime.prepared import shared
+from maid_torch.runtime.prepared import cached
 from maid_torch.solvers.rows import matmul
 from maid_torch.terms.base import Number, Term, fitted, value_of
 
@@ -74,8 +74,8 @@ class Affine(Term):
         self._check_constants(matrix, target)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        kind = widening(), v.dtype, v.device
-        matrix, inverse, target = shared(self._parts, kind, None, lambda: self._parts(v))
+        key = self._parts, widening(), v.dtype, v.device
+        matrix, inverse, target = cached(key, lambda: self._parts(v), graph=True)
         if v.ndim < 2 or matrix.shape[-1] != v.shape[-1]:
             raise ValueError(
                 f"`Affine` has a matrix of shape {tuple(matrix.shape)}, but a sample of x has "

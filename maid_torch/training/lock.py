@@ -7,17 +7,16 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-_BEAT, _SILENCE = 0.5, 5.0  # the seconds between signs of life, and after which a run is dead
-
 
 def locked(folder: Path) -> AbstractContextManager[None]:
     """Hold the folder, or raise if a run that is still going does."""
-    return _system_lock(folder) if _has_locks(folder) else _heartbeat(folder)
+    return _system_lock(folder) if _has_locks(folder) else heartbeat(folder)
 
 
 def _has_locks(folder: Path) -> bool:
@@ -49,39 +48,52 @@ def _system_lock(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-@contextmanager
-def _heartbeat(folder: Path) -> Iterator[None]:
-    """Keep rewriting a file. One that no longer changes was left by a run that has died.
+@dataclass(frozen=True)
+class Heartbeat:
+    """Holds a folder by rewriting a file. One that no longer changes was left by a dead run.
 
     No clock, host name or process number is compared, since the other run may be on another node.
+
+    Attributes:
+        interval: The seconds between two writes.
+        silence: Those without one, after which a run counts as dead.
     """
-    path, name, ended = folder / ".alive", uuid.uuid4().hex, threading.Event()
 
-    def beat() -> None:
-        for number in count():
-            with suppress(OSError):
-                path.write_text(f"{name} {number}")
-            if ended.wait(_BEAT):
-                return
+    interval: float = 0.5
+    silence: float = 5.0
 
-    if path.exists():
-        seen, deadline = _read(path), time.monotonic() + _SILENCE
-        while time.monotonic() < deadline and path.exists():
-            time.sleep(_BEAT / 2)
-            if _read(path) not in (seen, None):
-                raise _in_use(folder)
-        _remove(path)
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        raise _in_use(folder) from None
-    (thread := threading.Thread(target=beat, daemon=True)).start()
-    try:
-        yield
-    finally:
-        ended.set()
-        thread.join()
-        _remove(path)
+    @contextmanager
+    def __call__(self, folder: Path) -> Iterator[None]:
+        path, name, ended = folder / ".alive", uuid.uuid4().hex, threading.Event()
+
+        def beat() -> None:
+            for number in count():
+                with suppress(OSError):
+                    path.write_text(f"{name} {number}")
+                if ended.wait(self.interval):
+                    return
+
+        if path.exists():
+            seen, deadline = _read(path), time.monotonic() + self.silence
+            while time.monotonic() < deadline and path.exists():
+                time.sleep(self.interval / 2)
+                if _read(path) not in (seen, None):
+                    raise _in_use(folder)
+            _remove(path)
+        try:
+            path.touch(exist_ok=False)
+        except FileExistsError:
+            raise _in_use(folder) from None
+        (thread := threading.Thread(target=beat, daemon=True)).start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
+            _remove(path)
+
+
+heartbeat = Heartbeat()
 
 
 def _read(path: Path) -> str | None:

@@ -33,8 +33,8 @@ from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.stochastic.controller import Controller
+from maid_torch.stochastic.plan import SYNC_INTERVAL
 from maid_torch.stochastic.runner import SWITCH, Runner, graphs_are_on
-from maid_torch.stochastic.schedule import SYNC_INTERVAL
 from maid_torch.training import load_images, loop
 from maid_torch.training.task import load_problem
 

@@ -15,7 +15,7 @@ from PIL import Image
 from runs import history, summary
 
 from maid_torch import Energy, imaging, reconstruct
-from maid_torch.imaging.apply import tiling
+from maid_torch.imaging.apply import restorer, tiling
 from maid_torch.imaging.apply import weight as prior
 from maid_torch.imaging.apply.measurement import white_of
 from maid_torch.imaging.holes import filled
@@ -69,10 +69,9 @@ def test_maid_learns_the_weight_without_the_strides(blur, monkeypatch):
     y, model = torch.tensor(shaken(SCENE, 0.003)), imaging.TotalVariation()
     model.log_smoothing.data.fill_(-4)
     usual = reconstruct(model, y, blur)
-    monkeypatch.setattr(prior, "_STRIDE_GAIN", 1)
-    monkeypatch.setattr(prior, "_BUDGET", 0.1)
+    monkeypatch.setattr(prior, "search", prior.WeightSearch(stride_gain=1, budget=0.1))
     first = reconstruct(model, y, blur)
-    monkeypatch.setattr(prior, "_BUDGET", 4000)
+    monkeypatch.setattr(prior, "search", prior.WeightSearch(stride_gain=1, budget=4000))
     alone = reconstruct(model, y, blur)
     assert alone.held_out_error < 1.02 * usual.held_out_error < first.held_out_error
 
@@ -151,7 +150,7 @@ def test_the_command_deblurs_colour_in_tiles_and_keeps_the_units(command, blur, 
     tifffile.imwrite("a.tif", (60000 * frame.clip(0, 1)).astype("u2"), resolution=(7, 7))
     flags = ["restore", "photo-color", "a.tif", "--kernel", "kernel.npy", "--weight", 0.05]
     assert "weight 0.05, as given" in command(*flags, "--out", "whole")
-    monkeypatch.setattr(tiling, "_SIDE", 40)
+    monkeypatch.setattr(restorer, "tiling", tiling.Tiling(side=40))
     command(*flags, "--out", "tiled")
     whole, tiled = (tifffile.imread(f"{name}/a.tif") / 60000 for name in ("whole", "tiled"))
     assert decibels(whole, scene[2:-2, 2:-2]) > decibels(frame, scene[2:-2, 2:-2]) + 4

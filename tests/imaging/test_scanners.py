@@ -13,7 +13,7 @@ from skimage.transform import iradon, radon, resize
 
 from maid_torch import imaging
 from maid_torch.imaging.files.scans import open_kspace
-from maid_torch.imaging.operators import CoilSampling, ParallelBeam, tomography
+from maid_torch.imaging.operators import CoilSampling, ParallelBeam
 
 RNG = np.random.default_rng
 SIDE = 48
@@ -67,9 +67,8 @@ def test_the_projectors_adjoint_is_exact_whether_it_is_stored_or_not(device, siz
     beam = ParallelBeam(size, degrees, size // 2 + shift)
     stored = beam(x), beam.adjoint(y)
     torch.testing.assert_close((stored[0] * y).sum(), (x * stored[1]).sum())
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tomography, "_MOST_STORED", 0)
-        torch.testing.assert_close((beam(x), beam.adjoint(y)), stored)
+    beam.most_stored = 0
+    torch.testing.assert_close((beam(x), beam.adjoint(y)), stored)
 
 
 @pytest.mark.parametrize("size", [47, 48])

@@ -173,6 +173,6 @@ def test_what_was_prepared_for_some_parameters_is_not_used_for_others():
     theta = scalar(1.0)
     parameters = Parameters([{"params": [theta]}])
     with prepared.steady():
-        assert prepared.once("value", theta.item) == 1
+        assert prepared.cached(("value",), theta.item) == 1
         parameters.write(2 * parameters.read())
-        assert prepared.once("value", theta.item) == 2
+        assert prepared.cached(("value",), theta.item) == 2

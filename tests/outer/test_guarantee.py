@@ -24,7 +24,6 @@ def check_steps(case, optimizer, closure, steps):
     assert optimizer.history[0]["decrease"] > 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("direction", MODES)
 @given(
     seed=st.integers(0, 10_000),
@@ -42,7 +41,6 @@ def test_on_random_problems(device, direction, seed, dtype, convex, direct, pena
     check_steps(case, optimizer, lambda: problem.solve(optimizer.eps), 6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("direction", MODES)
 def test_against_a_solver_that_errs_towards_a_low_loss(direction):
     case = Smoothing(penalty=0.05)
@@ -58,7 +56,6 @@ def test_against_a_solver_that_errs_towards_a_low_loss(direction):
     assert case.exact().item() == pytest.approx(case.exact(case.optimum()).item(), rel=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("use_float64", [True, False])
 def test_all_the_way_to_the_precision_limit(use_float64):
     case = Smoothing(dtype=torch.float32, penalty=0.05)

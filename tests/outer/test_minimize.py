@@ -1,10 +1,11 @@
 """`MAIDOptimizer.minimize`."""
 
+import itertools
 import time
 
 import pytest
 import torch
-from known import Smoothing
+from known import Smoothing, finish
 
 from maid_torch import BilevelProblem, MAIDOptimizer, derived
 
@@ -105,17 +106,45 @@ def test_bad_options_are_named(options, message):
         MAIDOptimizer([case.theta]).minimize(case.problem(), **options)
 
 
-@pytest.mark.parametrize("monitored", [False, True])
-@pytest.mark.parametrize("reloaded", [False, True])
-def test_a_run_that_has_spent_its_budget_goes_on_with_a_larger_one(monitored, reloaded):
-    case = Smoothing(start=(-4.0, -4.0))
-    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], budget=40)
-    assert optimizer.minimize(problem) == "budget spent"
-    state, steps, before = optimizer.state_dict(), optimizer.history[:-1], case.exact()
+def rising(solution, scores=itertools.count()):  # noqa: B008
+    return next(scores)
+
+
+ENDINGS = {
+    "budget spent": ({"budget": 40}, {}),
+    "converged": ({"tolerance": 0.05}, {}),
+    "precision limit": ({"tolerance": 0.0}, None),
+    "settled": ({"tolerance": 1e-9}, {}),
+    "time limit": ({}, {"seconds": 60}),
+    "no improvement": ({"direction": "gradient", "step_size": 1e-3}, {"monitor": rising}),
+}
+
+
+@pytest.mark.parametrize("status", ENDINGS)
+@pytest.mark.parametrize(("monitored", "reloaded"), [(False, False), (False, True), (True, True)])
+def test_a_run_goes_on_after_every_status(status, monitored, reloaded, monkeypatch):
+    """After the two that are final, there is something to gain once a parameter is added."""
+    case, (options, limits) = Smoothing(start=(-4.0, -4.0), penalty=0.01), ENDINGS[status]
+    shift = torch.nn.Parameter(torch.tensor(1.0).double())
+    problem = case.problem(penalty=lambda: case.penalty(case.theta) + shift.square())
+    optimizer = MAIDOptimizer([case.theta], **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "monotonic", lambda: problem.work)
+        if limits is None:
+            finish(optimizer, problem)
+        assert optimizer.minimize(problem, **limits or {}) == status
+    steps = [record for record in optimizer.history if record["step_size"]]
+    before = case.exact() + shift.square()
     if reloaded:
-        (optimizer := MAIDOptimizer([case.theta])).load_state_dict(state)
-    optimizer.budget = 300
+        state, optimizer = optimizer.state_dict(), MAIDOptimizer([case.theta], **options)
+        optimizer.load_state_dict(state)
+    if status in ("converged", "precision limit"):
+        assert optimizer.minimize(problem) == status
+        optimizer.add_param_group({"params": [shift]})
+    optimizer.budget = optimizer.work + 150
     optimizer.minimize(problem, monitor=(lambda solution: solution.loss) if monitored else None)
     assert optimizer.history[: len(steps)] == steps
-    assert all(record["step_size"] for record in optimizer.history[:-1])
-    assert case.exact() < before
+    assert [record["step"] for record in optimizer.history] == [
+        *range(1, len(optimizer.history) + 1)
+    ]
+    assert case.exact() + shift.square() < before

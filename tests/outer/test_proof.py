@@ -8,14 +8,13 @@ import torch
 from hard import descend
 from hypothesis import given
 from hypothesis import strategies as st
-from known import Smoothing
+from known import Smoothing, scheduled
 
 from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, LowerLevel, unwrap
 from maid_torch.lower.bounds.certificate import interval
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.runtime.work import Meter
-from maid_torch.stochastic import schedule
 
 
 def uneven(seed=0, dtype=torch.float32, samples=32):
@@ -86,7 +85,7 @@ def test_each_end_is_evaluated_in_float64_once_however_often_it_is_narrowed(monk
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert 0 < optimizer.history[-1]["decrease"] <= before - case.exact().item()
     assert len(ends) >= 4
-    assert passes[torch.float64] == 32 * (1 + len(set(map(tuple, ends))))  # with the first look
+    assert passes[torch.float64] == 32 * (1 + len(set(map(tuple, ends))))  # with the start
 
 
 def test_a_solution_that_is_only_to_be_checked_costs_one_gradient(passes):
@@ -109,14 +108,13 @@ def test_the_end_of_a_round_is_only_checked_as_the_start_of_the_next():
     optimizer.step(closure)
     costs.clear()
     optimizer.step(closure)
-    assert costs == pytest.approx([1] * len(costs))
+    assert costs == pytest.approx([2] + [1] * (len(costs) - 1))  # It starts in both types.
     assert len(costs) >= 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("end", ["start", "proposal"])
-def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
-    """The rounds go uphill, and the rough interval at one end says that they do not."""
+def test_no_step_rests_on_an_uncertified_interval(monkeypatch, end):
+    """The rounds go uphill, and the uncertified interval at one end says that they do not."""
     case, lies = Smoothing(dtype=torch.float32, samples=8), []
     start, before, solve = (
         case.theta.detach().clone(),
@@ -131,9 +129,9 @@ def test_no_step_rests_on_a_rough_interval(monkeypatch, end):
         loss = 100.0 if at_start else before if end == "start" else -100.0
         return replace(solution, loss=loss, loss_lower=loss, loss_upper=loss)
 
-    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.1)
     monkeypatch.setattr(LowerLevel, "solve_uncertified", lying)
-    problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
+    problem = case.problem()
+    optimizer = scheduled(MAIDOptimizer([case.theta], batch_size=4), first_learning_rate=-0.1)
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert end in lies
     assert not optimizer.course.rounds

@@ -3,7 +3,7 @@
 import io
 import math
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -11,18 +11,17 @@ import torch
 from hard import descend
 from hypothesis import given
 from hypothesis import strategies as st
-from known import Smoothing, comparable, finish
+from known import Smoothing, comparable, finish, scheduled
 
-from maid_torch import BilevelProblem, MAIDOptimizer
-from maid_torch.lower.composite import preconditioning
-from maid_torch.outer.methods import proof
+from maid_torch import BilevelProblem, Energy, MAIDOptimizer
+from maid_torch.outer.methods.proof import Proof
 from maid_torch.runtime.work import Meter
-from maid_torch.stochastic import schedule
 from maid_torch.stochastic.batches import Batches, minibatch_indices
-from maid_torch.stochastic.schedule import Plan
+from maid_torch.stochastic.length import RoundLength
+from maid_torch.stochastic.plan import Plan, RoundResult
+from maid_torch.stochastic.schedule import BatchSize, Schedule
 
 
-@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     batch_size=st.sampled_from([3, 8]),
@@ -52,37 +51,37 @@ def test_the_quasi_newton_method_finishes():
     torch.testing.assert_close(case.theta.detach(), case.optimum(), atol=2e-3, rtol=0)
 
 
-def test_rounds_that_fail_leave_the_parameters_to_the_next_method(monkeypatch):
+def test_rounds_that_fail_leave_the_parameters_to_the_next_method():
     def run(batch_size):
         case = Smoothing(penalty=0.05, samples=8)
         problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=batch_size)
+        scheduled(optimizer, first_learning_rate=-0.3)  # uphill
         optimizer.step(lambda: problem.solve(optimizer.eps))
         return case.theta.detach()
 
-    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
     torch.testing.assert_close(run(4), run(None), atol=0.05, rtol=0)
 
 
 @pytest.mark.slow
 def test_a_round_that_diverges_is_given_up_without_its_proof(monkeypatch):
-    case, proofs, verdict = Smoothing(samples=64), [], proof.verdict
+    case, proofs, verdict = Smoothing(samples=64), [], Proof.__call__
     case.theta.data -= 2
-    monkeypatch.setattr(schedule, "_FIRST_RATE", -0.3)  # uphill
-    monkeypatch.setattr(schedule, "after_failure", lambda plan, done: Plan(0.03, 64, drawn=done))
-    monkeypatch.setattr(proof, "verdict", lambda *given: proofs.append(1) or verdict(*given))
+    downhill = lambda _, plan: Plan(0.03, 64, drawn=plan.drawn)  # noqa: E731
+    monkeypatch.setattr(Schedule, "after_failure", downhill)
+    monkeypatch.setattr(Proof, "__call__", lambda *given: proofs.append(1) or verdict(*given))
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=32)
-    monkeypatch.setattr(schedule, "_FIRST_PASSES", 50)
+    scheduled(optimizer, first_learning_rate=-0.3, length=RoundLength(first_epochs=50))  # uphill
     before = case.exact().item()
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert len(proofs) == 1
     assert case.exact().item() < before
 
 
-@given(length=st.integers(4, 400), proof=st.floats(5, 60), left=st.floats(100, 2000))
+@given(length=st.integers(4, 400), proof=st.floats(5, 60), left=st.floats(120, 2000))
 def test_a_first_round_takes_all_the_work_or_leaves_enough_for_a_second(length, proof, left):
     plan, each = Plan(0.03, length, proof=proof), 0.5
-    rest = left - proof - each * schedule.fitted_length(plan, 0, left, each)
-    second = schedule.after_success(plan, schedule.RoundResult(1, 1, 0, 0.1, proof), 100, 10)
+    rest = left - proof - each * RoundLength(max_stretch=math.inf).fitted(plan, 0, 0, each, left)
+    second = Schedule().after_success(plan, RoundResult(1, 1, 0, 0.1, proof), 10, few=False)
     assert rest < each or rest >= 2 * second.proof
 
 
@@ -107,13 +106,15 @@ def test_bounds_and_max_move_hold():
         (32, {"batch_size": 4}, "whole", False),
     ],
 )
-def test_rounds_run_only_where_they_can_and_pay(monkeypatch, samples, options, kind, expected):
-    monkeypatch.setattr(schedule, "_ENTRIES", (48, 24))
+def test_rounds_run_only_where_they_can_and_pay(samples, options, kind, expected):
     case = Smoothing(samples=samples)
     whole = {"lower": lambda x, *data: case.lower(x, case.noisy, None) + 0 * case.noisy[:, 0]}
     problem = case.problem(**whole if kind == "whole" else {})
-    optimizer = MAIDOptimizer([case.theta], **options)
-    with Meter().running() as meter:
+    optimizer, rule = MAIDOptimizer([case.theta], **options), BatchSize((48, 24), (4, 2), 8, 64)
+    if "direction" not in options:
+        scheduled(optimizer, batch_size=rule)
+    told = nullcontext() if kind == "solve" else pytest.warns(match="`batch_size` has no effect")
+    with Meter().running() as meter, told:
         if kind == "certify":
             optimizer.step(lambda: problem.certify(case.minimiser()))
         else:
@@ -183,7 +184,7 @@ def test_a_round_is_fitted_to_the_clock(monkeypatch):
         optimizer.step(lambda: problem.solve(optimizer.eps))
     assert 25 < optimizer.work <= 40
     assert optimizer.history[0]["decrease"] > 0
-    assert len(optimizer.course.rounds[0][2]) < 4 * 32
+    assert len(optimizer.course.rounds[0][2]) < RoundLength().planned_first(32, deep=False)
 
 
 def test_the_course_holds_the_first_loss_and_every_minibatch_and_is_saved():
@@ -195,7 +196,7 @@ def test_the_course_holds_the_first_loss_and_every_minibatch_and_is_saved():
     (_, low, high), ((began, ended, losses),) = optimizer.course
     assert low <= before <= high
     assert 0 < began < ended < optimizer.work
-    assert len(losses) == 32
+    assert len(losses) == RoundLength().planned_first(32 / 4, deep=False)
     assert sum(losses[-8:]) / 8 == pytest.approx(case.exact().item(), rel=0.2)
     (other := MAIDOptimizer([case.theta])).load_state_dict(optimizer.state_dict())
     assert other.course == optimizer.course
@@ -292,20 +293,30 @@ def test_batches_shrink_until_a_pass_has_enough_of_them(
         mu=1.0,
         upper_lipschitz=1.0,
     )
+    rules = {"batch_size": BatchSize((2**15, 2**13), (4, 2), 8, 64), "few_parameters": 16}
     with pytest.warns(UserWarning, match="without a step"):
-        finish(MAIDOptimizer([theta], budget=3), problem)
+        finish(scheduled(MAIDOptimizer([theta], budget=3), **rules), problem)
     assert sizes == {expected} - {None}
 
 
 @pytest.mark.slow
-def test_rounds_do_not_depend_on_which_samples_are_solved_together(monkeypatch):
+def test_rounds_do_not_depend_on_which_samples_are_solved_together():
     """Their work does, as it does on the number of ranks. So would a chunk's own sketch."""
-    monkeypatch.setattr(preconditioning, "_MAX_ENTRIES", 0)
+
+    class Unsketched(Energy):
+        def __init__(self, case):
+            self.case = case
+
+        def __call__(self, *arguments):
+            return self.case.lower(*arguments)
+
+        def preconditioner(self, *arguments):
+            return None
 
     def run(chunk_size):
         case = Smoothing(penalty=0.05, samples=8)
         case.noisy *= torch.logspace(-1, 0, 8)[:, None]  # Some adjoints end long before others.
-        problem = case.problem(chunk_size=chunk_size)
+        problem = case.problem(lower=Unsketched(case), chunk_size=chunk_size)
         optimizer = MAIDOptimizer([case.theta], batch_size=4)
         for _ in range(4):
             optimizer.step(lambda: problem.solve(optimizer.eps))
@@ -317,12 +328,24 @@ def test_rounds_do_not_depend_on_which_samples_are_solved_together(monkeypatch):
     torch.testing.assert_close(together, apart, atol=1e-7, rtol=0)
 
 
-def test_rounds_that_gain_next_to_nothing_slow_down_and_then_end():
-    plan, rates = schedule.first_plan(batches=10), []
-    for decrease in (1.0, 0.1, 1e-5, 1e-5, 1e-5):
-        assert not plan.over
-        plan = schedule.after_success(plan, schedule.RoundResult(decrease, 1.1, 0.3, 0.5), 100, 10)
-        rates.append(plan.rate / 0.03)
-    assert plan.over
-    assert rates == [1, 1, 0.5, 0.25, 0.125]
-    assert plan.length == 320  # It began at 4 passes, and ends at 32.
+@given(patience=st.integers(1, 5), epoch=st.integers(1, 500), failures=st.integers(0, 5))
+def test_rounds_end_after_so_many_in_a_row_that_fail_or_gain_nothing(patience, epoch, failures):
+    schedule = Schedule(patience=patience)
+    plan, lengths = schedule.first_plan(epoch), []
+    for _ in range(12):  # These pay, and their proofs are dear.
+        lengths.append(
+            (plan := schedule.after_success(plan, RoundResult(1, 2, 0, 0.9), epoch, False)).length
+        )
+    assert lengths == sorted(lengths)
+    assert lengths[-1] == schedule.length.max_epochs * epoch
+    for count in range(patience):
+        assert plan is not None
+        before, nothing = plan, RoundResult(1e-9, 2, 0, 0.1)
+        failed = count < failures
+        plan = (
+            schedule.after_failure(plan)
+            if failed
+            else schedule.after_success(plan, nothing, epoch, False)
+        )
+        assert plan is None or (plan.learning_rate < before.learning_rate) == failed
+    assert plan is None

@@ -1,6 +1,7 @@
 """Imports point one way, and the lower level keeps its state to itself."""
 
 import ast
+import re
 
 import pytest
 from known import Smoothing
@@ -8,6 +9,7 @@ from runs import ROOT
 
 import maid_torch
 from maid_torch import lower
+from maid_torch.lower.composite import KINDS
 
 # Each part may import those in later groups, and itself.
 ORDER = [
@@ -83,12 +85,25 @@ def test_the_check_sees_each_kind_of_fault(part, source):
 
 
 def test_the_lower_levels_folders_import_one_way():
-    order = ["energy", "variables", "spec", "capabilities", "start", "solution", "formats"]
-    order += ["evaluation", "probing", "solving", "bounds", "gradient", "level", "__init__"]
+    order = ["energy", "variables", "spec", "solution", "serialization", "evaluation", "composite"]
+    order += ["solve", "probing", "bounds", "gradient", "level", "__init__"]
     for path in (PACKAGE / "lower").rglob("*.py"):
         part = path.relative_to(PACKAGE / "lower").parts[0].removesuffix(".py")
         used = {name[2] for name in imported(path.read_text()) if name[1] == "lower"}
         assert used <= set(order[: order.index(part) + 1]), path
+
+
+def test_only_the_composite_knows_the_kinds_of_term():
+    kinds = [kind.__name__ for kind in KINDS]
+    outside = [path for path in SOURCES if path.parent.name != "composite"]
+    assert [
+        p.name for p in outside if re.search("|".join([*kinds, r"\.summands"]), p.read_text())
+    ] == []
+
+
+def test_only_the_driver_loops_over_steps():
+    looping = re.compile(r"^(?! *(>>>|\.\.\.)).*optimizer\.step\(", re.MULTILINE)
+    assert [path.name for path in SOURCES if looping.search(path.read_text())] == ["driver.py"]
 
 
 def test_what_the_levels_hand_around_is_frozen():

@@ -67,12 +67,12 @@ def test_more_ranks_than_samples_is_one_message(small):
 
 FAULTY_NODE = """
 import os, sys
-from datetime import timedelta
 from maid_torch.cli import main
-from maid_torch.runtime import ranks
+import torch.distributed as dist
 fault = sys.argv[1:] if os.environ["RANK"] == "1" else []
 if sys.argv[1:] == ["absent"]:
-    ranks._ARRIVAL = timedelta(seconds=1)
+    meet = dist.rendezvous
+    dist.rendezvous = lambda url, timeout: meet(url, timeout=timeout / 300)
 sys.exit(main(["train", "tv", "--device", "cpu", *fault]))
 """
 
@@ -83,7 +83,7 @@ sys.exit(main(["train", "tv", "--device", "cpu", *fault]))
     [
         ("--device cuda", "Rank 1 could not start, on .*not available"),
         ("--config missing.yaml", "Rank 1 could not start, on .*missing.yaml"),
-        ("absent", "has not started within 1 s"),
+        ("absent", "has not started within [0-9]+ seconds"),
     ],
 )
 def test_the_others_do_not_wait_for_a_rank_that_fails_at_the_start(monkeypatch, fault, words):

@@ -7,11 +7,15 @@ import scipy.sparse.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from known import scheduled
 
 from maid_torch import BilevelProblem, Energy, MAIDOptimizer
 from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
-from maid_torch.stochastic import schedule
 from maid_torch.stochastic.estimate import Estimator
+from maid_torch.stochastic.length import RoundLength
+from maid_torch.stochastic.plan import Plan
+from maid_torch.stochastic.schedule import Schedule
+from maid_torch.stochastic.update import Adam
 
 
 def identity(v):
@@ -77,7 +81,7 @@ def test_a_first_round_succeeds_where_mu_says_nothing_of_the_step_length(monkeyp
     """With gaps in the data, `mu` is a thousandth of the curvature, and the slopes saturate."""
     clean = torch.randn(64, 4).repeat_interleave(8, 1)
     noisy, seen = clean + 0.2 * torch.randn_like(clean), (torch.rand_like(clean) < 0.7).float()
-    theta, failures, failed = torch.zeros((), requires_grad=True), [], schedule.after_failure
+    theta, failures, failed = torch.zeros((), requires_grad=True), [], Schedule.after_failure
 
     def lower(x, noisy, seen, clean):
         roughness = theta.exp() * (x.diff().square() + 0.01).sqrt().sum(1)
@@ -86,7 +90,7 @@ def test_a_first_round_succeeds_where_mu_says_nothing_of_the_step_length(monkeyp
     def upper(x, noisy, seen, clean):
         return 0.5 * (x - clean).square().sum(1)
 
-    monkeypatch.setattr(schedule, "after_failure", lambda *v: failures.append(1) or failed(*v))
+    monkeypatch.setattr(Schedule, "after_failure", lambda *v: failures.append(1) or failed(*v))
     problem = BilevelProblem(lower, upper, noisy, (noisy, seen, clean), mu=1e-3, upper_lipschitz=1)
     optimizer = MAIDOptimizer([theta], batch_size=8)
     optimizer.step(lambda: problem.solve(optimizer.eps))
@@ -143,7 +147,7 @@ def test_rounds_whose_solves_lag_give_them_more_steps_and_end_near_the_optimum(m
     monkeypatch.setattr(Estimator, "estimate", spy)
     optimizer = MAIDOptimizer([theta], batch_size=4)
     optimizer.step(lambda: problem.solve(optimizer.eps))
-    assert len(counts) == 192  # No round failed.
+    assert len(counts) == len(optimizer.course.rounds[0][2])  # No round failed.
     assert max(counts) > 2 * counts[0]
     assert len(set(counts)) <= 8  # Each would have a graph.
     optimizer.step(lambda: problem.solve(optimizer.eps))
@@ -156,21 +160,28 @@ def test_the_parameters_wait_for_solves_that_lag(monkeypatch):
         torch.manual_seed(0)
         (problem, theta, _), estimate = stiffening(), Estimator.estimate
         with monkeypatch.context() as patch:
-            patch.setattr(schedule, "_FIRST_LENGTH", 8)
             patch.setattr(Estimator, "estimate", lambda *v: (estimate(*v), v[0].lag.fill_(lag)))
             optimizer = MAIDOptimizer([theta], batch_size=4)
+            scheduled(optimizer, length=RoundLength(first=8))
             optimizer.step(lambda: problem.solve(optimizer.eps))
         return theta.item() + 1
 
-    assert moved(0.0) == moved(0.9 * schedule.MAX_LAG)
-    assert moved(2 * schedule.MAX_LAG) == pytest.approx(moved(0.0) / 4, rel=0.1)
+    assert moved(0.0) == moved(0.9 * Adam().max_lag)
+    assert moved(2 * Adam().max_lag) == pytest.approx(moved(0.0) / 4, rel=0.1)
 
 
-def test_the_count_follows_the_lag_within_limits():
-    plan, count, counts = schedule.Plan(0.03, 192, gradients=3), 3, []
-    for lag in [0.9, 1.1, 1e9, 1e9, 1e9, 1e9, 0.9, *[0.1] * 30]:
-        counts.append(count := schedule.next_gradients(plan, 16, count, lag * schedule.MAX_LAG))
-    assert counts[:9] == [3, 4, 8, 18, 24, 24, 24, 23, 22]
-    assert {schedule.rounded_gradients(plan, count) for count in counts} == {3, 4, 6, 9, 12, 18, 24}
-    assert counts[-1] == 3
-    assert schedule.next_gradients(plan, 192, 3, 0.0) == 4
+@given(planned=st.integers(3, 20), lags=st.lists(st.floats(0, 50), max_size=30))
+def test_the_count_follows_the_lag_within_limits(planned, lags):
+    schedule, plan, count = Schedule(), Plan(0.03, 192, gradients=planned), planned
+    most, limit = int(max(schedule.gradient_multiples) * planned), schedule.optimizer.max_lag
+    for lag in [*lags, *[0.0] * most]:
+        before, count = count, schedule.next_gradients(plan, count, lag)
+        assert planned <= count <= schedule.rounded_gradients(plan, count) <= most
+        assert (
+            count > before or before == most
+            if lag > 1.01 * limit
+            else lag > limit or count <= before
+        )
+    assert count == planned
+    allowed = {schedule.rounded_gradients(plan, wanted) for wanted in range(999)}
+    assert len(allowed) <= len(schedule.gradient_multiples) + 2

@@ -5,11 +5,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from known import Smoothing
+from known import Smoothing, scheduled
 from torch import nn
 
 from maid_torch import BilevelProblem, Energy, MAIDOptimizer
-from maid_torch.stochastic import schedule
+from maid_torch.stochastic.length import RoundLength
+from maid_torch.stochastic.plan import Plan
+from maid_torch.stochastic.schedule import Schedule
 from maid_torch.stochastic.update import orthogonalised
 
 SAMPLES = 1024
@@ -51,6 +53,7 @@ class Shrinkage(Energy):
             upper_lipschitz=1.0,
         )
         optimizer = MAIDOptimizer(self.weights, batch_size=32)
+        scheduled(optimizer, length=RoundLength(first_epochs=4))
         optimizer.step(lambda: problem.solve(optimizer.eps))
         return self.exact().item(), len(optimizer.course.rounds[0][2])
 
@@ -86,6 +89,56 @@ def test_layers_of_any_scale_learn_at_the_pace_of_a_tuned_adam(tuned, scales, la
     loss, minibatches = Shrinkage(scales, last).one_round()
     assert minibatches == 128
     assert first - loss > 0.9 * (first - best)
+
+
+class Smoothed(Energy):
+    """A network reads off a signal how strongly to smooth it at each place."""
+
+    def __init__(self, last, zero):
+        torch.manual_seed(0)
+        self.clean = (torch.randn(256, 1, 48) * (torch.rand(256, 1, 48) < 0.08)).cumsum(2)
+        self.noisy, self.last = self.clean + 0.2 * torch.randn_like(self.clean), last
+        first, second = nn.Conv1d(1, 8, 5, padding=2), nn.Conv1d(8, 8, 3, padding=1)
+        self.network = nn.Sequential(first, nn.GELU(), second, nn.GELU(), nn.Conv1d(8, 1, 1))
+        for parameter in self.network[-1].parameters() if zero else ():
+            nn.init.zeros_(parameter)
+
+    def prepare(self, noisy, clean):
+        return noisy, self.last(self.network(noisy.diff()))
+
+    def __call__(self, x, noisy, weights):
+        return 0.5 * ((x - noisy).square().sum((1, 2)) + (weights * x.diff().square()).sum((1, 2)))
+
+    @torch.no_grad()
+    def exact(self):
+        weights, d = self.prepare(self.noisy, None)[1], torch.eye(48).diff(dim=0)
+        x = torch.linalg.solve(torch.eye(48) + d.T * weights @ d, self.noisy.mT).mT
+        return 0.5 * (x - self.clean).square().sum().item() / len(x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zero", [False, True])
+@pytest.mark.parametrize(
+    "last",
+    [lambda u: 8 * u.sigmoid(), lambda u: 2 * nn.functional.softplus(u), lambda u: (1 + u) ** 2],
+    ids=["sigmoid", "softplus", "nothing"],
+)
+def test_a_networks_weights_do_not_run_away_whatever_it_ends_in(last, zero, monkeypatch):
+    case, failures = Smoothed(last, zero), []
+    monkeypatch.setattr(Schedule, "after_failure", lambda *_: failures.append(1))
+    problem = BilevelProblem(
+        case,
+        lambda x, _, clean: 0.5 * (x - clean).square().sum((1, 2)),
+        case.noisy,
+        (case.noisy, case.clean),
+        mu=1.0,
+        upper_lipschitz=1.0,
+    )
+    before, optimizer = case.exact(), MAIDOptimizer(case.network.parameters(), batch_size=8)
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    assert not failures
+    assert case.exact() < 0.45 * before
+    assert max(weights.abs().max() for weights in case.network.parameters()) < 15
 
 
 @pytest.mark.slow
@@ -127,15 +180,19 @@ def test_the_first_round_does_not_grow_with_the_set():
         problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=4)
         optimizer.step(lambda p=problem, o=optimizer: p.solve(o.eps))
         lengths.append(len(optimizer.course.rounds[0][2]))
-    assert lengths == [192, 192]
+    assert lengths[0] == lengths[1] < 400
 
 
 @pytest.mark.parametrize(
     ("climb", "noise", "length"), [(0.0, 0.1, 192), (0.5, 0.1, 5000), (0.0, 2.0, 5000)]
 )
 def test_a_large_budget_is_filled_unless_the_gains_have_surely_levelled_off(climb, noise, length):
+    plan = Plan(0.03, 192, proof=2000)
     gains = 1 + climb * np.linspace(-1, 0, 192) + noise * np.random.default_rng(0).normal(size=192)
-    assert schedule.first_length(schedule.Plan(0.03, 192), 5000, 192, lambda: gains) == length
+    assert (
+        RoundLength().fitted(plan, 192, 192, 1.0, 5000 - 192 + plan.proof, gains=lambda: gains)
+        == length
+    )
 
 
 def test_prepared_data_and_their_graph_are_held_for_one_chunk():

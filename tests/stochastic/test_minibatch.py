@@ -15,11 +15,10 @@ from maid_torch import Energy, MAIDOptimizer
 from maid_torch.lower import unwrap
 from maid_torch.outer.parameters import Parameters
 from maid_torch.runtime.work import Meter
-from maid_torch.stochastic import update
 from maid_torch.stochastic.batches import Batches, minibatch_indices
 from maid_torch.stochastic.estimate import Estimator, Iterations
-from maid_torch.stochastic.learning_rates import LearningRates
-from maid_torch.stochastic.update import Moments, Trajectory, Update
+from maid_torch.stochastic.learning_rates import LayerwiseRates
+from maid_torch.stochastic.update import Adam, Moments, Trajectory, Update
 
 
 @given(seed=st.integers(0, 99), chunk_size=st.integers(1, 4), warm=st.booleans())
@@ -52,10 +51,10 @@ def test_the_update_is_adam_with_the_mean_of_its_second_half(seed, length, bound
     theta = torch.nn.Parameter(draws[0].clone())
     parameters, reach = Parameters([{"params": [theta]}]), 0.05 if bounded else torch.inf
     bounds = draws[0] - reach, draws[0] + reach
-    moments = Moments(rates=LearningRates.starting(parameters, draws[0], (False,)))
+    moments = Moments(rates=LayerwiseRates().starting(parameters, draws[0], (False,)))
     now = replace(Trajectory.starting(draws[0], moments), length=length)
-    ours, path = Update(parameters, now, bounds), []
-    theirs = torch.optim.Adam([theta], 0.03, (update.BETA_1, update.BETA_2), eps=0)
+    ours, path = Update(parameters, now, bounds, Adam(betas=(0.7, 0.9))), []
+    theirs = torch.optim.Adam([theta], 0.03, (0.7, 0.9), eps=0)
     for turn in draws[1:].split(16):
         ours.stage(now, len(turn), 0.03)
         for z in turn:

@@ -18,9 +18,8 @@ from standin_graphs import CUDAGraph, Module, Stream
 
 from maid_torch import BilevelProblem, MAIDOptimizer, derived, imaging, terms
 from maid_torch.commands.train import configure
-from maid_torch.outer.methods import proof
+from maid_torch.outer.methods.proof import Proof
 from maid_torch.runtime.work import Meter
-from maid_torch.stochastic import runner
 from maid_torch.stochastic.batches import Batches
 from maid_torch.stochastic.capturable import obstacle
 from maid_torch.stochastic.runner import GraphUse, Runner, graph_use
@@ -383,7 +382,7 @@ def test_after_a_capture_that_cuda_gave_up_the_process_records_no_more(monkeypat
 
 def test_only_the_users_own_autograd_graph_can_stand_in_the_way(monkeypatch, thumbnails):
     """An older PyTorch cannot capture beside one. Ours must be gone, with no help from `gc`."""
-    monkeypatch.setattr(runner, "_JOINS_OLD_GRAPHS", False)
+    monkeypatch.delattr(torch._C, "_override_stale_capture_stream", raising=False)
     file = load_problem("foe")
     flags = [*PROBLEMS[0].split()[1:], "--patches", "3", "--patch-size", "8", "--data", thumbnails]
     config, kept = configure(file, [*map(str, flags), "--device", str(DEVICE)]), []
@@ -403,7 +402,7 @@ def test_only_the_users_own_autograd_graph_can_stand_in_the_way(monkeypatch, thu
 
 
 def test_a_rounds_graphs_are_dropped_before_its_proof(monkeypatch):
-    graphs, begin, verdict = [], CUDAGraph.capture_begin, proof.verdict
+    graphs, begin, verdict = [], CUDAGraph.capture_begin, Proof.__call__
 
     def proving(*arguments):
         assert graphs
@@ -411,7 +410,7 @@ def test_a_rounds_graphs_are_dropped_before_its_proof(monkeypatch):
         return verdict(*arguments)
 
     monkeypatch.setattr(CUDAGraph, "capture_begin", lambda g, *a, **k: (graphs.append(g), begin(g)))
-    monkeypatch.setattr(proof, "verdict", proving)
+    monkeypatch.setattr(Proof, "__call__", proving)
     problem, parameters = smoothing()
     optimizer = MAIDOptimizer(parameters, batch_size=2)
     optimizer.step(lambda: problem.solve(optimizer.eps))

@@ -6,6 +6,9 @@ import torch
 
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.lower import BoundEstimates, unwrap
+from maid_torch.outer.methods.rounds import Rounds
+from maid_torch.outer.state import DefaultMethod
+from maid_torch.stochastic.schedule import Schedule
 
 MODES = ["lbfgs", "gradient"]
 
@@ -21,6 +24,12 @@ def finish(optimizer, problem, max_steps=2000):
 
 def comparable(history):
     return repr([{key: value for key, value in r.items() if key != "seconds"} for r in history])
+
+
+def scheduled(optimizer, **fields):
+    """Give the optimizer's rounds a schedule with these fields."""
+    optimizer.method = DefaultMethod(Rounds(Schedule(**fields)))
+    return optimizer
 
 
 def hypergradient(solution, parameters, delta):
@@ -83,6 +92,8 @@ class Smoothing:
             "upper_convex": self.convex,
             "penalty": (lambda: self.penalty(self.theta)) if self.weight else None,
         }
+        if options.get("mu", 1.0) is None:
+            del defaults["upper_lipschitz"], defaults["upper_convex"]
         return BilevelProblem(**defaults | options)
 
     def minimiser(self, theta=None):

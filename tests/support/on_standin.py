@@ -27,7 +27,8 @@ from maid_torch.training.signals import Signals
 def standin(monkeypatch):
     for module in (loop, evaluate, reconstruct, restore_command):
         monkeypatch.setattr(module, "resolve_device", lambda name: DEVICE)
-    monkeypatch.setattr(scheduling, "_TRIALS", 0)  # Fitting repeats the same steps on the device.
+    fit = scheduling.fit_schedule  # Its trials would repeat the same steps on the device.
+    monkeypatch.setattr(scheduling, "fit_schedule", lambda *given: fit(*given[:-1], 0))
     with accelerator() as mode:
         mode.compiled.clear()
         yield mode
@@ -236,16 +237,14 @@ def test_an_iteration_launches_little_and_waits_once(standin):
 
 
 def test_check_passes_and_sees_a_device_that_errs(capsys, monkeypatch):
-    monkeypatch.setattr(check, "_SHAPE", (2, 1, 8, 8))
-    monkeypatch.setattr(check, "_BUDGET", 50)
-    assert check.check(DEVICE) == 0
+    assert check.check(DEVICE, (2, 1, 8, 8), 50) == 0
     right = imaging.FieldOfExperts.gradient
     assert "graphs   ok" in (printed := capsys.readouterr().out)
     assert " in use: " in printed
     monkeypatch.setenv("MAID_TORCH_GRAPHS", "0")
     monkeypatch.setattr(check, "_short_run", lambda *_: (True, ""))
     monkeypatch.setattr(imaging.FieldOfExperts, "gradient", lambda *a: 1.01 * right(*a))
-    assert check.check(DEVICE) == 1
+    assert check.check(DEVICE, (2, 1, 8, 8), 50) == 1
     assert capsys.readouterr().out.count("FAILED") == 2
 
 
@@ -265,10 +264,10 @@ def test_a_default_run_takes_the_steps_that_a_cpu_does():
         )
         optimizer = MAIDOptimizer([theta])
         optimizer.step(lambda: problem.solve(optimizer.eps))
-        return optimizer.history[0]["step_size"], *theta.tolist()
+        return len(optimizer.course.rounds), *theta.tolist()
 
     assert (steps := run(DEVICE)) == pytest.approx(run("cpu"), rel=1e-12)
-    assert steps[0] == 0.03  # a round's rate
+    assert steps[0] == 1
 
 
 def test_lists_of_data_on_the_host_reach_the_device():
@@ -316,8 +315,8 @@ def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, a
     np.save("image.npy", image)
     np.save("kernel.npy", np.tri(3))
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(image))[None])
-    monkeypatch.setattr(minimise, "_STRETCHES", (2,))
-    monkeypatch.setattr(weight, "_BUDGET", 20)
+    monkeypatch.setattr(minimise, "stretches", minimise.Stretches(local=(2,)))
+    monkeypatch.setattr(weight, "search", weight.WeightSearch(budget=20))
     command(*arguments.split(), "--out", "there")
     assert standin.counts["launches"] > 0
     for module in (reconstruct, restore_command):
@@ -348,7 +347,7 @@ def test_the_layer_and_its_terms_agree_with_the_cpu(term):
 
 
 def test_a_volume_and_photon_counts_stay_on_the_device(command, monkeypatch):
-    monkeypatch.setattr(minimise, "_STRETCHES", (2, 2))
+    monkeypatch.setattr(minimise, "stretches", minimise.Stretches(local=(2, 2)))
     imaging.save_model(imaging.TotalVariation(), Path("model.pt"))
     np.save("a.npy", np.random.default_rng(0).poisson(2, (8, 9, 9)).astype("f4"))
     np.save("b.npy", np.load("a.npy")[0])

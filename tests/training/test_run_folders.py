@@ -82,7 +82,7 @@ def no_locks(monkeypatch):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    monkeypatch.setattr(lock, "_BEAT", 0.02)
+    monkeypatch.setattr(lock, "heartbeat", lock.Heartbeat(interval=0.02))
 
 
 def test_without_the_systems_locks_a_live_run_still_holds_its_folder(no_locks):
@@ -94,7 +94,7 @@ def test_without_the_systems_locks_a_live_run_still_holds_its_folder(no_locks):
 def test_without_the_systems_locks_a_killed_run_blocks_nothing(
     command, small, no_locks, monkeypatch
 ):
-    monkeypatch.setattr(lock, "_SILENCE", 0.1)
+    monkeypatch.setattr(lock, "heartbeat", lock.Heartbeat(interval=0.02, silence=0.1))
     Path("run").mkdir()
     for left in (".alive", ".lock"):
         Path("run", left).write_text("1234\nother-node\n")

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -20,10 +21,25 @@ from maid_torch.terms import Box
 _FINE = 4e-5  # a hundredth of an 8-bit level, and less to remove faint noise
 _FINEST = 100  # roundings
 _LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far too cautious.
-_STAGES = 8, 10_000  # iterations with one preconditioner: the curvature changes much at first
-_STRETCHES, _SETTLED = (30,) * 40, 3e-4  # for an energy that is not strongly convex
+_SETTLED = 3e-4  # the change of a pixel at which a solve without strong convexity ends
 _SHORT = 10  # A solve that ends this many times above its tolerance is worth a warning.
 _INEXACT = "The image may be inexact."
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """The iterations that a solve takes with one preconditioner, before it builds the next.
+
+    Attributes:
+        convex: With strong convexity. The curvature changes much at first, and then little.
+        local: Without it. The solve also looks at how far the image has moved after each.
+    """
+
+    convex: tuple[int, ...] = 8, 10_000
+    local: tuple[int, ...] = (30,) * 40
+
+
+stretches = Stretches()
 
 
 def minimise(
@@ -62,7 +78,7 @@ def minimise(
         x = operator.first_guess(observed) if start is None else start
         data, tolerance = energy.prepare(observed), accuracy * stiffness * math.sqrt(x[0].numel())
         bound = False  # It comes into force only if the free minimiser breaks it.
-        for limit in _STAGES if energy.mu else _STRETCHES:
+        for limit in stretches.convex if energy.mu else stretches.local:
             result, last = (
                 (_descend_within if bound else _descend)(energy, x, data, tolerance, limit),
                 x,

@@ -13,7 +13,7 @@ from torch import Tensor
 from maid_torch.imaging.apply.levels import noise_level, noises_of
 from maid_torch.imaging.apply.measurement import Measurement, white_of
 from maid_torch.imaging.apply.solve import Report, Setting, solve
-from maid_torch.imaging.apply.tiling import detailed, tiles
+from maid_torch.imaging.apply.tiling import tiling
 from maid_torch.imaging.apply.volume import denoise_volume
 from maid_torch.imaging.apply.weight import LEARNING, choose
 from maid_torch.imaging.energy import Reconstruction
@@ -180,7 +180,7 @@ class Restorer:
             return setting, 1.0
         operator, white = self.model.operator, white_of(filled(image))
         weight = self.weight if self.weight and white and not self.sigma else 1.0
-        crop = detailed(image, operator)[None].to(self._like(image))
+        crop = tiling.detailed(image, operator)[None].to(self._like(image))
         part = (weight == "auto") / (1 + image.numel() / (LEARNING * crop.numel()))
         setting = choose(
             self.model,
@@ -208,7 +208,7 @@ class Restorer:
 
     def _tiled(self, parts: list[_Part], report: Report) -> Tensor:
         operator, first = self.model.operator, parts[0].values
-        cuts, settings = tiles(first.shape, operator), [part.setting for part in parts]
+        cuts, settings = tiling.tiles(first.shape, operator), [part.setting for part in parts]
         share = sum(part.share for part in parts) / len(cuts)
         sides = (operator.factor * side for side in first.shape[1:])
         result = first.new_empty(len(parts), len(first), *sides)

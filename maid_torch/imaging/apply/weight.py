@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -39,14 +40,6 @@ LOCAL_SOLVES: dict[str, Any] = {"convex": False, "use_float64": False, "max_iter
 """For a bilevel problem with such a prior. Longer solves move pixels that no measurement sees."""
 
 _ABOVE_NOISE = 1.5  # A prior that is set lower keeps the first guess's noise as edges.
-_WEAKEST, _STRONGEST = 1e-3, 25.0  # against the operator's strength; against the first weight
-_APPROACH = 0.3  # the part of the time that the long strides take
-_FIRST_ACCURACY = 0.01  # of the image, and of the loss's gradient
-_STRIDE_GAIN = 0.03  # of the error. With less, the weight may already be weak enough for artefacts.
-_STEP_GAIN = 0.015  # of the error. Learning ends at a step that gains less.
-_BUDGET = 750  # of work, for learning the weight
-_LEAST_EXCESS = 0.1  # The part of an error that counts as more than noise, however that is read.
-_LEAST_HELD = 20
 _UNEXPLAINED = 0.8  # of the variance of the measurements that were held out
 _SIGNIFICANT = 3  # standard errors
 _MOST_LUCY = 300  # iterations
@@ -93,7 +86,7 @@ def choose(
         return setting._replace(weight=(sigma / level) ** 2 if sigma else float(weight))
     if not white:
         raise ValueError("The measurements are all zero, so there is nothing to learn from.")
-    return _learned(first_prior(prior), measurement, setting, report)
+    return search(first_prior(prior), measurement, setting, report)
 
 
 def _noise_in(guess: Tensor, measurement: Measurement) -> float:
@@ -107,114 +100,164 @@ def _noise_in(guess: Tensor, measurement: Measurement) -> float:
     return max(finest, estimate)
 
 
-def _learned(
-    prior: Reconstruction, measurement: Measurement, setting: Setting, report: Report
-) -> Setting:
-    """Find the weight with which the other measurements best predict a tenth of them."""
-    training, held = measurement.split()
-    if (count := int((held := held.expand_as(measurement.values)).sum())) < _LEAST_HELD:
-        raise ValueError("There are too few measurements to learn the weight from. Give a weight.")
-    with torch.no_grad():
-        energy, values, gain = state(prior, training, [setting])
+@dataclass(frozen=True)
+class WeightSearch:
+    """A search in long strides, and then MAID, on the error of measurements that are held out.
 
-    def squares(image: Tensor) -> Tensor:
-        return ((measurement.operator(image) - measurement.values) * held / setting.white).square()
+    A gain is a part of that error, less what is noise.
 
-    def error(x: Tensor) -> Tensor:
-        return squares(gain * x).sum()[None] / count
-
-    def excess(square: float) -> float:
-        """Return the part of a mean squared error that is not noise."""
-        return max(square - (setting.noise / setting.white) ** 2, _LEAST_EXCESS * square)
-
-    with torch.no_grad():
-        first = setting.strong(energy)
-        if not measurement.pictorial:  # Its noise is unknown, but is less than any error.
-            bound = error(energy.operator.first_guess(values)).item()
-            first = max(first, bound * (setting.white / setting.level) ** 2)
-        bounds = _WEAKEST * energy.operator.strength, _STRONGEST * first
-        advance = easing(report, 1.0 if setting.nonnegative else _APPROACH)
-        x = _approach(energy, values, first, bounds, error, excess, advance)
-        advance(1.0)
-    if not setting.nonnegative:  # With a bound, solves for a derivative cost more than strides do.
-        x = _refine(energy, values, x, bounds, error, excess, lambda s: report((1 - _APPROACH) * s))
-    assert energy.log_weight is not None
-    with torch.no_grad():
-        least = measurement.caution * error(x).item() * (setting.white / setting.level) ** 2
-        setting = setting._replace(weight=max(least, energy.log_weight.exp().item()))
-        spread = (measurement.values[held] / setting.white).var().item()
-        return _judged(
-            setting, squares(gain * x)[held], training, lambda v: squares(v)[held], spread
-        )
-
-
-def _approach(
-    energy: Reconstruction,
-    values: Tensor,
-    first: float,
-    bounds: tuple[float, float],
-    error: Callable[[Tensor], Tensor],
-    excess: Callable[[float], float],
-    each: Callable[..., None],
-) -> Tensor:
-    """Move the weight in long strides while the error falls, and return the solution there.
-
-    A weight that is too weak keeps artefacts for good, so each stride starts from the best so far.
+    Attributes:
+        weakest: The least weight, over the operator's strength.
+        strongest: The largest, over the first.
+        stride_gain: The strides end at less, since the weight may already be weak enough to keep
+            artefacts.
+        step_gain: MAID ends at less.
+        least_excess: The part of an error that counts as more than noise, however that is read.
+        budget: MAID's work.
+        first_accuracy: MAID's first ε and δ, relative to the image and to the loss's gradient.
+        stride_time: The strides' share of the progress bar.
+        least_held: With fewer measurements to hold out, the weight must be given.
     """
 
-    def solved(weight: float, start: Tensor | None) -> Tensor:
-        weigh(energy, weight)
-        return minimise(energy, values, start, change=ROUGH, each=each)
+    weakest: float = 1e-3
+    strongest: float = 25.0
+    stride_gain: float = 0.03
+    step_gain: float = 0.015
+    least_excess: float = 0.1
+    budget: float = 750
+    first_accuracy: float = 0.01
+    stride_time: float = 0.3
+    least_held: int = 20
 
-    x = solved(best := first, None)
-    least = error(x).item()
-    for length in (STRIDE, *[math.sqrt(STRIDE)] * energy.nonnegative):
-        begun = best
-        for stride in (1 / length, length):
-            while bounds[0] < best * stride < bounds[1]:
-                trial = solved(best * stride, x)
-                if not least - (found := error(trial).item()) > _STRIDE_GAIN * excess(least):
+    def __call__(
+        self, prior: Reconstruction, measurement: Measurement, setting: Setting, report: Report
+    ) -> Setting:
+        """Find the weight with which the other measurements best predict a tenth of them."""
+        training, held = measurement.split()
+        if (count := int((held := held.expand_as(measurement.values)).sum())) < self.least_held:
+            raise ValueError(
+                "There are too few measurements to learn the weight from. Give a weight."
+            )
+        with torch.no_grad():
+            energy, values, gain = state(prior, training, [setting])
+
+        def squares(image: Tensor) -> Tensor:
+            return (
+                (measurement.operator(image) - measurement.values) * held / setting.white
+            ).square()
+
+        def error(x: Tensor) -> Tensor:
+            return squares(gain * x).sum()[None] / count
+
+        def excess(square: float) -> float:
+            """Return the part of a mean squared error that is not noise."""
+            return max(square - (setting.noise / setting.white) ** 2, self.least_excess * square)
+
+        with torch.no_grad():
+            first = setting.strong(energy)
+            if not measurement.pictorial:  # Its noise is unknown, but is less than any error.
+                bound = error(energy.operator.first_guess(values)).item()
+                first = max(first, bound * (setting.white / setting.level) ** 2)
+            bounds = self.weakest * energy.operator.strength, self.strongest * first
+            advance = easing(report, 1.0 if setting.nonnegative else self.stride_time)
+            x = self._approach(energy, values, first, bounds, error, excess, advance)
+            advance(1.0)
+        if (
+            not setting.nonnegative
+        ):  # With a bound, solves for a derivative cost more than strides do.
+            x = self._refine(
+                energy,
+                values,
+                x,
+                bounds,
+                error,
+                excess,
+                lambda s: report((1 - self.stride_time) * s),
+            )
+        assert energy.log_weight is not None
+        with torch.no_grad():
+            least = measurement.caution * error(x).item() * (setting.white / setting.level) ** 2
+            setting = setting._replace(weight=max(least, energy.log_weight.exp().item()))
+            spread = (measurement.values[held] / setting.white).var().item()
+            return _judged(
+                setting, squares(gain * x)[held], training, lambda v: squares(v)[held], spread
+            )
+
+    def _approach(
+        self,
+        energy: Reconstruction,
+        values: Tensor,
+        first: float,
+        bounds: tuple[float, float],
+        error: Callable[[Tensor], Tensor],
+        excess: Callable[[float], float],
+        each: Callable[..., None],
+    ) -> Tensor:
+        """Move the weight in long strides while the error falls, and return the solution there.
+
+        A weight that is too weak keeps artefacts for good, so each stride starts from the best so
+        far.
+        """
+
+        def solved(weight: float, start: Tensor | None) -> Tensor:
+            weigh(energy, weight)
+            return minimise(energy, values, start, change=ROUGH, each=each)
+
+        x = solved(best := first, None)
+        least = error(x).item()
+        for length in (STRIDE, *[math.sqrt(STRIDE)] * energy.nonnegative):
+            begun = best
+            for stride in (1 / length, length):
+                while bounds[0] < best * stride < bounds[1]:
+                    trial = solved(best * stride, x)
+                    if not least - (found := error(trial).item()) > self.stride_gain * excess(
+                        least
+                    ):
+                        break
+                    x, best, least = trial, best * stride, found
+                if best != begun:
                     break
-                x, best, least = trial, best * stride, found
-            if best != begun:
-                break
-    weigh(energy, best)
-    return x
+        weigh(energy, best)
+        return x
+
+    def _refine(
+        self,
+        energy: Reconstruction,
+        values: Tensor,
+        x: Tensor,
+        bounds: tuple[float, float],
+        error: Callable[[Tensor], Tensor],
+        excess: Callable[[float], float],
+        report: Report,
+    ) -> Tensor:
+        """Let the optimizer go on from the strides' weight, and return the solution where it ends."""
+        problem = BilevelProblem(energy, lambda x, _: error(x), x, values, **LOCAL_SOLVES)
+        optimizer = MAIDOptimizer(
+            [{"params": [energy.log_weight], "bounds": tuple(map(math.log, bounds))}],
+            budget=self.budget,
+            eps=self.first_accuracy * x.norm().item(),
+            delta=self.first_accuracy * torch.autograd.functional.jacobian(error, x).norm().item()
+            or None,
+            max_move=math.log(STRIDE) / 2,
+        )
+        shown = 0.0
+
+        def watch(work: float) -> None:
+            nonlocal shown
+            report((work - shown) / self.budget)
+            shown = work
+
+        def keep_solution(record: StepRecord) -> None:
+            nonlocal x
+            x = problem.state_dict()["x"] if record["step_size"] else x
+
+        little = LittleGain(lambda loss, fall: self.step_gain * excess(loss), steps=1)
+        drive(optimizer, problem, after_step=keep_solution, watch=watch, little_gain=little)
+        watch(self.budget)
+        return x
 
 
-def _refine(
-    energy: Reconstruction,
-    values: Tensor,
-    x: Tensor,
-    bounds: tuple[float, float],
-    error: Callable[[Tensor], Tensor],
-    excess: Callable[[float], float],
-    report: Report,
-) -> Tensor:
-    """Let the optimizer go on from the strides' weight, and return the solution where it ends."""
-    problem = BilevelProblem(energy, lambda x, _: error(x), x, values, **LOCAL_SOLVES)
-    optimizer = MAIDOptimizer(
-        [{"params": [energy.log_weight], "bounds": tuple(map(math.log, bounds))}],
-        budget=_BUDGET,
-        eps=_FIRST_ACCURACY * x.norm().item(),
-        delta=_FIRST_ACCURACY * torch.autograd.functional.jacobian(error, x).norm().item() or None,
-        max_move=math.log(STRIDE) / 2,
-    )
-    shown = 0.0
-
-    def watch(work: float) -> None:
-        nonlocal shown
-        report((work - shown) / _BUDGET)
-        shown = work
-
-    def keep_solution(record: StepRecord) -> None:
-        nonlocal x
-        x = problem.state_dict()["x"] if record["step_size"] else x
-
-    little = LittleGain(lambda loss, fall: _STEP_GAIN * excess(loss), steps=1)
-    drive(optimizer, problem, after_step=keep_solution, watch=watch, little_gain=little)
-    watch(_BUDGET)
-    return x
+search = WeightSearch()
 
 
 def _judged(

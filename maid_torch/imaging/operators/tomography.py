@@ -18,7 +18,6 @@ from torch import Tensor
 from maid_torch.imaging.operators.base import ForwardOperator
 from maid_torch.solvers.rows import Operator
 
-_MOST_STORED = 2**26  # weights. A larger scan computes them anew in each product.
 _AT_ONCE = 2**22  # weights
 
 
@@ -32,6 +31,8 @@ class ParallelBeam(ForwardOperator):
         detectors: How many there are. By default ``size``, and the image is then taken to be zero
             outside the circle that all views see.
     """
+
+    most_stored = 2**26  # weights. A larger scan computes them anew in each product.
 
     def __init__(
         self,
@@ -70,7 +71,7 @@ class ParallelBeam(ForwardOperator):
 
     def product(self, planes: Tensor, transposed: bool) -> Tensor:
         """Multiply a plane a row by the matrix or its transpose."""
-        stored = 2 * len(self.degrees) * self.detectors * self.size <= _MOST_STORED
+        stored = 2 * len(self.degrees) * self.detectors * self.size <= self.most_stored
         if stored and not planes.is_mps:
             return self._matrices(planes)[transposed](planes)
         if not transposed:

@@ -12,7 +12,7 @@ from maid_torch.imaging.regularizers.ridge import (
     normalized,
     random_kernels,
 )
-from maid_torch.runtime.prepared import constant
+from maid_torch.runtime.prepared import cached
 
 _START_WIDTH = 0.2  # of the window on the first kernels, as a part of their side
 
@@ -69,7 +69,7 @@ class FieldOfExperts(SmoothedRidges):
             return raw
         # What the matrix gives has a mean of zero, since each of its rows has.
         key = self, emphasis.dtype, emphasis.device
-        matrix = constant(key, lambda: emphasis - emphasis.mean(1, keepdim=True))
+        matrix = cached(key, lambda: emphasis - emphasis.mean(1, keepdim=True), constant=True)
         return normalized((raw.flatten(2) @ matrix).view_as(raw))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from maid_torch.imaging.regularizers.weakly_convex import ORIENTATIONS
 from maid_torch.imaging.ridges.base import FLIPS
-from maid_torch.runtime.prepared import constant
+from maid_torch.runtime.prepared import cached
 from maid_torch.solvers.rows import Array, send
 
 
@@ -31,7 +31,9 @@ class OrientedConv(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         shape, key = self.weight.shape, (self.weight.shape, self.weight.device)
-        places = constant(("oriented", key), lambda: send(_places(*shape), self.weight))
+        places = cached(
+            ("oriented", key), lambda: send(_places(*shape), self.weight), constant=True
+        )
         weight = self.weight.flatten().index_select(0, places).view(-1, *shape[1:])
         padding = self.dilation * (shape[-1] // 2)
         return F.conv2d(maps, weight, self.bias.repeat(ORIENTATIONS), 1, padding, self.dilation)

@@ -16,7 +16,7 @@ from maid_torch.imaging.ridges.base import FLIPS, Ridges, RidgeSum
 from maid_torch.imaging.ridges.cells import CELL
 from maid_torch.imaging.ridges.filter_bank import sampled
 from maid_torch.imaging.ridges.potentials import Bent
-from maid_torch.runtime.prepared import constant, once
+from maid_torch.runtime.prepared import cached
 from maid_torch.solvers.rows import Operator
 
 _SPECTRUM_STRIDE = 4  # The mean curvature is taken from this grid of pixels, or a coarser one,
@@ -91,7 +91,9 @@ class RidgeRegularizer(Regularizer):
         curvatures = ridges.gains * ridges.potential.curvature(u).mean((2, 3))
         if ridges.mirrored:  # Its flips see about the same, and add the same to the diagonal.
             curvatures = len(FLIPS) * curvatures.clamp_(min=0)
-        return once((ridges, size), lambda: power_spectra(self._turned(ridges), *size))(curvatures)
+        return cached((ridges, size), lambda: power_spectra(self._turned(ridges), *size))(
+            curvatures
+        )
 
     @torch.no_grad()
     def stiffness(self, x: Tensor, *prepared: Tensor) -> Tensor | None:
@@ -107,7 +109,11 @@ class RidgeRegularizer(Regularizer):
     def colour_axes(self, like: Tensor) -> Tensor | None:
         """Most kernels come to see either brightness or one colour contrast."""
         key = "colours", like.dtype, like.device
-        return constant(key, lambda: opponent_colours().to(like)) if self.channels == 3 else None
+        return (
+            cached(key, lambda: opponent_colours().to(like), constant=True)
+            if self.channels == 3
+            else None
+        )
 
     def _turned(self, ridges: Ridges) -> Tensor:
         axes = self.colour_axes(ridges.kernels)
@@ -125,7 +131,7 @@ class RidgeRegularizer(Regularizer):
             return ridge_sum(ridges, x), [ridges]
 
         self.check(x)
-        return once((self, self.sigma, x.dtype), build)
+        return cached((self, self.sigma, x.dtype), build)
 
 
 def _change(part: Tensor, derivative: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
 from maid_torch.imaging.borders import SMALL_SIDE, extend, extend_plainly, fold
-from maid_torch.runtime.prepared import constant
+from maid_torch.runtime.prepared import cached
 
 _LANES = 8  # A CPU's convolution is fastest when its output channels are a multiple of this.
 
@@ -56,7 +56,9 @@ class FilterBank:
             pixels = torch.arange(x[0].numel(), device=x.device).view(1, *x.shape[1:])
             return self._windows(extend_plainly(pixels, self._size // 2, self._repeat_edge))
 
-        index = constant(("shifts", x.shape[1:], self._size, self._repeat_edge, x.device), places)
+        index = cached(
+            ("shifts", x.shape[1:], self._size, self._repeat_edge, x.device), places, constant=True
+        )
         shifts = x.flatten(1).gather(1, index.view(1, -1).expand(len(x), -1))
         return shifts.view(len(x), *index.shape[1:]).permute(0, 3, 1, 2)
 

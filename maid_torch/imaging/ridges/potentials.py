@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from maid_torch.runtime.prepared import constant
+from maid_torch.runtime.prepared import cached
 
 _KNEE = 0.8  # The fading term's slope reaches one at fade·u = 1/0.8.
 
@@ -105,5 +105,5 @@ class Fading(Potential):
 
 
 def _inverse_root(u: Tensor) -> Tensor:
-    one = constant(("one", u.dtype, u.device), lambda: u.new_ones(()))
+    one = cached(("one", u.dtype, u.device), lambda: u.new_ones(()), constant=True)
     return torch.addcmul(one, u, u).rsqrt_()

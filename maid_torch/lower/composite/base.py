@@ -100,6 +100,11 @@ class Composite(Chunk, ABC):
         """
         return {}
 
+    @classmethod
+    def uses_fista(cls, convex: bool) -> bool:
+        """Whether a solve may run FISTA, the one solver that takes ``lower_lipschitz``."""
+        return False
+
     # Solving.
 
     @abstractmethod

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -70,6 +71,10 @@ class ProximalComposite(Composite):
     def term_values(cls, terms: Terms) -> dict[str, Callable[[], Tensor]]:
         return {"nonsmooth": lambda: _sampled(terms)}
 
+    @classmethod
+    def uses_fista(cls, convex: bool) -> bool:
+        return True
+
     def descend(
         self, x: Tensor, preconditioning: Preconditioning | None, mu: float, tolerance: Tolerance
     ) -> Solved:
@@ -83,6 +88,7 @@ class ProximalComposite(Composite):
             floor=spec.floor(mu) if spec.convex else -math.inf,
             tolerance=tolerance,
             max_iterations=spec.max_iterations,
+            longest=1 / self._lipschitz if self._lipschitz else math.inf,
         )
         self.check_curvature(result.x, result.suspect, spec.floor(mu))
         return result, preconditioning
@@ -113,6 +119,11 @@ class ProximalComposite(Composite):
         numbers = torch.from_numpy(bound), SolveStatus.CONVERGED, 0
         return SolveResult(x, *numbers, gradient=subgradient, point=here.image)
 
+    @cached_property
+    def _lipschitz(self) -> float:
+        """That of ∇s as the user gave it, or zero."""
+        return self.evaluator.constant(self.evaluator.spec.lower_lipschitz).item()
+
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         with self.evaluator.arithmetic(v.dtype):
             return self.evaluator.spec.terms.prox(v, step, self.span)
@@ -124,7 +135,9 @@ class ProximalComposite(Composite):
     def iterate(self, x: Tensor, gradient: Tensor | None = None) -> Iterate:
         """Return the proximal gradient step from ``x``. The first call chooses its length."""
         gradient = self.gradient(x) if gradient is None else gradient
-        if self.step is None:
+        if self.step is None and self._lipschitz:
+            self.step = x.new_full((len(x), 1), 1 / self._lipschitz)
+        elif self.step is None:
             size = norm(x).where(norm(x) > 0, 1.0) * torch.finfo(x.dtype).eps ** (1 / 3)
             move = self.feasible(x + size * fixed_noise(x)) - x
             change = self.gradient(x + move) - gradient

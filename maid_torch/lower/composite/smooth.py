@@ -26,6 +26,10 @@ class SmoothComposite(Composite):
     def suits(cls, terms: Terms, solver: str) -> bool:
         return not terms.summands
 
+    @classmethod
+    def uses_fista(cls, convex: bool) -> bool:
+        return convex
+
     def descend(
         self, x: Tensor, preconditioning: Preconditioning | None, mu: float, tolerance: Tolerance
     ) -> Solved:

@@ -16,7 +16,7 @@ from maid_torch.runtime import work
 from maid_torch.runtime.autograd import Converting, recordable, twice_differentiable
 from maid_torch.runtime.memory import is_out_of_memory
 from maid_torch.runtime.precision import Float64, full_precision, without_half
-from maid_torch.runtime.prepared import shared, steady
+from maid_torch.runtime.prepared import cached, steady
 from maid_torch.runtime.sparse import Sparse
 
 T = TypeVar("T")
@@ -122,7 +122,7 @@ class Evaluator:
         wide = self.capabilities.widens and dtype == torch.float64
         # A graph is large. That of a single chunk is still there when the adjoint needs it.
         graph = not self._only_x or self.chunk_size >= self.samples.count
-        return shared(energy.prepare, (self.samples, wide), span, build, graph)
+        return cached((energy.prepare, self.samples, wide), build, part=span, graph=graph)
 
     def arithmetic(self, dtype: torch.dtype) -> AbstractContextManager[object]:
         """Return a context in which the user's functions compute in ``dtype``."""

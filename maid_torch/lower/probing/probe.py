@@ -1,5 +1,6 @@
 """Trying the user's functions once, to see how they may be called."""
 
+import math
 import re
 import warnings
 from collections.abc import Callable
@@ -68,6 +69,7 @@ def _tried(
             functions = spec.plain_lower, spec.upper
             separable = all(splits(following(capabilities), x, function) for function in functions)
             capabilities = replace(capabilities, separable=separable)
+        _warn_of_unused(following(capabilities))
         capabilities = with_costs(following(capabilities), capabilities, x)
         check_independent(following(capabilities), x)
         check_gradients(following(capabilities), x)
@@ -76,6 +78,18 @@ def _tried(
             check_hessian(following(capabilities), x)
         prepared.forget()  # It was computed by rules that may have changed since.
     return capabilities
+
+
+def _warn_of_unused(evaluator: Evaluator) -> None:
+    spec = evaluator.spec
+    if (spec.chunk_size or math.inf) < spec.samples.count and not evaluator.capabilities.separable:
+        warnings.warn(
+            "`chunk_size` has no effect, since the functions need all samples at once. Give each "
+            "one's own as `data`.",
+            stacklevel=2,
+        )
+    if spec.lower_lipschitz is not None and not kind_of(evaluator).uses_fista(spec.convex):
+        warnings.warn("`lower_lipschitz` has no effect, since FISTA is not used.", stacklevel=2)
 
 
 def _warn_narrow(reason: str, dtype: torch.dtype) -> None:

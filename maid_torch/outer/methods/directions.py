@@ -18,22 +18,19 @@ class Memory:
     """The L-BFGS pairs: each a step s, and the change y of the hypergradient over it."""
 
     pairs: tuple[Pair, ...] = ()
-    stretch: float = 1.0  # lengthens the direction while steps show no curvature
 
     def updated(self, pair: Pair | None, most: int | None) -> "Memory":
         """Return the memory with the last step's ``pair``, if there was such a step.
 
         By default it holds 30 pairs, or as many as fit in 128 MB, since checkpoints hold them too.
         """
-        if pair is None:
-            return Memory(self.pairs)
-        if has_curvature(*pair):
-            most = most or max(1, min(30, 2**27 // (2 * pair[0].nbytes)))
-            return Memory((*self.pairs, pair)[-most:])
-        return Memory(self.pairs, 2 * self.stretch)
+        if pair is None or not has_curvature(*pair):
+            return self
+        most = most or max(1, min(30, 2**27 // (2 * pair[0].nbytes)))
+        return Memory((*self.pairs, pair)[-most:])
 
     def rescaled(self, factors: Tensor) -> "Memory":
-        return Memory(tuple((s / factors, y * factors) for s, y in self.pairs), self.stretch)
+        return Memory(tuple((s / factors, y * factors) for s, y in self.pairs))
 
 
 class Move(NamedTuple):
@@ -61,7 +58,7 @@ def first_move(
     direction = _two_loops(z, memory.pairs, objective.parameters.free(theta, gradient.whole))
     least = least_length * gradient.norm
     if direction is not None and direction.norm() * progress.steepest >= least:
-        return Move(direction, min(memory.stretch, longest(direction, objective, settings)))
+        return Move(direction, min(1.0, longest(direction, objective, settings)))
     most = longest(z, objective, settings)
     return Move(z, min(most, progress.step_size or most))
 

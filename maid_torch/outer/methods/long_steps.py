@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -21,11 +22,14 @@ class LongSteps:
     Attributes:
         stride: In the parameters' units.
         valley_strides: How many are taken to each side of a single parameter.
-        plateau_strides: How many are taken across a plateau.
+        plateau_strides: The most that are taken across a plateau.
         ridge: A loss that is higher by this part ends the march to a valley.
         flatness: A coordinate is on a plateau if neither its gradient nor its row of the Hessian
             changes the loss by this part, over one unit.
-        recent_pairs: So many curvature pairs stand for the Hessian in that test.
+        joint_flatness: The same for all such coordinates together. Many small slopes are no
+            plateau.
+        least_growth: The factor by which a stride must raise the gradient of such a coordinate.
+        recent_pairs: So many curvature pairs stand for the Hessian.
     """
 
     stride: float = 2
@@ -33,6 +37,8 @@ class LongSteps:
     plateau_strides: int = 24
     ridge: float = 0.05
     flatness: float = 1e-3
+    joint_flatness: float = 1e-2
+    least_growth: float = 2
     recent_pairs: int = 3
 
     def lower_valley(self, objective: Objective, settings: Settings) -> Step | None:
@@ -45,8 +51,8 @@ class LongSteps:
             return None
         ridge = self.ridge * abs(objective.current.solution.loss)
         for sign in (-1.0, 1.0):
-            line = self._march(objective, torch.full_like(theta, sign), self.valley_strides, ridge)
-            for trial in line:
+            direction = torch.full_like(theta, sign)
+            for trial in self._march(objective, theta, direction, self.valley_strides, ridge):
                 if step := self._proved(objective, trial, settings.tolerance * ridge):
                     return step
                 if not trial.solution.loss < objective.current.solution.loss + ridge:
@@ -66,41 +72,44 @@ class LongSteps:
         flat = (z != 0) & (z.abs() < small)
         for s, y in pairs[-self.recent_pairs :]:
             flat &= y.abs() < small * s.abs().max()
-        if not (flat.any() and small and here.level.spec.convex) or settings.max_move:
+        if not 0 < z[flat].abs().sum() < self.joint_flatness * abs(here.solution.loss):
             return None
-        if (steeper := self._steeper(objective, gradient, -z.sign() * flat, small)) is None:
+        if not here.level.spec.convex or settings.max_move:
             return None
-        best = objective.current
-        for trial in self._march(objective, steeper, self.plateau_strides, small):
-            if not trial.solution.loss < best.solution.loss + small:
+        direction = -z.sign() * flat
+        growth = self._growth(objective, gradient, direction, small)
+        if not (steeper := flat & (growth > self.least_growth)).any():
+            return None
+        # At that rate, each coordinate reaches the plateau's edge after so many strides.
+        strides = ((small / z.abs()).log() / growth.log()).clamp(max=self.plateau_strides)
+        edge = here.theta + (self.stride * strides * direction).where(steeper, 0.0)
+        best = here
+        for trial in self._march(objective, edge, direction * steeper, self.plateau_strides, small):
+            if not trial.solution.loss < best.solution.loss - small:
                 break
-            best = min(best, trial, key=lambda point: point.solution.loss)
-        return None if best.theta is here.theta else self._proved(objective, best, small)
+            best = trial
+        return None if best is here else self._proved(objective, best, small)
 
-    def _steeper(
+    def _growth(
         self, objective: Objective, gradient: Gradient, direction: Tensor, half_width: float
-    ) -> Tensor | None:
-        """Return the part of ``direction`` in which one stride at least doubles the gradient."""
-        for trial in self._march(objective, direction, 1, half_width):
-            try:
-                there = objective.hypergradient(trial, objective.delta).z
-            except (CurvatureError, FloatingPointError):
-                return None
-            if (direction := direction * (there / gradient.whole > 2)).any():
-                return direction
-        return None
+    ) -> Tensor:
+        """Return the factor by which one stride changes each entry of z, or zero if it fails."""
+        for trial in self._march(objective, objective.current.theta, direction, 1, half_width):
+            with suppress(CurvatureError, FloatingPointError):
+                return objective.hypergradient(trial, objective.delta).z / gradient.whole
+        return torch.zeros_like(direction)
 
     def _march(
-        self, objective: Objective, direction: Tensor, strides: int, half_width: float
+        self, objective: Objective, start: Tensor, direction: Tensor, strides: int, width: float
     ) -> Iterator[Point]:
-        """Yield the points along a line, until it meets the bounds or leaves the domain."""
-        start = last = objective.current.theta
+        """Yield points with intervals of this half-``width``, until a bound or the domain ends."""
+        last = objective.current.theta
         for count in range(1, strides + 1):
             theta = objective.parameters.project(start + count * self.stride * direction)
             if torch.equal(theta, last):
                 return
             try:
-                accuracy = objective.current.solution.accuracy_for(half_width)
+                accuracy = objective.current.solution.accuracy_for(width)
                 trial = objective.trial(last := theta, accuracy)
             except (ArithmeticError, torch.linalg.LinAlgError):
                 return  # The point is ours, and may lie outside the functions' domain.

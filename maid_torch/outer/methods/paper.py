@@ -1,6 +1,7 @@
 """Algorithms 1 and 2 of the paper: inexact gradient descent, with backtracking on all else."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,6 +31,10 @@ class Bounded(NamedTuple):
 
 def step(objective: Objective, settings: Settings, progress: Progress) -> tuple[Outcome, Progress]:
     """Take one step. The method has no state but the paper's ε, δ and α, which all share."""
+    minibatches = (settings.batch_size or math.inf) < objective.current.level.spec.samples.total
+    for name, given in (("batch_size", minibatches), ("memory", settings.memory)):
+        if given and progress.first_loss is None:
+            warnings.warn(f"`{name}` has no effect on the paper's method.", stacklevel=2)
     accuracy = progress.accuracy.derived(objective.current.solution, loose=False)
     objective.delta = accuracy.delta
     objective.refine(accuracy.eps)
