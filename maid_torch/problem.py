@@ -126,16 +126,9 @@ class BilevelProblem:
             raise ValueError(f"`max_iterations` must be at least 1, not {max_iterations}.")
         if chunk_size is not None and chunk_size < 1:
             raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
-        unused = {
-            "upper_lipschitz": upper_lipschitz is not None,
-            "upper_convex": upper_convex,
-            "error_constants": error_constants is not None,
-        }
-        if mu is None and (names := [f"`{name}`" for name, given in unused.items() if given]):
-            warnings.warn(
-                f"Without `mu`, errors are estimated and {' or '.join(names)} has no effect.",
-                stacklevel=2,
-            )
+        if mu is None and error_constants is not None:
+            message = "`error_constants` has no effect without `mu`, since ω is then measured."
+            warnings.warn(message, stacklevel=2)
         ranks, sources = Ranks(process_group), sources_of(mu=mu, upper_lipschitz=upper_lipschitz)
         with ranks.together():
             self._layouts = layouts(

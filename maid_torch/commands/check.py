@@ -65,7 +65,8 @@ def check(
     """Run the checks on images of this ``shape``, with this ``budget`` for the short run."""
     clean = 0.5 + 0.01 * white_noise(shape, 0).cumsum(2).cumsum(3).sin().cumsum(3)
     noisy = clean + 0.1 * white_noise(shape, 1)
-    checks = {name: partial(_derivatives, name) for name in _MODELS} | {
+    checks: dict[str, Any] = {name: partial(_derivatives, name) for name in _MODELS}
+    checks |= {
         "run": partial(_short_run, budget),
         "graphs": _graphs,
     }

@@ -42,7 +42,6 @@ class ProgressBar:
                 bar_format="{percentage:3.0f}%|{bar}| " * bounded + "{desc}",
                 dynamic_ncols=True,
                 miniters=0,
-                leave=False,
             )
 
     def advance(self, work: float, activity: str) -> None:

@@ -59,18 +59,19 @@ def image_task(
         x0, clean = operator.first_guess(observed), operator.visible(clean)
     model.to(config.device)  # The patches may stay on the host.
     loss = make_loss(config.loss, clean)
-    lipschitz = ranks.max(loss.lipschitz)[0]
-    constants = {"mu": model.mu, "upper_lipschitz": lipschitz, "upper_convex": loss.convex}
     problem = BilevelProblem(
         model,
         lambda x, *data: loss(operator.visible(x), *data),
         x0,
         (observed, clean),
+        mu=model.mu or None,
+        upper_lipschitz=ranks.max(loss.lipschitz)[0],
+        upper_convex=loss.convex,
         penalty=penalty,
         closed_form=config.closed_form,
         process_group=ranks.group,
         device=config.device,
-        **(constants if model.mu else LOCAL_SOLVES),
+        **({} if model.mu else LOCAL_SOLVES),
     )
     notes = [images.note]
     if describe(model.regularizer)["arguments"] is None:

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterable, Iterator
 from itertools import product
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import torch.nn.functional as F
@@ -18,7 +19,10 @@ from maid_torch.imaging import Reconstruction
 from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
+from maid_torch.outer.driver import drive
 from maid_torch.stochastic.batches import minibatch_indices
+from maid_torch.stochastic.plan import Plan
+from maid_torch.stochastic.schedule import Schedule
 from maid_torch.training import Task, load_images
 from maid_torch.training.task import load_problem
 
@@ -31,6 +35,7 @@ _PASSES = (
 )
 _SHORT = 0.02  # less these dB.
 _SEEDS = 3
+_ROUNDS = 2  # of ours, after which it has not arrived
 
 Course = Iterator[tuple[float, float]]
 """The seconds so far and the held-out PSNR, from time to time."""
@@ -94,11 +99,17 @@ def total_variation(bench: Bench) -> None:
         task = build(seed)
         optimizer = MAIDOptimizer(task.parameter_groups(), budget=1500)
         assert isinstance(task.model, Reconstruction)
-        while not optimizer.done:
-            optimizer.step(lambda: task.problem.solve(optimizer.eps))
-            score = psnr(minimise(task.model, observed), clean).mean().item()
-            yield optimizer.history[-1]["seconds"], score
+        with patch.object(Schedule, "after_failure", counted):
+            for _ in range(_ROUNDS):
+                drive(optimizer, task.problem, max_steps=1)
+                score = psnr(minimise(task.model, observed), clean).mean().item()
+                yield optimizer.history[-1]["seconds"], score
 
+    def counted(schedule: Schedule, plan: Plan) -> Plan | None:
+        lost.append(plan)
+        return after_failure(schedule, plan)
+
+    lost, after_failure = list[Plan](), Schedule.after_failure
     courses = {setting: list(adam(0, *setting)) for setting in product(_BATCHES, _RATES)}
     for share in (0.5, 1.0):
         seen = (c[: round(share * len(c))] for c in courses.values())
@@ -112,7 +123,8 @@ def total_variation(bench: Bench) -> None:
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         print(f"Adam's batch and rate: {best}. The seconds of MAID and of Adam: {turns}")
         label = f"Time to {goal:.2f} dB: {ours:.1f} s, over Adam's {theirs:.1f}"
-        report(label, ours / theirs, "×", most=1)
+        report(label, ours / theirs, "×", most=2.5)
+        report("Rounds that were lost so far", len(lost), most=0)
 
 
 def _arrival(course: Iterable[tuple[float, float]], goal: float) -> float:

@@ -28,8 +28,6 @@ def one_step(samples=4, whole=False, problem=(), **options):
         ("chunk_size", {"whole": True, "problem": {"chunk_size": 2}}),
         ("lower_lipschitz", {"problem": {"l1": 0.1, "lower_lipschitz": 9.0}}),
         ("lower_lipschitz", {"problem": {"mu": None, "convex": False, "lower_lipschitz": 9.0}}),
-        ("upper_lipschitz", {"problem": {"mu": None, "upper_lipschitz": 1.0}}),
-        ("upper_convex", {"problem": {"mu": None, "upper_convex": True}}),
         ("error_constants", {"problem": {"mu": None, "error_constants": ErrorConstants(1.0)}}),
     ],
 )

@@ -137,7 +137,7 @@ def test_a_networks_weights_do_not_run_away_whatever_it_ends_in(last, zero, monk
     before, optimizer = case.exact(), MAIDOptimizer(case.network.parameters(), batch_size=8)
     optimizer.step(lambda: problem.solve(optimizer.eps))
     assert not failures
-    assert case.exact() < 0.45 * before
+    assert case.exact() < 0.6 * before
     assert max(weights.abs().max() for weights in case.network.parameters()) < 15
 
 

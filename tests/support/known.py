@@ -92,8 +92,6 @@ class Smoothing:
             "upper_convex": self.convex,
             "penalty": (lambda: self.penalty(self.theta)) if self.weight else None,
         }
-        if options.get("mu", 1.0) is None:
-            del defaults["upper_lipschitz"], defaults["upper_convex"]
         return BilevelProblem(**defaults | options)
 
     def minimiser(self, theta=None):

@@ -231,9 +231,9 @@ def test_an_iteration_launches_little_and_waits_once(standin):
         problem.solve(0)
         return standin.counts.copy()
 
-    more = counts(3) - counts(2)  # An iteration in each of two stages, and in FISTA's.
-    assert more["waits"] == 3
-    assert more["launches"] <= 3 * 45
+    more = counts(3) - counts(2)  # An iteration in L-BFGS, and one in FISTA.
+    assert more["waits"] == 2
+    assert more["launches"] <= 2 * 45
 
 
 def test_check_passes_and_sees_a_device_that_errs(capsys, monkeypatch):

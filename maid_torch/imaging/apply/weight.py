@@ -230,7 +230,7 @@ class WeightSearch:
         excess: Callable[[float], float],
         report: Report,
     ) -> Tensor:
-        """Let the optimizer go on from the strides' weight, and return the solution where it ends."""
+        """Let MAID go on from the strides' weight, and return the solution where it ends."""
         problem = BilevelProblem(energy, lambda x, _: error(x), x, values, **LOCAL_SOLVES)
         optimizer = MAIDOptimizer(
             [{"params": [energy.log_weight], "bounds": tuple(map(math.log, bounds))}],

@@ -60,6 +60,8 @@ def first_move(
     if direction is not None and direction.norm() * progress.steepest >= least:
         return Move(direction, min(1.0, longest(direction, objective, settings)))
     most = longest(z, objective, settings)
+    if progress.previous is None and gradient.norm:  # Twice Polyak's step to a loss of 0.
+        most = min(most, 2 * abs(objective.current.solution.loss) / gradient.norm**2 or most)
     return Move(z, min(most, progress.step_size or most))
 
 

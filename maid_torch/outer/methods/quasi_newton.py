@@ -66,9 +66,9 @@ class QuasiNewton:
             gradients = replace(now.state.gradients, surveyed=now.state.gradients.steps)
             now = now._replace(state=replace(now.state, gradients=gradients))
             now = _surveyed(objective, settings, now) or now
-        # The first steps may be on a plateau, and later ones may have left some coordinates on one.
-        count = now.state.gradients.steps
-        if count.bit_count() == 1 and (long_step := self._off_plateau(objective, settings, now)):
+        if self._may_be_on_plateau(objective, now) and (
+            long_step := self._off_plateau(objective, settings, now)
+        ):
             return _restarted(long_step, now.progress)
         outcome, now = self._attempt(objective, settings, now)
         if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
@@ -83,6 +83,17 @@ class QuasiNewton:
             progress = paper.advanced(objective, settings, progress, gradient, outcome, delta=0.0)
             state = replace(state, gradients=state.gradients.after(gradient.whole))
         return outcome, progress, state
+
+    def _may_be_on_plateau(self, objective: Objective, now: _Iterate) -> bool:
+        """Whether the last step gained little, if it was the 1st, 2nd, 4th or so on.
+
+        A run may start on a plateau, and its steps may leave some coordinates behind on one.
+        """
+        if now.state.gradients.steps.bit_count() != 1 or now.progress.previous is None:
+            return False
+        here, (theta, z) = objective.current, now.progress.previous
+        predicted = z.dot(theta - here.theta).item()
+        return predicted < self.long_steps.joint_flatness * abs(here.solution.loss)
 
     def _off_plateau(self, objective: Objective, settings: Settings, now: _Iterate) -> Step | None:
         return self.long_steps.off_plateau(
