@@ -9,6 +9,7 @@ from known import MODES, Smoothing, finish
 
 from maid_torch import BilevelProblem, MAIDOptimizer
 from maid_torch.outer.methods.directions import Memory
+from maid_torch.runtime.precision import Float64
 
 
 def shrinking(select, start=0.3, where="penalty"):
@@ -306,3 +307,20 @@ def test_the_memory_is_bounded_by_bytes_unless_its_size_is_given():
     assert len(full.updated(pair, None).pairs) == 8
     assert len(full.updated(pair, 20).pairs) == 20
     assert len(full.updated(tuple(v[:1000] for v in pair), None).pairs) == 30
+
+
+@pytest.mark.parametrize(
+    ("shape", "groups"), [((70, 4, 32, 32), 2), ((4, 300, 300), 1), ((90, 4, 2000), 1)]
+)
+def test_a_large_convolution_is_widened_whole(shape, groups):
+    """On a CPU it is computed in slices, which an image without a batch axis must not be."""
+    kind = torch.nn.Conv1d if shape[0] == 90 else torch.nn.Conv2d
+    layer, x = kind(4, 6, 3, padding=1, groups=groups), torch.randn(shape)
+    with Float64():
+        found = layer(x)
+    (ours,) = torch.autograd.grad(found.square().sum(), layer.weight)
+    expected = layer.double()(x.double())
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        ours, torch.autograd.grad(expected.square().sum(), layer.weight)[0].float()
+    )

@@ -7,14 +7,19 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 from processes import start, wait
 from runs import ROOT, TINY_FOE, contents, history, resume, summary, weights
 
 from maid_torch import load_model
 from maid_torch.cli import main
+from maid_torch.lower import LowerLevel
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.outer import serialization
-from maid_torch.training import image_report, scheduling
+from maid_torch.outer.methods.proof import Proof
+from maid_torch.stochastic.estimate import Estimator
+from maid_torch.training import figures, image_report, run_folder, scheduling
+from maid_torch.training.checkpoint import Checkpoint
 
 BUDGET = 240
 
@@ -76,21 +81,55 @@ def test_a_signal_stops_in_mid_solve_and_loses_no_step(command, foe, whole, monk
     assert_same_run("run", whole)
 
 
+@pytest.fixture(scope="module")
+def wcrr(small):
+    """A run with a round and a schedule, and so with every phase."""
+    flags = ["train", "wcrr", *small, "--experts", "8", "--kernel-size", "3", "--concavity", "0.5"]
+    flags += ["--patches", "2", "--patch-size", "8", "--batch-size", "1", "--budget", "60"]
+    return [*flags, "--resume"]
+
+
+@pytest.fixture(scope="module")
+def whole_wcrr(wcrr, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda *arguments, **options: None)
+        assert main([*wcrr, "--out", str(folder)]) == 0
+    return folder
+
+
+PHASES = {
+    "preparing the folder": (run_folder, "prepare_folder"),
+    "saving": (Checkpoint, "save"),
+    "the first solve": (LowerLevel, "solve"),
+    "a minibatch": (Estimator, "estimate"),
+    "the proof": (Proof, "__call__"),
+    "the summary": (run_folder, "write_summary"),
+    "the figures": (figures, "draw_history"),
+    "the report": (image_report, "minimise"),
+    "the schedule": (scheduling, "fit_schedule"),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("phase", [(image_report, "minimise"), (scheduling, "fit_schedule")])
-def test_a_signal_after_the_last_step_leaves_a_run_that_is_to_be_resumed(
-    command, small, monkeypatch, phase
+@pytest.mark.parametrize("phase", PHASES)
+def test_a_signal_in_any_phase_leaves_a_run_that_is_to_be_resumed(
+    command, wcrr, whole_wcrr, monkeypatch, phase
 ):
-    flags = ["train", "wcrr", *small, "--experts", 8, "--kernel-size", 3, "--concavity", 0.5]
-    flags += ["--patches", 2, "--budget", 80, "--out", "run", "--resume"]
-    original = getattr(*phase)
+    original = getattr(*PHASES[phase])
+
+    def signalled(*arguments, **options):
+        signal.raise_signal(signal.SIGTERM)
+        return original(*arguments, **options)
+
     with monkeypatch.context() as patch:
-        patch.setattr(*phase, lambda *a: (signal.raise_signal(signal.SIGTERM), original(*a))[1])
-        assert "--resume" in command(*flags, code=75)
+        patch.setattr(*PHASES[phase], signalled)
+        assert "--resume" in command(*wcrr, "--out", "run", code=75)
     assert summary("run")["status"] == "interrupted"
-    assert "schedule" in command(*flags)
-    assert summary("run")["status"] == "budget spent"
-    assert "psnr_restored" in summary("run")
+    assert "schedule" in command(*wcrr, "--out", "run")
+    assert_same_run("run", whole_wcrr)
+    assert summary("run").keys() == summary(whole_wcrr).keys()
+    assert torch.load("run/model.pt").keys() == torch.load(whole_wcrr / "model.pt").keys()
 
 
 @pytest.mark.slow
@@ -199,7 +238,7 @@ def test_other_data_or_another_model_is_refused_but_moved_data_is_not(
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "problem", "budget"),
-    [(1, "foe", 170), (2, "wcrr", 600), (3, "foe", 260), (4, "adaptive", 500)],
+    [(1, "foe", 170), (2, "wcrr", 600), (3, "foe", 260), (4, "adaptive", 500), (5, "foe", 260)],
 )
 def test_a_stored_run_of_each_format_still_opens(command, version, problem, budget):
     """tests/data is never regenerated: every later release must open it."""

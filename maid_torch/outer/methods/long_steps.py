@@ -82,12 +82,17 @@ class LongSteps:
             return None
         # At that rate, each coordinate reaches the plateau's edge after so many strides.
         strides = ((small / z.abs()).log() / growth.log()).clamp(max=self.plateau_strides)
-        edge = here.theta + (self.stride * strides * direction).where(steeper, 0.0)
-        best = here
-        for trial in self._march(objective, edge, direction * steeper, self.plateau_strides, small):
-            if not trial.solution.loss < best.solution.loss - small:
+        # The march begins one stride before that, so that its first point is the edge itself.
+        start = here.theta + (self.stride * (strides - 1) * direction).where(steeper, 0.0)
+        best, required = here, -small  # At the edge the loss need not have fallen yet.
+        for trial in self._march(
+            objective, start, direction * steeper, self.plateau_strides, small
+        ):
+            gain = best.solution.loss - trial.solution.loss
+            best = trial if gain > 0 else best
+            if not gain > required:
                 break
-            best = trial
+            required = small
         return None if best is here else self._proved(objective, best, small)
 
     def _growth(

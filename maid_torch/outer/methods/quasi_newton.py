@@ -85,11 +85,14 @@ class QuasiNewton:
         return outcome, progress, state
 
     def _may_be_on_plateau(self, objective: Objective, now: _Iterate) -> bool:
-        """Whether the last step gained little, if it was the 1st, 2nd, 4th or so on.
+        """Whether the last step gained little. This is asked each time the steps grow by √2.
 
         A run may start on a plateau, and its steps may leave some coordinates behind on one.
+        At this rate it is asked within any stretch over which ``minimize`` would settle.
         """
-        if now.state.gradients.steps.bit_count() != 1 or now.progress.previous is None:
+        steps = now.state.gradients.steps
+        due = (steps**2).bit_length() > ((steps - 1) ** 2).bit_length()
+        if not due or now.progress.previous is None:
             return False
         here, (theta, z) = objective.current, now.progress.previous
         predicted = z.dot(theta - here.theta).item()
