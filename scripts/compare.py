@@ -1,4 +1,4 @@
-"""Run the default method on many small problems, and compare its work with an earlier run's."""
+"""Run a method on many small problems, and compare its work with an earlier run's."""
 
 import json
 import math
@@ -35,15 +35,18 @@ class Options:
     """The file that an earlier run saved."""
     only: tuple[str, ...] = ()
     """The problems to run. By default all."""
+    direction: str = "lbfgs"
+    """The method, by its name in METHODS."""
     seeds: int = 3
     """How many times each problem is drawn."""
 
 
-def train(case: Case) -> Run:
-    optimizer = MAIDOptimizer(case.groups, **case.options)
+def train(case: Case, direction: Any) -> Run:
+    optimizer = MAIDOptimizer(case.groups, direction=direction, **case.options)
     drive(optimizer, case.problem)
     return {
         "status": optimizer.status.value,
+        "first": (optimizer.course.first or [optimizer.history[0]["loss"]])[0],
         "seconds": optimizer.history[-1]["seconds"],
         "history": [{**record, "seconds": None} for record in optimizer.history],
     }
@@ -53,6 +56,9 @@ def goal(run: Run) -> float:
     """Return a loss that ``run`` reached with work to spare."""
     history = run["history"]
     first, last = history[0]["loss"], history[-1]
+    if len(steps := [record for record in history if record["step_size"]]) == 1:
+        # One round used up the budget, so nothing is known of its way there.
+        return float(steps[0]["loss_upper"] + _LEFT * (run["first"] - steps[0]["loss"]))
     most = _EARLY * last["work"] if run["status"] == "budget spent" else math.inf
     early = [record["loss_upper"] for record in history if record["work"] <= most]
     return float(max(min(early or [first]), last["loss"] + _LEFT * (first - last["loss"])))
@@ -92,7 +98,7 @@ def main() -> int:
         runs = results[name] = []
         for seed in range(options.seeds):
             torch.manual_seed(seed)
-            runs.append(train(PROBLEMS[name]()))
+            runs.append(train(PROBLEMS[name](), options.direction))
         work = statistics.mean(run["history"][-1]["work"] for run in runs)
         seconds = statistics.mean(run["seconds"] for run in runs)
         statuses = ", ".join(sorted({run["status"] for run in runs}))

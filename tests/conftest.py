@@ -1,4 +1,9 @@
 import gc
+import os
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 import skimage.data
@@ -12,6 +17,15 @@ from maid_torch.cli import main
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and the suite runs in several processes.
+
+
+def pytest_configure(config):
+    """Each process builds the CPU's loop anew, which takes seconds. Let them share the builds."""
+    compiler = os.environ.get("CXX", "c++")
+    if "BUILT_FOR_TESTS" not in os.environ and shutil.which(compiler) and shutil.which("sh"):
+        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
+        cached = shlex.join(["sh", str(Path(__file__).parent / "support/cached-c++")])
+        os.environ.update(BUILT_FOR_TESTS=folder.name, REAL_CXX=compiler, CXX=cached)
 
 
 def pytest_collection_modifyitems(items):

@@ -1,4 +1,4 @@
-"""Gradients, Hessian products and mixed products of per-sample energies, by autograd."""
+"""Gradients, Hessian-vector products and mixed products of per-sample energies, by autograd."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -20,7 +20,7 @@ class Preconditioning(NamedTuple):
     rank: int  # of the next sketch
     wait: int  # the iterations of a single solve after which it is built
     wasted: float = 0.0  # the iterations that a new direct solve would have saved
-    reach: int | None = None  # of the Hessian's entries from its diagonal, once that was looked at
+    bandwidth: int | None = None  # the Hessian's half-bandwidth, once that is known
     stride: int = 1  # Only entries of x that are a multiple of this apart interact.
 
 

@@ -45,9 +45,8 @@ def minimise(
 
     for dtype in types if certified else types[:1]:
         sizes = sample_norms(start := lower.starting_at(x, dtype))
-        room = (
-            eps - rounding * sizes - (lower.rounding_on_return(narrow) * sizes).clamp(max=eps / 2)
-        )
+        returning = (lower.rounding_on_return(narrow) * sizes).clamp(max=eps / 2)
+        room = eps - rounding * sizes - returning
         least = 0.0 if dtype == widest else handover * rounding_error(dtype)
         tolerance = mu * room.maximum(least * sizes).numpy()
         result, preconditioning = lower.descend(start, preconditioning, mu, tolerance)

@@ -122,7 +122,7 @@ class Capabilities:
         sparse: Whether they multiply by sparse matrices.
         traffic: About how many numbers an iteration reads for each sample.
         overhead: The cost of launching its operators, as a count of numbers too.
-        block: How many Hessian products of one sample fit into one pass, or 1 for no blocks.
+        block: How many Hessian-vector products of one sample fit into one pass, or 1 for no blocks.
         marginal: What each further product in such a block costs, in the same numbers.
     """
 

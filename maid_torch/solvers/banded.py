@@ -33,7 +33,7 @@ def pattern(product: Operator, like: Tensor) -> tuple[int, int]:
     return max(offsets), math.gcd(size, *offsets) if any(offsets) else 1
 
 
-def banded(product: Operator, like: Tensor, reach: int) -> Banded | None:
+def banded(product: Operator, like: Tensor, bandwidth: int) -> Banded | None:
     """Factor the Hessians, if they are positive definite and have no entry beyond ``reach``.
 
     Columns further apart than the band is wide do not overlap, so one product gives many of them
@@ -41,17 +41,17 @@ def banded(product: Operator, like: Tensor, reach: int) -> Banded | None:
     """
     from scipy.linalg.lapack import dpbtrf
 
-    (batch, size), period = like.shape, 2 * reach + 1
+    (batch, size), period = like.shape, 2 * bandwidth + 1
     places = torch.arange(size, device="cpu")
     combs = ((places % period == first).to(like).repeat(batch, 1) for first in range(period))
     images = torch.stack([product(comb) for comb in combs], 1).cpu().double()
-    below = places[:, None] + torch.arange(reach + 1, device="cpu")
+    below = places[:, None] + torch.arange(bandwidth + 1, device="cpu")
     bands = images[:, places[:, None] % period, below.clamp(max=size - 1)] * (below < size)
 
     noise = fixed_noise(like)
     v, wanted = noise.cpu().double(), product(noise).cpu().double()
     found = bands[..., 0] * v
-    for offset in range(1, reach + 1):
+    for offset in range(1, bandwidth + 1):
         found[:, offset:] += bands[:, :-offset, offset] * v[:, :-offset]
         found[:, :-offset] += bands[:, :-offset, offset] * v[:, offset:]
     if not (norm(found - wanted) <= torch.finfo(like.dtype).eps ** 0.75 * norm(wanted)).all():

@@ -124,12 +124,14 @@ class Fista:
             longest: The largest step size.
         """
         rounding, count = torch.finfo(here.x.dtype).eps, len(here.x)
-        residual, steps = read(here.residual, here.step)
+        residual, steps, size = read(here.residual, here.step, norm(here.x))
         last, best, least, stall = here.image, here, residual, self.stall.counter(residual)
         t, wanted, stopped = np.ones(count), np.broadcast_to(tolerance, count), ~np.isfinite(least)
         near, due, iterations = self.newton_after * residual, 0, 0
         suspect: Tensor | None = None
         while True:
+            if prox:  # The gradient mapping is a difference of points, and so ends in rounding.
+                stopped = stopped | (least * steps <= self.stall.noise_margin * rounding * size)
             active = ~stopped & (least > wanted)
             if not active.any() or iterations >= max_iterations:
                 found, reached = certified(gradient, best) if prox else (best.gradient, least)
@@ -145,7 +147,7 @@ class Fista:
                     gradient, prox, newton, here, active, wanted, iterations
                 )
                 last, t = pick(gained, here.image, last), np.where(gained, 1.0, t)
-                residual = read(here.residual)[0]
+                residual, size = read(here.residual, norm(here.x))
                 iterations, due = iterations + spent, iterations + 2 * spent
             else:
                 next_t, momentum = _momentum(t, np.fmin(max(floor, 0.0) * steps, CLEARLY_BELOW))
@@ -156,16 +158,18 @@ class Fista:
                 x = pick(active, here.image.addcmul(weight.masked_fill(uphill, 0), advance), here.x)
                 trial = Iterate.at(prox, x, gradient(x, active.nonzero()[0]), step)
                 move, change = x - here.x, trial.gradient - here.gradient
-                reached, size, length, bend, restarted = read(
+                reached, trial_size, length, bend, restarted = read(
                     trial.residual, norm(x), norm(move), dot(move, change), uphill
                 )
                 with np.errstate(all="ignore"):
-                    noise = rounding * size / steps  # what rounding x does to the gradient
+                    noise = rounding * trial_size / steps  # what rounding x does to the gradient
                     slack = self.stall.noise_margin * noise * length
                     accepted = active & np.isfinite(reached) & (bend - slack <= length**2 / steps)
                     flat = active & (bend + slack < CLEARLY_BELOW * floor * length**2)
                     shrink = np.nan_to_num(length**2 / (steps * bend)).clip(*self.step_shrink)
-                at_floor = accepted & self.stall.at_floor(least, noise, length, rounding * size)
+                at_floor = accepted & self.stall.at_floor(
+                    least, noise, length, rounding * trial_size
+                )
                 if flat.any():  # The row ends at its trial point, where the suspect segment starts.
                     suspect = pick(flat, -move, torch.zeros_like(x) if suspect is None else suspect)
                     best, least = trial.where(flat, best), np.where(flat, reached, least)
@@ -176,7 +180,7 @@ class Fista:
                 steps = np.where(accepted, grown, np.where(active, shrink * steps, steps))
                 if (active & ~accepted).any():
                     here = Iterate.at(prox, here.x, here.gradient, send(steps[:, None], x))
-                here = trial.where(accepted, here)
+                here, size = trial.where(accepted, here), np.where(accepted, trial_size, size)
                 t = np.where(restarted, 1.0, np.where(accepted, next_t, t))
             better = active & ~flat & (residual < least)
             best, least = here.where(better, best), np.where(better, residual, least)

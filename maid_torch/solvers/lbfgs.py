@@ -117,7 +117,7 @@ class LBFGS:
             less = np.where(
                 informative, self.mild_damping * np.sqrt(damping), self.strong_damping * damping
             )
-            # Where the energy bends down the memory learns nothing, so the steps grow instead.
+            # Negative curvature gives no pair, so there the steps double instead.
             more = np.where(trial.curvature < 0, 2 * np.fmax(damping, 1.0), 1.0) if region else 1.0
             damping = np.where(accepted, more, less)
         return monitor.result()

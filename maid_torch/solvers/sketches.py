@@ -1,4 +1,4 @@
-"""Preconditioners that are built from Hessian products alone, for each row of a batch.
+"""Preconditioners that are built from Hessian-vector products alone, for each row of a batch.
 
 ``products`` multiplies many vectors at once, shape ``(K, B, n)``.
 """
@@ -11,10 +11,7 @@ from torch import Tensor
 from maid_torch.solvers.conjugate_gradient import conjugate_gradient
 from maid_torch.solvers.rows import Operator, by_columns, dot, from_columns
 
-_SWEEPS, _PROBES = 6, 6  # of the equilibration
-_SHIFT_GROWTH = 100
-_TIE = 0.9  # Trial solves that recover this part of the best one's energy count as level with it.
-_CLEARLY = 10  # A sketch must then leave a residual this much smaller than the present one's.
+_SHIFT_GROWTH = 100  # of the shift that makes a Cholesky factorisation succeed
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +31,31 @@ class Sketch:
 
 
 def low_rank(
-    products: Operator, like: Tensor, rank: int, mu: float, present: Operator | None
+    products: Operator,
+    like: Tensor,
+    rank: int,
+    mu: float,
+    present: Operator | None,
+    sweeps: int = 6,
+    probes: int = 6,
+    tie: float = 0.9,
+    least_gain: float = 10,
 ) -> Sketch | None:
     """Return a Nyström preconditioner, if one clearly beats the ``present`` preconditioner.
 
     Features in different units call for a sketch of the equilibrated Hessian. But that would spread
     the cluster of eigenvalues which a few samples and one penalty give. A short solve decides.
+
+    Args:
+        products: The Hessian-vector products.
+        like: One vector.
+        rank: The sketch's.
+        mu: A lower bound on the Hessian's eigenvalues.
+        present: The preconditioner to beat.
+        sweeps: Those of the equilibration,
+        probes: and the random vectors in each.
+        tie: Solves that reach this part of the best one's energy are compared by their residuals.
+        least_gain: A sketch must then leave a residual that is smaller by this factor.
     """
     generator = torch.Generator().manual_seed(rank)
 
@@ -48,7 +64,7 @@ def low_rank(
 
     size = like.shape[1]
     directions = torch.linalg.qr(noise(size, rank)).Q.T
-    scalings = torch.ones_like(like), _equilibrate(products, like, noise(_SWEEPS, _PROBES, size))
+    scalings = torch.ones_like(like), _equilibrate(products, like, noise(sweeps, probes, size))
     sketches = [s for scales in scalings if (s := _nystrom(products, scales, directions))]
     rhs = noise(size).repeat(len(like), 1)
     energies, residuals = [], []
@@ -63,8 +79,8 @@ def low_rank(
         )
         energies.append(dot(rhs, result.x).log().mean().exp().nan_to_num(0.0).item())
         residuals.append(result.residual.mean().item())
-    residuals[0] /= _CLEARLY
-    level = [i for i, energy in enumerate(energies) if energy >= _TIE * max(energies)]
+    residuals[0] /= least_gain
+    level = [i for i, energy in enumerate(energies) if energy >= tie * max(energies)]
     best = min(level, key=residuals.__getitem__)
     return sketches[best - 1] if best else None
 

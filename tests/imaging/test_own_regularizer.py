@@ -324,9 +324,10 @@ def test_deepinv_takes_a_guide():
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("name", [*REGULARIZERS, "weighted_tv"])
 def test_our_regularizers_keep_the_contract(name, channels):
-    sizes = {"foe": (4, 3), "crr": ((2, 4), 3), "wcrr": (8, 3), "icnn": (3, 3)}
+    sizes = {"foe": (4, 3), "crr": ((2, 4), 3), "wcrr": (8, 3), "icnn": (3, 3), "adaptive": (8, 3)}
     kind = REGULARIZERS.get(name) or load_problem(name).builder.__globals__["WeightedTV"]
-    assert check_regularizer(kind(*sizes.get(name, ()), channels=channels)) is None
+    network = {"width": 8, "depth": 2} if name == "adaptive" else {}
+    assert check_regularizer(kind(*sizes.get(name, ()), **network, channels=channels)) is None
 
 
 def forgetful(self):

@@ -167,7 +167,7 @@ def test_a_round_is_fitted_to_the_budget_and_no_work_is_thrown_away(budget):
     optimizer = descend(problem, [case.theta], exact, batch_size=4, budget=budget)
     steps = [record for record in optimizer.history if record["step_size"]]
     assert budget / 2 < steps[-1]["work"] <= optimizer.work <= min(budget, steps[-1]["work"] + 2)
-    before, optimizer.budget = exact(), budget + 300
+    before, optimizer.budget = exact(), budget + 150
     finish(optimizer, problem)
     assert optimizer.history[: len(steps)] == steps
     assert exact() < before

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from hard import descend
+from known import Smoothing
 from runs import ROOT
 from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.model_selection import cross_val_score
@@ -18,6 +20,18 @@ def close(found, expected, tolerance=1e-3):
     torch.testing.assert_close(
         found.detach().double(), expected.detach().double(), rtol=tolerance, atol=tolerance
     )
+
+
+def architecture(page):
+    """The method keeps the guarantee, and reaches the optimum."""
+    try:
+        case = Smoothing(penalty=0.05)
+        exact = lambda: case.exact().item()  # noqa: E731
+        optimizer = descend(case.problem(), [case.theta], exact, direction="bb", tolerance=1e-3)
+    finally:
+        del page.METHODS["bb"]
+    assert optimizer.status == "converged"
+    close(case.exact(), case.exact(case.optimum()))
 
 
 def readme(page):

@@ -21,7 +21,7 @@ mine = slice(0, 4) if rank == 0 else slice(4, 9)  # A stratum of three is split,
 def train(shared, graphs):
     os.environ["MAID_TORCH_GRAPHS"] = str(int(graphs))
     case = Smoothing(samples=9, start=(-3.0, -3.0), penalty=0.01)
-    case.differences = [d.to(DEVICE) for d in case.differences]
+    case.stacked, case.orders = case.stacked.to(DEVICE), case.orders.to(DEVICE)
     case.theta = torch.nn.Parameter(case.theta.detach().to(DEVICE))
     data = [v[mine if shared else slice(None)].to(DEVICE) for v in (case.noisy, case.clean)]
 

@@ -275,7 +275,7 @@ def smoothing(samples=8, lower=None, **options):
     case = Smoothing(samples=samples, start=(-3.0, -3.0), penalty=0.01, direct=0.1)
     if "device" not in options:
         case.noisy, case.clean = case.noisy.to(DEVICE), case.clean.to(DEVICE)
-    case.differences = [d.to(DEVICE) for d in case.differences]
+    case.stacked, case.orders = case.stacked.to(DEVICE), case.orders.to(DEVICE)
     case.theta = torch.nn.Parameter(case.theta.detach().to(DEVICE))
     if lower:
         options["lower"] = lambda x, *data: lower(x, case.lower(x, *data))
@@ -437,15 +437,15 @@ def test_sixteen_minibatches_take_one_wait_and_few_launches(monkeypatch, standin
 
 
 def test_fewer_minibatches_are_staged_if_the_device_has_no_room_for_sixteen(monkeypatch, standin):
-    def run():
+    def run(capacity):
         problem, (theta,) = smoothing(32, device=DEVICE, chunk_size=2)
+        standin.capacity = capacity
         optimizer = MAIDOptimizer([theta], batch_size=2)
         optimizer.step(lambda: problem.solve(optimizer.eps))
         assert use_of(problem).replays > 100
         return theta.tolist()
 
-    expected, standin.capacity = run(), 32 * 12 * 8 // 2
-    assert run() == expected
+    assert run(None) == run(32 * 12 * 8 // 2)
 
 
 class Stopped(Exception):

@@ -67,12 +67,14 @@ class Smoothing:
         self.noisy = (size * (clean + 0.5 * draw[1])).to(device, dtype)
         eye = torch.eye(12, dtype=dtype, device=device)
         self.differences = [eye.diff(n, 0) for n in (1, 2)]
+        self.stacked = torch.cat(self.differences).T.contiguous()
+        self.orders = torch.tensor([[1.0, 0.0]] * 11 + [[0.0, 1.0]] * 10).to(device, dtype)
         self.theta = torch.nn.Parameter(torch.tensor(start, dtype=dtype, device=device))
         self.scale, self.convex, self.direct, self.weight = scale, convex, direct, penalty
 
     def lower(self, x, noisy, clean):
-        rough = torch.stack([(x @ d.T).square().sum(1) for d in self.differences], 1)
-        return 0.5 * ((x - noisy).square().sum(1) + rough @ self.theta.exp())
+        weights = self.orders @ self.theta.exp()
+        return 0.5 * ((x - noisy).square().sum(1) + (x @ self.stacked).square() @ weights)
 
     def loss(self, x, clean, theta):
         squared = (x - clean - self.direct * theta[0].sin()).square().sum(1)

@@ -165,7 +165,7 @@ def test_rounds_resume_and_may_keep_their_data_on_the_host(command, tiny, monkey
 def test_host_data_travel_by_chunk_and_chunks_halve_when_memory_runs_out(standin):
     case = Smoothing(samples=64)
     exact = case.exact().item()
-    case.differences = [d.to(DEVICE) for d in case.differences]
+    case.stacked, case.orders = case.stacked.to(DEVICE), case.orders.to(DEVICE)
     case.theta = torch.nn.Parameter(case.theta.detach().to(DEVICE))
     problem, standin.capacity = case.problem(device=DEVICE), 64 * 12 * 8 * 4
     solution = problem.solve(1e-7)

@@ -8,11 +8,12 @@ Registering it changes all of PyTorch, so only a process of its own imports this
 import traceback
 from collections import Counter
 from contextlib import contextmanager
+from functools import cache
 from typing import ClassVar
+from unittest.mock import patch
 
 import torch
 from standin_graphs import Module, unwritten
-from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
@@ -25,7 +26,7 @@ aten = torch.ops.aten
 _WAITS = {"_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"}
 _WAITS |= {"bincount", "_unique", "_unique2", "unique_dim", "unique_consecutive", "linalg_lstsq"}
 _WAITS |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_pinv"}
-_SEQUENCES, _NUMBERS = (list, tuple), {int, float, bool}
+_SEQUENCES, _NUMBERS = (list, tuple), {int, float, bool, type(None), torch.dtype}
 _RESOLVED = {
     aten._conj.default: aten._conj_physical.default,
     aten._neg_view.default: aten.neg.default,
@@ -37,7 +38,8 @@ _INDEXING = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
 class Remote(torch.Tensor):
     @staticmethod
     def __new__(cls, values):
-        values = values.resolve_conj().resolve_neg()
+        if values.is_complex() or values.is_neg():
+            values = values.resolve_conj().resolve_neg()
         tensor = torch.Tensor._make_wrapper_subclass(
             cls,
             values.shape,
@@ -54,6 +56,9 @@ class Remote(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         return Accelerator().__torch_dispatch__(func, types, args, kwargs)
+
+    def new_tensor(self, numbers):
+        return torch.tensor(numbers, dtype=self.dtype).to(DEVICE)
 
     def tolist(self):
         return self.cpu().tolist()
@@ -91,6 +96,18 @@ def _waits(func, args, kwargs, tensors, lands):
     return counted or name.__name__ in _WAITS
 
 
+@cache
+def _plain(func):
+    """Say what kind of operator this is, unless it may wait, move data or change a shape."""
+    name, schema = func.overloadpacket, func._schema
+    special = name in _COPIES | _INDEXING | {aten.bmm, aten.repeat_interleave}
+    if special or name.__name__ in _WAITS or torch.Tag.inplace_view in func.tags:
+        return None
+    if schema.is_mutable:
+        return "in place" if torch.Tag.pointwise in func.tags else None
+    return "view" if func.is_view else "new"
+
+
 class Accelerator(TorchDispatchMode):
     """Runs the operators. With a ``capacity``, a larger result is out of memory."""
 
@@ -106,6 +123,26 @@ class Accelerator(TorchDispatchMode):
         return False  # Nothing is compiled, and hiding from the compiler costs for each operator.
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        """Most operators take only numbers and the device's tensors, and need no check."""
+        if kwargs or Module.capturing or self.capacity or (kind := _plain(func)) is None:
+            return self._checked(func, args, kwargs)
+        remote, values = False, []
+        for value in args:
+            if (given := type(value)) is Remote:
+                remote, value = True, value.values_on_host
+            elif given not in _NUMBERS and (
+                given is not list or not _NUMBERS.issuperset(map(type, value))
+            ):
+                return self._checked(func, args, kwargs)
+            values.append(value)
+        if not remote:
+            return self._checked(func, args, kwargs)
+        if kind != "view":
+            Module.launch()
+        result = func(*values)
+        return args[0] if kind == "in place" else _mapped(Remote, torch.Tensor, result)
+
+    def _checked(self, func, args, kwargs):
         kwargs, name = dict(kwargs or {}), func.overloadpacket
         tensors = []
         _mapped(tensors.append, torch.Tensor, [*args, *kwargs.values()])
@@ -160,25 +197,24 @@ class Accelerator(TorchDispatchMode):
         return return_and_correct_aliasing(func, args, kwargs, result)
 
 
-class _Constructors(TorchFunctionMode):
-    """These make a tensor from Python's numbers, and move it where no dispatch mode sees."""
+def _moved(name):
+    """Patch a constructor, which would move Python's numbers where no dispatch mode sees."""
+    construct = getattr(torch, name)
 
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if func is torch.Tensor.new_tensor and isinstance(args[0], Remote):
-            return torch.tensor(args[1], dtype=args[0].dtype).to(DEVICE)
-        if func in (torch.tensor, torch.as_tensor) and str(kwargs.get("device")).startswith(
-            "standin"
-        ):
-            return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
-        return func(*args, **kwargs)
+    def moved(*args, **kwargs):
+        if str(kwargs.get("device")).startswith(DEVICE.type):
+            return construct(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        return construct(*args, **kwargs)
+
+    return patch.object(torch, name, moved)
 
 
 @contextmanager
 def accelerator(capacity=None):
     with (
         torch.autograd.set_multithreading_enabled(False),
-        _Constructors(),
+        _moved("tensor"),
+        _moved("as_tensor"),
         Accelerator(capacity) as mode,
     ):
         before, Module.counts = Module.counts, mode.counts

@@ -227,7 +227,7 @@ class Composite(Chunk, ABC):
         return bool(((jump > jump_ratio * bend) & (jump_ratio * jump > size)).any())
 
     def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
-        """Raise if Hessian products confirm a solver's suspicion of curvature below ``mu``."""
+        """Raise if the Hessian confirms a solver's suspicion of curvature below ``mu``."""
         if suspect is None or not self.evaluator.spec.convex:
             return
         x, direction = (v.to(self.evaluator.capabilities.widest) for v in (x, suspect))

@@ -109,7 +109,7 @@ class OnDemand:
     def is_small(self, lower: Composite, size: int) -> bool:
         """Whether forming and factoring the whole Hessian costs no more than a short solve does."""
         fits = size <= lower.evaluator.spec.max_iterations  # Each column is one product.
-        dense = Preconditioning(None, 0, 0, reach=size)
+        dense = Preconditioning(None, 0, 0, bandwidth=size)
         return fits and self._direct_price(lower, size, dense).build <= self.first_wait
 
     def has_small_factor(
@@ -129,12 +129,12 @@ class OnDemand:
         self, lower: Composite, size: int, preconditioning: Preconditioning
     ) -> _Price:
         """Weigh a factorisation against the products that the probe has measured."""
-        if (reach := preconditioning.reach) is None:
+        if (bandwidth := preconditioning.bandwidth) is None:
             return _Price(self.first_wait, self.good_iterations)
         capabilities, width = lower.evaluator.capabilities, size // preconditioning.stride
         products = self.good_iterations + width * capabilities.share(lower.count)
-        if _is_banded(size, reach):
-            width, products = reach + 1, 2 * reach + 2
+        if _is_banded(size, bandwidth):
+            width, products = bandwidth + 1, 2 * bandwidth + 2
         if width > self._room(lower, size):
             return _Price(math.inf, math.inf)
         numbers = size * width / capabilities.iteration(lower.count)
@@ -158,9 +158,9 @@ class OnDemand:
         def product(v: Tensor) -> Tensor:
             return products(v[None])[0]
 
-        if (reach := preconditioning.reach) is None:
-            reach, stride = pattern(product, x)
-            preconditioning = preconditioning._replace(reach=reach, stride=stride)
+        if (bandwidth := preconditioning.bandwidth) is None:
+            bandwidth, stride = pattern(product, x)
+            preconditioning = preconditioning._replace(bandwidth=bandwidth, stride=stride)
             if preconditioning.wasted < self._direct_price(lower, size, preconditioning).build:
                 return preconditioning, False
         price = self._direct_price(lower, size, preconditioning)
@@ -168,14 +168,14 @@ class OnDemand:
             self._room(lower, size), 2 * preconditioning.rank if again else preconditioning.rank
         )
         if price.build <= max(preconditioning.wasted, self.sketch_products * rank):
-            if not _is_banded(size, reach):
+            if not _is_banded(size, bandwidth):
                 whole = dense(products, x, preconditioning.stride)
                 return preconditioning._replace(
                     sketch=whole or preconditioning.sketch, wasted=0.0
                 ), True
-            if direct := banded(product, x, reach):
+            if direct := banded(product, x, bandwidth):
                 return preconditioning._replace(sketch=direct, wasted=0.0), True
-            return preconditioning._replace(reach=size), False
+            return preconditioning._replace(bandwidth=size), False
         sketch = None
         if self.first_rank <= rank < size:
             sketch = low_rank(products, x, rank, floor, preconditioning.sketch)
@@ -186,8 +186,8 @@ class OnDemand:
         return preconditioning._replace(sketch=sketch, rank=rank, wait=rank), True
 
 
-def _is_banded(size: int, reach: int) -> bool:
-    return 4 * reach < size
+def _is_banded(size: int, bandwidth: int) -> bool:
+    return 4 * bandwidth < size
 
 
 on_demand = OnDemand()

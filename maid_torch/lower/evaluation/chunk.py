@@ -16,8 +16,6 @@ from maid_torch.solvers.rows import Array, Operator, RowMap, send
 
 T = TypeVar("T")
 
-_WORTH_DROPPING = 3  # Preparing a Hessian costs a pass, so it must shed this many times the rows.
-
 
 class Chunk:
     """Binds an energy to its data. Points are matrices, a row a sample, and all work is counted."""
@@ -64,8 +62,12 @@ class Chunk:
         index = send(rows, x)
         return _scatter(self._call(self._energy.gradient, x[index], index=index), index, x)
 
-    def hessian(self, x: Tensor) -> RowMap:
-        """Return multiplication by the Hessian at ``x``. It drops finished rows when that pays."""
+    def hessian(self, x: Tensor, shrinkage: int = 3) -> RowMap:
+        """Return the Hessian-vector product at ``x``.
+
+        Preparing it costs a pass. So it is prepared anew for the rows that are still at work only
+        once their number has shrunk by the factor ``shrinkage``.
+        """
 
         def prepare(index: Tensor | None) -> Operator:
             point = x if index is None else x[index]
@@ -85,7 +87,7 @@ class Chunk:
 
         def product(v: Tensor, rows: Array) -> Tensor:
             nonlocal part, held
-            if drops and 0 < len(rows) <= held // _WORTH_DROPPING:
+            if drops and 0 < len(rows) <= held // shrinkage:
                 part, held = prepare(send(rows, x)), len(rows)
             return part(v) if part and len(rows) <= held else whole()(v)
 

@@ -1,1 +1,1 @@
-"""Hypergradients: of all samples with a bound on the error, or roughly of a few."""
+"""Hypergradients by the adjoint, a bound on their error, and a layer's implicit derivatives."""

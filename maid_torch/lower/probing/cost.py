@@ -17,7 +17,7 @@ from maid_torch.lower.spec import FLOPS, Capabilities
 from maid_torch.runtime.sparse import stored_values
 
 _LAUNCH = 20_000  # An operator takes as long to launch as so many numbers take to read.
-_PASSES = 3  # A gradient or a Hessian product costs so many evaluations.
+_PASSES = 3  # A gradient or a Hessian-vector product costs so many evaluations.
 _BLOCK = 2**22  # the numbers that a block of products may hold
 _MATRIX_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "linear", "einsum"}
 
@@ -46,7 +46,7 @@ def with_costs(evaluator: Evaluator, capabilities: Capabilities, x: Tensor) -> C
 
 
 def _takes_blocks(energy: Energy, batch: ProbeBatch) -> bool:
-    """Whether ``vmap`` can run the Hessian product without a loop. A closed form is not tried."""
+    """Whether ``vmap`` can batch autograd's Hessian-vector product without a loop."""
     if type(energy).hessian is not Energy.hessian:
         return False
     try:

@@ -15,7 +15,7 @@ from maid_torch.runtime.autograd import leaves_of
 from maid_torch.solvers.stopping import FLAT
 
 _ALL = slice(None)
-_FEW = 3
+_SAMPLES_TRIED = 3
 _CHEAP_ENTRIES = 2**14  # A batch this small is compared whole.
 
 
@@ -26,13 +26,13 @@ def splits(evaluator: Evaluator, x: Tensor, function: Energy) -> bool:
     tensor that could hold a value for each. Then all are compared, whatever ``chunk_size`` says.
     """
     samples, size = evaluator.samples, evaluator.chunk_size
-    few = ProbeBatch.near(evaluator, x, max(2, min(_FEW, size)))
+    few = ProbeBatch.near(evaluator, x, max(2, min(_SAMPLES_TRIED, size)))
     # A layer's graph is of whole chunks, and a backward pass here would run the caller's hooks.
     graph = not evaluator.spec.layer or samples.count > size
     if not _same_in_parts(few, function, graph):
         return False
     cheap = samples.count <= size and samples.shape.numel() <= _CHEAP_ENTRIES
-    if len(few.x) < samples.count and (cheap or _looks_at_places(few, function, len(few.x))):
+    if len(few.x) < samples.count and (cheap or _indexes_samples(few, function, len(few.x))):
         return _same_in_parts(ProbeBatch.near(evaluator, x, len(x)), function, graph=False)
     return True
 
@@ -71,16 +71,16 @@ def _same_in_parts(batch: ProbeBatch, function: Energy, graph: bool) -> bool:
     return True
 
 
-def _looks_at_places(batch: ProbeBatch, function: Energy, count: int) -> bool:
+def _indexes_samples(batch: ProbeBatch, function: Energy, count: int) -> bool:
     span, evaluator = slice(0, count), batch.evaluator
     arguments = batch.x[span], *evaluator.samples.data_of(span)
-    watcher = _Places(arguments, evaluator.samples.count)
+    watcher = _Indexing(arguments, evaluator.samples.count)
     with evaluator.arithmetic(evaluator.capabilities.widest), watcher:
         whole_call(function)(*arguments)
     return watcher.suspicious
 
 
-class _Places(Watcher):
+class _Indexing(Watcher):
     """Notes a function that takes a batch apart, or cuts something else to the batch's length."""
 
     def __init__(self, batch: Sequence[Tensor], total: int) -> None:

@@ -1,4 +1,4 @@
-"""Minibatch rounds: Adam proposes on a few samples at a time, and the whole set certifies.
+"""Minibatch rounds: Adam proposes a step from stochastic hypergradients, and all samples prove it.
 
 The test that accepts a step does not care where it came from, so the guarantee is the same. When
 rounds stop paying, the quasi-Newton method takes over for good.

@@ -76,7 +76,8 @@ class Scaling:
     def first_units(self, theta: Tensor, z: Tensor, loss: float) -> Tensor:
         """Return the first units, from the parameters' sizes and the first hypergradient."""
         sizes = theta.abs()
-        # A small value may be an accident. It is a scale if a move of one would swamp the loss.
+        # A small value counts as a scale only if a move of one would change the loss by far more
+        # than its size. Otherwise it may just be a start near zero.
         reach = sizes.maximum(abs(loss) / z.abs())
         small = reach.where((reach > 0) & (reach < 1 / self.ordinary), 1.0)
         return _powers_of_two((sizes / 2).where(sizes > self.ordinary, small))
