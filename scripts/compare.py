@@ -46,27 +46,29 @@ def train(case: Case, direction: Any) -> Run:
     drive(optimizer, case.problem)
     return {
         "status": optimizer.status.value,
-        "first": (optimizer.course.first or [optimizer.history[0]["loss"]])[0],
         "seconds": optimizer.history[-1]["seconds"],
         "history": [{**record, "seconds": None} for record in optimizer.history],
     }
 
 
-def goal(run: Run) -> float:
-    """Return a loss that ``run`` reached with work to spare."""
+def goal(run: Run) -> tuple[float, str]:
+    """Return a loss that ``run`` reached with work to spare, and the record's key to hold to it."""
     history = run["history"]
     first, last = history[0]["loss"], history[-1]
-    if len(steps := [record for record in history if record["step_size"]]) == 1:
-        # One round used up the budget, so nothing is known of its way there.
-        return float(steps[0]["loss_upper"] + _LEFT * (run["first"] - steps[0]["loss"]))
+    if sum(record["step_size"] > 0 for record in history) == 1:
+        # One round used up the budget. Its interval is as wide as its fall, so its middle counts.
+        fall = history[0]["loss_upper"] + history[0]["decrease"] - first
+        return first + _LEFT * fall, "loss"
     most = _EARLY * last["work"] if run["status"] == "budget spent" else math.inf
     early = [record["loss_upper"] for record in history if record["work"] <= most]
-    return float(max(min(early or [first]), last["loss"] + _LEFT * (first - last["loss"])))
+    return float(
+        max(min(early or [first]), last["loss"] + _LEFT * (first - last["loss"]))
+    ), "loss_upper"
 
 
-def work_to(run: Run, loss: float) -> float:
-    """Return the work after which the loss was surely below ``loss``, between two steps too."""
-    points = [(record["work"], record["loss_upper"]) for record in run["history"]]
+def work_to(run: Run, loss: float, key: str) -> float:
+    """Return the work after which ``key`` was below ``loss``, between two steps too."""
+    points = [(record["work"], record[key]) for record in run["history"]]
     if points[0][1] <= loss:
         return float(points[0][0])
     for (before, high), (after, low) in pairwise(points):
@@ -79,7 +81,7 @@ def comparison(ours: list[Run], theirs: list[Run]) -> str:
     pairs = list(zip(ours, theirs, strict=False))
     if all(json.dumps(a["history"]) == json.dumps(b["history"]) for a, b in pairs):
         return "the same, bit for bit"
-    ratios = [(work_to(a, goal(b)), work_to(b, goal(b))) for a, b in pairs]
+    ratios = [(work_to(a, *goal(b)), work_to(b, *goal(b))) for a, b in pairs]
     reached = [a / b for a, b in ratios if math.isfinite(a + b)]
     whole = [a["history"][-1]["work"] / b["history"][-1]["work"] for a, b in pairs]
     mean = statistics.geometric_mean
