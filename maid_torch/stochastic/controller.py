@@ -118,7 +118,7 @@ class Controller:
         now = self.trajectory
         if now.lag is not None and now.done % SYNC_INTERVAL == 0:
             before, lag = now.gradients or self._plan.gradients, now.lag / SYNC_INTERVAL
-            gradients = self._schedule.next_gradients(self._plan, before, lag)
+            gradients = self._schedule.next_gradients(self._plan, now.done, before, lag)
             self.trajectory = replace(now, gradients=gradients, lag=None)
             self._outgoing = {now.done: before}
 

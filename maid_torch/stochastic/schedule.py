@@ -118,16 +118,17 @@ class Schedule:
 
     # Within a round.
 
-    def next_gradients(self, plan: Plan, gradients: int, lag: float) -> int:
+    def next_gradients(self, plan: Plan, done: int, gradients: int, lag: float) -> int:
         """Return the count that the next solves want, given the ``lag`` of those with so many.
 
         Above the limit it grows as the root of the excess, at most twofold. Below half the limit
-        it falls by one.
+        it falls by one. A round that has ``done`` more than its plan stands in for the next round,
+        and so takes that round's count.
         """
         if (excess := lag / self.optimizer.max_lag) > 1:
             more = self.rounded_gradients(plan, gradients) * min(math.sqrt(excess), 2)
             return min(math.ceil(more), int(self.gradient_multiples[-1] * plan.gradients))
-        return max(plan.gradients, gradients - (excess < 0.5))
+        return max(plan.gradients + (done >= plan.length), gradients - (excess < 0.5))
 
     def rounded_gradients(self, plan: Plan, wanted: int) -> int:
         """Round a count up to one of the few that a round may use."""

@@ -175,7 +175,7 @@ def test_the_count_follows_the_lag_within_limits(planned, lags):
     schedule, plan, count = Schedule(), Plan(0.03, 192, gradients=planned), planned
     most, limit = int(max(schedule.gradient_multiples) * planned), schedule.optimizer.max_lag
     for lag in [*lags, *[0.0] * most]:
-        before, count = count, schedule.next_gradients(plan, count, lag)
+        before, count = count, schedule.next_gradients(plan, 0, count, lag)
         assert planned <= count <= schedule.rounded_gradients(plan, count) <= most
         assert (
             count > before or before == most
