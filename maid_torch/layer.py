@@ -20,7 +20,7 @@ from maid_torch.runtime.prepared import steady
 
 Data = Tensor | Sequence[Tensor | Sequence[Any]]
 
-_ROUNDING = "`eps` is below what rounding allows."
+_ROUNDINGS = 4  # A result within so many of the minimiser is as good as its type holds.
 _MOST_KINDS = 64  # of call, that a layer remembers having tried
 
 
@@ -42,7 +42,7 @@ def argmin(
 
     It has a graph to ``data``, to the terms and to all that ``lower`` closes over, so any loss of
     it can be trained with any optimizer. A smooth problem also has second derivatives. Nothing is
-    proved, and a solve that falls short warns. Each call first tries ``lower``, so in a training
+    proved, and a solve that falls short raises. Each call first tries ``lower``, so in a training
     loop :class:`Argmin` is much quicker.
 
     Args:
@@ -172,6 +172,12 @@ def _solve(level: LowerLevel, eps: float | None) -> Solution:
     worst = f"sample {int(solution.errors.nan_to_num(math.inf).argmax())}"
     if solution.fault:
         raise FloatingPointError(f"`argmin` has no result in {worst}: {solution.fault}.")
-    if not solution.converged and (reason := level.shortfall(solution) or (eps and _ROUNDING)):
-        warnings.warn(f"`argmin` fell short of its accuracy in {worst}. {reason}", stacklevel=5)
+    if solution.converged:
+        return solution
+    rounding = _ROUNDINGS * torch.finfo(level.spec.samples.dtype).eps * solution.size
+    if solution.eps > rounding and (reason := level.shortfall(solution, only_faults=True)):
+        raise RuntimeError(f"`argmin` fell short of its accuracy in {worst}. {reason}")
+    if eps:
+        message = f"`eps` is below what rounding allows, so `argmin` ended at {solution.eps:.1e}."
+        warnings.warn(message, stacklevel=5)
     return solution

@@ -22,6 +22,7 @@ from maid_torch.lower.variables.structure import Layout, layouts, takes_one_samp
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.prepared import interrupted
 from maid_torch.runtime.ranks import Ranks
+from maid_torch.terms.shorthands import as_terms
 
 _NO_LOSS = AutogradEnergy(lambda x, *_: x.new_zeros(len(x)), "upper")
 
@@ -138,7 +139,8 @@ class BilevelProblem:
         def build(layout: Layout) -> LowerLevel:
             start = layout.start()
             samples = Samples.of(start, layout.data(), ranks, device)
-            terms = Terms.of(nonsmooth, l1, x_bounds, layout, start, samples.device)
+            given = as_terms(nonsmooth, l1, x_bounds, layout.by_tensor)
+            terms = Terms.of(given, layout, start, samples.device)
             plain = layout.energy(lower, "lower")
             spec = ProblemSpec(
                 samples=samples,
@@ -253,6 +255,13 @@ class BilevelProblem:
             with interrupted():
                 return self.solve(eps)
         return to_user_solution(self._level, self._level.solve(float(eps), join=True))
+
+    def fingerprint(self) -> Tensor | None:
+        """Return numbers that change with the functions, unless those have never been called."""
+        level = self._level
+        if level.capabilities is None:
+            return None
+        return level.fingerprint(level.start.x, whole=False, wide=True).double()
 
     def as_layer(self, tried: Tried | None) -> LowerLevel:
         """Return the lower level alone, without trying what an earlier call has ``tried``."""

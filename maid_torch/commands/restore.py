@@ -1,19 +1,21 @@
 """``maid-torch restore``."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 import tyro
 
 from maid_torch.commands.restore_file import FileJob, Request
+from maid_torch.commands.results import Results, digest
 from maid_torch.commands.shared import (
     CodePath,
     ModelPath,
     Weight,
-    check_sigma,
     check_targets,
     check_white,
     naming,
@@ -45,12 +47,12 @@ class Options:
     out: Annotated[Path, tyro.conf.arg(metavar="FOLDER")]
     """The folder for the results."""
     sigma: Annotated[float | Literal["auto"] | None, tyro.conf.arg(metavar="LEVEL|auto")] = "auto"
-    """The level of white noise, where 1 is the distance from black to white. A level above 1 is in
-    the file's own units. By default the noise is measured in each image."""
+    """The level of white noise, in the file's units. With whole numbers, a level of up to 1 is a
+    part of white. By default the noise is measured in each image."""
     noise: NoiseName = "auto"
     """The kind of noise: white is alike everywhere, shot grows with the light, as in a microscope,
-    camera is that of a developed photograph, and rician that of a magnitude MRI. auto tells the
-    first three apart."""
+    camera is that of a developed photograph, and rician that of a magnitude MRI. auto tells
+    them apart."""
     kernel: Path | None = None
     """A file with a blur kernel, to deblur with. A model from `train deblur` has its own."""
     mask: Path | None = None
@@ -60,7 +62,8 @@ class Options:
     exact: bool = False
     """Solve the denoising problem in full, which is slower than the model's ten learned steps."""
     floats: Annotated[bool, tyro.conf.arg(name="float")] = False
-    """Write float32, in the file's units. A format that has no floats becomes TIFF."""
+    """Write float32, in the file's units. A format that has no floats becomes TIFF. Few counts are
+    written so by default, and --no-float rounds even those."""
     white: float | None = None
     """The value of white in the files, such as 4095. By default it is found from each."""
     device: str = "auto"
@@ -68,7 +71,7 @@ class Options:
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
     resume: bool = False
-    """Skip the files that already have a result."""
+    """Skip the files that already have their result, from this model and these options."""
     volume: bool = False
     """Denoise a stack as one volume or movie, along all three axes."""
     nonnegative: bool = False
@@ -79,26 +82,24 @@ class Options:
 
 def run(arguments: Sequence[str]) -> int:
     options = parse(Options, arguments, "maid-torch restore")
-    request, jobs = _request(options), {}
-    for source, target in _targets(options).items():  # Find every fault before the first solve.
-        jobs[target] = job = FileJob(request, source)
-        if job.contents.dtype == "uint8":
-            check_sigma(request.restorer.sigma)
-        job.check(target)
+    floats = options.floats or (False if "--no-float" in arguments else None)
+    request = _request(options, floats)
+    results = Results(options.out, _settings(options, request))
+    jobs = _jobs(options, request, results)  # Find every fault before the first solve.
     for folder in {target.parent for target in jobs}:
         check_writable(folder)
     for target, job in jobs.items():
         target.parent.mkdir(parents=True, exist_ok=True)
         with naming(job.source), progress_bar(job.source) as bar:
-            found, advice = job.write(target, bar.update)
+            found, advice = job.write(target, bar.update, partial(results.add, source=job.source))
         print(f"{job.source} -> {target} ({found})", *advice, sep="\n  ", flush=True)
     return 0
 
 
-def _request(options: Options) -> Request:
+def _request(options: Options, floats: bool | None) -> Request:
     sigma = None if isinstance(options.sigma, str) else options.sigma
     if sigma is not None and not 0 < sigma < math.inf:
-        check_sigma(sigma)
+        raise ValueError(f"`sigma` must be positive and finite, not {sigma:g}.")
     check_white(options.white)
     check_weight(options.weight)
     model = load_reconstruction(options.model, options.code)
@@ -113,7 +114,7 @@ def _request(options: Options) -> Request:
     restorer = (_as_prior if prior else _as_trained)(restorer, options)
     # MPS has no float64, and a model that was trained in it restores as well without.
     on_device(restorer.model, device)
-    return Request(restorer, options.white, options.floats, options.volume)
+    return Request(restorer, options.white, floats, options.volume)
 
 
 def _as_prior(restorer: Restorer, options: Options) -> Restorer:
@@ -122,7 +123,7 @@ def _as_prior(restorer: Restorer, options: Options) -> Restorer:
         raise ValueError(f"--kernel and --mask take white or shot noise, not {options.noise}.")
     if restorer.sigma and options.weight != "auto":
         raise ValueError("--sigma sets the weight here. Give only one of --sigma and --weight.")
-    blur = Blur.from_file(options.kernel, real_borders=True) if options.kernel else None
+    blur = Blur.from_file(options.kernel) if options.kernel else None
     mask = read_mask(options.mask) if options.mask else None
     prior = as_prior(restorer.model.regularizer, blur)
     nonnegative = options.nonnegative or options.noise == "shot"
@@ -152,10 +153,50 @@ def _as_trained(restorer: Restorer, options: Options) -> Restorer:
     return replace(restorer, model=model)
 
 
-def _targets(options: Options) -> dict[Path, Path]:
-    """Return where each result goes that is still to be made."""
+def _settings(options: Options, request: Request) -> str:
+    """Return what decides a result, beside its input."""
+    state = request.restorer.model.state_dict().values()
+    weights = hashlib.sha256(b"".join(w.cpu().float().numpy().tobytes() for w in state))
+    files = [path and digest(path) for path in (options.kernel, options.mask)]
+    chosen = "sigma", "noise", "weight", "exact", "white", "volume", "nonnegative"
+    return repr([weights.hexdigest(), files, request.floats, *map(vars(options).get, chosen)])
+
+
+def _jobs(options: Options, request: Request, results: Results) -> dict[Path, FileJob]:
+    """Return the job for each result that is still to be made."""
     if options.resume and options.overwrite:
         raise ValueError("--resume keeps earlier results, and --overwrite replaces them. Give one.")
+    pairs, jobs = [], {}
+    for source, target in _pairs(options):
+        names = dict.fromkeys([target, float_name(target)] if options.resume else [])
+        if done := [name for name in names if results.is_result_of(name, source)]:
+            pairs.append((source, done[0]))
+            continue
+        job = FileJob(request, source)
+        job.check(target := float_name(target) if job.floats else target)
+        pairs.append((source, target))
+        jobs[target] = job
+    inputs = [path for path in (options.kernel, options.mask) if path]
+    check_targets(pairs, options.out, options.overwrite or options.resume, inputs, " or --resume")
+    folders = [path.resolve() for path in options.images if path.is_dir()]
+    for target in filter(Path.exists, jobs):
+        if any(map(target.resolve().is_relative_to, folders)) and not results.has(target):
+            raise ValueError(
+                f"{target} lies in an input folder and is no earlier result, so it may be an "
+                "original. Choose another --out."
+            )
+        if options.resume:
+            raise FileExistsError(
+                f"{target} exists, but is not the result of {jobs[target].source} with this model "
+                "and these options. Choose another --out, or use --overwrite to replace it."
+            )
+    if skipped := len({target for _, target in pairs}) - len(jobs):
+        print(f"Skipped {skipped} file{'s' * (skipped > 1)} whose result is there.")
+    return jobs
+
+
+def _pairs(options: Options) -> list[tuple[Path, Path]]:
+    """Return each input, with the place of a result of its own format."""
     pairs = []
     for path in options.images:
         if path.is_dir():
@@ -166,15 +207,4 @@ def _targets(options: Options) -> dict[Path, Path]:
             pairs.append((path, options.out / path.name))
     if not pairs:
         raise ValueError("Name at least one image to restore.")
-    if options.floats:
-        pairs = [(source, float_name(target)) for source, target in pairs]
-    inputs = [path for path in (options.kernel, options.mask) if path]
-    check_targets(pairs, options.out, options.overwrite or options.resume, inputs, " or --resume")
-    sources = {target: source for source, target in reversed(pairs)}
-    targets = {sources[target]: target for _, target in pairs}
-    left = {
-        s: t for s, t in targets.items() if not (options.resume and s.is_file() and t.is_file())
-    }
-    if done := len(targets) - len(left):  # A result appears only once it is whole.
-        print(f"Skipped {done} file{'s' * (done > 1)} whose result is there.")
-    return left
+    return pairs

@@ -2,25 +2,26 @@
 
 import math
 import statistics
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
 from torch import Tensor
 
-from maid_torch.commands.shared import describe_weight
+from maid_torch.commands.shared import describe_weight, naming
+from maid_torch.imaging.apply.levels import given_level
 from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report
-from maid_torch.imaging.files.picture import ImageFile, Picture, Scale
-from maid_torch.imaging.files.reading import naming, open_image, pages, survey
+from maid_torch.imaging.files.picture import ImageFile, Picture
+from maid_torch.imaging.files.reading import open_image, pages, survey
 from maid_torch.imaging.files.writing import check_format, write_like
-from maid_torch.imaging.noise import Camera, Noise, Rician, estimate_sigma
+from maid_torch.imaging.noise import estimate_sigma
 
 _CHANNELS = 4  # An axis of unknown kind that is no longer counts channels.
-_FAR_OFF = 2  # A level that misses the estimate by this factor may be meant in other units.
-_LITTLE = 0.01  # A level below this changes a photograph next to nothing.
-_COARSE = 0.3, 2.0  # Noise of so many whole values leaves a result that is finer than one.
+# Under noise of fewer whole values than this, rounding to them would be the result's main error.
+_FEW = 2.0
+_LITTLE = 0.01  # of white: a level below this changes a photograph next to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +31,51 @@ class Request:
     Attributes:
         restorer: The options that all files share. Its ``sigma`` is as the user gave it.
         white: The value of white, or ``None`` to find it.
-        floats: Whether to write float32.
+        floats: Whether to write float32, or ``None`` to do so where rounding would harm.
         volume: Whether a stack is one image.
     """
 
     restorer: Restorer
     white: float | None = None
-    floats: bool = False
+    floats: bool | None = None
     volume: bool = False
 
 
 class FileJob:
-    """One file, which has been read through and found sound."""
+    """One file, which has been read through and found sound.
+
+    Attributes:
+        floats: Whether its result is to be written as float32.
+    """
 
     def __init__(self, request: Request, source: Path) -> None:
         self.source, self._request, self.contents = source, request, survey(source)
-        self._restorer, self._advice = request.restorer, list[str]()
+        shared, first = request.restorer, next(pages(source))
         self._shares: list[float] = []  # of each volume's own planes
-        self._pages = (
-            len(self.contents.shapes) // len(next(pages(source)).groups)
-            if len(self.contents.shapes) > 1
-            else 1
-        )
-        self._given: str | None = None  # how the user's noise level was read
+        self._pages = len(self.contents.shapes) // len(first.groups)
+        scale, level = self.contents.scale(request.white), None
+        zeros_mark = shared.model.operator.fills_holes and shared.mask is None
+        if (zeros_mark and not self.contents.holes) or shared.nonnegative:
+            scale = scale.from_zero()
+        with naming(source):
+            if shared.sigma:
+                level = given_level(shared.sigma, first.with_holes(scale)[0], scale, self.contents)
+            self._restorer = replace(shared, sigma=level, scale=scale)
+            self.floats = self._has_few_counts() if request.floats is None else request.floats
+
+    def _has_few_counts(self) -> bool:
+        """Whether rounding to whole numbers would cost more than the noise that is left."""
+        scale, step = self._restorer.scale, max(1, self._pages // SAMPLE)
+        if not self.contents.whole or _LITTLE * scale.span >= _FEW:
+            return False
+        sample = islice(pages(self.source), 0, None, step)
+        images = (image for picture in sample for image in picture.with_holes(scale))
+        levels = [self._restorer.sigma] if self._restorer.sigma else map(_roughness, images)
+        return any(_LITTLE < level < _FEW / scale.span for level in levels)
 
     def check(self, target: Path) -> None:
         """Raise if the file does not suit the request, or its result the name ``target``."""
-        check_format(target, open_image(self.source), self._request.floats)
+        check_format(target, open_image(self.source), self.floats)
         operator, mask = self._restorer.model.operator, self._restorer.mask
         prior = self._restorer.weight is not None
         with naming(self.source):
@@ -79,26 +98,21 @@ class FileJob:
                     "swapped."
                 )
 
-    def write(self, target: Path, report: Report) -> tuple[str, list[str]]:
+    def write(
+        self, target: Path, report: Report, written: Callable[[Path], None]
+    ) -> tuple[str, list[str]]:
         """Restore the file into ``target``. Return what was found in words, and any advice."""
         file, shared, contents = open_image(self.source), self._request.restorer, self.contents
-        scale, count = contents.scale(self._request.white), len(contents.shapes)
-        zeros_mark = (
-            shared.model.operator.fills_holes and shared.mask is None and not contents.holes
-        )
-        if zeros_mark or shared.nonnegative:  # Zero must then stay zero.
-            scale = Scale(0, max(map(abs, scale)))
-        rounds = contents.whole and not self._request.floats
-        self._restorer = replace(shared, scale=scale, iso=file.iso, step=rounds / scale.span)
-        self._photograph = not file.holds_floats
+        count, advice = len(contents.shapes), []
+        step = (contents.whole and not self.floats) / self._restorer.scale.span
+        self._restorer = replace(self._restorer, iso=file.iso, step=step)
         if count > 1 and shared.weight is None:
             self._sample(pages(file))
         restore = self._as_volumes if self._request.volume else self._restored
         results = restore(pages(file), lambda share: report(share / count))
-        write_like(target, file, results, self._request.floats)
-        level = max((level for level, _ in self._restorer.levels), default=0.0)
-        if rounds and level > _LITTLE and _COARSE[0] < level * scale.span < _COARSE[1]:
-            self._advice.append("Rounding to whole values loses much of the gain. Add --float.")
+        write_like(target, file, results, self.floats, written)
+        if self.floats and self._request.floats is None:
+            advice.append("It is written in floats, since rounding would undo much of the gain.")
         if (
             not self._request.volume
             and shared.weight is None
@@ -106,31 +120,15 @@ class FileJob:
             and len(set(contents.shapes)) == 1
             and _volume_axis(file, self._pages)[0] >= 2 * _CHANNELS
         ):
-            self._advice.append(
-                "If the planes are one volume or movie, --volume removes more noise."
-            )
+            advice.append("If the planes are one volume or movie, --volume removes more noise.")
         words = f"{count} planes; " * (count > 1) + self._describe()
         if self._shares:
             words += f"; as a volume, with a share of {statistics.median(self._shares):.2g}"
-        return words, list(dict.fromkeys(self._advice))
+        return words, advice
 
     def _planes(self, picture: Picture) -> list[Plane]:
         images = list(map(self._restorer.marked, picture.with_holes(self._restorer.scale)))
-        if self._restorer.sigma and not self._given:
-            self._restorer.sigma, self._given = self._level(self._restorer.sigma, images[0])
         return [Plane(image, (picture.channel, i, len(image))) for i, image in enumerate(images)]
-
-    def _level(self, sigma: float, image: Tensor) -> tuple[float, str]:
-        """Return the user's noise level as a part of our scale."""
-        nominal, chosen = self.contents.nominal, self._request.white
-        white = chosen or (nominal and nominal.white)
-        level = sigma * (white if white and sigma <= 1 else 1) / self._restorer.scale.span
-        # Where we chose the white, the user may mean a part of that. The image tells which.
-        if not chosen and sigma <= 1 and level != sigma and (found := estimate_sigma(image)):
-            ours, theirs = (abs(math.log(value / found)) for value in (sigma, level))
-            if theirs > max(ours, math.log(_FAR_OFF)):
-                return sigma, "as given, taken as a part of that white"
-        return level, "as given"
 
     def _sample(self, pictures: Iterator[Picture]) -> None:
         """Fit each channel's noise to some of its planes, spread evenly over the stack."""
@@ -144,24 +142,15 @@ class FileJob:
             if len(samples[key]) > SAMPLE:
                 samples[key], strides[key] = samples[key][::2], 2 * strides[key]
         for key, images in samples.items():
-            self._fit(key, images)
-
-    def _fit(self, channel: Hashable, images: Sequence[Tensor]) -> None:
-        restorer = self._restorer
-        found = restorer.fit(channel, images)[0]
-        if restorer.noise == "auto" and not restorer.sigma and restorer.model.operator.denoises:
-            self._advice += self._other_noise(images, found)
+            self._restorer.fit(key, images)
 
     def _restored(self, pictures: Iterator[Picture], report: Report) -> Iterator[Picture]:
         restorer = self._restorer
         for group in _groups(pictures, restorer.batch_entries):
             parts = [self._planes(picture) for picture in group]
-            for image, channel in (planes := [plane for part in parts for plane in part]):
-                if restorer.weight is None and channel not in restorer.noises:
-                    self._fit(channel, [image])
-            results = iter(restorer.restore(planes, report))
+            results = iter(restorer.restore([plane for part in parts for plane in part], report))
             for picture, part in zip(group, parts, strict=True):
-                form = picture.as_floats() if self._request.floats else picture
+                form = picture.as_floats() if self.floats else picture
                 yield form.with_images(list(islice(results, len(part))), restorer.scale)
 
     def _as_volumes(self, pictures: Iterator[Picture], report: Report) -> Iterator[Picture]:
@@ -183,7 +172,7 @@ class FileJob:
                     self._shares.append(share)
                 for index, images in enumerate(zip(*results, strict=True)):
                     picture = run[first + index * stride]
-                    form = picture.as_floats() if self._request.floats else picture
+                    form = picture.as_floats() if self.floats else picture
                     run[first + index * stride] = form.with_images(images, restorer.scale)
             yield from run
 
@@ -196,23 +185,16 @@ class FileJob:
         levels, origins = zip(*restorer.levels, strict=True)
         numbers = " to ".join(dict.fromkeys(f"{unit * f(levels):.3g}" for f in (min, max)))
         units = "" if usual else f" in the file's units, where white is {scale}"
-        origin = self._given or max(origins, key=origins.count)
+        origin = max(origins, key=origins.count)
         kinds = (noise.describe() for each in restorer.noises.values() for noise in each)
         return f"noise level {numbers}{units}: {origin}; {', '.join(dict.fromkeys(kinds))}"
 
-    def _other_noise(self, images: Sequence[Tensor], found: Noise) -> list[str]:
-        """Suggest the kinds that cannot be told for sure."""
-        image, scale = images[0], self._restorer.scale
-        if len(image) == 1 and self.contents.low >= 0 and Rician(images, scale).evident:
-            return ["The background looks like a magnitude MRI's. If it is, add --noise rician."]
-        if (len(image) == 3 or self._photograph) and not isinstance(found, Camera):
-            level = found.level(image) or 0.0
-            if level < _LITTLE and (Camera(images, scale).level(image) or 0.0) > 1.5 * level:
-                return [
-                    "Little noise was found, so little was removed. If this is a noisy "
-                    "photograph, --noise camera would remove more."
-                ]
-        return []
+
+def _roughness(image: Tensor) -> float:
+    """Return the noise level. Counts so sparse that most patches are blank show in differences."""
+    level = estimate_sigma(image) or 0.0
+    differences = image.diff().square().nanmean().sqrt().item() / 2**0.5
+    return differences if differences > image.nan_to_num().std().item() / 2 else level
 
 
 def _volume_axis(file: ImageFile, count: int) -> tuple[int, int]:

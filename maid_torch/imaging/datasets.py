@@ -45,13 +45,8 @@ class Catalogue:
     usual: bool
 
 
-def catalogue(
-    listing: Listing, ranks: Ranks, white: float | None = None, *, as_typed: bool = False
-) -> Catalogue:
-    """Read and check every file, each rank a share of them, and find the white of each type.
-
-    ``as_typed`` reads as runs of format 1 did: one image a file, and the white of its type.
-    """
+def catalogue(listing: Listing, ranks: Ranks, white: float | None = None) -> Catalogue:
+    """Read and check every file, each rank a share of them, and find the white of each type."""
     mine = []
     with ranks.together():
         for path in listing.paths[ranks.rank :: ranks.size]:
@@ -64,7 +59,7 @@ def catalogue(
     scales, notes, usual = {}, listing.notes(), True
     for kind in dict.fromkeys((file.dtype, file.white) for file in files):
         whole = Contents.joined(file for file in files if (file.dtype, file.white) == kind)
-        scale = scales[kind] = (as_typed and whole.nominal) or whole.scale(white)
+        scale = scales[kind] = whole.scale(white)
         usual &= scale == whole.nominal
         if scale != whole.nominal and not white:
             notes.append(
@@ -76,7 +71,7 @@ def catalogue(
             path, str(path.relative_to(listing.root)), i, shape[1:], scales[file.dtype, file.white]
         )
         for path, file in zip(listing.paths, files, strict=True)
-        for i, shape in enumerate(file.shapes[: 1 if as_typed else None])
+        for i, shape in enumerate(file.shapes)
     ]
     return Catalogue(listing.root, planes, notes, usual)
 

@@ -14,8 +14,6 @@ from maid_torch.imaging.regularizers.base import require_regularizer
 from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights
 from maid_torch.runtime.files import load_archive, save_archive
 
-VERSION = 1
-
 # These names are part of the format.
 OPERATORS: dict[str, type[operators.ForwardOperator]] = {
     "identity": operators.Identity,
@@ -48,6 +46,7 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
     if isinstance(model, Regularizer):
         model = Reconstruction(model, weight=1.0 if model.concavity >= 1 else None)
     content: dict[str, Any] = {"weights": {k: v.cpu() for k, v in model.state_dict().items()}}
+    content |= dict.fromkeys(("regularizer", "operator", "damping", "calibration", "schedule"))
     if isinstance(model, Reconstruction):
         built_in = _describe(model.regularizer, REGULARIZERS)
         content["regularizer"] = built_in or own.describe(model.regularizer)
@@ -56,7 +55,7 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
         content["calibration"] = model.calibration
         if isinstance(denoiser := model.regularizer, WeaklyConvexRidge) and denoiser.scheduled:
             content["schedule"] = denoiser.schedule and denoiser.schedule.steps
-    save_archive(Path(path), "model", VERSION, content)
+    save_archive(Path(path), "model", content)
 
 
 def load_model(path: str | os.PathLike[str], code: own.Code = None) -> Regularizer:
@@ -88,14 +87,14 @@ def load_reconstruction(path: str | os.PathLike[str], code: own.Code = None) -> 
     model = Reconstruction(
         _regularizer(path, content, code),
         _rebuild(path, content, "operator", OPERATORS),
-        content.get("damping", 0.0),
+        content["damping"],
         weight=None if (weight := content["weights"].get("log_weight")) is None else 1.0,
     )
     if weight is not None:
         if weight.shape or not weight.isfinite():
             raise ValueError(f"{path} has a `log_weight` that is not one finite number.")
         model.log_weight = nn.Parameter(weight)
-    model.calibration = content.get("calibration", 1.0)
+    model.calibration = content["calibration"]
     return model
 
 
@@ -122,10 +121,8 @@ def on_device(model: Reconstruction, device: torch.device) -> Reconstruction:
 
 
 def _regularizer(path: Path, content: dict[str, Any], code: own.Code) -> Regularizer:
-    description = content.get("regularizer")
-    unnamed = description is None and "regularizer" in content and code is not None
-    if unnamed or (isinstance(description, dict) and "class" in description):
-        model = own.build(path, description or {}, code)
+    if isinstance(description := content["regularizer"], dict) and "class" in description:
+        model = own.build(path, description, code)
         weights = _weights(path, content, "regularizer")
         model.to(next((v.dtype for v in weights.values() if v.is_floating_point()), None))
         try:
@@ -137,7 +134,7 @@ def _regularizer(path: Path, content: dict[str, Any], code: own.Code) -> Regular
             ) from error
     else:
         model = _rebuild(path, content, "regularizer", REGULARIZERS)
-    if (steps := content.get("schedule")) is not None and isinstance(model, WeaklyConvexRidge):
+    if (steps := content["schedule"]) is not None and isinstance(model, WeaklyConvexRidge):
         table = isinstance(steps, torch.Tensor) and steps.ndim == 2 and steps.shape[1] == 4
         if not (table and len(steps) and steps.isfinite().all() and (steps[:, :2] > 0).all()):
             raise ValueError(f"{path} has a schedule that is not four finite numbers a step.")
@@ -153,7 +150,7 @@ def _read(path: Path) -> dict[str, Any]:
                 f"{PACKAGED[2]}, {' and '.join(PACKAGED[:2])}."
             )
         path = packaged_path(str(path))
-    return load_archive(path / "model.pt" if path.is_dir() else path, "model", VERSION)
+    return load_archive(path / "model.pt" if path.is_dir() else path, "model")
 
 
 def _describe(part: Any, kinds: dict[str, Any]) -> dict[str, Any] | None:
@@ -162,7 +159,7 @@ def _describe(part: Any, kinds: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _rebuild(path: Path, content: dict[str, Any], key: str, kinds: dict[str, Any]) -> Any:
-    if (description := content.get(key)) is None:
+    if (description := content[key]) is None:
         raise ValueError(
             f"{path} has no built-in {key}. Build your own module, and give it the state dict in "
             "torch.load(path, weights_only=True)['weights']."

@@ -187,18 +187,18 @@ class LowerLevel:
             check_widening(evaluator, solution.x)
             check_independent(evaluator, solution.x)
 
-    def fingerprint(self, solution: Solution, whole: bool) -> Tensor:
+    def fingerprint(self, x: Tensor, whole: bool, wide: bool = False) -> Tensor:
         """Return numbers that differ if the functions or their data do, in a sample or in all."""
         evaluator = self.evaluator()
         with evaluator.phase("lower"):
-            return fingerprint(evaluator, solution.x, whole)
+            return fingerprint(evaluator, x, whole, wide or whole)
 
     def matches(self, solution: Solution, whole: bool, expected: Tensor) -> bool:
         """Whether this problem has the ``expected`` fingerprint, on every rank."""
         samples = self.spec.samples
         if samples.ranks.max(solution.x.shape != samples.shape)[0]:
             return False
-        found = self.fingerprint(solution, whole)
+        found = self.fingerprint(solution.x, whole)
         return not samples.ranks.max(not same_values(found, expected, found.dtype))[0]
 
     def search_curvature(self, solution: Solution) -> None:
@@ -209,9 +209,12 @@ class LowerLevel:
         """If the ℓ₁ term holds all its entries at zero, return the factor on it that frees one."""
         return diagnosis.zeroing(self.evaluator(), solution)
 
-    def shortfall(self, solution: Solution) -> str | None:
-        """Say what keeps a solve from a finer accuracy, unless it is only float64's rounding."""
-        return diagnosis.shortfall(self.evaluator(), solution)
+    def shortfall(self, solution: Solution, only_faults: bool = False) -> str | None:
+        """Say what keeps a solve from a finer accuracy, unless it is only float64's rounding.
+
+        With ``only_faults``, the rounding of a narrower type does not count either.
+        """
+        return diagnosis.shortfall(self.evaluator(), solution, only_faults)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""A problem's ``state_dict``. Only this file knows its keys, so the values may change freely."""
+"""A problem's ``state_dict``. Its keys are fixed, so the values' own names may change freely."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,13 +7,11 @@ from torch import Tensor
 
 from maid_torch.lower.solution import PausedMinibatches, Preconditioning, WarmStart
 from maid_torch.lower.variables.samples import Samples
-from maid_torch.runtime.files import check_version
+from maid_torch.runtime.migrations import migrated, version
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers.banded import Banded
 from maid_torch.solvers.dense import Factored
 from maid_torch.solvers.sketches import Sketch
-
-VERSION = 3
 
 _PER_SAMPLE = "x", "adjoint", "better"
 _MINIBATCHES = "x", "adjoint", "slope", "tolerance", "gradients", "scale"  # of PausedMinibatches
@@ -23,7 +21,7 @@ _PER_RANK = "weakest", "paces"
 def saved(start: WarmStart, work: float) -> dict[str, Any]:
     """Return a warm start in types that ``weights_only=True`` loads."""
     return {
-        "version": VERSION,
+        "version": version("problem"),
         "x": start.x,
         "adjoint": start.adjoint,
         "work": work,
@@ -45,21 +43,21 @@ def _saved_minibatches(paused: PausedMinibatches) -> dict[str, Any]:
 
 
 def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple[WarmStart, float]:
-    """Return the warm start and the work in a state of any version."""
-    check_version("problem", state.get("version"), VERSION)
+    """Return the warm start and the work in a stored state."""
+    state = migrated("problem", state)
     samples.check_shape(state["x"], "The saved solution")
-    adjoint, better, least = state["adjoint"], state.get("better"), state.get("weakest")
-    # Version 1 has no preconditioners, and other chunks cannot use these. They are built anew.
-    chunks = (state["paces"] or {}) if state.get("chunk_size") == chunk_size else {}
-    if paused := state.get("minibatches"):  # since version 3
-        x, q, *numbers = (paused.get(key) for key in _MINIBATCHES)
+    adjoint, better, least = state["adjoint"], state["better"], state["weakest"]
+    # Chunks of another size cannot use the preconditioners, which are then built anew.
+    chunks = (state["paces"] or {}) if state["chunk_size"] == chunk_size else {}
+    if paused := state["minibatches"]:
+        x, q, *numbers = (paused[key] for key in _MINIBATCHES)
         paused = PausedMinibatches(samples.kept(x), samples.kept(q), *numbers)
     start = WarmStart(
         minibatches=paused,
         x=samples.kept(state["x"]),
         chunk_size=chunk_size,
         adjoint=None if adjoint is None else samples.kept(adjoint),
-        curvature=least[0] if least else None,  # Version 2 has its direction too.
+        curvature=least[0] if least else None,
         better=None if better is None else samples.kept(better),
         preconditioning={
             first: Preconditioning(parts and _preconditioner(parts, samples), *rest)
@@ -100,8 +98,8 @@ def share(whole: Mapping[str, Any], samples: Samples) -> dict[str, Any]:
 
     state = cut(whole)
     for key in _PER_RANK:  # These are of no use to other shares.
-        each = whole.get(key, [])
+        each = whole[key]
         state[key] = each[ranks.rank] if len(each) == ranks.size else None
-    if paused := whole.get("minibatches"):
+    if paused := whole["minibatches"]:
         state["minibatches"] = cut(paused) | {"gradients": 0 if ranks.rank else paused["gradients"]}
     return state

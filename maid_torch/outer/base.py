@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from maid_torch.lower import ANY_ACCURACY, CurvatureError, LowerSolution
+from maid_torch.lower import ANY_ACCURACY, CurvatureError, LowerSolution, unwrap
 from maid_torch.outer import serialization
 from maid_torch.outer.history import Course, StepRecord, step_record
 from maid_torch.outer.line_search import Outcome, Step
@@ -22,7 +22,8 @@ from maid_torch.outer.parameters import Parameters, limits
 from maid_torch.outer.progress import Accuracy, Finished, Progress, Status
 from maid_torch.outer.state import State
 from maid_torch.outer.stopping import all_zero, blocked, check_reach
-from maid_torch.runtime.files import check_version, plain
+from maid_torch.runtime.files import plain
+from maid_torch.runtime.migrations import migrated, version
 from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.work import BudgetSpent, Meter
 
@@ -252,7 +253,8 @@ class InexactOptimizer(torch.optim.Optimizer):
             record = step_record(number, self._work, seconds, solution, step.size if step else 0.0)
             record["delta"], record["grad_norm"] = objective.delta, objective.gradient_norm
             record["decrease"] = step.decrease if step else 0.0
-        if objective.retreated:  # Against the record before, the loss may have risen.
+        restarted = last and not last["step_size"] and not last["proved"]
+        if objective.retreated or restarted:  # Against the step before, the loss may have risen.
             record.update({"proved": False, "decrease": 0.0})
         self.history.append(record)
         if step:
@@ -264,6 +266,20 @@ class InexactOptimizer(torch.optim.Optimizer):
             self.history.pop()
             self._status, self._spent_budget = Status.RUNNING, None
             self._rewind_work()
+
+    def restart(self, solution: LowerSolution) -> None:
+        """Keep the history, and forget all else that was learned of a loss that has since changed.
+
+        ``solution`` gives the new loss. This is for the runner, and internal.
+        """
+        self.history = [record for record in self.history if record["step_size"]]
+        self._state = State(Progress(Accuracy(0.0, 0.0), None))
+        self._status, self.reason, self._spent_budget = Status.RUNNING, None, None
+        self._rewind_work()
+        if self.history:
+            number, seconds = len(self.history) + 1, self.history[-1]["seconds"]
+            self.history.append(step_record(number, self._work, seconds, unwrap(solution)[1]))
+            self.history[-1]["proved"] = False
 
     def restore_point(self) -> Callable[[], None]:
         """Return a function that takes back all later steps, though not their work."""
@@ -309,7 +325,7 @@ class InexactOptimizer(torch.optim.Optimizer):
 
         def add_ours(_: torch.optim.Optimizer, state: dict[str, Any]) -> Any:
             ours = {
-                "version": serialization.VERSION,
+                "version": version("optimizer"),
                 "state": serialization.saved(self._state),
                 "status": self._status.value,
                 "reason": self.reason,
@@ -329,18 +345,15 @@ class InexactOptimizer(torch.optim.Optimizer):
         saved: dict[str, Any] = {}
 
         def read(_: torch.optim.Optimizer, given: dict[str, Any]) -> None:
-            saved.update(given.get("maid", {}))
-            check_version("optimizer", saved.get("version"), serialization.VERSION)
+            saved.update(migrated("optimizer", given.get("maid", {})))
             saved["state"] = serialization.loaded(saved["state"])
 
         def restore(_: torch.optim.Optimizer) -> None:
-            self._state, self._course = saved["state"], Course(*saved.get("course", ()))
+            self._state, self._course = saved["state"], Course(*saved["course"])
             self._status = Status(saved["status"])
-            self.reason = saved.get("reason")
+            self.reason = saved["reason"]
             self._spent_budget = saved["spent_budget"]
-            self.history = [
-                record | {"proved": record.get("proved", True)} for record in saved["history"]
-            ]
+            self.history = [record.copy() for record in saved["history"]]
             self._rewind_work()
 
         # Ours run after the user's pre-hooks, and before their post-hooks.

@@ -325,12 +325,12 @@ class Objective:
     def _evaluate(self, theta: Tensor, eps: float) -> Point:
         self.parameters.write(theta)
         first = None if self._ours else self._first  # Only a user's closure can change the problem.
-        before = None if first is None else first.level.fingerprint(first.solution, whole=False)
+        before = None if first is None else first.level.fingerprint(first.solution.x, whole=False)
         with torch.enable_grad(), nullcontext() if self._ours else interrupted():
             level, solution = unwrap(self._solve(eps))
         if first is not None and before is not None:
             if whole := level is not first.level:
-                before = first.level.fingerprint(first.solution, whole)
+                before = first.level.fingerprint(first.solution.x, whole)
             if not level.matches(first.solution, whole, before):
                 raise AnotherProblem(_ANOTHER_PROBLEM)
         return Point(theta, level, solution, solution.exhausted)

@@ -118,7 +118,7 @@ def all_zero(objective: Objective) -> Finished | None:
         return None
     return Finished(
         Status.PRECISION_LIMIT,
-        "`l1` or `nonsmooth` is so large that all the entries of x which it weighs are zero, so "
+        "The nonsmooth term is so large that all the entries of x which it weighs are zero, so "
         f"the loss is flat here. Start with weights below {factor:.2g} times these.",
     )
 

@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from maid_torch.runtime.migrations import migrated, version
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -77,22 +79,15 @@ def plain(value: Any) -> Any:
     return value
 
 
-def check_version(kind: str, found: object, newest: int) -> None:
-    """Raise unless this release reads a ``state_dict`` of the version ``found``."""
-    if found not in range(1, newest + 1):
-        known = " or ".join(f"format {version}" for version in range(newest, 0, -1))
-        raise ValueError(f"This release reads {kind} states of {known}, not {found}.")
-
-
-def save_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+def save_archive(path: Path, kind: str, content: dict[str, Any]) -> None:
     """Save tensors and plain values, marked with their kind and format version."""
     buffer = io.BytesIO()
-    torch.save({"format": f"maid-torch {kind}", "version": version, **plain(content)}, buffer)
+    torch.save({"format": f"maid-torch {kind}", "version": version(kind), **plain(content)}, buffer)
     write_atomically(path, buffer.getbuffer())
 
 
-def load_archive(path: Path, kind: str, version: int, mapped: bool = False) -> dict[str, Any]:
-    """Load what :func:`save_archive` wrote onto the CPU, without running code from the file."""
+def load_archive(path: Path, kind: str, mapped: bool = False) -> dict[str, Any]:
+    """Load what :func:`save_archive` wrote, in today's format and on the CPU. No code is run."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no {kind} file {path}.")
     try:
@@ -109,12 +104,7 @@ def load_archive(path: Path, kind: str, version: int, mapped: bool = False) -> d
         raise ValueError(f"{path} is damaged: a checksum does not match.")
     if not isinstance(content, dict) or content.get("format") != f"maid-torch {kind}":
         raise ValueError(f"{path} is not a maid-torch {kind}.")
-    if content.get("version") != version:
-        raise ValueError(
-            f"{path} has format version {content.get('version')}, but this release reads version "
-            f"{version}. It needs a newer maid-torch."
-        )
-    return content
+    return migrated(kind, content, path)
 
 
 def run_python(path: Path, prefix: str, neighbours: bool = True) -> ModuleType:

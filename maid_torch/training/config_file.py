@@ -11,9 +11,11 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import yaml
 
 from maid_torch.runtime.files import plain
+from maid_torch.runtime.migrations import RETIRED_OPTIONS
 from maid_torch.training.config import INVOCATION, Config, settings
 
 MAX_BYTES = 65_536
+HEADER = "# To repeat this run:"
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NULLS = ("", "~", "null", "none")
@@ -26,6 +28,8 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
     try:
         for key, value in _entries(_text(path)):
             name, line = key.value.replace("-", "_"), _line(key)
+            if name in RETIRED_OPTIONS and name not in names:
+                continue
             if name not in names:
                 (nearest,) = difflib.get_close_matches(name.lower(), names, 1, 0)
                 raise ValueError(
@@ -49,11 +53,8 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
 
 def config_text(problem: str, config: Config) -> str:
     """Return a file that repeats the run."""
-    header = f"# To repeat this run: maid-torch train {problem} --config THIS_FILE\n"
-    options = plain(settings(config, INVOCATION))
-    if not options.get("format_1"):
-        options.pop("format_1", None)
-    return header + yaml.safe_dump(options, sort_keys=False)
+    header = f"{HEADER} maid-torch train {problem} --config THIS_FILE\n"
+    return header + yaml.safe_dump(plain(settings(config, INVOCATION)), sort_keys=False)
 
 
 def _text(path: Path) -> str:

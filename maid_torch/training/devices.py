@@ -11,6 +11,7 @@ import torch
 import torch.utils.deterministic
 
 from maid_torch.runtime.switches import deterministic
+from maid_torch.training.config import Config
 
 _GPU_JOB = "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"
 _BATCH_JOB = "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID"
@@ -20,6 +21,11 @@ _OLDER_WHEEL = (
 )
 _OTHER_WHEEL = "Install the wheel that https://pytorch.org/get-started/locally/ gives for this GPU."
 _NEWEST_OF_OLDER = 9  # the major compute capability that those older wheels reach
+
+
+def device_of(config: Config) -> torch.device:
+    """Return the device of a config, which from Python may still be ``auto``."""
+    return resolve_device("auto") if config.device == "auto" else torch.device(config.device)
 
 
 def resolve_device(name: str, strict: bool = False) -> torch.device:

@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar
-
-import tyro
+from typing import ClassVar, get_args
 
 from maid_torch.imaging.losses import LossName
 from maid_torch.imaging.model_file import load_model
@@ -55,8 +53,6 @@ class ImageConfig(Config):
     """The value of white in the files, such as 4095. By default it is found from them."""
     noise: NoiseName = field(default="auto", kw_only=True)
     """With --noisy and no --data, the kind of noise. auto finds it for each image."""
-    format_1: tyro.conf.Suppress[bool] = field(default=False, kw_only=True)
-    """Find and read the files as a run of format 1 did. Resuming such a run sets it."""
 
     def validate(self) -> None:
         super().validate()
@@ -72,7 +68,9 @@ class ImageConfig(Config):
             "download", self.data == "kodak" or not self.download, "off without data kodak"
         )
         self.require("patches", not (self.patches and self.resize), "unset with `resize`")
-        if self._noise_kind not in ("auto", "white"):
+        kinds = get_args(NoiseName)
+        self.require("noise", self.noise in kinds, f"a kind of noise ({', '.join(kinds)})")
+        if self.noise not in ("auto", "white"):
             self.require("noise", bool(self.noisy and not self.data), "auto without `noisy` alone")
             self.require("sigma", not self.sigma, f"unset with {self.noise} noise")
         if self.noisy and self.data:
@@ -88,14 +86,6 @@ class ImageConfig(Config):
             self.sigma = self._noise_level
         if not self.resize:
             self.patches = self._patch_count
-
-    def _declared(self, name: str, by: type["ImageConfig"]) -> bool:
-        """Whether an option is ours. A user's problem file may have its own of the same name."""
-        return self.__dataclass_fields__[name] is by.__dataclass_fields__[name]
-
-    @property
-    def _noise_kind(self) -> NoiseName:
-        return self.noise if self._declared("noise", ImageConfig) else "white"
 
     @property
     def _noise_level(self) -> float:

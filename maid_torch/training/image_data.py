@@ -3,6 +3,7 @@
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
@@ -18,6 +19,7 @@ from maid_torch.imaging.noise import estimate_sigma
 from maid_torch.imaging.pairs import Unpaired, matched, recorrupted
 from maid_torch.runtime.memory import check_fits, fits_device
 from maid_torch.runtime.ranks import Ranks, sharing_ranks
+from maid_torch.training.devices import device_of
 from maid_torch.training.image_config import ImageConfig
 
 _COPIES = 12  # Training holds about this many tensors of the patches' size.
@@ -66,10 +68,10 @@ def load_images(config: ImageConfig) -> Images:
     It returns :class:`Images`.
 
     Example:
-        >>> config = ImageConfig(patches=4, patch_size=16, device="cpu")
-        >>> load_images(config).clean.shape
+        >>> load_images(ImageConfig(patches=4, patch_size=16)).clean.shape
         torch.Size([4, 1, 16, 16])
     """
+    ImageConfig.validate(config := copy(config))  # From Python, nothing has yet.
     ranks = sharing_ranks()
     source = _Source(config, ranks)
     kept, side = datasets.training_count(source.planes, config.held_out), config.patch_size
@@ -107,7 +109,7 @@ def load_images(config: ImageConfig) -> Images:
         f"{side}×{side} with {'real' if config.noisy else 'simulated'} noise of level {sigma:.3g}, "
         f"from {origin} ({kept} {'planes' if stacked else 'files'}; {others})."
     )
-    dtype, device = getattr(torch, config.dtype), torch.device(config.device)
+    dtype, device = getattr(torch, config.dtype), device_of(config)
     patches = patches.to(
         device if fits_device(_COPIES * patches[0].nbytes, device) else "cpu", dtype
     )
@@ -128,18 +130,17 @@ class _Source:
     """Clean images, pairs, or noisy images alone. Each image comes as ``(1 or 2, C, H, W)``."""
 
     def __init__(self, config: ImageConfig, ranks: Ranks) -> None:
-        self._config, self._ranks, old = config, ranks, config.format_1
+        self._config, self._ranks = config, ranks
         self.channels, self.blind = 3 if config.color else 1, bool(config.noisy and not config.data)
         self._resize = config.patch_size if config.resize else None
         for turn in (ranks.rank == 0, ranks.rank != 0):  # Only the first downloads.
             with ranks.together():
                 if turn:
-                    listing = find_images(config.data or config.noisy, config.download, old)
-        first = catalogue(listing, ranks, config.white, as_typed=old)
+                    listing = find_images(config.data or config.noisy, config.download)
+        first = catalogue(listing, ranks, config.white)
         self.planes, self._notes, self.partners = first.planes, first.notes, list[Plane]()
         if config.noisy and config.data:
-            listing = list_images(Path(config.noisy), shallow=old)
-            second = catalogue(listing, ranks, config.white, as_typed=old)
+            second = catalogue(list_images(Path(config.noisy)), ranks, config.white)
             self.partners, self._notes = (
                 datasets.partners(first, second),
                 first.notes + second.notes,
@@ -159,11 +160,10 @@ class _Source:
         for index, clean, noisy in zip(
             indices, read(self.planes), read(self.partners), strict=True
         ):
-            if not self._config.format_1:
-                noisy, gain = matched(noisy, clean, self.partners[index].path, self._unlike)
-                self._gains.append(gain)
-                if (reading := estimate_sigma(noisy)) is not None:
-                    self.readings[index] = reading
+            noisy, gain = matched(noisy, clean, self.partners[index].path, self._unlike)
+            self._gains.append(gain)
+            if (reading := estimate_sigma(noisy)) is not None:
+                self.readings[index] = reading
             yield torch.stack([clean, noisy])
 
     def common_level(self, count: int) -> float:
@@ -172,7 +172,7 @@ class _Source:
         with self._ranks.together():
             found = {
                 i: Unpaired.of(
-                    x[0], self.planes[i].scale, config._noise_kind, config.sigma, config.patch_size
+                    x[0], self.planes[i].scale, config.noise, config.sigma, config.patch_size
                 )
                 for i, x in zip(mine, self.images(mine), strict=True)
             }

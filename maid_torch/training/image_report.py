@@ -40,7 +40,7 @@ def report(
         figures.draw_pattern(pattern, folder / "pattern.png")
         results["density"] = (pattern > 0).float().mean().item()
     if images.unpaired:
-        shown = [(y[0], restore(model, y[0], sigma="auto", noise=noise)) for y in images.unpaired]
+        shown = [(y[0], restore(model, y[0], noise=noise)) for y in images.unpaired]
         titled = [{"noisy": y, "restored": x, "removed": 0.5 + y - x} for y, x in shown]
         figures.draw_images(titled, folder / "images.png")
         _draw_thresholds(model.regularizer, [y for y, _ in shown], folder)

@@ -16,6 +16,7 @@ from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.imaging.regularizers.own import describe
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.ranks import sharing_ranks
+from maid_torch.training.devices import device_of
 from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.image_data import Images
 from maid_torch.training.image_report import report
@@ -57,7 +58,7 @@ def image_task(
         else:
             observed = operator.visible(images.noisy)
         x0, clean = operator.first_guess(observed), operator.visible(clean)
-    model.to(config.device)  # The patches may stay on the host.
+    model.to(device := device_of(config))  # The patches may stay on the host.
     loss = make_loss(config.loss, clean)
     problem = BilevelProblem(
         model,
@@ -70,7 +71,7 @@ def image_task(
         penalty=penalty,
         closed_form=config.closed_form,
         process_group=ranks.group,
-        device=config.device,
+        device=device,
         **({} if model.mu else LOCAL_SOLVES),
     )
     notes = [images.note]
@@ -87,6 +88,6 @@ def image_task(
             f"The {config.loss} loss has no proven Lipschitz constant: its interval is an estimate."
         )
     name = Path(folder).name if (folder := config.data or config.noisy) else "scikit-image"
-    judge = partial(report, model, images, config.seed, config._noise_kind, start)
+    judge = partial(report, model, images, config.seed, config.noise, start)
     finish = partial(scheduled, model, clean, observed)
     return Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)

@@ -1,6 +1,7 @@
 """What the inverse problems share: a choice of regulariser, and the damping."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
@@ -40,7 +41,7 @@ class InverseConfig(ImageConfig):
     """A wcrr model to start from, such as photo-grey. It brings its own shape."""
 
     def validate(self) -> None:
-        if self.start and self._declared("start", InverseConfig):
+        if self.start:
             self.start, model = starting_model(self.start)
             self.color = self.color or model.channels == 3
             self.regularizer = "wcrr" if self.regularizer == "foe" else self.regularizer
@@ -60,12 +61,12 @@ def inverse_task(config: InverseConfig, operator: ForwardOperator | Physics) -> 
         >>> inverse_task(config, Blur(1.0)).model.mu
         0.001
     """
+    InverseConfig.validate(config := copy(config))  # From Python, nothing has yet.
     # A patch of the scene is larger than its frame.
     border = 2 * operator.reach if isinstance(operator, FramedConvolution) else 0
     images = load_images(replace(config, patch_size=config.patch_size + border))
     shape: dict[str, Any] = {"channels": images.channels, "sigma": images.sigma}
-    name = config.start if config._declared("start", InverseConfig) else None
-    start = starting_model(name)[1] if name else None
+    start = starting_model(config.start)[1] if config.start else None
     regularizer = REGULARIZERS[config.regularizer](**(start.arguments() if start else {}) | shape)
     weight = None
     if isinstance(regularizer, WeaklyConvexRidge):

@@ -17,7 +17,7 @@ from maid_torch.runtime.files import write_atomically
 from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call, sharing
 from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
-from maid_torch.training.checkpoint import Checkpoint, as_stored
+from maid_torch.training.checkpoint import Checkpoint
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import config_text
 from maid_torch.training.devices import repeatable, resolve_device
@@ -44,8 +44,6 @@ def train(problem: ProblemFile, config: Config) -> str:
         with ranks.together():
             folder = run_folder.intended_folder(problem.name, config)
             fresh = not (config.out or folder.exists())
-            if config.resume and (folder / run_folder.CHECKPOINT).exists():
-                config = as_stored(config, folder / run_folder.CHECKPOINT)
         task = _build(problem, replace(config, device=str(device)), ranks)
         with ranks.together():
             if ranks.rank == 0:
@@ -98,20 +96,19 @@ class Run:
     def start(self, name: str) -> None:
         """Resume if asked, and only then touch the folder."""
         notes = list(self.task.notes)
-        with self.ranks.together():
-            if self.config.resume and self.checkpoint.path.exists():
-                self.checkpoint.load()
-                notes.append(f"Resuming after step {len(self._steps())}.")
+        if self.ranks.exchange(self.config.resume and self.checkpoint.path.exists())[0]:
+            notes += [*self.checkpoint.load(), f"Resuming after step {len(self._steps())}."]
 
         def prepare() -> None:
             run_folder.prepare_folder(self.folder, self.config.overwrite)
             if self.config.tensorboard:
                 self._board = run_folder.tensorboard_writer(self.folder, len(self._steps()) + 1)
-            write_atomically(self.folder / run_folder.CONFIG, config_text(name, self.config))
             print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
 
         self._on_rank_zero(prepare)
-        self._save()
+        self._save()  # The checkpoint comes first, so that --resume finds one beside any other file.
+        text = config_text(name, self.config)
+        self._on_rank_zero(lambda: write_atomically(self.folder / run_folder.CONFIG, text))
 
     def train(self, deadline: float) -> str:
         """Take steps, and return why they ended. The last accepted state is saved in any case."""
@@ -138,7 +135,7 @@ class Run:
         except Exception:
             if self.ranks.size == 1:  # Another rank may be gone, and saving would wait for it.
                 with suppress(OSError):
-                    self._save()
+                    self._save(functions_work=False)
                     run_folder.write_summary(self.folder, self._summary("failed"))
             raise
         status: str = self.ranks.exchange(str(ending.status))[0]
@@ -212,19 +209,19 @@ class Run:
 
     def _log(self, record: StepRecord) -> None:
         if record["step_size"] > 0:
-            if record["step"] == 1 or not all(r["proved"] for r in self.optimizer.history):
-                run_folder.write_history(self.folder, self.optimizer.history)  # with new columns
-            else:
+            if record["proved"]:
                 run_folder.append_history(self.folder, record)
+            else:  # It may have withdrawn the proof of the step before.
+                run_folder.write_history(self.folder, self.optimizer.history)
             for name, value in record.items() if self._board else ():
                 self._board.add_scalar(name, value, record["step"])
 
-    def _save(self) -> None:
+    def _save(self, functions_work: bool = True) -> None:
         def write() -> None:
             save_model(self.task.model, self.folder / run_folder.MODEL)
             run_folder.write_history(self.folder, self.optimizer.history)
 
-        self.checkpoint.save()
+        self.checkpoint.save(functions_work)
         self._on_rank_zero(write)
 
     def _steps(self) -> list[Any]:

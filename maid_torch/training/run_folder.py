@@ -6,20 +6,22 @@ import json
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from maid_torch.outer.history import StepRecord
-from maid_torch.runtime.files import check_writable, write_atomically
+from maid_torch.runtime.files import check_writable, load_archive, write_atomically
 from maid_torch.training.config import Config
+from maid_torch.training.config_file import HEADER
 from maid_torch.training.lock import locked
 
 CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
-_RESULTS = (MODEL, HISTORY, SUMMARY)
 _FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png", "thresholds.png")
+_FILES = (CHECKPOINT, MODEL, HISTORY, SUMMARY, CONFIG, *_FIGURES)
+_COLUMNS = list(StepRecord.__annotations__)
 
 
 def intended_folder(problem: str, config: Config) -> Path:
@@ -47,27 +49,43 @@ def claimed(problem: str, config: Config, folder: Path, fresh: bool) -> Iterator
 
 
 def _check_free(folder: Path, config: Config) -> None:
-    """Raise if training in ``folder`` would destroy a run unasked."""
+    """Raise if training in ``folder`` would destroy a run unasked, or anything else at all."""
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file, and cannot be the run folder.")
-    found = [name for name in (CHECKPOINT, *_RESULTS, CONFIG) if (folder / name).exists()]
-    if found and not (config.resume or config.overwrite):
+    if not (found := [name for name in _FILES if (folder / name).exists()]):
+        return
+    if not _holds_run(folder):
+        raise FileExistsError(
+            f"{folder} holds no run, but a run would replace its {found[0]}. Move that, or choose "
+            "another --out."
+        )
+    if not (config.resume or config.overwrite):
         raise FileExistsError(
             f"{folder} already holds a run ({found[0]}). Add --resume to continue it or "
             "--overwrite to replace it, or choose another --out."
         )
-    if config.resume and found and found[0] in _RESULTS:
+    if config.resume and found[0] != CHECKPOINT:
         raise FileExistsError(
             f"{folder} holds {found[0]} but no {CHECKPOINT} to resume from. Use --overwrite to "
             "replace it, or choose another --out."
         )
 
 
+def _holds_run(folder: Path) -> bool:
+    """Whether a run has written its config or its checkpoint. Users have files of those names."""
+    with suppress(OSError), (folder / CONFIG).open("rb") as file:
+        if file.read(len(HEADER)) == HEADER.encode():
+            return True
+    with suppress(FileNotFoundError, ValueError):
+        return bool(load_archive(folder / CHECKPOINT, "checkpoint", mapped=True))
+    return False
+
+
 def prepare_folder(folder: Path, overwrite: bool) -> None:
     """Remove what will no longer describe the run in the folder."""
-    stale = [folder / SUMMARY, *folder.glob(".*.partial")]
-    if overwrite:
-        stale += [folder / name for name in (*_RESULTS, *_FIGURES, CHECKPOINT)]
+    stale = [folder / SUMMARY, *folder.glob(f".{'[0-9a-f]' * 32}.partial")]
+    if overwrite and _holds_run(folder):
+        stale += [folder / name for name in _FILES if name != CONFIG]
         stale += folder.glob("tensorboard/events.out.tfevents.*")
     for path in stale:
         path.unlink(missing_ok=True)
@@ -79,7 +97,7 @@ def accepted(history: Sequence[StepRecord]) -> list[StepRecord]:
 
 def write_history(folder: Path, history: Sequence[StepRecord]) -> None:
     """Write a row for each accepted step."""
-    header = ",".join(_columns(history))
+    header = ",".join(_COLUMNS)
     write_atomically(folder / HISTORY, f"{header}\n{_rows(history)}")
 
 
@@ -97,15 +115,9 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_atomically(folder / SUMMARY, json.dumps(valid, indent=2) + "\n")
 
 
-def _columns(history: Sequence[StepRecord]) -> list[str]:
-    """Return the keys of a record. ``proved`` is among them only where it is false."""
-    unproved = not all(record["proved"] for record in history)
-    return [key for key in StepRecord.__annotations__ if key != "proved" or unproved]
-
-
 def _rows(history: Sequence[StepRecord]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(text, _columns(history), extrasaction="ignore", lineterminator="\n")
+    writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
     writer.writerows({**record, "proved": int(record["proved"])} for record in accepted(history))
     return text.getvalue()
 

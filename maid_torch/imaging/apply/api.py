@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,32 +9,30 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging.apply.adapt import Function, adapt
-from maid_torch.imaging.apply.levels import check_noise, noise_level
+from maid_torch.imaging.apply.levels import check_noise, given_level
 from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report, as_prior, solve
 from maid_torch.imaging.apply.weight import LEARNING, choose
-from maid_torch.imaging.files.picture import FLOAT_RANGE, Scale
-from maid_torch.imaging.files.reading import range_scale
+from maid_torch.imaging.files.picture import Scale
+from maid_torch.imaging.files.reading import Contents
 from maid_torch.imaging.model_file import Model, as_reconstruction, as_regularizer, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import ForwardOperator, Physics
 from maid_torch.runtime.autograd import recordable
-
-_MISMATCH = 1.5  # A model's own noise level is clearly wrong beyond this factor.
 
 
 def restore(
     model: Model,
     image: Tensor,
     *,
-    sigma: float | Literal["auto"] | None = None,
+    sigma: float | Literal["auto"] | None = "auto",
     mask: Tensor | None = None,
     progress: Report | None = None,
-    noise: NoiseName = "white",
-    exact: bool = True,
+    noise: NoiseName = "auto",
+    exact: bool = False,
     volume: bool = False,
 ) -> Tensor:
-    """Return the image that minimises the model's energy, on the device of ``image``.
+    """Return the restored image on the device of ``image``, as ``maid-torch restore`` would.
 
     A grey model treats each channel of an image by itself. The work is done in overlapping tiles,
     on the device of the model, or of the image if the model is given by its name or path.
@@ -43,22 +40,21 @@ def restore(
     Args:
         model: A regulariser (to denoise), a :class:`Reconstruction`, the path of a ``model.pt``,
             or ``"photo-grey"``, ``"photo-grey-adaptive"`` or ``"photo-color"``.
-        image: What was observed, shape ``(C, H, W)``, with 1 for white. To denoise with a
-            ``sigma``, any units will do.
-        sigma: Its noise level, or ``"auto"`` to estimate it. By default the model's own.
+        image: What was observed, shape ``(C, H, W)``, in any units.
+        sigma: The level of its white noise, in those units. By default it is measured.
         mask: For inpainting, which pixels are known, shape ``(H, W)``. NaN is missing in any case,
             and a denoiser leaves it as it is.
         progress: Called with each share of the work that is done.
-        noise: For a denoiser, its kind: ``"white"``, ``"shot"``, ``"camera"``, ``"rician"``, or
-            ``"auto"`` to tell the first three apart. Any but white is measured in the image.
-        exact: Without it, a denoiser takes its schedule of ten steps if it has one. That is
-            several times quicker, and about as good.
+        noise: For a denoiser, its kind: ``"white"``, ``"shot"``, ``"camera"`` or ``"rician"``.
+            By default it is told from the image.
+        exact: Minimise the energy in full. Otherwise a denoiser takes its schedule of ten steps
+            if it has one, which is several times quicker, and about as good.
         volume: Denoise the planes of ``image`` as one volume. Its shape is then ``(D, H, W)`` or
             ``(C, D, H, W)``.
 
     Example:
         >>> noisy = 0.5 + 0.05 * torch.randn(1, 32, 32)
-        >>> bool(restore("photo-grey", noisy, sigma=0.05).std() < 0.02)
+        >>> bool(restore("photo-grey", noisy).std() < 0.02)
         True
     """
     if not (
@@ -72,21 +68,13 @@ def restore(
     if isinstance(model, str | os.PathLike):
         energy = on_device(energy, image.device)
     check_noise(energy, noise, sigma not in (None, "auto"))
-    image = energy.operator.marked(image.detach(), mask)
-    sigma, scale = sigma or (None if noise == "white" else "auto"), Scale(0, 1)
-    if sigma is not None and energy.operator.denoises:
-        scale = _units(image)
-        image = image if scale == (0, 1) else (image - scale.black) / scale.span
-
-    level = None if isinstance(sigma, str) else (sigma or energy.regularizer.sigma) / scale.span
-    if sigma is None and level:
-        found = noise_level(energy, image.flatten(0, -3))[0]
-        if not 1 / _MISMATCH < found / level < _MISMATCH:
-            warnings.warn(
-                f"The image's noise level is about {found:.2g}, but the model is for {level:.2g}. "
-                "Pass sigma='auto', or the true level.",
-                stacklevel=2,
-            )
+    contents = _contents(image := image.detach())
+    scale = contents.scale() if energy.operator.any_size else Scale(0, 1)
+    scale = scale.from_zero() if energy.operator.fills_holes and mask is None else scale
+    image = image if scale == (0, 1) else (image - scale.black) / scale.span
+    image, level = energy.operator.marked(image, mask), None
+    if sigma is not None and not isinstance(sigma, str):
+        level = given_level(sigma, image.flatten(0, -3), scale, contents)
     restorer = Restorer(energy, level, noise, exact=exact, scale=scale)
     if volume:
         planes = list(image.reshape(-1, *image.shape[-3:]).unbind(1))
@@ -100,13 +88,14 @@ def restore(
     return result if scale == (0, 1) else result * scale.span + scale.black
 
 
-def _units(image: Tensor) -> Scale:
-    """Return a scale that brings an image to about 0 to 1, where float32 resolves it best."""
+def _contents(image: Tensor) -> Contents:
+    """Describe an image as the command would its file."""
     if (holes := image.isnan()).all():
         raise ValueError("Every pixel of the image is NaN.")
     low, high = (limit.item() for limit in (image[~holes] if holes.any() else image).aminmax())
-    usual = FLOAT_RANGE[0] <= low and high <= FLOAT_RANGE[1] and high - low > 1 / 16
-    return Scale(0, 1) if usual else range_scale(low, high)
+    if math.isinf(high - low):
+        raise ValueError("The image has infinite pixels.")
+    return Contents((), "float32", 1, low, high, bool(holes.any()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,14 @@ from torch import Tensor
 
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.picture import Scale
-from maid_torch.imaging.noise import NOISES, Noise, White, identified
+from maid_torch.imaging.files.reading import Contents
+from maid_torch.imaging.noise import NOISES, Noise, White, estimate_sigma, identified
 from maid_torch.imaging.noise.white import unequal_levels
 
 _AGREEMENT = 1.06  # A model's own noise level stays if the estimate is within this factor.
 _NO_NOISE = 1e-4  # The least level, for an image that has none. float32 resolves no less.
 _LEAST_INVERSE = 0.25  # of the model's level: a weaker regulariser would lose to the damping
+_NEAR, _FAR_OFF = 1.5, 4.0  # factors between a level and the estimate
 _UNIT = Scale(0, 1)
 
 
@@ -25,6 +27,40 @@ def check_noise(energy: Reconstruction, name: str, sigma_given: bool) -> None:
             f"A number as sigma means white noise of that level, but {name} noise is measured in "
             "the image. Give only one of the two."
         )
+
+
+def given_level(sigma: float, image: Tensor, scale: Scale, contents: Contents) -> float:
+    """Return a user's noise level as a part of ``scale``, in which ``image`` is given.
+
+    It is in the units of the image's values. But a level of whole numbers that is at most one is a
+    part of white. One that makes sense only in other units is refused.
+    """
+    relative, typed = contents.whole and sigma <= 1, contents.nominal
+    level = sigma if relative else sigma / scale.span
+    if level * scale.span > max(scale.span, 0 if contents.whole or not typed else typed.span):
+        raise ValueError(
+            f"`sigma` is {sigma:g}, but black and white are only {scale.span:.5g} apart in this "
+            f"image. For a level on the 8-bit scale, give {sigma / 255 * scale.span:.3g}."
+        )
+    # The other readings: as a part of white or of the type's range, in counts, or of 255.
+    others = [sigma, sigma * (typed or scale).span / scale.span, sigma / scale.span]
+    others = [sigma / 255] if sigma > 1 else others * (scale != typed)
+    if (others := [v for v in others if _ratio(v, level) > _FAR_OFF]) and (
+        found := estimate_sigma(image)
+    ):
+        meant = min(others, key=lambda other: _ratio(other, found))
+        if _ratio(meant, found) < _NEAR and _ratio(level, found) > _FAR_OFF:
+            better = meant if contents.whole and meant * scale.span <= 1 else meant * scale.span
+            raise ValueError(
+                f"`sigma` is {sigma:g}, which here means {level * scale.span:.3g} in the image's "
+                f"units, where white is {scale}. But its noise is about {found * scale.span:.3g}. "
+                f"Give {better:.3g}, or leave `sigma` out to have it measured."
+            )
+    return level
+
+
+def _ratio(a: float, b: float) -> float:
+    return max(a / b, b / a)
 
 
 def noises_of(

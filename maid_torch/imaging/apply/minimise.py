@@ -1,7 +1,6 @@
 """Minimising a learned energy, only as accurately as its result can show."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -22,8 +21,7 @@ _FINE = 4e-5  # a hundredth of an 8-bit level, and less to remove faint noise
 _FINEST = 100  # roundings
 _LEAST_MU = 0.01  # Below this, an error bound by the residual over mu is far too cautious.
 _SETTLED = 3e-4  # the change of a pixel at which a solve without strong convexity ends
-_SHORT = 10  # A solve that ends this many times above its tolerance is worth a warning.
-_INEXACT = "The image may be inexact."
+_VISIBLE, _SHORT = 1 / 255, 10  # A solve fails with a larger error, if that is so many tolerances.
 
 
 @dataclass(frozen=True)
@@ -89,17 +87,19 @@ def minimise(
             each()
             if energy.mu:
                 done = result.status is not SolveStatus.ITERATION_LIMIT
-                excess = result.residual.max().item() / tolerance
+                error, wanted = accuracy * result.residual.max().item() / tolerance, accuracy
             else:
-                excess = operator.visible(x - last).square().mean().sqrt().item() / (change * white)
-                done = excess < 1
+                error = operator.visible(x - last).square().mean().sqrt().item()
+                done = error < (wanted := change * white)
             if done and (bound or not energy.nonnegative or x.min() >= 0):
                 break
             bound = bound or done
-    if energy.mu and result.suspect is not None and result.status is not SolveStatus.CONVERGED:
-        warnings.warn(f"The model is less convex than it should be. {_INEXACT}", stacklevel=2)
-    if excess > _SHORT:
-        warnings.warn(f"The solver stopped early ({result.status}). {_INEXACT}", stacklevel=2)
+    if error > max(_VISIBLE * white, _SHORT * wanted):
+        concave = energy.mu and result.suspect is not None
+        raise ValueError(
+            f"The solver stopped early ({result.status}), so there is no reliable image. The model "
+            + ("is less convex than its `concavity` says." if concave else "is too stiff for it.")
+        )
     x = result.x.view(x.shape) if energy.mu else x
     return x.clamp(min=0) if energy.nonnegative else x
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -148,7 +147,7 @@ def _approached(
 
 
 def _check(x: Tensor, measurement: Measurement, setting: Setting) -> None:
-    """Warn if a weight that nothing has tested has clearly ruined the result."""
+    """Raise if a weight that nothing has tested has clearly ruined the result."""
     assert measurement.known is not None
     known = measurement.known.expand_as(measurement.values)
     missed = (measurement.operator(x) - measurement.values)[known].square().mean()
@@ -163,7 +162,7 @@ def _check(x: Tensor, measurement: Measurement, setting: Setting) -> None:
         fault = "is far brighter than the measurements suggest. The weight is too weak"
     else:
         return
-    warnings.warn(f"The result {fault}. Leave the weight out, to have it learned.", stacklevel=3)
+    raise ValueError(f"The result {fault}. Leave the weight out, to have it learned.")
 
 
 def weigh(energy: Reconstruction, weight: float) -> None:

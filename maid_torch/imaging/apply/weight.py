@@ -281,16 +281,18 @@ def _judged(
                 break
     loss, classical = ours.mean().item(), theirs.mean().item()
     lost = not loss <= classical + doubt
-    if lost or loss > _UNEXPLAINED * max(spread, classical):
+    noise = (setting.noise / setting.white) ** 2
+    if lost:
         warnings.warn(
             "The prior predicts the held-out measurements no better than the classical method "
-            + (
-                "does, so the result is the classical one. "
-                if lost
-                else "does, so do not trust it. "
-            )
-            + "Check that the operator is the one that made them, and that they are not all noise.",
+            "does, so the result is the classical one.",
             stacklevel=5,
+        )
+    elif loss > max(_UNEXPLAINED * max(spread, classical), _ABOVE_NOISE * noise):
+        raise ValueError(
+            "The prior predicts the held-out measurements no better than the classical method "
+            "does, and neither explains them. Check that the operator is the one that made them. "
+            "If they are nearly all noise, no weight can be learned, so give one."
         )
     errors = tuple(setting.white * math.sqrt(square) for square in (loss, classical))
     return setting._replace(errors=errors, classical=steps if lost else None)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from maid_torch.imaging.files.formats import FOREIGN, FORMATS, READ, suffix_of
 
-_FIRST_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "NPY")
 
 
 @dataclass(frozen=True)
@@ -26,11 +25,8 @@ class Listing:
         return [f"Skipped {total} file{'s' * (total > 1)} in {self.root}: {kinds}."] * bool(total)
 
 
-def list_images(folder: Path, *, shallow: bool = False, without: Path | None = None) -> Listing:
-    """Search ``folder``, but not hidden folders, run folders or the folder ``without``.
-
-    ``shallow`` lists as runs of format 1 did: no subfolders, and only the formats that they read.
-    """
+def list_images(folder: Path, *, without: Path | None = None) -> Listing:
+    """Search ``folder``, but not hidden folders, run folders or the folder ``without``."""
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no folder {folder}.")
     paths, skipped, seen = [], Counter[str](), set()
@@ -45,12 +41,12 @@ def list_images(folder: Path, *, shallow: bool = False, without: Path | None = N
             skipped["in a folder of results"] += len(names)
             folders.clear()
             continue
-        folders[:] = [] if shallow else sorted(name for name in folders if not name.startswith("."))
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
         for name in names:
             kind = FORMATS.get(suffix := suffix_of(Path(name)))
             if name.startswith("."):
                 skipped["hidden"] += 1
-            elif kind and (kind in _FIRST_FORMATS or not shallow):
+            elif kind:
                 paths.append(here / name)
             else:
                 skipped[f"of a type that is not read ({suffix or 'no extension'})"] += 1

@@ -30,6 +30,10 @@ class Scale(NamedTuple):
     def span(self) -> float:
         return self.white - self.black
 
+    def from_zero(self) -> "Scale":
+        """Return a scale in which zero stays zero."""
+        return Scale(0, max(map(abs, self)))
+
     def __str__(self) -> str:
         return f"{self.white:.5g}" + (f" (black {self.black:.5g})" if self.black else "")
 

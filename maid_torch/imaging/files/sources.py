@@ -55,14 +55,14 @@ _PHOTOGRAPHS = (
 )
 
 
-def find_images(data: str | None, download: bool = False, shallow: bool = False) -> Listing:
+def find_images(data: str | None, download: bool = False) -> Listing:
     """Return the files of a folder, of ``"kodak"``, or for ``None`` the photographs."""
     if data is None:
         folder = Path(str(files("skimage.data")))
         return Listing(folder, [folder / name for name in _PHOTOGRAPHS])
     if data == "kodak":
         return Listing(cache_folder() / "kodak", _kodak(download))
-    return list_images(Path(data).expanduser(), shallow=shallow)
+    return list_images(Path(data).expanduser())
 
 
 def _kodak(download: bool) -> list[Path]:

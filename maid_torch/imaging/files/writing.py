@@ -1,6 +1,6 @@
 """Writing a file like another, with other pixels."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from maid_torch.imaging.files.formats import FORMATS, suffix_of
@@ -22,8 +22,18 @@ def float_name(path: Path) -> Path:
     return path if holds else path.with_suffix(".tif")
 
 
-def write_like(path: Path, like: ImageFile, pages: Iterable[Picture], floats: bool = False) -> None:
-    """Write ``pages`` with the layout and the metadata of ``like``, atomically."""
+def write_like(
+    path: Path,
+    like: ImageFile,
+    pages: Iterable[Picture],
+    floats: bool = False,
+    written: Callable[[Path], None] = lambda _: None,
+) -> None:
+    """Write ``pages`` with the layout and the metadata of ``like``, atomically.
+
+    ``written`` is shown the whole file before that gets its name.
+    """
     check_format(path, like, floats)
     with replacing(path) as partial:
         (like.write_floats if floats else like.write)(partial, suffix_of(path), pages)
+        written(partial)

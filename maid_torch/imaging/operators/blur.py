@@ -11,12 +11,9 @@ from torch import Tensor
 
 from maid_torch.imaging.borders import extend_plainly, fold
 from maid_torch.imaging.cosine import frequencies, power_spectra
-from maid_torch.imaging.files.reading import read_plane
 from maid_torch.imaging.operators.base import ForwardOperator
-from maid_torch.imaging.operators.kernels import check_kernel
+from maid_torch.imaging.operators.kernels import read_kernel
 from maid_torch.imaging.ridges.filter_bank import check_size
-
-_LARGEST_KERNEL = 129
 
 
 class _Blurring(ForwardOperator):
@@ -26,7 +23,7 @@ class _Blurring(ForwardOperator):
         return observed
 
     def with_kernel(self, path: Path) -> ForwardOperator:
-        return Blur.from_file(path, real_borders=True)
+        return Blur.from_file(path)
 
 
 class Blur(_Blurring):
@@ -49,26 +46,18 @@ class Blur(_Blurring):
         self._taps = [tap / sum(taps) for tap in taps]
 
     @staticmethod
-    def from_file(path: str | os.PathLike[str], real_borders: bool = False) -> "ForwardOperator":
+    def from_file(path: str | os.PathLike[str], real_borders: bool = True) -> "ForwardOperator":
         """Return the blur by the kernel in an image or ``.npy`` file, scaled to a sum of one.
 
-        With ``real_borders`` the scene is larger than the frame, and else it is mirrored there.
+        The scene is larger than the frame, as in a photograph. Without ``real_borders`` it is
+        mirrored there, which is only for simulations.
         """
-        kernel = read_plane(path)
-        if max(kernel.shape) > _LARGEST_KERNEL or not kernel.sum() > 0:
-            raise ValueError(
-                f"{path} has {kernel.shape[1]}×{kernel.shape[0]} pixels that add up to "
-                f"{kernel.sum():.3g}. A blur kernel has at most {_LARGEST_KERNEL} a side, and a "
-                "positive sum."
-            )
-        check_kernel(kernel, path)
+        kernel = read_kernel(path)
         side = max(kernel.shape) | 1
         # The pixel at size // 2 is the centre, as in SciPy.
         top, left = (side // 2 - size // 2 for size in kernel.shape)
         blur = FramedConvolution(side) if real_borders else Convolution(side)
-        blur.kernel[top : top + kernel.shape[0], left : left + kernel.shape[1]] = (
-            kernel / kernel.sum()
-        )
+        blur.kernel[top : top + kernel.shape[0], left : left + kernel.shape[1]] = kernel
         return blur
 
     def arguments(self) -> dict[str, Any]:

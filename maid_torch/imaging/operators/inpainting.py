@@ -1,7 +1,6 @@
 """Inpainting: some pixels are missing."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,9 @@ from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
 
 _LEAST_MISSING = 0.25  # A patch's part of a mask should have this many holes to learn from.
-_SOLID = 9  # A black square of this side is no accident of a random mask.
+_WINDOWS = (1, 2), (2, 2), (3, 3), (5, 5), (9, 9), (17, 17)  # in which holes are counted
+_UNLIKELY = 10  # times more or fewer black pixels or windows than random holes would give
+_DARK, _BRIGHT, _STRAY = 0.03, 0.25, 0.01  # See `_doubt`.
 
 
 class Inpainting(ForwardOperator):
@@ -77,7 +78,7 @@ class Inpainting(ForwardOperator):
         return self.kept
 
     def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
-        """Make the missing pixels NaN. With no mask and no NaN, they are the black ones."""
+        """Make the missing pixels NaN. With no mask and no NaN, they must be scattered black ones."""
         if image.isinf().any():
             raise ValueError("The image has infinite pixels.")
         if mask is None and not image.isnan().any():
@@ -94,11 +95,10 @@ class Inpainting(ForwardOperator):
 
     def _guessed_mask(self, image: Tensor) -> Tensor:
         known = (image != 0).any(0)
-        if min(known.shape) >= _SOLID and not F.max_pool2d(known[None].float(), _SOLID, 1).all():
-            warnings.warn(
-                "With no mask, every black pixel counts as missing. Here that is whole areas, and "
-                f"{1 - known.float().mean():.0%} in all. If some are truly black, give a mask.",
-                stacklevel=3,
+        if doubt := _doubt(image, known, 1 - self.kept):
+            raise ValueError(
+                f"It is not clear which pixels are missing, since {doubt}. Give a mask (--mask), "
+                "or make them NaN."
             )
         return known
 
@@ -133,6 +133,26 @@ class Masking(Inpainting):
 
     def _guessed_mask(self, image: Tensor) -> Tensor:
         return self.known if self.known.shape == image.shape[1:] else super()._guessed_mask(image)
+
+
+def _doubt(image: Tensor, known: Tensor, expected: float) -> str | None:
+    """Say why the black pixels do not look like holes that were scattered at random."""
+    holes = (~known).float()[None]
+    if (share := holes.mean().item()) < expected / _UNLIKELY:
+        return "hardly any are exactly black"
+    for rows, columns in {*_WINDOWS, *((b, a) for a, b in _WINDOWS)}:
+        if rows <= known.shape[0] and columns <= known.shape[1] and share < 1:
+            filled, area = -F.max_pool2d(-holes, (rows, columns), 1), rows * columns
+            chance = filled.numel() * share**area
+            # Windows overlap, so they come in clumps.
+            if filled.sum() > _UNLIKELY * (chance + (area * chance) ** 0.5):
+                return "the black ones form lines or areas, which may be truly black"
+    # Compression lifts some holes off zero. Few true pixels are as dark in bright surroundings.
+    values = image.abs().amax(0, keepdim=True)
+    around = F.avg_pool2d(values, 5, 1, 2) / F.avg_pool2d(1 - holes, 5, 1, 2)
+    if (known & (values < _DARK) & (around > _BRIGHT)).sum() > _STRAY * holes.sum():
+        return "many are only nearly black, as after JPEG compression"
+    return None
 
 
 def read_mask(path: str | os.PathLike[str]) -> Tensor:

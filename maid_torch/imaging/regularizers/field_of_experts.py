@@ -71,10 +71,3 @@ class FieldOfExperts(SmoothedRidges):
         key = self, emphasis.dtype, emphasis.device
         matrix = cached(key, lambda: emphasis - emphasis.mean(1, keepdim=True), constant=True)
         return normalized((raw.flatten(2) @ matrix).view_as(raw))
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        """Read stored weights that have no ``emphasis`` as having no filter."""
-        if self.emphasis is not None and (raw := state.get(f"{prefix}raw_kernels")) is not None:
-            identity = torch.eye(len(self.emphasis), dtype=raw.dtype, device=raw.device)
-            state.setdefault(f"{prefix}emphasis", identity)
-        super()._load_from_state_dict(state, prefix, *others)

@@ -25,11 +25,12 @@ def describe(model: Regularizer) -> dict[str, Any]:
 
 def build(path: Path, description: dict[str, Any], code: Code) -> Regularizer:
     """Return the regulariser that the model file ``path`` describes, without its weights."""
-    name, arguments = description.get("class"), description.get("arguments", ((), {}))
+    name, arguments = description["class"], description["arguments"]
     if code is None:
         raise ValueError(
-            f"{path} holds the regulariser {name}, which is not built in. Add --code FILE with the "
-            f"Python file that defines it, or in Python call load_model(path, code={name})."
+            f"{path} holds {f'the regulariser {name}' if name else 'a regulariser'}, which is not "
+            "built in. Add --code FILE with the Python file that defines it, or in Python call "
+            f"load_model(path, code={name or 'YourClass'})."
         )
     given = isinstance(code, type | Regularizer)
     found = [code] if given else vars(run_python(Path(str(code)), "maid_torch_code")).values()
@@ -58,7 +59,7 @@ def build(path: Path, description: dict[str, Any], code: Code) -> Regularizer:
             raise ValueError(f"{name} no longer takes the arguments in {path}: {error}") from error
     if name is None:
         warnings.warn(f"{path} has no noise level, so it is taken as {model.sigma}.", stacklevel=4)
-    for key, value in description.get("attributes", {}).items():
+    for key, value in description["attributes"].items():
         if key == "sigma" or (key in ("channels", "concavity") and getattr(model, key) != value):
             setattr(model, key, value)
     return model.eval()

@@ -15,7 +15,7 @@ from maid_torch.lower.solution import NEAR_ROUNDING, Solution, WarmStart
 from maid_torch.solvers import SolveStatus
 
 
-def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
+def shortfall(evaluator: Evaluator, solution: Solution, only_faults: bool) -> str | None:
     """Say what keeps a solve from a finer accuracy, with a remedy, unless it is only float64."""
     reached = f"at eps = {solution.eps:.1e}"
     if not solution.at_rounding_level and _holds(evaluator, solution, Composite.kinked):
@@ -32,7 +32,7 @@ def shortfall(evaluator: Evaluator, solution: Solution) -> str | None:
             f"The lower solver stalled {reached}, far above rounding. Look in `lower` for a step "
             "in low precision, or a term that is not smooth and belongs in `nonsmooth`."
         )
-    if evaluator.capabilities.widest != torch.float64:
+    if evaluator.capabilities.widest != torch.float64 and not only_faults:
         remedy = "Let the problem run in float64" + ", with `use_float64=True`" * (
             not evaluator.spec.use_float64
         )

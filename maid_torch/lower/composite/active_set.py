@@ -40,7 +40,7 @@ class ActiveSetComposite(Composite):
 
     @classmethod
     def term_values(cls, terms: Terms) -> dict[str, Callable[[], Tensor]]:
-        return {"l1": terms.l1_weights}
+        return {"L1": terms.l1_weights}
 
     def descend(
         self, x: Tensor, preconditioning: Preconditioning | None, mu: float, tolerance: Tolerance

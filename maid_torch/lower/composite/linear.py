@@ -11,7 +11,7 @@ from maid_torch.solvers.rows import Operator, dot, norm
 
 KINKED = (
     "`lower` is not smooth: its gradient jumps. Give a norm of x or a constraint as `nonsmooth`, "
-    "for which `l1` and `x_bounds` are short. Smooth any other `abs`, `max` or `relu`."
+    "such as `L1` or `Box`. Smooth any other `abs`, `max` or `relu`."
 )
 
 

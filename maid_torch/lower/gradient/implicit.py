@@ -6,7 +6,6 @@ more step x − H⁻¹ r(x, θ), with H held and r taken at that x, makes second
 The backward pass may come when the user's variables have moved on, so it never calls their code.
 """
 
-import warnings
 from typing import Any
 
 import torch
@@ -18,10 +17,12 @@ from maid_torch.lower.energy import differentiate
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Solution
 from maid_torch.runtime.autograd import leaves_of
+from maid_torch.solvers import SolveResult
 from maid_torch.solvers.rows import Operator, norm
 
+_ROUNDINGS = 10
 _REFUSALS = {
-    1: "`argmin` has no second derivatives with `nonsmooth`, `l1` or `x_bounds`.",
+    1: "`argmin` has no second derivatives with a nonsmooth term.",
     2: "`argmin` has first and second derivatives, but no third.",
 }
 
@@ -50,17 +51,30 @@ def _part(evaluator: Evaluator, solution: Solution, span: slice) -> Tensor:
             sizes = norm(chunk.restricted(x, rhs)).clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
             result, _ = solve_adjoint(chunk, x, preconditioning, rhs / sizes, None, *limits)
             check_not_flat(chunk, x, rhs, result)
+            _check_reached(chunk, x, result, tolerance**0.5, span.start)
             found = chunk.multiplier(x, rhs, sizes * result.x)
-        if (left := result.residual.max().item()) > tolerance**0.5:
-            warnings.warn(
-                f"The backward pass of `argmin` fell short in sample "
-                f"{span.start + int(result.residual.argmax())} ({result.status}, with a relative "
-                f"residual of {left:.1e}), so its gradient is inexact.",
-                stacklevel=2,
-            )
         return found.where(finite, torch.nan)
 
     return attached(live, x, leaf, residual, solve)
+
+
+def _check_reached(
+    chunk: Composite, x: Tensor, result: SolveResult, tolerance: float, first: int
+) -> None:
+    """Raise unless the relative residual is small, or no more than the rounding of H q."""
+    if result.residual.max() <= tolerance:
+        return
+    # Rounding changes each entry of q by a part of itself, with a sign that is as good as random.
+    signs = torch.arange(x.shape[1], device=x.device).square().to(x).sin().sign()
+    rounding = torch.finfo(x.dtype).eps * norm(chunk.operator(x)(signs * result.x))
+    excess = result.residual.flatten() / (_ROUNDINGS * rounding.flatten()).clamp(min=tolerance)
+    if excess.max() > 1:
+        worst = int(excess.argmax())
+        raise RuntimeError(
+            f"The backward pass of `argmin` fell short in sample {first + worst} ({result.status}, "
+            f"with a relative residual of {result.residual[worst].item():.1e}), so it has no "
+            "gradient. Raise `max_iterations`, or bring the entries of x to similar scales."
+        )
 
 
 def attached(

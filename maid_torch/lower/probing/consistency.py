@@ -122,14 +122,14 @@ def check_independent(evaluator: Evaluator, x: Tensor) -> None:
             )
 
 
-def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool) -> Tensor:
+def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool, wide: bool) -> Tensor:
     """Return the functions' values at the first sample of ``x``, and the penalty.
 
-    They take the first sample's data, in the problem's own type since that is cheap. If ``whole``,
-    they are summed over all samples in the widest, so that their order does not show.
+    They take the first sample's data, or if ``whole`` they are summed over all samples. The type is
+    the problem's own, which is cheap, or if ``wide`` the widest, in which no sum's order shows.
     """
     spec, samples, batch = evaluator.spec, evaluator.samples, ProbeBatch.at(evaluator, x)
-    dtype, sums = evaluator.capabilities.widest if whole else samples.dtype, [0.0, 0.0]
+    dtype, sums = evaluator.capabilities.widest if wide else samples.dtype, [0.0, 0.0]
     for span in evaluator.spans() if whole else [batch.span]:
         point = batch.x[:1].to(dtype).expand(span.stop - span.start, *x.shape[1:]).contiguous()
         for index, energy in enumerate((spec.plain_lower, spec.upper)):

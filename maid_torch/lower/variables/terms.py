@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -35,12 +35,9 @@ class Terms:
 
     @classmethod
     def of(
-        cls, nonsmooth: Any, l1: Any, bounds: Any, layout: Layout, start: Tensor, device: Any
+        cls, terms: Sequence[Term | None], layout: Layout, start: Tensor, device: Any
     ) -> "Terms":
-        """Return what a user's options stand for, given the first guess and where to compute."""
-        given = any(option is not None for option in (nonsmooth, l1, bounds))
-        lists = _terms(nonsmooth, l1, bounds, layout) if given else []
-        terms = [reduce(Term.__add__, each) if each else None for each in lists]
+        """Return the terms of a problem, given its first guess and where to compute."""
         like = start.new_zeros((), device=device).expand(len(start), start.shape[1:].numel())
         return cls(terms, layout.shapes, like, range(len(start)))
 
@@ -100,42 +97,3 @@ class Terms:
             columns.append(total.expand(x.shape)[self.rows.start : self.rows.stop])
         columns = [column.reshape(len(self.rows), -1) for column in columns]
         return torch.cat(columns, 1) if len(columns) > 1 else columns[0]
-
-
-def _terms(nonsmooth: Any, l1: Any, bounds: Any, layout: Layout) -> list[list[Term]]:
-    """Return the terms of each tensor of x."""
-    bounds = (None, None) if bounds is None else bounds
-    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-        raise ValueError(f"`x_bounds` must be a pair (low, high), not {bounds!r}.")
-
-    def numbers(value: Any, name: str) -> list[Any]:
-        """Cut a function that returns a structure into a function for each tensor."""
-        if not callable(value):
-            return layout.by_tensor(value, name)
-        present = enumerate(layout.by_tensor(value(), name))
-        return [
-            v if v is None else partial(lambda i: layout.by_tensor(value(), name)[i], i)
-            for i, v in present
-        ]
-
-    def named(kind: type[Term], name: str, *arguments: Any) -> Term:
-        term = kind.__new__(kind)
-        vars(term)["_name"] = name  # Errors name the option that was given.
-        kind.__init__(term, *arguments)
-        return term
-
-    found = []
-    columns = layout.by_tensor(nonsmooth, "nonsmooth"), numbers(l1, "l1")
-    for term, weights, low, high in zip(
-        *columns, *(numbers(v, "x_bounds") for v in bounds), strict=True
-    ):
-        if not isinstance(term, Term | None):
-            raise TypeError(
-                "`nonsmooth` must be a maid_torch.terms.Term, or a dict of them for some keys of "
-                f"`x0`, not {type(term).__name__}."
-            )
-        each = [] if term is None else [term]
-        each += [] if weights is None else [named(L1, "`l1`", weights)]
-        each += [] if low is None and high is None else [named(Box, "`x_bounds`", low, high)]
-        found.append(each)
-    return found

@@ -145,11 +145,6 @@ class Rounds:
         here, host = objective.current, objective.parameters
         level, resume = here.level, state.trajectory is not None
         start = state.trajectory or Trajectory.starting(here.theta, state.moments)
-        if not start.moments.rates:  # It was saved before version 4, which knew no layers.
-            rates = self.schedule.optimizer.rates.starting(
-                host, here.theta, (False,) * len(host.tensors)
-            )
-            start = replace(start, moments=replace(start.moments, rates=rates))
         reach = (settings.max_move or torch.inf) / host.units
         bounds = host.low.maximum(here.theta - reach), host.high.minimum(here.theta + reach)
         parameters = DeviceParameters(host, level.spec.samples.device)
