@@ -9,6 +9,7 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.api import restore
 from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.apply.restorer import Plane, Restorer
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.model_file import Model, as_regularizer
 from maid_torch.imaging.operators import ForwardOperator
@@ -91,7 +92,8 @@ class Prior(deepinv.optim.Prior):
 class Denoiser(deepinv.models.Denoiser):
     """A regulariser as a denoiser, adapted to each ``sigma`` that it is called with.
 
-    Calling it with a batch of images and a noise level returns the denoised batch.
+    Calling it with a batch of images and a noise level returns the denoised batch. Without a level,
+    each image's noise is measured.
 
     Example:
         >>> noisy = 0.5 + 0.05 * torch.randn(1, 1, 32, 32)
@@ -104,9 +106,19 @@ class Denoiser(deepinv.models.Denoiser):
         self.regularizer = as_regularizer(model)
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
-        levels = torch.as_tensor(self.regularizer.sigma if sigma is None else sigma)
-        pairs = zip(x.detach(), levels.flatten().expand(len(x)).tolist(), strict=True)
-        return torch.stack([restore(self.regularizer, y, sigma=s) if s else y for y, s in pairs])
+        if sigma is None:
+            return torch.stack([restore(self.regularizer, y) for y in x])
+        # An algorithm's schedule sets the level, so it need not be that of the image's noise.
+        pairs = zip(
+            x.detach(), torch.as_tensor(sigma).flatten().expand(len(x)).tolist(), strict=True
+        )
+        return torch.stack([self._denoised(y, level) if level else y for y, level in pairs])
+
+    def _denoised(self, image: Tensor, level: float) -> Tensor:
+        if not 0 < level < math.inf:
+            raise ValueError(f"`sigma` must be finite and not negative, not {level}.")
+        restorer = Restorer(Reconstruction(self.regularizer), level, exact=True)
+        return restorer.restore([Plane(restorer.marked(image))])[0]
 
 
 class _Scaling(ForwardOperator):

@@ -78,8 +78,6 @@ class Options:
     """For measured, the folder of blurred images, k-space and a sinogram."""
     pairs: str | None = None
     """For real, a folder with a subfolder of NAME_real and NAME_mean images for each set."""
-    released: str | None = None
-    """A checkout of the first release (commit cbf19ad), to time beside this one."""
 
 
 def section(name: str, bench: Bench) -> None:
@@ -99,7 +97,6 @@ def main() -> int:
         device,
         options.mnist,
         options.wcrr,
-        options.released,
         options.measured,
         options.pairs,
     )

@@ -82,12 +82,16 @@ def _checkpoint_from_1(checkpoint: Stored) -> Stored:
         or "operator.kernel" in identity["shapes"]  # or took a blur kernel just as it was.
     )
     options = {name: value for name, value in options.items() if name not in RETIRED_OPTIONS}
-    return {"idle": 0} | checkpoint | {
-        "identity": identity | {"options": options, "same_reading": not read_otherwise},
-        "implied": _identity_emphasis(checkpoint["model"]),
-        "fingerprint": None,
-        "problem": migrated("problem", checkpoint["problem"]),
-    }
+    return (
+        {"idle": 0}
+        | checkpoint
+        | {
+            "identity": identity | {"options": options, "same_reading": not read_otherwise},
+            "implied": _identity_emphasis(checkpoint["model"]),
+            "fingerprint": None,
+            "problem": migrated("problem", checkpoint["problem"]),
+        }
+    )
 
 
 # The optimizer's state_dict, under its key "maid"
@@ -113,7 +117,9 @@ def _optimizer_from_3(ours: Stored) -> Stored:
         if moments["mean"] is None:
             return moments | {"paces": None}
         betas, steps = {"mean": 0.5, "square": 0.95}, moments["steps"]
-        return moments | {"paces": None} | {k: moments[k] / (1 - b**steps) for k, b in betas.items()}
+        return (
+            moments | {"paces": None} | {k: moments[k] / (1 - b**steps) for k, b in betas.items()}
+        )
 
     plan, way = ours["state"]["adam"], ours["state"]["way"]
     if way:  # Each mean was already divided by the count that it would reach.

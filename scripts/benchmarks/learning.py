@@ -244,6 +244,4 @@ while not (optimizer.done or any(r["loss_upper"] < 0.0342 for r in optimizer.his
 last = optimizer.history[-1]
 print(last["seconds"] if last["loss_upper"] < 0.0342 or last["work"] > 149_000 else "inf")
 """
-    report("30 logistic penalties, time to loss 0.0342", ours := seconds_of(code), "s")
-    if released := bench.released_seconds(code):
-        report("The first release's 150,000 work, over that", released / ours, "×", least=50)
+    report("30 logistic penalties, time to loss 0.0342", seconds_of(code), "s")

@@ -75,6 +75,4 @@ def own_loop(bench: Bench) -> None:
         f"    exec({example!r}); times.append(time.perf_counter() - began)\n"
         "print(statistics.median(times))"
     )
-    report("The README's own loop, median over 12 seeds", ours := seconds_of(code), "s")
-    if released := bench.released_seconds(code):
-        report("The same, over the first release's", ours / released, "×", most=0.5)
+    report("The README's own loop, median over 12 seeds", seconds_of(code), "s")

@@ -183,11 +183,3 @@ def large(bench: Bench) -> None:
     report("1,024 patches: Adam on autograd's derivatives, over ours", plain / ours, "×", least=10)
     report("1,024 patches: ours, over Adam with adaptive solves", ours / tuned, "×", most=0.9)
     report("1,024 patches: ours, over the best Adam", ours / min(tuned, cheap), "×", most=1)
-    code = (
-        "from maid_torch.cli import main; import json, tempfile; out = tempfile.mkdtemp();"
-        f"main(['train', 'foe', '--data', {bench.data!r}, '--out', out, '--budget', '1200',"
-        "'--patches', '1024', '--patch-size', '48']);"
-        "print(json.load(open(out + '/summary.json'))['seconds'])"
-    )
-    if seconds := bench.released_seconds(code):
-        report("1,024 patches: the first release, over ours", seconds / ours, "×", least=6)

@@ -26,7 +26,7 @@ from maid_torch.training import Task
 from maid_torch.training.task import load_problem
 
 LARGE = "--no-resize", "--patches", "1024", "--patch-size", "48", "--held-out", "0.2"
-LARGE_GOAL = 1.7565  # the loss that the first release reaches there in 1,200 work
+LARGE_GOAL = 1.7565
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,8 @@ class Bench:
     device: str
     mnist: str | None = None
     wcrr: str | None = None
-    released: str | None = None
     measured: str | None = None
     pairs: str | None = None
-
-    def released_seconds(self, code: str) -> float | None:
-        return seconds_of(code, self.released) if self.released else None
 
     def task(self, name: str, *flags: str) -> Task:
         """Build a problem as ``configs/NAME_kodak.yaml`` has it."""

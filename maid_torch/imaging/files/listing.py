@@ -9,7 +9,6 @@ from pathlib import Path
 from maid_torch.imaging.files.formats import FOREIGN, FORMATS, READ, suffix_of
 
 
-
 @dataclass(frozen=True)
 class Listing:
     """The image files under ``root`` in name order, and how many others there are of each kind."""
