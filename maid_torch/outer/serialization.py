@@ -97,7 +97,8 @@ def _saved_trajectory(trajectory: Trajectory) -> dict[str, Any]:
 
 def _trajectory(stored: Mapping[str, Any]) -> Trajectory:
     fields = {"averaged" if key == "kept" else key: value for key, value in stored.items()}
-    return Trajectory(**fields | {"moments": _moments(stored["moments"])})
+    fields["moments"] = _moments(stored["moments"])
+    return Trajectory(**fields)
 
 
 def _on_cpu(value: Any) -> Any:

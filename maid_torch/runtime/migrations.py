@@ -45,11 +45,10 @@ def migrated(kind: str, stored: Mapping[str, Any], name: object = None) -> Store
 def _model_from_1(model: Stored) -> Stored:
     """Version 1 left out what did not apply, and gained keys over time."""
     weights, described = model["weights"], model.get("regularizer")
+    normalized = described and "kind" in described and described["arguments"].get("normalize")
     if described is None and "regularizer" in model:  # A user's class, whose name was not stored.
         described = {"class": None, "arguments": ((), {}), "attributes": {}}
         normalized = "calibration" not in model  # Later files have an emphasis if they need one.
-    else:
-        normalized = described and "kind" in described and described["arguments"].get("normalize")
     if normalized:
         weights = weights | _identity_emphasis(weights)
     absent = {"operator": None, "damping": 0.0, "calibration": 1.0, "schedule": None}
@@ -152,8 +151,8 @@ def _optimizer_from_4(ours: Stored) -> Stored:
         losses = *way["losses"], *map(float, way.get("unread", ()))
         unknown = (state["pause"]["numbers"]["loss"],) * (way["done"] - len(losses))
         lag = None if way.get("lag") is None else float(way["lag"])
-        way = {"gradients": 0, "work": 0.0} | {k: v for k, v in way.items() if k != "unread"}
-        way |= {"moments": with_rates(way["moments"]), "losses": unknown + losses, "lag": lag}
+        changed = {"moments": with_rates(way["moments"]), "losses": unknown + losses, "lag": lag}
+        way = {"gradients": 0, "work": 0.0} | {k: way[k] for k in way if k != "unread"} | changed
     return {"course": (None, ())} | ours | {"state": state | {"adam": plan, "way": way}}
 
 

@@ -101,7 +101,7 @@ class Checkpoint:
         return same_data
 
     def _check_functions(self, fingerprint: Tensor | None) -> None:
-        """Raise if the problem no longer gives the stored loss. Its warm starts stay as they are."""
+        """Raise if the problem no longer gives the stored loss. This changes no warm start."""
         state, history = self._problem.state_dict(), self._optimizer.history
         now = self._problem.solve(ANY_ACCURACY)
         self._problem.load_state_dict(state)

@@ -106,7 +106,7 @@ class Run:
             print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
 
         self._on_rank_zero(prepare)
-        self._save()  # The checkpoint comes first, so that --resume finds one beside any other file.
+        self._save()  # It comes first, so that --resume finds a checkpoint beside any other file.
         text = config_text(name, self.config)
         self._on_rank_zero(lambda: write_atomically(self.folder / run_folder.CONFIG, text))
 

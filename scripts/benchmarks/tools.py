@@ -138,9 +138,9 @@ def time_to(task: Task, goal: float) -> float:
     return math.inf
 
 
-def seconds_of(code: str, checkout: str | None = None) -> float:
-    """Run ``code`` in a new process, on this checkout or another, and return its last number."""
-    root = checkout or Path(__file__).parents[2]
+def seconds_of(code: str) -> float:
+    """Run ``code`` in a new process, and return its last number."""
+    root = Path(__file__).parents[2]
     output = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True)
     return float(output.split()[-1])
 

@@ -36,4 +36,6 @@ def identified(images: Sequence[Tensor], scale: Scale, iso: float | None = None)
     """Name the noise that the images share. Without clear evidence of another, it is white."""
     if is_from_camera(images[0], iso):
         return "camera"
+    if Rician.is_evident(images, scale):
+        return "rician"
     return "shot" if Shot(images, scale).evident else "white"

@@ -25,6 +25,16 @@ _TYPICAL, _EVEN = 0.4, 1.8  # a higher quantile, and the most that its level is 
 _ROUNDING = 1 / 255 / math.sqrt(12)
 _HIGH_ISO = 1600
 
+# Mild noise in a JPEG has lost its colours. It is told from texture in the image's quiet parts.
+_SUBSAMPLED = 0.7  # JPEG leaves less than this part of the rounding in the colours' finest scale.
+_GRAIN_SHARE = 0.25  # of the image: the quiet parts
+_MILD = 1.2 / 255, 6 / 255  # Less is not worth removing, and more would mottle the colours.
+# The most level an octave above and below the middle band, over that in it. Film grain has more in
+# the first, and the 1/f spectrum of a scene in the second.
+_FINER, _COARSER = 0.55, 2.0
+_KURTOSIS = 4.0  # A Gaussian's is 3. Edges raise it.
+_COHERENCE = 0.23  # of the structure tensor, which is 1 for stripes
+
 
 class Camera(Noise):
     """It is denoised as white noise that is as strong in a middle band of frequencies."""
@@ -40,7 +50,7 @@ class Camera(Noise):
 
 
 def is_from_camera(image: Tensor, iso: float | None) -> bool:
-    """Whether the evidence is clear. Mild camera noise cannot be told from texture."""
+    """Whether the ISO, mottled colours or the grain of a JPEG show it. Texture must not."""
     sensitive = (iso or 0) >= _HIGH_ISO
     if not (len(image) == 3 or sensitive) or min(image.shape[1:]) < 2 * _WINDOW:
         return False
@@ -51,30 +61,65 @@ def is_from_camera(image: Tensor, iso: float | None) -> bool:
         return False
     quiet, typical = _middle_levels(np.einsum("oc,bchw->bohw", opponent_colours()[1:], blocks))
     mottled = quiet > _MOTTLED * max(fine, _ROUNDING) and typical < _EVEN * quiet
-    return mottled and quiet > _COLOURFUL * _middle_levels(blocks)[0]
+    return (mottled and quiet > _COLOURFUL * _middle_levels(blocks)[0]) or _is_grainy(blocks)
+
+
+def _is_grainy(blocks: Array) -> bool:
+    """Whether the quiet parts of a camera's JPEG hold a Gaussian field, as texture seldom is."""
+    opponent = torch.from_numpy(np.einsum("oc,bchw->obhw", opponent_colours(), blocks))
+    bright, colour = (estimate_sigma(v.flatten(0, 1)) or 0.0 for v in opponent.split([1, 2]))
+    if not colour < _SUBSAMPLED * _ROUNDING < bright:
+        return False
+    grey = blocks.mean(1, keepdims=True)
+    bands = [_band(grey, scale) / _gain(scale) for scale in (0.5, 1, 2)]
+    finer, middle, coarser = (_local_mean(band**2) for band in bands)
+    if not (usable := middle > 1e-9).any():
+        return False
+    quiet = usable & (middle <= np.quantile(middle[usable], _GRAIN_SHARE))
+    power, values = np.median(middle[quiet]), bands[1][quiet]
+    down, across = np.gradient(bands[1], axis=(2, 3))
+    a, b, c = (_local_mean(v, 1.5)[quiet] for v in (down**2, across**2, down * across))
+    return bool(
+        _MILD[0] < math.sqrt(power) < _MILD[1]
+        and np.median(finer[quiet]) < _FINER**2 * power
+        and np.median(coarser[quiet]) < _COARSER**2 * power
+        and np.mean(values**4) < _KURTOSIS * np.mean(values**2) ** 2
+        and np.median(np.hypot(a - b, 2 * c) / (a + b)) < _COHERENCE
+    )
+
+
+def _local_mean(values: Array, widen: float = 1) -> Array:
+    """Average over a window, which is NaN if it has a hole."""
+    size, holes = (1, 1, *[round(widen * _WINDOW)] * 2), np.isnan(values)
+    means, near = (
+        scipy.ndimage.uniform_filter(v, size) for v in (np.where(holes, 0, values), 1.0 * holes)
+    )
+    return np.where(near < 1e-9, means, np.nan)
 
 
 def _middle_levels(blocks: Array) -> list[float]:
     """Return the levels of white noise with the middle band's power, in quiet and typical parts."""
-    squares = _band(blocks) ** 2
-    holes = np.isnan(squares)
-    powers, near = (
-        scipy.ndimage.uniform_filter(v, (1, 1, _WINDOW, _WINDOW))
-        for v in (np.where(holes, 0, squares), 1.0 * holes)
-    )
-    usable = (powers > 1e-9) & (near < 1e-9)  # neither blank nor by a hole
+    powers = _local_mean(_band(blocks) ** 2)
+    usable = powers > 1e-9  # neither blank nor by a hole
     channels = [powers[:, c][usable[:, c]] for c in range(blocks.shape[1]) if usable[:, c].any()]
     quantiles = [np.quantile(channel, [_QUIET, _TYPICAL]) for channel in channels] or [np.zeros(2)]
-    impulse = np.pad(np.ones((1, 1, 1, 1)), [(0, 0)] * 2 + [(_WINDOW, _WINDOW)] * 2)
-    return list(map(math.sqrt, np.mean(quantiles, 0) / np.square(_band(impulse)).sum()))
+    return [math.sqrt(power) / _gain() for power in np.mean(quantiles, 0)]
 
 
-def _band(blocks: Array) -> Array:
+def _band(blocks: Array, scale: float = 1) -> Array:
+    """Return the middle band, or one that is coarser by ``scale``."""
     narrow, wide = (
-        scipy.ndimage.gaussian_filter(blocks, (0, 0, width, width)) for width in _WIDTHS
+        scipy.ndimage.gaussian_filter(blocks, (0, 0, scale * width, scale * width))
+        for width in _WIDTHS
     )
     band: Array = narrow - wide
     return band
+
+
+def _gain(scale: float = 1) -> float:
+    """Return the level that white noise of level one has in that band."""
+    impulse = np.pad(np.ones((1, 1, 1, 1)), [(0, 0)] * 2 + [(_WINDOW, _WINDOW)] * 2)
+    return float(np.linalg.norm(_band(impulse, scale)))
 
 
 def _blocks(image: Tensor) -> Array:

@@ -23,6 +23,7 @@ _RATIOS = _MEANS / np.sqrt(_VARIANCES)
 
 _NEAR = 0.08  # of the ratio that pure noise has
 _BACKGROUND = 0.15  # the least share of the image
+_ZEROS = 0.005  # the largest share of the pixels
 _ALIKE = 1.25  # the factor within which the bins must agree on σ
 
 
@@ -54,6 +55,15 @@ class Rician(Noise):
             self.evident = bool(
                 background and possible and 2 * alike[~empty].sum() > (~empty).sum()
             )
+
+    @classmethod
+    def is_evident(cls, images: Sequence[Tensor], scale: Scale) -> bool:
+        """Whether grey images are magnitudes. White noise that was cut off has more zeros."""
+        zero = -scale.black / scale.span
+        if len(images[0]) > 1 or any((image < zero - 1e-6).any() for image in images):
+            return False
+        zeros = max((image <= zero + 1e-9).float().mean().item() for image in images)
+        return zeros < _ZEROS and cls(images, scale).evident
 
     def level(self, image: Tensor) -> float | None:
         return self.sigma

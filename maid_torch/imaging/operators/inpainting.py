@@ -78,7 +78,7 @@ class Inpainting(ForwardOperator):
         return self.kept
 
     def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
-        """Make the missing pixels NaN. With no mask and no NaN, they must be scattered black ones."""
+        """Make the missing pixels NaN. Without a mask or NaN, they are scattered black ones."""
         if image.isinf().any():
             raise ValueError("The image has infinite pixels.")
         if mask is None and not image.isnan().any():

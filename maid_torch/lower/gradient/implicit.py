@@ -18,7 +18,7 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Solution
 from maid_torch.runtime.autograd import leaves_of
 from maid_torch.solvers import SolveResult
-from maid_torch.solvers.rows import Operator, norm
+from maid_torch.solvers.rows import Operator, every_row, norm
 
 _ROUNDINGS = 10
 _REFUSALS = {
@@ -66,7 +66,7 @@ def _check_reached(
         return
     # Rounding changes each entry of q by a part of itself, with a sign that is as good as random.
     signs = torch.arange(x.shape[1], device=x.device).square().to(x).sin().sign()
-    rounding = torch.finfo(x.dtype).eps * norm(chunk.operator(x)(signs * result.x))
+    rounding = torch.finfo(x.dtype).eps * norm(chunk.operator(x)(signs * result.x, every_row(x)))
     excess = result.residual.flatten() / (_ROUNDINGS * rounding.flatten()).clamp(min=tolerance)
     if excess.max() > 1:
         worst = int(excess.argmax())
