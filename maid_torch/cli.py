@@ -71,7 +71,8 @@ def guarded(action: Callable[[], int], command: str = "") -> int:
         text = re.sub(r"^\[Errno \d+\] ", "", str(error)) or type(error).__name__
         if full:
             detail = f" ({text})" if type(error) is MemoryError and str(error) else ""
-            text = f"Out of memory{detail}. {_LESS_MEMORY.get(command, '')}".strip()
+            remedy = "" if detail and hasattr(error, "__notes__") else _LESS_MEMORY.get(command, "")
+            text = f"Out of memory{detail}. {remedy}".strip()
         if not reported_elsewhere(error):
             print("error:", text, *getattr(error, "__notes__", ()), file=sys.stderr)
         bad_input = isinstance(error, ValueError | FileNotFoundError | FileExistsError)

@@ -27,7 +27,8 @@ class Config(ImageConfig):
 
 
 def build(config: Config) -> Task:
-    config.require("layers", 1 <= config.layers <= 5, "from 1 to 5")
+    config.require_range("layers", 1, 5)
+    config.require_range("experts", 1, 1024)
     images = load_images(config)
     regularizer = ConvexRidge(
         [*(4 << i for i in range(config.layers - 1)), config.experts],

@@ -15,7 +15,8 @@ class Config(InverseConfig):
 
     def validate(self) -> None:
         super().validate()
-        self.require("views", 1 <= self.views <= 4096, "from 1 to 4096")
+        self.require_range("views", 1, 4096)
+        self.require_range("patch_size", 8, 512)
         self.require("noisy", not self.noisy, "unset, as the sinograms are simulated")
 
 

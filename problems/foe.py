@@ -27,6 +27,7 @@ class Config(ImageConfig):
 
     def validate(self) -> None:
         super().validate()
+        self.require_range("experts", 1, 1024)
         free = self.paper != "no" and self.min_smoothing not in (0, Config.min_smoothing)
         self.require("min_smoothing", not free, "left alone with `paper`, which has none")
 

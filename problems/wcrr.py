@@ -35,6 +35,7 @@ class Config(ImageConfig):
             if Path(self.start).exists():
                 self.start = str(Path(self.start).absolute())
         super().validate()
+        self.require_range("experts", 1, 1024)
 
 
 def build(config: Config) -> Task:

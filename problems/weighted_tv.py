@@ -42,6 +42,7 @@ class Config(ImageConfig):
 
 
 def build(config: Config) -> Task:
+    config.require_range("width", 1, 512)
     images = load_images(config)
     regularizer = WeightedTV(images.channels, images.sigma, config.width)
     return image_task(config, images, Reconstruction(regularizer))

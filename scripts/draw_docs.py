@@ -51,7 +51,7 @@ def default_run() -> None:
     with tempfile.TemporaryDirectory() as folder:
         command("train", "foe", "--out", folder)
         state = torch.load(Path(folder, "checkpoint.pt"))["optimizer"]["maid"]
-        images = {"noisy": noisy, "restored": restore(folder, noisy)}
+        images = {"noisy": noisy, "restored": restore(folder, noisy, sigma=0.1)}
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     *frames, curve = figure.subplots(1, 3, width_ratios=(1, 1, 1.6))
     show_scored(frames, images, clean)

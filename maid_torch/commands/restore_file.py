@@ -14,10 +14,13 @@ from maid_torch.imaging.apply.levels import given_level
 from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report
 from maid_torch.imaging.files.picture import ImageFile, Picture
-from maid_torch.imaging.files.reading import open_image, pages, survey
+from maid_torch.imaging.files.reading import is_jpeg, open_image, pages, survey
 from maid_torch.imaging.files.writing import check_format, write_like
 from maid_torch.imaging.noise import estimate_sigma
+from maid_torch.imaging.operators.inpainting import unclear_holes
+from maid_torch.runtime.memory import check_fits
 
+_VOXEL_BYTES = 80
 _CHANNELS = 4  # An axis of unknown kind that is no longer counts channels.
 # Under noise of fewer whole values than this, rounding to them would be the result's main error.
 _FEW = 2.0
@@ -66,7 +69,8 @@ class FileJob:
     def _has_few_counts(self) -> bool:
         """Whether rounding to whole numbers would cost more than the noise that is left."""
         scale, step = self._restorer.scale, max(1, self._pages // SAMPLE)
-        if not self.contents.whole or _LITTLE * scale.span >= _FEW:
+        counts = self.contents.whole and self.contents.white != 1  # One bit is no count.
+        if not counts or _LITTLE * scale.span >= _FEW:
             return False
         sample = islice(pages(self.source), 0, None, step)
         images = (image for picture in sample for image in picture.with_holes(scale))
@@ -81,10 +85,17 @@ class FileJob:
         with naming(self.source):
             if self.contents.holes and not (prior or operator.denoises or operator.fills_holes):
                 self.contents.check_finite()
+            known = mask is not None or operator.knows_holes(self.contents.shapes[0][1:])
+            if operator.fills_holes and not known and is_jpeg(self.source):
+                raise unclear_holes("a JPEG does not keep black exact")
         if self._request.volume and (
             self._pages == 1 or len({s[1:] for s in self.contents.shapes}) > 1
         ):
             raise ValueError(f"--volume needs a stack of planes of one size, unlike {self.source}.")
+        if self._request.volume:
+            depth = _volume_axis(open_image(self.source), self._pages)[0]
+            voxels, what = depth * math.prod(self.contents.shapes[0]), f"volumes of {self.source}"
+            check_fits(_VOXEL_BYTES * voxels, what, "Leave --volume out, or cut the stack up.")
         for _, *size in self.contents.shapes:
             if mask is not None and tuple(size) != mask.shape:
                 raise ValueError(

@@ -79,7 +79,7 @@ def naming(path: Path) -> Iterator[None]:
 def progress_bar(source: Path) -> "tqdm[NoReturn]":
     """Return a progress bar, which a log gets only now and then."""
     seconds = 0.1 if sys.stderr.isatty() else 10.0
-    layout = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
     return tqdm(
         desc=source.name,
         total=1 + 1e-9,

@@ -268,12 +268,12 @@ class InexactOptimizer(torch.optim.Optimizer):
             self._rewind_work()
 
     def restart(self, solution: LowerSolution) -> None:
-        """Keep the history, and forget all else that was learned of a loss that has since changed.
+        """Go on after the loss has changed, from the last accepted step.
 
         ``solution`` gives the new loss. This is for the runner, and internal.
         """
         self.history = [record for record in self.history if record["step_size"]]
-        self._state = State(Progress(Accuracy(0.0, 0.0), None))
+        self._state = self._state.unpaused()
         self._status, self.reason, self._spent_budget = Status.RUNNING, None, None
         self._rewind_work()
         if self.history:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -42,17 +43,31 @@ def fits_device(size: float, device: torch.device) -> bool:
     return (free := free_memory(device)) is None or size < _USABLE * free
 
 
-def check_fits(size: float, what: str) -> None:
+def check_fits(size: float, what: str, remedy: str | None = None) -> None:
     """Raise if ``size`` bytes on each rank exceed our memory. The system would just kill us."""
-    if (ranks := int(os.environ.get("LOCAL_WORLD_SIZE", "1"))) > 1:  # They share the node's limit.
-        size, what = ranks * size, f"{what}, for this node's {ranks} ranks,"
-    total, where = math.inf, "here"
-    if hasattr(os, "sysconf"):
+    room, where = host_memory()
+    if size > room:
+        error = MemoryError(f"{what} need about {size / 1e9:.3g} GB, of {room / 1e9:.3g} {where}")
+        if remedy:
+            error.add_note(remedy)
+        raise error
+
+
+def host_memory() -> tuple[float, str]:
+    """Return the bytes that this rank may use, and what limits them."""
+    ranks = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    shared = f", for each of this node's {ranks} ranks" * (ranks > 1)
+    limits = [(job_limit() / ranks, f"that this job or container may use{shared}")]
+    if sys.platform != "win32":
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if (limit := job_limit()) < total:
-        total, where = limit, "that this job or container may use"
-    if size > total:
-        raise MemoryError(f"{what} need about {size / 1e9:.3g} GB, of {total / 1e9:.3g} {where}")
+        limits.append((total / ranks, f"here{shared}"))
+    if sys.platform == "linux":
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+            limits.append((allowed - used, "that `ulimit -v` leaves"))
+    return min(limits)
 
 
 def job_limit(root: Path = Path("/")) -> float:

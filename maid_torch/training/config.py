@@ -78,6 +78,10 @@ class Config:
         self.require("checkpoint_seconds", self.checkpoint_seconds >= 0, "0 or more")
         self.require("overwrite", not (self.overwrite and self.resume), "off when resuming")
 
+    def require_range(self, name: str, low: int, high: int) -> None:
+        """Raise unless the option is from ``low`` to ``high``."""
+        self.require(name, low <= getattr(self, name) <= high, f"from {low} to {high}")
+
     def require(self, name: str, valid: bool, rule: str) -> None:
         """Raise an error that names the option, unless it is ``valid``."""
         if not valid:

@@ -60,7 +60,7 @@ class ImageConfig(Config):
         self.require(
             "patches", self.patches is None or 1 <= self.patches <= 10**6, "from 1 to 10^6"
         )
-        self.require("patch_size", 8 <= self.patch_size <= 4096, "from 8 to 4096")
+        self.require_range("patch_size", 8, 4096)
         self.require("held_out", 0 <= self.held_out < 1, "at least 0 and below 1")
         self.require("white", self.white is None or self.white > 0, "positive")
         self.require("data", self.data != "", "a folder or kodak")

@@ -84,7 +84,8 @@ def load_images(config: ImageConfig) -> Images:
         size = (
             config._patch_count * source.channels * side**2 * getattr(torch, config.dtype).itemsize
         )
-        check_fits(_COPIES * size / ranks.size, f"{config._patch_count} patches of {side}×{side}")
+        what = f"{config._patch_count} patches of {side}×{side}"
+        check_fits(_COPIES * size / ranks.size, what, "Lower --patches or --patch-size.")
         corners = datasets.patch_corners(planes[:kept], config._patch_count, side, config.seed)
     share = ranks.share(len(corners))
     with ranks.together():

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.weight import LOCAL_SOLVES
 from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.footprint import bytes_per_pixel
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.imaging.operators import check_adjoint
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.imaging.regularizers.own import describe
 from maid_torch.problem import BilevelProblem
+from maid_torch.runtime.memory import check_fits, host_memory
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.devices import device_of
 from maid_torch.training.image_config import ImageConfig
@@ -22,6 +24,8 @@ from maid_torch.training.image_data import Images
 from maid_torch.training.image_report import report
 from maid_torch.training.scheduling import scheduled
 from maid_torch.training.task import Task
+
+_USUAL, _MOST = 1.5, 3  # A solve's peak, over what autograd keeps of one evaluation.
 
 
 def image_task(
@@ -50,6 +54,8 @@ def image_task(
         config.require("data", bool(config.data), "the clean folder: only denoising can do without")
     model.to(clean)
     model.calibration = images.calibration
+    device = device_of(config)
+    chunk = _chunk_within_memory(config, images, model) if device.type == "cpu" else None
     check_adjoint(operator, clean[:1])
     with torch.no_grad():
         if images.noisy is None:
@@ -58,7 +64,7 @@ def image_task(
         else:
             observed = operator.visible(images.noisy)
         x0, clean = operator.first_guess(observed), operator.visible(clean)
-    model.to(device := device_of(config))  # The patches may stay on the host.
+    model.to(device)  # The patches may stay on the host.
     loss = make_loss(config.loss, clean)
     problem = BilevelProblem(
         model,
@@ -74,6 +80,8 @@ def image_task(
         device=device,
         **({} if model.mu else LOCAL_SOLVES),
     )
+    if chunk and chunk < problem.samples.default_chunk_size():
+        problem.use_chunks(chunk)
     notes = [images.note]
     if describe(model.regularizer)["arguments"] is None:
         notes.append(
@@ -91,3 +99,22 @@ def image_task(
     judge = partial(report, model, images, config.seed, config.noise, start)
     finish = partial(scheduled, model, clean, observed)
     return Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)
+
+
+def _chunk_within_memory(config: ImageConfig, images: Images, model: Reconstruction) -> int:
+    """Return how many patches the host can solve at once. Raise if it cannot do what it must.
+
+    A GPU that runs out says so, and the chunks are then halved. The host would kill the process.
+    """
+    each, patch = bytes_per_pixel(model.regularizer, images.clean), images.clean[0, 0].numel()
+    # As many samples as there are, or more, mean no minibatches.
+    batch = (config.batch_size or 0) * ((config.batch_size or 0) < config._patch_count)
+    count = min(max(batch, config.chunk_size or 1), len(images.clean))
+    pixels = max(
+        [count * patch, *(v.shape[-2:].numel() for v in images.held_out + images.unpaired)]
+    )
+    fewer = "--batch-size, --chunk-size, " * (count > 1)
+    remedy = f"Lower {fewer}--patch-size, or the model's --experts or --width."
+    check_fits(_USUAL * each * pixels, f"solves of {pixels:,} pixels with this model", remedy)
+    room = min(host_memory()[0] / 2 / (_MOST * max(each, 1) * patch), len(images.clean) * 2**20)
+    return max(1, int(room))

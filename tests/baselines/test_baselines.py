@@ -125,7 +125,7 @@ def test_reproduce_restores_images(photos):
     for row in rows("out"):
         assert float(row["psnr"]) > 20
         assert Path("out/tv", row["folder"], "images.png").exists()
-    assert torch.load(Path("out/tv", row["folder"], "model.pt"), weights_only=True)["version"] == 1
+    assert torch.load(Path("out/tv", row["folder"], "model.pt"), weights_only=True)["regularizer"]
 
 
 def test_hoag_starts_on_a_loss_whose_gradient_is_below_its_first_accuracy(photos):

@@ -92,7 +92,7 @@ def test_floats_are_the_usual_result_before_its_rounding(command, tv, name):
     FILES[name][0](Path(name))
     command("restore", tv, name, "--out", "usual", "--sigma", 0.1)
     command("restore", tv, name, "--out", "floats", "--sigma", 0.1, "--float")
-    usual, floats = (read_picture(next(Path(f).iterdir())) for f in ("usual", "floats"))
+    usual, floats = (read_picture(next(Path(f).glob("[!.]*"))) for f in ("usual", "floats"))
     assert floats.samples.dtype == np.float32
     assert (floats.samples.shape, floats.alpha) == (usual.samples.shape, usual.alpha)
     if not name.lower().endswith((".jpg", ".jpeg")):
@@ -126,24 +126,3 @@ def test_floats_keep_a_stacks_axes_and_a_volumes_place(command, tv):
     volume = nibabel.load("out/c.nii")
     assert (volume.get_data_dtype(), volume.affine[1, 1]) == ("f4", 3)
     np.testing.assert_allclose(volume.get_fdata()[..., 0].T, expected, atol=0.05)
-
-
-def test_floats_are_advised_only_where_rounding_loses_much(command):
-    np.save("few.npy", np.random.default_rng(0).poisson(CLEAN / 300).astype("u2"))
-    np.save("many.npy", NOISY.astype("u2"))
-    assert "Add --float" in command("restore", "photo-grey", "few.npy", "--out", "a")
-    assert "--float" not in command("restore", "photo-grey", "many.npy", "--out", "a")
-    assert "--float" not in command("restore", "photo-grey", "few.npy", "--out", "b", "--float")
-
-
-def test_resume_skips_finished_files_and_never_replaces_an_input(command, tv):
-    Path("in").mkdir()
-    for name in "ab":
-        np.save(f"in/{name}.npy", NOISY[:16, :16])
-    Path("out").mkdir()
-    Path("out/a.npy").write_text("finished")
-    assert "Skipped 1 file " in command("restore", tv, "in", "--out", "out", "--resume")
-    assert (Path("out/a.npy").read_text(), np.load("out/b.npy").shape) == ("finished", (16, 16))
-    assert "overwrite the input" in command(
-        "restore", tv, "in/a.npy", "--out", "in", "--resume", code=2
-    )

@@ -123,7 +123,7 @@ def test_camera_noise_is_found_by_its_mottling_or_its_iso(command):
     clean = scipy.ndimage.gaussian_filter(COLOUR, (1, 1, 0))
     assert "camera noise" in saved("strong.png", noisy := mottled(clean))
     assert gain(noisy, np.asarray(Image.open("out/strong.png")) / 255, clean) > 2.5
-    assert "--noise camera would remove more" in saved("mild.png", mild := mottled(clean, 0.004))
+    assert "; white noise" in saved("mild.png", mild := mottled(clean, 0.004))
     exif = Image.Exif()
     exif[0x8769] = {0x8827: 6400}
     assert "; camera noise" in saved("iso.jpg", mild, exif=exif, quality=98)
@@ -136,14 +136,16 @@ def test_the_camera_level_of_a_large_image_with_holes_is_that_of_a_part():
     assert Camera([], UNIT).level(image) == pytest.approx(small, rel=0.1)
 
 
-def test_rician_noise_is_suggested_and_its_bias_removed(command):
+def test_rician_noise_is_found_and_its_bias_removed(command):
     clean = 1000 * resize(skimage.data.shepp_logan_phantom(), (128, 128))
     np.save("a.npy", noisy := magnitude(clean, 60).astype("f4"))
-    assert "add --noise rician" in command("restore", "photo-grey", "a.npy", "--out", "auto")
-    command("restore", "photo-grey", "a.npy", "--out", "out", "--noise", "rician")
+    assert "Rician noise" in command("restore", "photo-grey", "a.npy", "--out", "out")
     assert gain(noisy, np.load("out/a.npy"), clean) > 7
     assert Rician([planes(noisy)], UNIT).sigma == pytest.approx(60, rel=0.08)
     assert not Rician([planes(counted(GREY, 30))], UNIT).evident
+    for ground in (60, 100, 115, 130):  # White noise that is cut off at zero has no such bias.
+        clipped = (clean + ground + 60 * RNG(0).standard_normal(clean.shape)).clip(0)
+        assert not Rician.is_evident([planes(clipped)], UNIT)
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def test_a_prior_that_loses_hands_over_to_the_classical_method(command):
         found = reconstruct(Dark(), y, imaging.Blur(0.3))
     assert found.classical
     assert decibels(found.image.numpy(), SCENE) > 20
-    with pytest.warns(UserWarning, match="does not explain the measurements"):
+    with pytest.raises(ValueError, match="does not explain the measurements"):
         reconstruct(Dark(), y, imaging.Blur(0.3), weight=1)
 
 

@@ -136,10 +136,10 @@ def test_bad_arguments_name_their_cause(blur):
             reconstruct("photo-grey", *arguments, **options)
 
 
-def test_measurements_that_the_prior_cannot_predict_get_a_warning():
+def test_measurements_that_the_prior_cannot_predict_are_refused():
     order = torch.randperm(576)
     pair = (lambda x: x.flatten()[order], lambda y: y[order.argsort()].view(24, 24))
-    with pytest.warns(UserWarning, match="no better than the classical"):
+    with pytest.raises(ValueError, match="no better than the classical"):
         reconstruct(imaging.TotalVariation(), torch.randn(576), pair)
 
 

@@ -1,5 +1,6 @@
 import csv
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,7 @@ def test_the_result_is_scipys_minimiser(model):
         return (0.5 * (x - noisy).square().sum() + exact(x)).item(), gradient.flatten().numpy()
 
     best = scipy.optimize.minimize(energy, np.zeros(144), jac=True, method="L-BFGS-B", tol=1e-14)
-    np.testing.assert_allclose(restore("model.pt", noisy).flatten(), best.x, atol=5e-4)
+    np.testing.assert_allclose(restore("model.pt", noisy, sigma=0.1).flatten(), best.x, atol=5e-4)
 
 
 @pytest.mark.slow
@@ -48,7 +49,8 @@ def test_tiles_leave_no_seams(model, operator):
     energy = imaging.Reconstruction(model, operator, 0.01 if operator else 0.0)
     noisy, shares = noisy_photo(190)[:, :8].repeat(1, 1, 10), []
     whole = minimise(energy, noisy[None])[0]
-    assert (restore(energy, noisy, progress=shares.append) - whole).abs().max() < 0.5 / 255
+    tiled = restore(energy, noisy, sigma=0.1, progress=shares.append)
+    assert (tiled - whole).abs().max() < 0.5 / 255
     assert len(shares) >= 3
     assert sum(shares) == pytest.approx(1)
 
@@ -56,18 +58,22 @@ def test_tiles_leave_no_seams(model, operator):
 def test_sigma_adapts_the_model_and_leaves_it_unchanged(model):
     noisy = noisy_photo(16)
     torch.testing.assert_close(
-        restore(model, noisy / 4, sigma=0.025), restore(model, noisy) / 4, atol=3e-4, rtol=0
+        restore(model, noisy / 4, sigma=0.025),
+        restore(model, noisy, sigma=0.1) / 4,
+        atol=3e-4,
+        rtol=0,
     )
     assert model.sigma == 0.1
 
 
 def test_grey_and_colour_models_take_both_kinds_of_image(model):
     colour = torch.cat([noisy_photo(16) for _ in range(3)])
-    torch.testing.assert_close(restore(model, colour)[1:2], restore(model, colour[1:2]))
+    given = partial(restore, sigma=0.1)
+    torch.testing.assert_close(given(model, colour)[1:2], given(model, colour[1:2]))
     vectorial = imaging.TotalVariation(channels=3)
     vectorial.load_state_dict(model.state_dict())
     torch.testing.assert_close(
-        restore(vectorial, colour[:1]), restore(model, colour[:1]), atol=1e-3, rtol=0
+        given(vectorial, colour[:1]), given(model, colour[:1]), atol=1e-3, rtol=0
     )
 
 
@@ -93,7 +99,7 @@ def test_the_command_keeps_size_colour_and_depth(command, model):
         np.testing.assert_array_equal(
             after.samples[..., list(before.alpha)], before.samples[..., list(before.alpha)]
         )
-    expected = restore(model, imaging.read_image("in/16 colour.png")).clamp(0, 1)
+    expected = restore(model, imaging.read_image("in/16 colour.png"), sigma=0.1).clamp(0, 1)
     torch.testing.assert_close(imaging.read_image("out/16 colour.png"), expected, atol=1e-5, rtol=0)
 
 
@@ -106,7 +112,7 @@ def test_the_command_overwrites_nothing_unasked(command, model):
     assert "overwrite the input" in command(*run, "--out", "link", "--overwrite", code=2)
     assert "both be written" in command(*run, "b/x.png", "--out", "out", code=2)
     assert "no image file a/y.png" in command(*run, "a/y.png", "--out", "out", code=2)
-    assert "divide an 8-bit level" in command(*run, "--out", "out", "--sigma", 25, code=2)
+    assert "only 255 apart" in command(*run, "--out", "out", "--sigma", 300, code=2)
     assert "--overwrite" in command(*run, "--out", "b", code=2)
     assert not Path("out").exists()
     command(*run, "--out", "b", "--overwrite")

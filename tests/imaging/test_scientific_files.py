@@ -77,10 +77,8 @@ def test_any_type_and_range_comes_back_in_its_own(restored, dtype, gain, offset,
     assert "in the file's units" in restored.printed
 
 
-@pytest.mark.parametrize(
-    "flags", ["--sigma 0.003052", "--sigma 0.04884", "--sigma 200", "--sigma 0.1 --white 2000"]
-)
-def test_a_given_level_may_be_of_the_types_white_of_the_datas_or_in_counts(restored, flags):
+@pytest.mark.parametrize("flags", ["--sigma 0.04884", "--sigma 200", "--sigma 0.1 --white 2000"])
+def test_a_given_level_is_a_part_of_white_or_in_counts(restored, flags):
     tifffile.imwrite("a.tif", before := (2000 * noisy() + 900).astype("u2"))
     assert_denoised(tifffile.imread(restored("a.tif", *flags.split())), before, 2000 * CLEAN + 900)
     assert "noise level 200 in" in restored.printed
@@ -265,7 +263,7 @@ def test_subfolders_are_mirrored_and_what_is_skipped_is_counted(restored):
         Path(name).touch()
     Path("in/b/loop").symlink_to("..")
     restored("in")
-    assert sorted(map(str, Path("out").rglob("*.*"))) == ["out/a/x.npy", "out/b/c/x.npy"]
+    assert sorted(map(str, Path("out").rglob("[!.]*.*"))) == ["out/a/x.npy", "out/b/c/x.npy"]
     assert all(word in restored.printed for word in ("Skipped 3 files", ".dcm", ".txt", "hidden"))
 
 

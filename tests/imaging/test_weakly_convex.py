@@ -144,6 +144,6 @@ def test_a_large_image_in_tiles_is_within_a_level_of_a_fine_solve(name):
     clean = clean.repeat(1, 1, 3)[..., :987]
     noisy = clean + 0.1 * torch.randn_like(clean)
     fine = minimise(imaging.load_reconstruction(name), noisy[None])[0]
-    errors = (restore(name, noisy) - fine).abs()
+    errors = (restore(name, noisy, sigma=0.1, exact=True) - fine).abs()
     assert errors.square().mean().sqrt() < 0.1 / 255
     assert errors.max() < 1 / 255

@@ -83,12 +83,28 @@ def test_argmin_has_a_graph_only_where_one_is_wanted():
     assert argmin(lambda x: x.square().sum(), y).abs().max() < 1e-12
 
 
-def test_a_solve_that_falls_short_warns():
+def test_a_solve_that_falls_short_raises_in_either_pass():
     a, b = leaves((30, 20), (30,))
-    with pytest.warns(UserWarning, match="`argmin` fell short .* `max_iterations`"):
-        x = argmin(lambda x: (a @ x - b).square().sum(), 0 * a[0], max_iterations=2)
-    with pytest.warns(UserWarning, match="backward pass of `argmin` fell short"):
+    best = torch.linalg.lstsq(a, b[:, None]).solution[:, 0].detach()
+
+    def lower(x):
+        return (a @ x - b).square().sum()
+
+    with pytest.raises(RuntimeError, match=r"`argmin` fell short .* `max_iterations`"):
+        argmin(lower, 0 * best, max_iterations=2)
+    x = argmin(lower, best, eps=1e-3, mu=0.1, max_iterations=2)
+    with pytest.raises(RuntimeError, match="backward pass of `argmin` fell short"):
         x.sum().backward()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_shortfall_by_rounding_alone_is_no_error(dtype):
+    y = torch.randn(1, 600, dtype=dtype, requires_grad=True)
+    with pytest.warns(UserWarning, match="below what rounding allows"):
+        x = argmin(lambda x, y: ((x - y).square() + x.cosh()).sum(1), 0 * y, y, eps=1e-30)
+    torch.testing.assert_close(2 * (x - y), -x.sinh())
+    x.sum().backward()
+    torch.testing.assert_close(y.grad, 2 / (2 + x.detach().cosh()))
 
 
 def test_what_argmin_cannot_do_is_named():

@@ -122,7 +122,7 @@ def test_state_dicts_resume_bit_for_bit(direction, cut):
 
 def test_foreign_states_are_refused():
     case = Smoothing()
-    with pytest.raises(ValueError, match="format 1, not None"):
+    with pytest.raises(ValueError, match="format version None"):
         MAIDOptimizer([case.theta]).load_state_dict(torch.optim.SGD([case.theta]).state_dict())
     with pytest.raises(ValueError, match=r"shape \(5, 12\)"):
         case.problem().load_state_dict(Smoothing(samples=5).problem().state_dict())

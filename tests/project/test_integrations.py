@@ -58,7 +58,9 @@ def test_deepinvs_solvers_reach_our_minimiser(stiff, iteration, stepsize, steps)
         max_iter=steps,
     )
     found = solver(noisy, deepinv.physics.Denoising())
-    torch.testing.assert_close(found[0], restore(stiff, noisy[0]), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        found[0], restore(stiff, noisy[0], sigma=stiff.sigma), atol=1e-3, rtol=0
+    )
 
 
 def test_the_denoiser_takes_a_level_for_each_image(stiff):

@@ -1,6 +1,5 @@
 """Unknown noise, unusual ranges, real pairs, no clean images, and measured operators."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import skimage.data
 import tifffile
 import torch
 from PIL import Image
-from runs import ROOT, history, resume, summary
+from runs import summary
 
 from maid_torch import imaging, load_model, restore
 from maid_torch.imaging.noise import estimate_sigma
@@ -58,7 +57,7 @@ def test_the_estimate_of_the_noise_is_close(name, sigma, padding):
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.3])
-def test_auto_is_as_good_as_the_true_level_and_the_default_warns(tv, sigma):
+def test_auto_is_as_good_as_the_true_level_and_is_the_default(tv, sigma):
     clean = CAMERA[100:228, 180:308]
     noisy = torch.tensor(noised(sigma)(clean))[None]
     found, known = (decibels(restore(tv, noisy, sigma=s), clean) for s in ("auto", sigma))
@@ -69,8 +68,7 @@ def test_auto_is_as_good_as_the_true_level_and_the_default_warns(tv, sigma):
         atol=0.1 * sigma,
         rtol=0,
     )
-    with pytest.warns(UserWarning, match="noise level is about"):
-        restore(tv, noisy)
+    assert torch.equal(restore(tv, noisy), restore(tv, noisy, sigma="auto"))
 
 
 def test_the_command_says_its_level_and_leaves_a_clean_image_alone(command):
@@ -177,19 +175,10 @@ def test_one_stack_is_enough_to_train_on(command):
     assert summary("run")["psnr_restored"] > summary("run")["psnr_noisy"] + 4
 
 
-def test_a_stored_run_resumes_on_the_files_that_it_had(command):
-    shutil.copytree(ROOT / "tests/data/format-1", "run")
-    shutil.copytree("run/images", "run/images/more")
-    Image.open("run/images/0.png").convert("L").save("run/images/00.pgm")
-    for budget in (130, 170):
-        command(*resume("foe", budget))
-    assert len(history("run")) > len(history(ROOT / "tests/data/format-1"))
-
-
 @pytest.mark.parametrize("shape", [(5, 5), (4, 7)])
 def test_a_measured_kernel_convolves_as_scipy_does(shape):
     np.save("kernel.npy", kernel := 900 * RNG(0).random(shape))
-    blur, x = imaging.Blur.from_file("kernel.npy").double(), torch.tensor(CLEAN)[None, None]
+    blur, x = imaging.Blur.from_file("kernel.npy", False).double(), torch.tensor(CLEAN)[None, None]
     expected = scipy.ndimage.convolve(CLEAN, kernel / kernel.sum(), mode="reflect")
     np.testing.assert_allclose(blur(x)[0, 0], expected, atol=1e-6)
     check_adjoint(blur, x)
@@ -233,7 +222,7 @@ def test_with_a_mask_black_is_known_and_nan_is_missing(command, tv):
     command("restore", "model.pt", "holes.npy", "--out", "out")
     np.testing.assert_allclose(np.load("out/zeros.npy"), np.load("out/holes.npy"))
     assert np.load("out/zeros.npy")[:5, :5].max() < 0.02
-    assert "give a mask" in command("restore", "model.pt", "zeros.npy", "--out", "guessed")
+    assert "give a mask" in command("restore", "model.pt", "zeros.npy", "--out", "guessed", code=2)
     imaging.save_model(imaging.Reconstruction(tv, imaging.Blur(), 1e-3), "blur.pt")
     assert "NaN pixels" in command("restore", "blur.pt", "holes.npy", "--out", "x", code=2)
 

@@ -55,7 +55,7 @@ def test_the_main_job_shows_a_bar_and_fills_its_run_folder():
     assert (result["status"], result["loss"]) == ("budget spent", rows[-1]["loss"])
     assert result["psnr_restored"] > result["psnr_noisy"] + 4
     assert load_model(folder / "model.pt")(torch.rand(2, 1, 9, 9)).shape == (2,)
-    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 1
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 2
 
 
 @pytest.mark.slow

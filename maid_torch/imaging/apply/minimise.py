@@ -48,7 +48,7 @@ def minimise(
     accuracy: float | None = None,
     change: float = _SETTLED,
     exact: bool = True,
-    each: Callable[[], object] = lambda: None,
+    each: Callable[..., object] = lambda *_: None,
 ) -> Tensor:
     """Return the minimiser for a batch of measurements.
 
@@ -60,7 +60,7 @@ def minimise(
         change: Without strong convexity a residual says little of the error. The solve then goes
             downhill until a stretch of iterations moves a pixel by less than this.
         exact: Without it, a denoiser takes its short way if it has one.
-        each: Is called after each stretch.
+        each: Is called after each stretch, and with zero for each gradient, as a sign of life.
     """
     operator, white = energy.operator, energy.white
     if accuracy is None:
@@ -74,13 +74,17 @@ def minimise(
         if quick and (x := energy.regularizer.denoise_quickly(observed)) is not None:
             return x
         x = operator.first_guess(observed) if start is None else start
-        data, tolerance = energy.prepare(observed), accuracy * stiffness * math.sqrt(x[0].numel())
+        data, shape = energy.prepare(observed), x.shape
+        tolerance = accuracy * stiffness * math.sqrt(x[0].numel())
+
+        def gradient(v: Tensor, rows: object = None) -> Tensor:
+            each(0.0)
+            return energy.gradient(v.view(shape), *data).flatten(1)
+
         bound = False  # It comes into force only if the free minimiser breaks it.
         for limit in stretches.convex if energy.mu else stretches.local:
-            result, last = (
-                (_descend_within if bound else _descend)(energy, x, data, tolerance, limit),
-                x,
-            )
+            descend, last = _descend_within if bound else _descend, x
+            result = descend(energy, x, data, gradient, tolerance, limit)
             if result.status is SolveStatus.NON_FINITE or result.latest is None:
                 raise FloatingPointError("The model's energy is not finite on this image.")
             x = result.latest.view(x.shape)
@@ -105,13 +109,14 @@ def minimise(
 
 
 def _descend_within(
-    energy: Reconstruction, x: Tensor, data: Sequence[Tensor], tolerance: float, limit: int
+    energy: Reconstruction,
+    x: Tensor,
+    data: Sequence[Tensor],
+    gradient: Callable[..., Tensor],
+    tolerance: float,
+    limit: int,
 ) -> SolveResult:
     """Keep x from going below zero. That rules out a preconditioner, so a stretch is longer."""
-
-    def gradient(v: Tensor, rows: object = None) -> Tensor:
-        return energy.gradient(v.view(x.shape), *data).flatten(1)
-
     start, box = x.clamp(min=0).flatten(1), Box(0, None)
     here = Iterate.at(box.prox, start, gradient(start), torch.ones_like(start[:, :1]))
     result, _ = fista.run(
@@ -128,13 +133,18 @@ def _descend_within(
 
 
 def _descend(
-    energy: Reconstruction, x: Tensor, data: Sequence[Tensor], tolerance: float, limit: int
+    energy: Reconstruction,
+    x: Tensor,
+    data: Sequence[Tensor],
+    gradient: Callable[..., Tensor],
+    tolerance: float,
+    limit: int,
 ) -> SolveResult:
     inverse, flat = energy.preconditioner(x, *data), None
     if inverse is not None:
         flat = Preconditioner(lambda v: inverse(v.view(x.shape)).flatten(1), pairs_for(inverse))
     return lbfgs(
-        lambda v, rows: energy.gradient(v.view(x.shape), *data).flatten(1),
+        gradient,
         x.reshape(len(x), -1),
         mu=energy.mu or _LEAST_MU,
         floor=energy.mu or -math.inf,

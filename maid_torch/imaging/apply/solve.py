@@ -134,7 +134,7 @@ def solve(
 
 
 def _approached(
-    energy: Reconstruction, values: Tensor, setting: Setting, each: Callable[[], None]
+    energy: Reconstruction, values: Tensor, setting: Setting, each: Callable[..., None]
 ) -> Tensor | None:
     """Come down from a strong weight, and return where to start with the setting's own."""
     assert setting.weight is not None

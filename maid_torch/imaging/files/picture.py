@@ -12,10 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from maid_torch.runtime.memory import check_fits
+
 MAX_PIXELS = 500_000_000
 FLOAT_RANGE = (-1.0, 2.0)
 """Floats that run from 0 (black) to 1 (white) may be carried this far outside by noise."""
 
+_BYTES = 24  # that a grey pixel takes on its way from file to file
 _LUMA = (0.299, 0.587, 0.114)
 _RAMP_STEP, _RAMP_COLOURS = 32, 128  # A palette of quantised colours jumps further, or has fewer.
 
@@ -206,6 +209,7 @@ def with_channels(pixels: Tensor, channels: int) -> Tensor:
 def check_size(height: int, width: int) -> None:
     if height * width > MAX_PIXELS:
         raise ValueError(f"it has {width}×{height} pixels, above the limit of {MAX_PIXELS:,}")
+    check_fits(_BYTES * height * width, f"{width}×{height} pixels", "Cut the image into parts.")
 
 
 def upright(samples: NDArray[Any], orientation: int | None) -> NDArray[Any]:

@@ -66,6 +66,12 @@ def read_plane(path: str | os.PathLike[str]) -> Tensor:
     return picture.images(Scale(0, picture.white or 1))[0].mean(0)
 
 
+def is_jpeg(path: Path) -> bool:
+    """Whether a file is a JPEG, which leaves ripples in any zeros."""
+    with path.open("rb") as file:
+        return file.read(2) == b"\xff\xd8"
+
+
 def open_image(path: Path) -> ImageFile:
     """Open a file by its content. Any fault raises an error that names the file."""
     if not path.is_file():

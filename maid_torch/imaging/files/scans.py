@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from maid_torch.imaging.files.reading import naming
 from maid_torch.runtime.memory import check_fits
 
+MAX_SIDE, MAX_VIEWS, MAX_COILS = 4096, 20_000, 256
+
+_PIXEL_BYTES = 800  # that a solve with a shipped prior takes
 _COPIES = 30  # of a slice, that a reconstruction holds
 _COILS = 3  # BART's axis
 
@@ -39,6 +42,14 @@ def open_kspace(path: Path) -> Scan:
             raise ValueError(
                 f"a slice has the shape {scan.shape}, but its axes must be (coils, rows, columns)"
             )
+        coils, *sides = scan.shape
+        if coils > MAX_COILS or max(sides) > MAX_SIDE:
+            raise ValueError(
+                f"a slice has the shape {scan.shape}, above the limit of {MAX_COILS} coils and "
+                f"{MAX_SIDE:,} samples a side. Compress the coils, or crop k-space"
+            )
+        size = (2 * _PIXEL_BYTES + _COPIES * 8 * coils) * math.prod(sides)
+        check_fits(size, f"slices of shape {scan.shape}", "Compress the coils, or crop k-space.")
     return scan
 
 
@@ -59,15 +70,30 @@ def open_sensitivities(path: Path) -> Scan:
 def open_sinograms(path: Path) -> Scan:
     """Open real slices of shape ``(angles, detectors)``."""
     with naming(_existing(path)):
-        tiff = path.suffix.lower() in (".tif", ".tiff")
-        array = tifffile.imread(path) if tiff else _mapped(path, 2)
-        if array.dtype.kind not in "uif" or array.ndim not in (2, 3) or min(array.shape[-2:]) < 2:
-            raise ValueError(
-                f"it holds {array.dtype} values of shape {array.shape}, but a sinogram is real, "
-                "with the axes (angles, detectors) or (slices, angles, detectors)"
-            )
-        _check_size((array.shape[-1], array.shape[-1]))
+        if path.suffix.lower() in (".tif", ".tiff"):
+            with tifffile.TiffFile(path) as file:
+                _check_sinograms((series := file.series[0]).dtype, series.shape)
+                check_fits(series.nbytes, "the sinograms of a TIFF", "Save them as .npy.")
+                array = series.asarray()
+        else:
+            _check_sinograms((array := _mapped(path, 2)).dtype, array.shape)
     return _sliced(array, 2)
+
+
+def _check_sinograms(dtype: Any, shape: tuple[int, ...]) -> None:
+    if dtype.kind not in "uif" or len(shape) not in (2, 3) or min(shape[-2:]) < 2:
+        raise ValueError(
+            f"it holds {dtype} values of shape {shape}, but a sinogram is real, with the axes "
+            "(angles, detectors) or (slices, angles, detectors)"
+        )
+    views, detectors = shape[-2:]
+    if detectors > MAX_SIDE or views > MAX_VIEWS:
+        raise ValueError(
+            f"it has {views:,} views of {detectors:,} detectors, above the limit of {MAX_VIEWS:,} "
+            f"views of {MAX_SIDE:,}. Bin the detectors, or the views"
+        )
+    size = _PIXEL_BYTES * detectors**2 + _COPIES * 8 * views * detectors
+    check_fits(size, f"images from {detectors} detectors", "Bin the detectors.")
 
 
 def _existing(path: Path) -> Path:

@@ -78,7 +78,7 @@ def _is_grainy(blocks: Array) -> bool:
     quiet = usable & (middle <= np.quantile(middle[usable], _GRAIN_SHARE))
     power, values = np.median(middle[quiet]), bands[1][quiet]
     down, across = np.gradient(bands[1], axis=(2, 3))
-    a, b, c = (_local_mean(v, 1.5)[quiet] for v in (down**2, across**2, down * across))
+    a, b, c = (_local_mean(v, 1.5)[quiet] for v in np.stack([down**2, across**2, down * across]))
     return bool(
         _MILD[0] < math.sqrt(power) < _MILD[1]
         and np.median(finer[quiet]) < _FINER**2 * power

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +94,10 @@ class ForwardOperator(nn.Module, ABC):
         """Trim an image to a multiple of ``factor``."""
         height, width = (size - size % self.factor for size in x.shape[2:])
         return x[..., :height, :width]
+
+    def knows_holes(self, size: Sequence[int]) -> bool:
+        """Whether it has a mask of its own for images of this size."""
+        return False
 
     def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
         """Check a whole observed ``(C, H, W)`` image, and ready it for :meth:`matching`."""

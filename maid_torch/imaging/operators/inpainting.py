@@ -9,14 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from maid_torch.imaging.files.reading import pages, read_plane
+from maid_torch.imaging.files.reading import is_jpeg, pages, read_plane
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
 
 _LEAST_MISSING = 0.25  # A patch's part of a mask should have this many holes to learn from.
-_WINDOWS = (1, 2), (2, 2), (3, 3), (5, 5), (9, 9), (17, 17)  # in which holes are counted
-_UNLIKELY = 10  # times more or fewer black pixels or windows than random holes would give
-_DARK, _BRIGHT, _STRAY = 0.03, 0.25, 0.01  # See `_doubt`.
+_LINES, _AREAS = (2, 3, 5), (9, 17)  # the sides of black squares that they hold
+_UNLIKELY = 10  # times more black windows than random holes would give
+# A pixel is stray if it is darker than the first, among known pixels brighter than the second.
+_DARK, _BRIGHT = 0.03, 0.25
+_STRAY = 0.01  # the most stray pixels for each hole
 
 
 class Inpainting(ForwardOperator):
@@ -78,11 +80,13 @@ class Inpainting(ForwardOperator):
         return self.kept
 
     def marked(self, image: Tensor, mask: Tensor | None) -> Tensor:
-        """Make the missing pixels NaN. Without a mask or NaN, they are scattered black ones."""
+        """Make the missing pixels NaN. Without a mask or NaN, they must clearly be the black."""
         if image.isinf().any():
             raise ValueError("The image has infinite pixels.")
         if mask is None and not image.isnan().any():
-            mask = self._guessed_mask(image)
+            mask = (
+                self.mask(image[None]) if self.knows_holes(image.shape[1:]) else _not_black(image)
+            )
         if mask is not None and mask.shape != image.shape[1:]:
             raise ValueError(
                 f"The mask has shape {tuple(mask.shape)}, but the image has "
@@ -92,15 +96,6 @@ class Inpainting(ForwardOperator):
         if missing.all():
             raise ValueError("No pixel of the image is known.")
         return image.masked_fill(missing, torch.nan)
-
-    def _guessed_mask(self, image: Tensor) -> Tensor:
-        known = (image != 0).any(0)
-        if doubt := _doubt(image, known, 1 - self.kept):
-            raise ValueError(
-                f"It is not clear which pixels are missing, since {doubt}. Give a mask (--mask), "
-                "or make them NaN."
-            )
-        return known
 
     def matching(self, observed: Tensor) -> tuple["Inpainting", Tensor]:
         operator = Inpainting(self.kept)
@@ -131,26 +126,50 @@ class Masking(Inpainting):
         row, column = divmod(int((shares - wanted).abs().argmin()), shares.shape[1])
         return known[row * strides[0] :, column * strides[1] :][:height, :width]
 
-    def _guessed_mask(self, image: Tensor) -> Tensor:
-        return self.known if self.known.shape == image.shape[1:] else super()._guessed_mask(image)
+    def knows_holes(self, size: Sequence[int]) -> bool:
+        return self.known.shape == tuple(size)
 
 
-def _doubt(image: Tensor, known: Tensor, expected: float) -> str | None:
-    """Say why the black pixels do not look like holes that were scattered at random."""
+def _not_black(image: Tensor) -> Tensor:
+    known = (image != 0).any(0)
+    if doubt := _doubt(image, known):
+        raise unclear_holes(doubt)
+    return known
+
+
+def unclear_holes(cause: str) -> ValueError:
+    return ValueError(
+        f"It is not clear which pixels are missing, since {cause}. Please give a mask (--mask), or "
+        "make them NaN."
+    )
+
+
+def _doubt(image: Tensor, known: Tensor) -> str | None:
+    """Say why the black pixels may not be the holes.
+
+    Holes are scattered at random, or are scratches. Lines among scattered holes may be truly black,
+    and so may any wide area.
+    """
     holes = (~known).float()[None]
-    if (share := holes.mean().item()) < expected / _UNLIKELY:
-        return "hardly any are exactly black"
-    for rows, columns in {*_WINDOWS, *((b, a) for a, b in _WINDOWS)}:
-        if rows <= known.shape[0] and columns <= known.shape[1] and share < 1:
-            filled, area = -F.max_pool2d(-holes, (rows, columns), 1), rows * columns
-            chance = filled.numel() * share**area
-            # Windows overlap, so they come in clumps.
-            if filled.sum() > _UNLIKELY * (chance + (area * chance) ** 0.5):
-                return "the black ones form lines or areas, which may be truly black"
+    share = holes.mean().item()
+
+    def clumped(rows: int, columns: int, unlikely: float = _UNLIKELY) -> bool:
+        """Whether more windows of this size are all black than chance explains."""
+        if rows > len(known) or columns > known.shape[1]:
+            return False
+        black, area = -F.max_pool2d(-holes, (rows, columns), 1), rows * columns
+        chance = black.numel() * share**area
+        return bool(black.sum() > unlikely * (chance + (area * chance) ** 0.5))  # They overlap.
+
+    lone = holes * (F.avg_pool2d(holes, 3, 1, 1) < 1.5 / 9)
+    scattered = lone.sum() > holes.sum() / _UNLIKELY or not clumped(2, 2, 2)
+    if any(clumped(side, side) for side in _AREAS + _LINES * bool(scattered)):
+        return "the black ones form areas, which may be truly black"
     # Compression lifts some holes off zero. Few true pixels are as dark in bright surroundings.
     values = image.abs().amax(0, keepdim=True)
     around = F.avg_pool2d(values, 5, 1, 2) / F.avg_pool2d(1 - holes, 5, 1, 2)
-    if (known & (values < _DARK) & (around > _BRIGHT)).sum() > _STRAY * holes.sum():
+    stray = (known & (values < _DARK) & (around > _BRIGHT)).float().mean()
+    if stray > _STRAY * max(share, 1 / _UNLIKELY):
         return "many are only nearly black, as after JPEG compression"
     return None
 
@@ -158,9 +177,7 @@ def _doubt(image: Tensor, known: Tensor, expected: float) -> str | None:
 def read_mask(path: str | os.PathLike[str]) -> Tensor:
     """Return where a file is neither zero nor transparent."""
     values, picture = read_plane(path), next(pages(Path(path)))
-    with Path(path).open("rb") as file:
-        lossy = file.read(2) == b"\xff\xd8"  # JPEG leaves ripples in the zeros.
-    known = values > values.max() / 2 if lossy else values != 0
+    known = values > values.max() / 2 if is_jpeg(Path(path)) else values != 0
     opaque = torch.from_numpy(picture.samples[..., list(picture.alpha)].all(2))
     # Holes that are cut into a black picture are still its only holes.
     return opaque & known if (opaque & known).any() or opaque.all() else opaque

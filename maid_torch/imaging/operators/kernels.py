@@ -63,12 +63,11 @@ def _without_offset(kernel: Array, path: Name) -> Array:
         return kernel
     border = np.concatenate([kernel[0], kernel[1:-1, -1], kernel[-1, ::-1], kernel[-2:0:-1, 0]])
     offset = np.median(border)
-    # The median of |N(0, 1)| is 0.6745. A blur's own tails vary, but little between neighbours.
-    spread, noise = (
-        np.median(np.abs(values)) / 0.6745 for values in (border - offset, np.diff(border) / 2**0.5)
-    )
+    # A blur's own tails vary too, but little between neighbours or between opposite sides.
+    spread = _deviation(border - offset)
+    noise = min(_deviation(border - np.roll(border, n)) for n in (1, len(border) // 2)) / 2**0.5
     even = spread < _EVEN * abs(offset) or (
-        spread < 1.5 * noise and abs(offset) > 3 * spread / len(border) ** 0.5
+        spread < 2 * noise and abs(offset) > 3 * spread / len(border) ** 0.5
     )
     height = kernel.max() - offset
     if not (even and height > max(_CLEAR * spread, _EVEN * offset)):
@@ -85,6 +84,10 @@ def _without_offset(kernel: Array, path: Name) -> Array:
     kept = np.isin(parts, parts[lit & (kernel - offset > 5 * spread)])
     cleared: Array = np.maximum(kernel - offset, 0) * kept
     return cleared
+
+
+def _deviation(values: Array) -> float:
+    return float(np.median(np.abs(values))) / 0.6745  # the median of |N(0, 1)|
 
 
 def _placed(kernel: Array, path: Name) -> Array:

@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import scipy.ndimage
+import scipy.spatial
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,6 +18,7 @@ from maid_torch.imaging.operators import ParallelBeam
 from maid_torch.solvers.rows import Array
 
 _LEAST_VIEWS = 8  # for the moments to be tested
+_MOST_PAIRS = 400  # of views that face each other
 _STEADY = 0.03  # Masses that vary by less than this part show an object that is wholly in view.
 _CLEARLY = 5  # times what noise explains
 _OFF = 0.5  # pixels. A projector's own error is less.
@@ -46,7 +48,7 @@ def _interpolated(sinogram: Array) -> Array:
     """Fill in NaN along each view, and a view that is all NaN from the one before or after."""
     places, known = np.arange(sinogram.shape[1]), ~np.isnan(sinogram)
     rows = np.flatnonzero(known.any(1))
-    nearest = rows[np.abs(np.arange(len(sinogram))[:, None] - rows).argmin(1)]
+    nearest = rows[np.searchsorted((rows[1:] + rows[:-1]) / 2, np.arange(len(sinogram)))]
     return np.array([np.interp(places, places[known[i]], sinogram[i, known[i]]) for i in nearest])
 
 
@@ -147,10 +149,13 @@ def _sine(values: Array, degrees: Array) -> tuple[float, float, float]:
 
 def _by_opposite_views(sinogram: Array, degrees: Array) -> tuple[float, float] | None:
     """Return the axis about which views that nearly face each other are mirror images."""
-    gaps = np.abs((degrees[:, None] - degrees) % 360 - 180)
+    circle = scipy.spatial.KDTree(degrees[:, None] % 360 % 360, boxsize=360)
+    gaps, opposite = circle.query((degrees[:, None] + 180) % 360)
     if gaps.min() > _CLEARLY:
         return None
-    first, second = (sinogram[rows] for rows in np.nonzero(gaps <= gaps.min() + 1e-6))
+    nearest = np.flatnonzero(gaps <= gaps.min() + 1e-6)
+    nearest = nearest[:: 1 + len(nearest) // _MOST_PAIRS]
+    first, second = sinogram[nearest], sinogram[opposite[nearest]]
     count, misses = sinogram.shape[1], {}
     for twice in range(count // 2, 3 * count // 2):
         places = np.arange(max(0, twice - count + 1), min(count, twice + 1))

@@ -9,11 +9,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from maid_torch.runtime.memory import check_fits
+
 _KERNEL = 6  # samples a side
 _SIGNAL = 0.02  # of the largest singular value
 _GRID = 96  # The maps are smooth, so they are found on at most so many pixels a side.
 _FOLDED, _KEPT = 0.97, 0.8  # eigenvalues: that show a fold, and down to which its map is kept
 _LEAST_AREA = 0.02
+_MAPS, _REMEDY = (
+    "the sensitivities of so many coils",
+    "Compress the coils, or give --sensitivities.",
+)
 
 
 def second_set(centre: Tensor, first: Tensor) -> Tensor | None:
@@ -29,12 +35,14 @@ def second_set(centre: Tensor, first: Tensor) -> Tensor | None:
     # The weakest are noise, and with too few patches to have any, nothing can be told.
     kept = values > max(_SIGNAL * values[0], 3 * values[-len(values) // 8])
     grid = [min(size, _GRID) for size in shape]
+    check_fits(3 * 8 * (int(kept.sum()) + coils) * coils * grid[0] * grid[1], _MAPS, _REMEDY)
     kernels = rows[kept].view(-1, coils, _KERNEL, _KERNEL)
     images = torch.fft.ifft2(kernels, grid, norm="forward") / _KERNEL
     projector = torch.einsum("kahw,kbhw->hwab", images, images.conj())
     area = (torch.linalg.eigvalsh(projector)[..., -2] > _FOLDED).float().mean()
     if area < _LEAST_AREA:
         return None
+    check_fits(5 * 8 * coils**2 * shape[0] * shape[1], _MAPS, _REMEDY)
     others = _resized(projector.flatten(2).permute(2, 0, 1), shape).permute(1, 2, 0)
     own = first.cpu().permute(1, 2, 0)[..., None]
     rest = torch.eye(coils, device="cpu") - own @ own.mH

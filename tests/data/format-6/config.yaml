@@ -1,0 +1,27 @@
+# To repeat this run: maid-torch train foe --config THIS_FILE
+budget: 400.0
+minutes: null
+seed: 0
+device: cpu
+dtype: float32
+direction: lbfgs
+batch_size: 2
+chunk_size: null
+checkpoint_seconds: 30
+tensorboard: false
+data: run/images
+noisy: null
+sigma: 0.1
+color: false
+patches: 4
+patch_size: 8
+resize: false
+held_out: 0.2
+loss: squared
+closed_form: true
+white: null
+noise: auto
+experts: 3
+kernel_size: 3
+min_smoothing: 0.003
+paper: 'no'
