@@ -182,9 +182,9 @@ def test_ct_beats_filtered_back_projection_on_another_projectors_views(command):
     weight = command("reconstruct", "ct", "a.npy", *flags).split("weight ")[1].split(",")[0]
     assert decibels(np.load("out/a.npy"), PHANTOM) > decibels(iradon(views.T, degrees), PHANTOM) + 5
     flags += ["--weight", weight, "--overwrite"]
-    imaging.save_model(imaging.TotalVariation(), "quick.pt")  # Only its words are read.
+    imaging.save_model(imaging.FieldOfExperts(2, 3), "quick.pt")  # Only its words are read.
     given = ["reconstruct", "ct", "b.npy", *flags, "--model", "quick.pt", "--centre"]
-    assert "at detector 22.0" in command(*given, 24)
+    assert "at detector 22.0" in command(*given, 24, code=2)  # The result is ruined.
     assert "warning" not in command(*given, 22)
     assert "centre 22.0" in command("reconstruct", "ct", "b.npy", *flags)
     assert decibels(np.load("out/b.npy"), np.load("out/a.npy")) > 33

@@ -58,7 +58,8 @@ def minimise(
         start: By default the operator's first guess.
         accuracy: The error of a pixel that is good enough.
         change: Without strong convexity a residual says little of the error. The solve then goes
-            downhill until a stretch of iterations moves a pixel by less than this.
+            downhill until a stretch of iterations moves a pixel by less than this. A larger
+            one than the default marks a rough solve on the way to another, which may fall short.
         exact: Without it, a denoiser takes its short way if it has one.
         each: Is called after each stretch, and with zero for each gradient, as a sign of life.
     """
@@ -98,7 +99,7 @@ def minimise(
             if done and (bound or not energy.nonnegative or x.min() >= 0):
                 break
             bound = bound or done
-    if error > max(_VISIBLE * white, _SHORT * wanted):
+    if change <= _SETTLED and error > max(_VISIBLE * white, _SHORT * wanted):
         concave = energy.mu and result.suspect is not None
         raise ValueError(
             f"The solver stopped early ({result.status}), so there is no reliable image. The model "
