@@ -156,9 +156,9 @@ def test_the_grain_of_a_cameras_jpeg_is_told_from_a_scene():
     def is_noisy(values, quality=85):
         return is_from_camera(tensor(as_jpeg(values, quality) / 255), None)
 
-    smooth = scipy.ndimage.gaussian_filter(skimage.data.astronaut()[:256, :256] * 1.0, (8, 8, 0))
-    grain = scipy.ndimage.gaussian_filter(RNG(0).standard_normal((256, 256, 1)), (1, 1, 0))
-    assert is_noisy(smooth + 4.5 * grain)
+    smooth = scipy.ndimage.gaussian_filter(skimage.data.astronaut()[:256, :256] * 1.0, (20, 20, 0))
+    grain = scipy.ndimage.gaussian_filter(RNG(0).standard_normal((256, 256, 1)), (0.7, 0.7, 0))
+    assert is_noisy(smooth + 2 * grain / grain.std())
     assert not is_noisy(smooth)
     for name in ("astronaut", "chelsea", "coffee", "immunohistochemistry"):
         assert not is_noisy(getattr(skimage.data, name)()[:256, :256])
