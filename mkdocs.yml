@@ -51,6 +51,7 @@ nav:
       - api.md
       - rules.md
       - glossary.md
+      - changelog.md
   - Background:
       - method.md
       - benchmarks.md

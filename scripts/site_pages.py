@@ -10,7 +10,11 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parents[1]
 
-_OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+_OUTSIDE = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changelog.md",
+}
 _LINK = re.compile(r"\]\((?!http|#)([^)#]+)")
 _LANGUAGES = {".py": "python", ".yaml": "yaml", ".sbatch": "bash"}
 

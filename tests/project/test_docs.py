@@ -14,7 +14,8 @@ import maid_torch
 from maid_torch import BilevelProblem, MAIDOptimizer, argmin, reconstruct, restore
 from maid_torch.experiments.command import run as reproduce
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / f"{name}.md" for name in ("README", "CONTRIBUTING", "CHANGELOG")]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 REFERENCE = (ROOT / "docs/reference.md").read_text()
 
 
