@@ -315,7 +315,6 @@ def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, a
     np.save("image.npy", image)
     np.save("kernel.npy", np.tri(3))
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(image))[None])
-    monkeypatch.setattr(minimise, "stretches", minimise.Stretches(local=(4, 2)))
     monkeypatch.setattr(weight, "search", weight.WeightSearch(budget=20))
     command(*arguments.split(), "--out", "there")
     assert standin.counts["launches"] > 0
