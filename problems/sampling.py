@@ -1,11 +1,12 @@
 """Learning the operator: which frequencies an MRI scan should sample."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from pathlib import Path
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
-from maid_torch.imaging import FourierSampling, Reconstruction, TotalVariation
+from maid_torch.imaging import FourierSampling, Reconstruction, TotalVariation, save_model
 from maid_torch.training import InverseConfig, Task, image_task, load_images
 
 
@@ -38,8 +39,15 @@ def build(config: Config) -> Task:
     model = Reconstruction(regularizer, operator, config.damping)
     task = image_task(config, images, model, penalty=penalty)
     task.groups = [{"params": [operator.pattern], "bounds": (0.0, 1.0)}]
-    task.notes.append(
-        "The penalty also shrinks the weights that it keeps. For the best images, go on with: "
-        "maid-torch train mri --pattern RUN_FOLDER"
-    )
+    judge = task.report
+    assert judge is not None
+
+    def report(folder: Path) -> tuple[dict[str, Any], str]:
+        # The penalty shrinks the weights that it keeps, but a scanner measures those in full.
+        operator.in_full = True
+        save_model(model, folder / "model.pt")
+        results, line = judge(folder)
+        return results, f"{line}\nTo learn a regulariser for it: train mri --pattern {folder}"
+
+    task.report = report
     return task

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from maid_torch import Energy, load_model
 from maid_torch.commands.train import configure
+from maid_torch.imaging import load_reconstruction
 from maid_torch.training.task import load_problem
 
 
@@ -135,6 +136,8 @@ def test_a_learned_sampling_pattern_is_sparse_and_beats_a_random_one(command, sm
     command("train", "sampling", *flags, "--sparsity", 0.02, "--out", "run")
     pattern = torch.load("run/model.pt", weights_only=True)["weights"]["operator.pattern"]
     assert 0 == pattern.min() < pattern[0, 0] <= pattern.max() <= 1
+    operator, x = load_reconstruction("run").operator.double(), torch.rand(1, 1, 16, 16).double()
+    torch.testing.assert_close(operator.gram(operator.gram(x)), operator.gram(x))  # a projection
     for name in ("run", "random"):
         command("train", "mri", *flags, "--regularizer", "tv", "--pattern", name, "--density", 0.15)
     learned, random = summary("runs/mri-1"), summary("runs/mri-2")

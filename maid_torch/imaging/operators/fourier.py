@@ -30,6 +30,7 @@ class FourierSampling(ForwardOperator):
     Args:
         size: The side of the pattern, which is laid out as by ``torch.fft.fft2``.
         learn: Let ``pattern`` be trained. It starts with every frequency.
+        in_full: Give a weight of 1 to each frequency whose own is above 0, as a scanner would.
 
     Example:
         >>> FourierSampling(8)(torch.rand(2, 1, 8, 8)).shape
@@ -38,9 +39,9 @@ class FourierSampling(ForwardOperator):
 
     any_size = True
 
-    def __init__(self, size: int, learn: bool = False) -> None:
+    def __init__(self, size: int, learn: bool = False, in_full: bool = False) -> None:
         super().__init__()
-        self.learn = learn
+        self.learn, self.in_full = learn, in_full
         self.pattern = nn.Parameter(torch.ones(size, size), requires_grad=learn)
 
     @staticmethod
@@ -64,7 +65,7 @@ class FourierSampling(ForwardOperator):
         return FourierSampling.from_file(path)
 
     def arguments(self) -> dict[str, Any]:
-        return {"size": len(self.pattern), "learn": self.learn}
+        return {"size": len(self.pattern), "learn": self.learn, "in_full": self.in_full}
 
     def weights(self, height: int, width: int) -> Tensor:
         """Return the weight of each frequency of an image of this size."""
@@ -76,13 +77,17 @@ class FourierSampling(ForwardOperator):
                 weights = weights.index_select(axis, nearest.long() % own)
         return (weights + weights.flip(0, 1).roll((1, 1), (0, 1))) / 2
 
+    def _applied(self, height: int, width: int) -> Tensor:
+        weights = self.weights(height, width)
+        return weights.sign() if self.in_full else weights
+
     def forward(self, x: Tensor) -> Tensor:
         return torch.view_as_real(
-            self.weights(*x.shape[2:]).sqrt() * torch.fft.fft2(x, norm="ortho")
+            self._applied(*x.shape[2:]).sqrt() * torch.fft.fft2(x, norm="ortho")
         )
 
     def adjoint(self, y: Tensor) -> Tensor:
-        weighted = self.weights(*y.shape[2:4]).sqrt() * torch.view_as_complex(y.contiguous())
+        weighted = self._applied(*y.shape[2:4]).sqrt() * torch.view_as_complex(y.contiguous())
         image: Tensor = torch.fft.ifft2(weighted, norm="ortho").real
         return image
 
@@ -90,7 +95,7 @@ class FourierSampling(ForwardOperator):
         return noise(x)
 
     def gram(self, x: Tensor) -> Tensor:
-        return fourier_filtered(x, self.weights(*x.shape[2:]))
+        return fourier_filtered(x, self._applied(*x.shape[2:]))
 
     def misfit(self, x: Tensor, observed: Tensor) -> Tensor:
         return 0.5 * ((x - observed) * self.gram(x - observed)).sum((1, 2, 3))
@@ -103,7 +108,7 @@ class FourierSampling(ForwardOperator):
 
     def spectrum(self, x: Tensor) -> Tensor:
         height, width = x.shape[2:]
-        weights = self.weights(2 * height, 2 * width)[:height]
+        weights = self._applied(2 * height, 2 * width)[:height]
         return (weights + weights.flip(1).roll(1, 1))[:, :width] / 2
 
 
