@@ -1,6 +1,5 @@
 """Time and peak memory of the commands, at a usual size and at ten times as much."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,20 +11,25 @@ import numpy as np
 from skimage.data import shepp_logan_phantom
 from skimage.transform import radon, resize
 
-from benchmarks.tools import Bench, report
+from benchmarks.tools import Bench, gigabytes, report
 
 _ROOT = Path(__file__).parents[2]
+_MAIN = """
+import sys
+from maid_torch.cli import main
+code = main(sys.argv[1:])
+print(open("/proc/self/status").read())
+sys.exit(code)
+"""
 
 
 def _measure(words: list[object]) -> tuple[float, float]:
     """Return the seconds and the gigabytes of a command, in a process of its own."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "maid_torch", *map(str, words), "--out", out]
-        began, child = time.perf_counter(), subprocess.Popen(command, cwd=_ROOT, stdout=sys.stderr)
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            raise ValueError(f"This failed: {' '.join(command)}")
-        return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
+        command = [sys.executable, "-c", _MAIN, *map(str, words), "--out", out]
+        began = time.perf_counter()
+        printed = subprocess.check_output(command, cwd=_ROOT, text=True)
+        return time.perf_counter() - began, gigabytes("VmHWM", printed)
 
 
 def sizes(bench: Bench) -> None:
