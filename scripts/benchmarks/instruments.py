@@ -27,6 +27,7 @@ _NOISE_GOALS = {
     ("cc", "camera"): 37.4,
     ("cc", "auto"): 36.0,
     ("polyu", "camera"): 40.2,
+    ("polyu", "auto"): 39.9,  # four fifths of that gain
     ("confocal", "auto"): 33.0,
 }
 

@@ -1,5 +1,6 @@
 """The operators of MRI and CT, their files, and `maid-torch reconstruct`."""
 
+import copy
 from pathlib import Path
 
 import h5py
@@ -67,6 +68,7 @@ def test_the_projectors_adjoint_is_exact_whether_it_is_stored_or_not(device, siz
     beam = ParallelBeam(size, degrees, size // 2 + shift)
     stored = beam(x), beam.adjoint(y)
     torch.testing.assert_close((stored[0] * y).sum(), (x * stored[1]).sum())
+    beam = copy.deepcopy(beam)  # A copy has no matrix yet.
     beam.most_stored = 0
     torch.testing.assert_close((beam(x), beam.adjoint(y)), stored)
 

@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.runtime.memory import free_memory, host_memory
 from maid_torch.solvers.rows import Operator
 
 _AT_ONCE = 2**22  # weights
@@ -32,7 +33,8 @@ class ParallelBeam(ForwardOperator):
             outside the circle that all views see.
     """
 
-    most_stored = 2**26  # weights. A larger scan computes them anew in each product.
+    most_stored = 1 / 3
+    """The share of the memory that the matrix may take. Without it, a product is far slower."""
 
     def __init__(
         self,
@@ -71,8 +73,7 @@ class ParallelBeam(ForwardOperator):
 
     def product(self, planes: Tensor, transposed: bool) -> Tensor:
         """Multiply a plane a row by the matrix or its transpose."""
-        stored = 2 * len(self.degrees) * self.detectors * self.size <= self.most_stored
-        if stored and not planes.is_mps:
+        if (planes.dtype, planes.device) in self._stored or self._fits(planes):
             return self._matrices(planes)[transposed](planes)
         if not transposed:
             return torch.cat([(planes[:, i] * w).sum(2) for i, w in self._rays(planes)], 1)
@@ -81,6 +82,12 @@ class ParallelBeam(ForwardOperator):
             rays, first = planes[:, first : first + len(pixels), None], first + len(pixels)
             images.index_add_(1, pixels.flatten(), (rays * weights).flatten(1))
         return images
+
+    def _fits(self, like: Tensor) -> bool:
+        """Whether the matrix and its transpose may be stored, with an index for each weight."""
+        size = 4 * len(self.degrees) * self.detectors * self.size * (4 + like.element_size())
+        rooms = host_memory()[0], free_memory(like.device) or math.inf
+        return not like.is_mps and size <= self.most_stored * min(rooms)
 
     def _inside(self, device: torch.device) -> Tensor:
         places = torch.arange(self.size, device=device) - self.size // 2
