@@ -98,7 +98,7 @@ def _judged(bench: Bench, case: _Case, source: Path) -> tuple[float, ...]:
         return _decibels(image, truth, 1.0 if case.photograph else truth.max())
 
     image, text, learning = _run(bench, case.command("photo-grey"), source)
-    weight = float(text.split("(weight ")[1].split(",")[0])
+    weight = float(text.split(", learned;")[0].split("weight ")[-1])
     solving = _run(bench, [*case.command("photo-grey"), "--weight", weight], source)[2]
     adaptive = _run(bench, [*case.command(_ADAPTIVE), "--weight", weight], source)[0]
     with tempfile.TemporaryDirectory() as folder:
