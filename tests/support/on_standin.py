@@ -345,8 +345,7 @@ def test_the_layer_and_its_terms_agree_with_the_cpu(term):
     torch.testing.assert_close(*found)
 
 
-def test_a_volume_and_photon_counts_stay_on_the_device(command, monkeypatch):
-    monkeypatch.setattr(minimise, "stretches", minimise.Stretches(local=(2, 2)))
+def test_a_volume_and_photon_counts_stay_on_the_device(command):
     imaging.save_model(imaging.TotalVariation(), Path("model.pt"))
     np.save("a.npy", np.random.default_rng(0).poisson(2, (8, 9, 9)).astype("f4"))
     np.save("b.npy", np.load("a.npy")[0])
