@@ -19,7 +19,7 @@ from maid_torch.imaging.operators.base import ForwardOperator
 from maid_torch.runtime.memory import free_memory, host_memory
 from maid_torch.solvers.rows import Operator
 
-_AT_ONCE = 2**22  # weights
+_AT_ONCE = 2**22  # products of a weight and a pixel
 
 
 class ParallelBeam(ForwardOperator):
@@ -98,7 +98,8 @@ class ParallelBeam(ForwardOperator):
         size, middle, device = self.size, self.size // 2, like.device
         steps = torch.arange(size, device=device)
         offsets = torch.arange(self.detectors, device=device).to(like) - self.centre
-        count, inside = max(1, _AT_ONCE // (2 * size * self.detectors)), self._inside(device)
+        count = max(1, _AT_ONCE // (2 * size * self.detectors * max(1, len(like))))
+        inside = self._inside(device)
         for first in range(0, len(self.degrees), count):
             angles = torch.tensor(self.degrees[first : first + count], device="cpu").deg2rad()
             across, down = (v.to(like).view(-1, 1, 1, 1) for v in (angles.cos(), -angles.sin()))
