@@ -47,6 +47,8 @@ class ErrorEstimator:
     Attributes:
         margin: The safety factor between an estimate and the number that is used.
         contraction: A solve that measures an error ends at this part of the residual.
+        negligible: An error below this part of ε is not measured. A direct solve leaves less, and
+            a solve that went on from there would only stall.
         curvature_change: The factor by which the least curvature may change between two solves.
         attempts: The most solves in either loop, which ends far sooner unless something is wrong.
         power_iterations: Those of the power method, from a random vector.
@@ -60,6 +62,7 @@ class ErrorEstimator:
 
     margin: float = 3
     contraction: float = 0.1
+    negligible: float = 1e-6
     curvature_change: float = 2
     attempts: int = 12
     power_iterations: int = 4
@@ -106,8 +109,10 @@ class ErrorEstimator:
                     lower, x, preconditioning, mu, eps / (self.curvature_change * (self.margin + 1))
                 )
             start = result.x if better is None else better
+            enough = self.negligible * sample_norms(start).clamp(max=0.0 if eps is None else eps)
+            guessed = curvature is None and not explored  # A residual then says nothing of errors.
             further, preconditioning, mu = self._further(
-                lower, result, start, preconditioning, mu, ceiling
+                lower, result, start, preconditioning, mu, ceiling, enough * (not guessed)
             )
             if further.status is SolveStatus.NON_FINITE:
                 break
@@ -122,7 +127,7 @@ class ErrorEstimator:
                     continue
                 mu, explored = least or mu, True
                 further, preconditioning, mu = self._further(
-                    lower, result, further.x, preconditioning, mu, mu
+                    lower, result, further.x, preconditioning, mu, mu, enough
                 )
             errors = self.distances(sample_norms(result.x - further.x), further.residual, mu)
             if eps is None or (errors <= eps).all() or further.status is not SolveStatus.CONVERGED:
@@ -144,16 +149,18 @@ class ErrorEstimator:
         preconditioning: Preconditioning | None,
         mu: float,
         ceiling: float,
+        enough: Tensor,
     ) -> tuple[SolveResult, Preconditioning | None, float]:
         """Go on until what may be left of the error is less than the way that has been gone.
 
-        The curvature along that way replaces ``mu``, up to the ``ceiling``.
+        The curvature along that way replaces ``mu``, up to the ``ceiling``. An error of
+        ``enough`` also ends the solve.
         """
         wanted = self.contraction * result.residual / mu
         rounding = rounding_error(lower.evaluator.capabilities.widest)
         # float32 has no digits to spare for a margin above its rounding.
         rounding = min(NEAR_ROUNDING * rounding, max(rounding, 1e-6))
-        floor = rounding * sample_norms(start)
+        floor = enough.maximum(rounding * sample_norms(start))
         for _ in range(self.attempts):
             further, preconditioning = minimise(
                 lower, start, preconditioning, mu, wanted.maximum(floor), fall_back=False

@@ -70,13 +70,17 @@ class QuasiNewton:
             long_step := self._off_plateau(objective, settings, now)
         ):
             return _restarted(long_step, now.progress)
+        # The last digits of a minimum cost most, so look for a lower one before paying for them.
+        searched = _has_just_settled(objective, settings, now)
+        if searched and (long_step := self.long_steps.lower_valley(objective, settings)):
+            return _restarted(long_step, now.progress)
         outcome, now = self._attempt(objective, settings, now)
         if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
             outcome, now = self._attempt(objective, settings, again)
         progress, state, gradient = now
         if isinstance(outcome, Finished) and (
             long_step := self._off_plateau(objective, settings, now)
-            or self.long_steps.lower_valley(objective, settings)
+            or (None if searched else self.long_steps.lower_valley(objective, settings))
         ):
             return _restarted(long_step, progress)
         if isinstance(outcome, Step):
@@ -170,6 +174,16 @@ class QuasiNewton:
         return outcome, _Iterate(
             progress, replace(state, memory=memory, kink_steps=kink_steps), gradient
         )
+
+
+def _has_just_settled(objective: Objective, settings: Settings, now: _Iterate) -> bool:
+    """Whether a single parameter's predicted decrease has fallen below the tolerance."""
+    if len(now.gradient.z) > 1 or now.progress.previous is None:
+        return False
+    here, (theta, z) = objective.current, now.progress.previous
+    move = first_move(objective, settings, now.progress, now.state.memory, now.gradient)
+    last, coming = z.dot(theta - here.theta), move.size * now.gradient.z.dot(move.direction)
+    return coming.item() < settings.tolerance * abs(here.solution.loss) <= last.item()
 
 
 def _restarted(step: Step, progress: Progress) -> tuple[Outcome, Progress, QuasiNewtonState]:
