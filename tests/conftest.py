@@ -65,6 +65,7 @@ def sandboxed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MAID_TORCH_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", False)  # Else each subprocess compiles us anew.
 
 
 @pytest.fixture
