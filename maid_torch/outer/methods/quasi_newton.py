@@ -96,11 +96,9 @@ class QuasiNewton:
         """
         steps = now.state.gradients.steps
         due = (steps**2).bit_length() > ((steps - 1) ** 2).bit_length()
-        if not due or now.progress.previous is None:
+        if not due or (last := _last_decrease(objective, now.progress)) is None:
             return False
-        here, (theta, z) = objective.current, now.progress.previous
-        predicted = z.dot(theta - here.theta).item()
-        return predicted < self.long_steps.joint_flatness * abs(here.solution.loss)
+        return last < self.long_steps.joint_flatness * abs(objective.current.solution.loss)
 
     def _off_plateau(self, objective: Objective, settings: Settings, now: _Iterate) -> Step | None:
         return self.long_steps.off_plateau(
@@ -176,14 +174,21 @@ class QuasiNewton:
         )
 
 
+def _last_decrease(objective: Objective, progress: Progress) -> float | None:
+    """Return the decrease that the gradient predicted for the last step, if there was one."""
+    if progress.previous is None:
+        return None
+    theta, z = progress.previous
+    return z.dot(theta - objective.current.theta).item()
+
+
 def _has_just_settled(objective: Objective, settings: Settings, now: _Iterate) -> bool:
     """Whether a single parameter's predicted decrease has fallen below the tolerance."""
-    if len(now.gradient.z) > 1 or now.progress.previous is None:
+    if len(now.gradient.z) > 1 or (last := _last_decrease(objective, now.progress)) is None:
         return False
-    here, (theta, z) = objective.current, now.progress.previous
     move = first_move(objective, settings, now.progress, now.state.memory, now.gradient)
-    last, coming = z.dot(theta - here.theta), move.size * now.gradient.z.dot(move.direction)
-    return coming.item() < settings.tolerance * abs(here.solution.loss) <= last.item()
+    coming = move.size * now.gradient.z.dot(move.direction).item()
+    return coming < settings.tolerance * abs(objective.current.solution.loss) <= last
 
 
 def _restarted(step: Step, progress: Progress) -> tuple[Outcome, Progress, QuasiNewtonState]:
