@@ -1,22 +1,24 @@
 """MAID as a ``torch.optim.Optimizer``."""
 
+import inspect
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 
 from maid_torch.lower import LowerSolution
 from maid_torch.outer.base import InexactOptimizer
-from maid_torch.outer.driver import LittleGain, drive
+from maid_torch.outer.driver import LittleGain, Moment, drive
 from maid_torch.outer.early_stopping import EarlyStopping
 from maid_torch.outer.line_search import Outcome
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.progress import Status
 from maid_torch.outer.progress_bar import is_interactive
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.state import METHODS, State
+from maid_torch.outer.state import METHODS, DefaultMethod, State
 from maid_torch.runtime.files import plain
 
 SETTLED = LittleGain(lambda loss, fall: min(2e-3 * abs(loss), 1e-2 * fall), work_share=0.3)
@@ -48,7 +50,7 @@ class MAIDOptimizer(InexactOptimizer):
         max_move: The most that the default method moves any coordinate in a step. By default each
             may move by its own scale, which is 1 for logarithms and weights of order one.
         batch_size: The samples in a minibatch. By default it is chosen, and there are none unless
-            they pay. The number of samples or more means none.
+            they pay. Without a stream, the number of samples or more means none.
 
     Attributes:
         history: A record for each call of :meth:`step`, until the optimizer is done.
@@ -108,6 +110,7 @@ class MAIDOptimizer(InexactOptimizer):
             names = " or ".join(map(repr, METHODS))
             raise ValueError(f"`direction` must be {names}, not {direction!r}.")
         self.method = METHODS[direction]  # internal
+        self.takes_stream = isinstance(self.method, DefaultMethod)
         super().__init__(params, budget, eps, delta, step_size)
 
     def minimize(
@@ -117,6 +120,7 @@ class MAIDOptimizer(InexactOptimizer):
         seconds: float | None = None,
         progress: bool | Literal["auto"] = "auto",
         monitor: Callable[[LowerSolution], Any] | None = None,
+        callback: Callable[[Moment], Any] | Callable[[], Any] | None = None,
     ) -> Status:
         """Take steps until nothing is left to gain, and return why they ended.
 
@@ -130,6 +134,9 @@ class MAIDOptimizer(InexactOptimizer):
             progress: Whether to show a bar. By default there is one in a terminal or a notebook.
             monitor: Returns a held-out score of a solution, where lower is better. The run ends
                 when that stops improving, and the best parameters are put back however it ends.
+            callback: Is called after each step, and four times in a round with the parameters at
+                what it would propose, as for a held-out curve. If it takes an argument, that is a
+                dict of ``step``, ``work``, ``seconds`` and ``accepted``. It must change nothing.
         """
         if not hasattr(problem, "solve_steadily"):
             raise TypeError(f"`minimize` takes a BilevelProblem, not a {type(problem).__name__}.")
@@ -137,18 +144,22 @@ class MAIDOptimizer(InexactOptimizer):
             raise ValueError(f"`seconds` must be positive, not {seconds}.")
         if progress not in (True, False, "auto"):
             raise ValueError(f"`progress` must be True, False or 'auto', not {progress!r}.")
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"`callback` must be a function, not a {type(callback).__name__}.")
         self.forget_unfinished_step()
         if self.done:
             return self.status
         shown = is_interactive() if progress == "auto" else progress
         deadline, self.reason = time.monotonic() + (seconds or math.inf), None
         stopping = EarlyStopping(self, problem, monitor) if monitor else None
+        watched = problem.samples.ranks.max(callback is not None)[0]  # Ranks must pause together.
         try:
             ending = drive(
                 self,
                 problem,
                 before_steps=stopping.score if stopping else None,
                 after_step=stopping.after_step if stopping else None,
+                callback=partial(_call, callback) if watched else None,
                 little_gain=SETTLED,
                 deadline=deadline,
                 progress="bar" if shown and problem.samples.ranks.rank == 0 else None,
@@ -163,3 +174,8 @@ class MAIDOptimizer(InexactOptimizer):
 
     def _advance(self, objective: Objective, state: State) -> tuple[Outcome, State]:
         return self.method(objective, self._settings, state)
+
+
+def _call(callback: Callable[..., Any] | None, moment: Moment) -> None:
+    if callback is not None:
+        callback(*[moment][: len(inspect.signature(callback).parameters)])

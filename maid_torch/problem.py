@@ -3,8 +3,10 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -12,12 +14,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from maid_torch.lower.composite import kind_for
-from maid_torch.lower.energy import AutogradEnergy, Energy
+from maid_torch.lower.energy import MISFITS, AutogradEnergy, Energy
 from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution
 from maid_torch.lower.serialization import loaded, saved
 from maid_torch.lower.solution import WarmStart
 from maid_torch.lower.spec import Capabilities, Constant, ErrorConstants, ProblemSpec, sources_of
 from maid_torch.lower.variables.samples import Samples
+from maid_torch.lower.variables.stream import WORK_UNIT, Stream, check_data, check_stream
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.prepared import interrupted
@@ -48,7 +51,8 @@ class BilevelProblem:
         upper: One loss a sample, shape ``(B,)``.
         x0: The first guess: a tensor, or a dict or tuple of them, real or complex. Their first axis
             counts independent samples. Without such an axis, the functions take one sample at a
-            time and return one number.
+            time and return one number. It may be a function of ``*data`` that returns the guess,
+            and with a ``stream`` it must be.
         data: Tensors with the same first axis, or lists with an entry for each sample. They are
             passed on to ``lower`` and ``upper``, on the device of x, and may be hyperparameters.
         mu: The strong convexity constant of ``lower``. Like the other constants, it may be a
@@ -74,6 +78,9 @@ class BilevelProblem:
             stay where they are, and travel a chunk at a time.
         convex: False if ``lower`` may have several local minima. Each solve then follows the one
             that its warm start is near, and nothing is proved.
+        stream: An iterable of batches like ``data``, such as a ``DataLoader``. Minibatches then
+            come from it, and ``data`` serves only to prove their steps. A finite one is read again
+            and again. A unit of work is then 128 samples.
 
     Example:
         >>> y, log_weight = torch.ones(3), torch.nn.Parameter(torch.zeros(()))
@@ -112,6 +119,7 @@ class BilevelProblem:
         process_group: "dist.ProcessGroup | None" = None,
         device: torch.device | str | None = None,
         convex: bool = True,
+        stream: Iterable[Any] | None = None,
     ) -> None:
         if not convex and (mu is not None or solver == "fista"):
             raise ValueError("With `convex=False` there is no `mu`, and no solver but 'lbfgs'.")
@@ -132,16 +140,25 @@ class BilevelProblem:
             warnings.warn(message, stacklevel=2)
         ranks, sources = Ranks(process_group), sources_of(mu=mu, upper_lipschitz=upper_lipschitz)
         with ranks.together():
-            self._layouts = layouts(
-                x0, items := (data,) if isinstance(data, Tensor) else tuple(data)
-            )
+            check_data(data)
+            items, guess = (data,) if isinstance(data, Tensor) else tuple(data), x0
+            if stream is not None:
+                check_stream(stream, x0, items)
+            if callable(guess):
+                with torch.no_grad():
+                    x0 = guess(*items)
+            self._layouts = layouts(x0, items)
 
         def build(layout: Layout) -> LowerLevel:
             start = layout.start()
-            samples = Samples.of(start, layout.data(), ranks, device)
+            unit = None if stream is None else WORK_UNIT
+            samples = Samples.of(start, layout.data(), ranks, device, unit)
             given = as_terms(nonsmooth, l1, x_bounds, layout.by_tensor)
             terms = Terms.of(given, layout, start, samples.device)
-            plain = layout.energy(lower, "lower")
+            plain, fresh = layout.energy(lower, "lower"), None
+            if stream is not None:
+                _check_alike_for_all(terms, solver)
+                fresh = Stream(stream, samples.data, partial(layout.first_guess, guess))
             spec = ProblemSpec(
                 samples=samples,
                 lower=lower
@@ -163,6 +180,7 @@ class BilevelProblem:
                 sources=sources,
                 convex=bool(convex),
                 chunk_size=chunk_size,
+                stream=fresh,
             )
             size = int(chunk_size or samples.default_chunk_size())
             return LowerLevel(spec, WarmStart(samples.kept(start), size))
@@ -191,7 +209,10 @@ class BilevelProblem:
 
     @property
     def work(self) -> float:
-        """The gradients and second-derivative products so far, in passes over all samples."""
+        """The gradients and second-derivative products so far, in passes over all samples.
+
+        With a stream, a pass counts as 128 samples.
+        """
         return self._level.meter.spent
 
     def solve(self, eps: float) -> LowerSolution:
@@ -222,8 +243,9 @@ class BilevelProblem:
         x = level.start.x[span].clone()
         spec = replace(
             level.spec,
-            samples=Samples.of(x, data, ranks, samples.elsewhere),
+            samples=Samples.of(x, data, ranks, samples.elsewhere, samples.unit),
             terms=level.spec.terms.part(span),
+            stream=level.spec.stream and level.spec.stream.for_all_ranks(),
         )
         part = copy.copy(self)
         part._layouts = [self._layouts[0].with_count(len(x))]
@@ -231,13 +253,18 @@ class BilevelProblem:
         return part
 
     def state_dict(self) -> dict[str, Any]:
-        """Return this rank's warm starts and preconditioners, and the work done."""
-        return saved(self._level.start, self.work)
+        """Return this rank's warm starts and preconditioners, its work, and its stream's place."""
+        stream = self.spec.stream
+        return saved(self._level.start, self.work, stream.position if stream else None)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""
         level = self._level
-        level.start, level.meter.spent = loaded(state, self.samples, level.start.chunk_size)
+        level.start, level.meter.spent, position = loaded(
+            state, self.samples, level.start.chunk_size
+        )
+        if self.spec.stream:
+            self.spec.stream.seek(position)
 
     # Internal, for the runner, the experiments and the benchmarks.
 
@@ -255,6 +282,9 @@ class BilevelProblem:
             with interrupted():
                 return self.solve(eps)
         return to_user_solution(self._level, self._level.solve(float(eps), join=True))
+
+    def undisturbed(self) -> AbstractContextManager[None]:
+        return self._level.undisturbed()
 
     def fingerprint(self) -> Tensor | None:
         """Return numbers that change with the functions, unless those have never been called."""
@@ -284,3 +314,16 @@ class BilevelProblem:
     def use_chunks(self, size: int) -> None:
         self.restate(chunk_size=size)
         self._level.start = self._level.start.chunked(size)
+
+
+def _check_alike_for_all(terms: Terms, solver: str) -> None:
+    """Raise if a term has numbers for each sample of ``data``, which a stream's would lack."""
+    kind, other = kind_for(terms, solver), terms.for_count(len(terms.like) + 1)
+    kind.checked(terms)
+    with suppress(*MISFITS):
+        if not kind.checked(other).whole:
+            return
+    raise ValueError(
+        "With `stream`, the numbers of `l1`, `x_bounds` and `nonsmooth` must be the same for all "
+        "samples."
+    )

@@ -1,16 +1,15 @@
 """Denoising with ridges whose thresholds a network sets for each image: the best denoiser here."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from maid_torch import load_model
 from maid_torch.imaging import AdaptiveRidge, Reconstruction, WeaklyConvexRidge
-from maid_torch.training import ImageConfig, Images, Task, image_task, load_images
+from maid_torch.training import ImageConfig, Task, image_task, load_images
 
 
 @dataclass
@@ -18,6 +17,7 @@ class Config(ImageConfig):
     """Learn a network that adapts a ridge denoiser. --config FILE reads these options from YAML."""
 
     default_patches: ClassVar[int] = 160
+    default_fresh: ClassVar[bool] = True
 
     patch_size: int = 48
     budget: float = 300
@@ -45,15 +45,14 @@ class Config(ImageConfig):
         super().validate()
 
 
-def contrasts(images: Images) -> Tensor:
-    """Return a factor for each patch: one for every other, and for the rest from 0.4 to 12.
+def with_contrasts(patches: Tensor, numbers: Tensor) -> Tensor:
+    """Multiply every other patch by a factor from 0.4 to 12.
 
     A model is applied at another noise level by scaling the image. A network that has seen only
     one level would then meet responses far stronger than any that it knows.
     """
-    places = (images.first or 0) + torch.arange(len(images.clean), dtype=torch.float64)
-    evenly = places * math.sqrt(2) % 1
-    return (0.4 * 30**evenly).where(places % 2 == 1, 1.0).view(-1, 1, 1, 1).to(images.clean)
+    evenly = numbers.double() * math.sqrt(2) % 1
+    return patches * (0.4 * 30**evenly).where(numbers % 2 == 1, 1.0).view(-1, 1, 1, 1).to(patches)
 
 
 def build(config: Config) -> Task:
@@ -61,7 +60,7 @@ def build(config: Config) -> Task:
     images, start = load_images(config), load_model(config.start)
     start.sigma = images.sigma
     if config.any_level and images.noisy is None:
-        images = replace(images, clean=images.clean * contrasts(images))
+        images = images.transformed(with_contrasts)
     ours: dict[str, Any] = {"channels": images.channels, "sigma": images.sigma}
     size: dict[str, Any] = {"width": config.width, "depth": config.depth}
     regularizer = AdaptiveRidge(**start.arguments() | ours | size)

@@ -131,9 +131,12 @@ def build(config: Config) -> training.Task:
         upper_convex=True,
     )
 
-    def report(folder: Path) -> tuple[dict[str, Any], str]:
+    def measure() -> dict[str, float]:
         guesses = (problem.solve(1e-2).x[0].to(features) @ test[0]).argmax(0)
-        accuracy, dropped = (guesses == test[1]).float().mean().item(), model["logits"] < 0
+        return {"accuracy": (guesses == test[1]).float().mean().item()}
+
+    def report(folder: Path) -> tuple[dict[str, Any], str]:
+        accuracy, dropped = measure()["accuracy"], model["logits"] < 0
         found = (dropped & wrong).sum().item() / max(1, wrong.sum().item())
         lost = (dropped & ~wrong).sum().item() / (~wrong).sum().item()
         line = (
@@ -144,4 +147,6 @@ def build(config: Config) -> training.Task:
 
     note = f"{name}: {count} training samples, {int(wrong.sum())} with a wrong label."
     data = features.T, labels, valid[0].T, valid[1]
-    return training.Task(model, problem, data=data, data_name=name, notes=[note], report=report)
+    task = training.Task(model, problem, data=data, data_name=name, notes=[note], report=report)
+    task.validation = training.Validation(measure)  # With no margin it chooses nothing.
+    return task

@@ -10,6 +10,8 @@ from maid_torch.training import ImageConfig, Task, image_task, load_images
 class Config(ImageConfig):
     """Learn an input-convex network that denoises. --config FILE reads these options from YAML."""
 
+    default_fresh = True
+
     patch_size: int = 48
     width: int = 12
     """The channels of each layer."""

@@ -35,6 +35,7 @@ class Config(ImageConfig):
     """Learn a network that weighs total variation. --config FILE reads these options from YAML."""
 
     default_patches = 256
+    default_fresh = True
     patch_size: int = 32
     budget: float = 600
     width: int = 16

@@ -119,7 +119,7 @@ def _scores(
     others = partners(clean, noisy) if noisy else []
     if noisy and (model.operator.factor > 1 or model.operator.fills_holes):
         raise ValueError("--noisy needs a model whose measurements are whole images of their size.")
-    unlike = bool(noisy and not options.white and not (clean.usual and noisy.usual))
+    unlike = bool(noisy and not options.white and not (clean.units.usual and noisy.units.usual))
     real = read_planes(others, channels)
     for index, image in enumerate(read_planes(clean.planes, channels)):
         with naming(clean.planes[index].path), torch.no_grad():

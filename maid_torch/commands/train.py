@@ -12,6 +12,7 @@ from maid_torch.runtime.ranks import roll_call
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import read_config
 from maid_torch.training.loop import train
+from maid_torch.training.run_folder import as_begun
 from maid_torch.training.signals import INTERRUPTED
 from maid_torch.training.task import ProblemFile, bundled, load_problem, locate
 
@@ -53,6 +54,6 @@ def configure(problem: ProblemFile, arguments: Sequence[str]) -> Config:
     if {"-h", "--help"} & set(flags):
         with suppress(ValueError):
             default.validate()  # It fills in the defaults that depend on other options.
-    config = parse(problem.config, flags, parser.prog, default)
+    config = as_begun(problem.name, parse(problem.config, flags, parser.prog, default))
     config.validate()
     return config

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from maid_torch.imaging.files.formats import suffix_of
 from maid_torch.imaging.files.listing import Listing, plain_name
-from maid_torch.imaging.files.picture import Picture, Scale, with_channels
-from maid_torch.imaging.files.reading import Contents, naming, pages, survey
+from maid_torch.imaging.files.picture import FLOAT_RANGE, Picture, Scale, with_channels
+from maid_torch.imaging.files.reading import Contents, contents_of, naming, pages, survey
 from maid_torch.imaging.holes import filled
 from maid_torch.runtime.ranks import Ranks
 
@@ -22,6 +22,8 @@ HELD_OUT_SIDE = 256
 """Held-out images are cut to a central square of this side, or of the patches' if larger."""
 
 MAX_HELD_OUT = 8
+
+_DIMMER = 8  # A file is in other units if its range is so many times less than any that was seen.
 
 
 @dataclass(frozen=True)
@@ -35,30 +37,77 @@ class Plane:
     scale: Scale
 
 
+Kind = tuple[str, int | None]
+"""The type of a file's values, and that type's white."""
+
+
+@dataclass(frozen=True)
+class Units:
+    """How the files of a folder are scaled, as found from those that were read.
+
+    Attributes:
+        scales: That of each kind of file.
+        dimmest: The least range of values in one file of that kind.
+        white: As the user gave it.
+        usual: Whether all have the white of their type.
+    """
+
+    scales: dict[Kind, Scale]
+    dimmest: dict[Kind, float]
+    white: float | None
+    usual: bool
+
+    def scale(self, file: Contents) -> Scale:
+        return self.scales.get((file.dtype, file.white)) or Scale(0, self.white or file.white or 1)
+
+    def check(self, file: Contents) -> None:
+        """Raise if a further file seems to be in other units."""
+        kind, scale, spread = (file.dtype, file.white), self.scale(file), file.high - file.low
+        low, high = ((value - scale.black) / scale.span for value in (file.low, file.high))
+        dim = file.dtype != "uint8" and 0 < spread < self.dimmest.get(kind, 0.0) / _DIMMER
+        foreign = kind not in self.scales and not (
+            self.white or (self.usual and file.scale() == scale)
+        )
+        if dim or foreign or low < FLOAT_RANGE[0] or high > FLOAT_RANGE[1]:
+            whites = " or ".join(f"{v} in {dtype}" for (dtype, _), v in self.scales.items())
+            raise ValueError(
+                f"it seems to be in other units. Its {file.dtype} values run from {file.low:.5g} "
+                f"to {file.high:.5g}, and the other files have a white of {whites}"
+            )
+
+
 @dataclass(frozen=True)
 class Catalogue:
-    """Every image of a folder. ``usual`` is whether all have the white of their type."""
+    """Every image of a folder, and why any file was left out."""
 
     root: Path
     planes: list[Plane]
     notes: list[str]
-    usual: bool
+    units: Units
+    faults: dict[Path, ValueError]
 
 
-def catalogue(listing: Listing, ranks: Ranks, white: float | None = None) -> Catalogue:
-    """Read and check every file, each rank a share of them, and find the white of each type."""
-    mine = []
+def catalogue(
+    listing: Listing, ranks: Ranks, white: float | None = None, side: int | None = None
+) -> Catalogue:
+    """Read and check every file, each rank a share of them, and find the white of each type.
+
+    Given a patch's ``side``, files that are unfit to train on are left out, and raise no error.
+    """
     with ranks.together():
-        for path in listing.paths[ranks.rank :: ranks.size]:
-            mine.append(contents := survey(path))
-            with naming(path):
-                contents.check_finite()
+        mine = [_surveyed(path, side) for path in listing.paths[ranks.rank :: ranks.size]]
     shares = ranks.exchange(mine)
-    files = [shares[i % ranks.size][i // ranks.size] for i in range(len(listing.paths))]
+    found = {path: shares[i % ranks.size][i // ranks.size] for i, path in enumerate(listing.paths)}
+    files = {path: file for path, file in found.items() if isinstance(file, Contents)}
+    faults = {path: error for path, error in found.items() if isinstance(error, ValueError)}
+    if side and not white:
+        faults |= _outliers(files)
+        files = {path: file for path, file in files.items() if path not in faults}
 
-    scales, notes, usual = {}, listing.notes(), True
-    for kind in dict.fromkeys((file.dtype, file.white) for file in files):
-        whole = Contents.joined(file for file in files if (file.dtype, file.white) == kind)
+    scales, dimmest, notes, usual = {}, {}, listing.notes(), True
+    for kind in dict.fromkeys((file.dtype, file.white) for file in files.values()):
+        alike = [file for file in files.values() if (file.dtype, file.white) == kind]
+        whole, dimmest[kind] = Contents.joined(alike), min(file.high - file.low for file in alike)
         scale = scales[kind] = whole.scale(white)
         usual &= scale == whole.nominal
         if scale != whole.nominal and not white:
@@ -66,56 +115,103 @@ def catalogue(listing: Listing, ranks: Ranks, white: float | None = None) -> Cat
                 f"The {whole.dtype} values in {listing.root} run from {whole.low:.5g} to "
                 f"{whole.high:.5g}, so white is taken to be {scale}. --white sets it."
             )
+    units = Units(scales, dimmest, white, usual)
     planes = [
-        Plane(
-            path, str(path.relative_to(listing.root)), i, shape[1:], scales[file.dtype, file.white]
-        )
-        for path, file in zip(listing.paths, files, strict=True)
+        Plane(path, str(path.relative_to(listing.root)), i, shape[1:], units.scale(file))
+        for path, file in files.items()
         for i, shape in enumerate(file.shapes)
     ]
-    return Catalogue(listing.root, planes, notes, usual)
+    return Catalogue(listing.root, planes, notes, units, faults)
+
+
+def _surveyed(path: Path, side: int | None) -> Contents | ValueError:
+    try:
+        contents = survey(path)
+        with naming(path):
+            contents.check_finite()
+        check_fit([Plane(path, "", 0, v[1:], Scale(0, 1)) for v in contents.shapes], side or 0)
+    except (ValueError, OSError) as error:
+        if side is None:
+            raise
+        return ValueError(str(error))
+    return contents
+
+
+def _outliers(files: dict[Path, Contents]) -> dict[Path, ValueError]:
+    """Return the floats that go far beyond white, if most files have the white of their type."""
+    if 2 * sum(file.scale() == file.nominal for file in files.values()) <= len(files):
+        return {}
+    return {
+        path: ValueError(f"it seems to be in other units, with values up to {file.high:.5g}")
+        for path, file in files.items()
+        if not (file.whole or file.nominal)
+    }
+
+
+def partner_files(clean: Listing, noisy: Listing) -> dict[Path, Path]:
+    """Return the noisy file for each clean one: by name, whatever the extension."""
+    ours, theirs = _by_stem(clean), _by_stem(noisy)
+    for stem in sorted(ours.keys() ^ theirs.keys()):
+        path, other = (ours[stem], noisy) if stem in ours else (theirs[stem], clean)
+        raise ValueError(f"{path} has no partner of the same name in {other.root}.")
+    return {path: theirs[stem] for stem, path in ours.items()}
+
+
+def _by_stem(listing: Listing) -> dict[str, Path]:
+    stems: dict[str, Path] = {}
+    for path in listing.paths:
+        stem = plain_name(str(path.relative_to(listing.root))[: -len(suffix_of(path))])
+        if (first := stems.setdefault(stem, path)) != path:
+            raise ValueError(f"{first} and {path} have the same name, so their pair is ambiguous.")
+    return stems
 
 
 def partners(clean: Catalogue, noisy: Catalogue) -> list[Plane]:
-    """Return the noisy image for each clean one: by name, whatever the extension, and by place."""
-    ours, theirs = _by_stem(clean), _by_stem(noisy)
-    for stem in sorted(ours.keys() ^ theirs.keys()):
-        plane, other = (ours[stem][0], noisy) if stem in ours else (theirs[stem][0], clean)
-        raise ValueError(f"{plane.path} has no partner of the same name in {other.root}.")
-    for stem, planes in ours.items():
-        one, other_one = planes[0], theirs[stem][0]
-        if len(planes) != len(theirs[stem]):
+    """Return the noisy image for each clean one: by its file's name, and by its place there."""
+    ours, theirs = (
+        {path: list(planes) for path, planes in groupby(each.planes, lambda plane: plane.path)}
+        for each in (clean, noisy)
+    )
+    pairs = partner_files(Listing(clean.root, list(ours)), Listing(noisy.root, list(theirs)))
+    for path, other in pairs.items():
+        if len(ours[path]) != len(theirs[other]):
             raise ValueError(
-                f"{other_one.path} has {len(theirs[stem])} planes, but its clean image {one.path} "
-                f"has {len(planes)}."
+                f"{other} has {len(theirs[other])} planes, but its clean image {path} has "
+                f"{len(ours[path])}."
             )
-        for one, partner in zip(planes, theirs[stem], strict=True):
+        for one, partner in zip(ours[path], theirs[other], strict=True):
             if one.size != partner.size:
                 raise ValueError(
-                    f"{partner.path} has {partner.size[1]}×{partner.size[0]} pixels, but its clean "
-                    f"image {one.path} has {one.size[1]}×{one.size[0]}."
+                    f"{other} has {partner.size[1]}×{partner.size[0]} pixels, but its clean "
+                    f"image {path} has {one.size[1]}×{one.size[0]}."
                 )
-    return [plane for stem in ours for plane in theirs[stem]]
+    return [plane for other in pairs.values() for plane in theirs[other]]
 
 
-def _by_stem(images: Catalogue) -> dict[str, list[Plane]]:
-    stems: dict[str, list[Plane]] = {}
-    for plane in images.planes:
-        stem = plain_name(plane.name[: -len(suffix_of(plane.path))])
-        if (planes := stems.setdefault(stem, [])) and planes[0].path != plane.path:
-            raise ValueError(
-                f"{planes[0].path} and {plane.path} have the same name, so their pair is ambiguous."
-            )
-        planes.append(plane)
-    return stems
+def held_out_count(total: int, share: float) -> int:
+    return min(max(int(share * total + 1e-9), share > 0), total - 1)
 
 
 def training_count(planes: Sequence[Plane], held_out: float) -> int:
     """Count the images before those held out, which are the last files, or planes of one."""
     counts = list(Counter(plane.path for plane in planes).values())
     counts = counts if len(counts) > 1 else [1] * len(planes)
-    left_out = min(max(int(held_out * len(counts) + 1e-9), held_out > 0), len(counts) - 1)
-    return sum(counts[: len(counts) - left_out])
+    return sum(counts[: len(counts) - held_out_count(len(counts), held_out)])
+
+
+def read_in_units(path: Path, units: Units, channels: int) -> Iterator[tuple[Tensor, Scale]]:
+    """Yield the images of a file that may not have been surveyed, each with its scale.
+
+    The file is decoded once, so a fault may show only after its last image.
+    """
+    parts = []
+    for picture in pages(path):
+        for group, contents in zip(picture.groups, contents_of(picture, path), strict=True):
+            contents.check_finite()
+            parts.append(contents)
+            image = _separate(picture, group).with_holes(scale := units.scale(contents))[0]
+            yield with_channels(image if picture.nodata is None else filled(image), channels), scale
+    units.check(Contents.joined(parts))
 
 
 def read_planes(
@@ -154,8 +250,13 @@ def patch_corners(
 
 def centre(images: Tensor, side: int) -> Tensor:
     """Return the middle of held-out images, for patches of this side."""
+    return middle(images, max(side, HELD_OUT_SIDE))
+
+
+def middle(images: Tensor, side: int) -> Tensor:
+    """Return the central square of this side, or as much of it as there is."""
     for axis in (-2, -1):
-        kept = min(size := images.shape[axis], max(side, HELD_OUT_SIDE))
+        kept = min(size := images.shape[axis], side)
         images = images.narrow(axis, (size - kept) // 2, kept)
     return images.clone()
 

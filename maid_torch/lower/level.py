@@ -1,5 +1,7 @@
 """The one object of the lower level that has state, and the solution that a user sees."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -55,10 +57,13 @@ class LowerLevel:
         built = any(each and each.sketch for each in self.start.preconditioning.values())
         return built and self.start.minibatches is None
 
-    def evaluator(self, uncertified: bool = False) -> Evaluator:
-        """Return a way to call the functions, which are tried first if they are new."""
-        spec, start = self.spec, self.start
-        self.capabilities = self.capabilities or probe(spec, start, self.meter)
+    def evaluator(self, uncertified: bool = False, spec: ProblemSpec | None = None) -> Evaluator:
+        """Return a way to call the functions, which are tried first if they are new.
+
+        A ``spec`` of the same functions gives them other samples.
+        """
+        spec, start = spec or self.spec, self.start
+        self.capabilities = self.capabilities or probe(self.spec, start, self.meter)
         return Evaluator(spec, self.capabilities, start.chunk_size, self.meter, uncertified)
 
     # Solving.
@@ -112,15 +117,30 @@ class LowerLevel:
         """For other parameters, start at the best point of ``solution``."""
         self.start = replace(self.start, x=solution.best.to(self.spec.samples.dtype), better=None)
 
-    def start_after(self, minibatches: PausedMinibatches, chunk_size: int) -> None:
-        """Start from the latest solutions of a round's minibatches. No other may follow."""
-        x, adjoint = minibatches.x, minibatches.adjoint
+    def start_after(
+        self, before: Solution, minibatches: PausedMinibatches, chunk_size: int
+    ) -> None:
+        """Start from the latest solutions of a round's minibatches. No other may follow.
+
+        If those were of other samples, start from the solution ``before`` the round.
+        """
+        x = before.best.to(self.spec.samples.dtype) if minibatches.pool else minibatches.x
+        adjoint = None if minibatches.pool else minibatches.adjoint
         start = replace(self.start, x=x, adjoint=adjoint, better=None, minibatches=None)
         self.start = start.chunked(chunk_size)
 
     def start_again(self, start: WarmStart) -> None:
         """Go back to an earlier start."""
         self.start = start.chunked(self.start.chunk_size)
+
+    @contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """Let the solves of this block leave no trace on the warm start or on the work."""
+        start, spent = self.start, self.meter.spent
+        try:
+            yield
+        finally:
+            self.start, self.meter.spent = start, spent
 
     def paused(self, solution: Solution, minibatches: PausedMinibatches) -> WarmStart:
         """Return the start from which a round that began at ``solution`` can go on."""

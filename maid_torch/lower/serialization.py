@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from maid_torch.lower.solution import PausedMinibatches, Preconditioning, WarmStart
+from maid_torch.lower.solution import PausedMinibatches, PausedPool, Preconditioning, WarmStart
 from maid_torch.lower.variables.samples import Samples
+from maid_torch.lower.variables.stream import Position
 from maid_torch.runtime.migrations import migrated, version
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers.banded import Banded
@@ -18,8 +19,8 @@ _MINIBATCHES = "x", "adjoint", "slope", "tolerance", "gradients", "scale"  # of 
 _PER_RANK = "weakest", "paces"
 
 
-def saved(start: WarmStart, work: float) -> dict[str, Any]:
-    """Return a warm start in types that ``weights_only=True`` loads."""
+def saved(start: WarmStart, work: float, position: Position | None) -> dict[str, Any]:
+    """Return a warm start and a stream's position, in types that ``weights_only=True`` loads."""
     return {
         "version": version("problem"),
         "x": start.x,
@@ -34,16 +35,21 @@ def saved(start: WarmStart, work: float) -> dict[str, Any]:
         },
         "chunk_size": start.chunk_size,
         "minibatches": start.minibatches and _saved_minibatches(start.minibatches),
+        "stream": position and tuple(position),
     }
 
 
 def _saved_minibatches(paused: PausedMinibatches) -> dict[str, Any]:
     step_size = None if paused.step_size is None else paused.step_size.cpu()
-    return dict(zip(_MINIBATCHES, paused._replace(step_size=step_size), strict=True))
+    *own, pool = paused._replace(step_size=step_size)
+    stored = dict(zip(_MINIBATCHES, own, strict=True))
+    return stored | {"pool": pool and pool._asdict() | {"position": tuple(pool.position)}}
 
 
-def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple[WarmStart, float]:
-    """Return the warm start and the work in a stored state."""
+def loaded(
+    state: Mapping[str, Any], samples: Samples, chunk_size: int
+) -> tuple[WarmStart, float, Position]:
+    """Return the warm start, the work and the stream's position in a stored state."""
     state = migrated("problem", state)
     samples.check_shape(state["x"], "The saved solution")
     adjoint, better, least = state["adjoint"], state["better"], state["weakest"]
@@ -51,7 +57,9 @@ def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple
     chunks = (state["paces"] or {}) if state["chunk_size"] == chunk_size else {}
     if paused := state["minibatches"]:
         x, q, *numbers = (paused[key] for key in _MINIBATCHES)
-        paused = PausedMinibatches(samples.kept(x), samples.kept(q), *numbers)
+        if pool := paused["pool"]:
+            pool = PausedPool(**pool | {"position": Position(*pool["position"])})
+        paused = PausedMinibatches(samples.kept(x), samples.kept(q), *numbers)._replace(pool=pool)
     start = WarmStart(
         minibatches=paused,
         x=samples.kept(state["x"]),
@@ -64,7 +72,7 @@ def loaded(state: Mapping[str, Any], samples: Samples, chunk_size: int) -> tuple
             for first, (parts, *rest) in chunks.items()
         },
     )
-    return start, state["work"]
+    return start, state["work"], Position(*state["stream"] or ())
 
 
 def _preconditioner(parts: list[Tensor], samples: Samples) -> Sketch | Factored | Banded:
@@ -81,8 +89,13 @@ def joined(state: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
         return {**part, **{key: ranks.gather(part[key]) for key in keys}}
 
     whole = gathered(state) | {key: ranks.exchange(state[key]) for key in _PER_RANK}
+    whole["stream"] = ranks.exchange(state["stream"])
     if paused := state["minibatches"]:
-        whole["minibatches"] = gathered(paused) | {"gradients": ranks.count(paused["gradients"])}
+        if pool := paused["pool"]:
+            data = [ranks.gather(item) for item in pool["data"]]
+            pool = pool | {"data": data, "position": ranks.exchange(pool["position"])}
+        gradients = ranks.count(paused["gradients"])
+        whole["minibatches"] = gathered(paused) | {"gradients": gradients, "pool": pool}
     return whole
 
 
@@ -90,16 +103,24 @@ def share(whole: Mapping[str, Any], samples: Samples) -> dict[str, Any]:
     """Return this rank's part of what :func:`joined` gave, on any number of ranks."""
     ranks, span = samples.ranks, slice(samples.first, samples.first + samples.count)
 
-    def cut(part: Mapping[str, Any]) -> dict[str, Any]:
+    def own(positions: list[Any] | None) -> Any:
+        return positions and positions[ranks.rank % len(positions)]
+
+    def cut(part: Mapping[str, Any], span: slice) -> dict[str, Any]:
         return {
             **part,
             **{key: part[key][span] for key in _PER_SAMPLE if part.get(key) is not None},
         }
 
-    state = cut(whole)
+    state = cut(whole, span) | {"stream": own(whole["stream"])}
     for key in _PER_RANK:  # These are of no use to other shares.
         each = whole[key]
         state[key] = each[ranks.rank] if len(each) == ranks.size else None
     if paused := whole["minibatches"]:
-        state["minibatches"] = cut(paused) | {"gradients": 0 if ranks.rank else paused["gradients"]}
+        if pool := paused["pool"]:
+            span = ranks.share(len(paused["x"]))
+            data = [item[span] for item in pool["data"]]
+            pool = pool | {"data": data, "position": own(pool["position"])}
+        gradients = 0 if ranks.rank else paused["gradients"]
+        state["minibatches"] = cut(paused, span) | {"gradients": gradients, "pool": pool}
     return state

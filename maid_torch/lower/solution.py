@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from maid_torch.lower.variables.stream import Position
 from maid_torch.solvers import SolveStatus
 from maid_torch.solvers.banded import Banded
 from maid_torch.solvers.dense import Factored
@@ -24,6 +25,15 @@ class Preconditioning(NamedTuple):
     stride: int = 1  # Only entries of x that are a multiple of this apart interact.
 
 
+class PausedPool(NamedTuple):
+    """The samples that a round which was stopped had taken from its stream."""
+
+    data: tuple[Tensor, ...]
+    began: int  # the round's minibatches before the pool was first filled
+    filled: int  # and those that it has had the samples for
+    position: Position  # of the stream after them
+
+
 class PausedMinibatches(NamedTuple):
     """Where the minibatches of a round that was stopped had got to."""
 
@@ -33,6 +43,7 @@ class PausedMinibatches(NamedTuple):
     tolerance: float  # for the next one's residuals
     gradients: int  # of single samples so far, on this rank
     step_size: Tensor | None = None  # the next one's first
+    pool: PausedPool | None = None  # the samples that x is of, if not the problem's own
 
 
 @dataclass(frozen=True, eq=False)

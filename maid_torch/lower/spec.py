@@ -10,6 +10,7 @@ from torch import Tensor
 
 from maid_torch.lower.energy import Energy
 from maid_torch.lower.variables.samples import Samples
+from maid_torch.lower.variables.stream import Stream
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.autograd import leaves_of
 from maid_torch.runtime.precision import Copies
@@ -90,6 +91,7 @@ class ProblemSpec:
     sources: tuple[Source, ...]
     convex: bool
     chunk_size: int | None  # as the user gave it
+    stream: Stream | None = None  # of the samples for minibatches, if not `samples`
     matrices: Matrices = field(default_factory=Matrices)  # forms of those that the functions use
     copies: Copies = field(default_factory=Copies)  # of their large float32 constants
     layer: bool = False  # whether there is no loss, and the minimiser is wanted with its graph

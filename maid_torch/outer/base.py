@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -38,13 +39,19 @@ _load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 class Solvable(Protocol):
     def solve_steadily(self, eps: float) -> LowerSolution: ...
 
+    def undisturbed(self) -> AbstractContextManager[None]: ...
+
 
 @dataclass(frozen=True)
 class OwnClosure:
-    """The driver's closure. Unlike a user's, it is known to change nothing."""
+    """The driver's closure. Unlike a user's, it is known to change nothing.
+
+    ``preview`` is given the work so far several times in a round.
+    """
 
     optimizer: "InexactOptimizer"
     problem: Solvable
+    preview: Callable[[float], None] | None = None
 
     def __call__(self) -> LowerSolution:
         return self.problem.solve_steadily(self.optimizer.eps)
@@ -52,6 +59,8 @@ class OwnClosure:
 
 class InexactOptimizer(torch.optim.Optimizer):
     """An optimizer whose closure solves the lower level to the accuracy ``eps``."""
+
+    takes_stream = False  # whether its method has minibatches
 
     def __init__(
         self,
@@ -89,7 +98,10 @@ class InexactOptimizer(torch.optim.Optimizer):
 
     @property
     def status(self) -> Status:
-        """``"running"``, ``"converged"``, ``"budget spent"`` or ``"precision limit"``."""
+        """``"running"``, ``"converged"``, ``"budget spent"`` or ``"precision limit"``.
+
+        With a stream, a run whose rounds no longer pay is ``"settled"``.
+        """
         if self._spent_budget is not None and (self.budget or math.inf) > self._spent_budget:
             return Status.RUNNING
         return self._status
@@ -155,7 +167,8 @@ class InexactOptimizer(torch.optim.Optimizer):
         parameters.check(parameters.read())
         state, meter = self._state.fitted(parameters), Meter(self.budget, self._work)
         solve, ours = partial(self._solve, closure), isinstance(closure, OwnClosure)
-        objective = Objective(solve, parameters, state.calibration, meter, ours)
+        preview = closure.preview if isinstance(closure, OwnClosure) else None
+        objective = Objective(solve, parameters, state.calibration, meter, ours, preview)
         step, first = None, state.layout != self._state.layout
         try:
             try:
@@ -186,6 +199,11 @@ class InexactOptimizer(torch.optim.Optimizer):
                 objective.resume(state.pause)
             else:
                 objective.begin(self.eps)
+            if objective.current.level.spec.stream and not self.takes_stream:
+                raise ValueError(
+                    "This method has no minibatches, so it would ignore `stream` and fit `data`. "
+                    "Use MAIDOptimizer with its default `direction`, or leave `stream` out."
+                )
             outcome, state = self._advance(objective, state)
         except CurvatureError as error:
             if self._state.calibration.low_curvature and objective.begun:

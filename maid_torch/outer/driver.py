@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 from maid_torch.outer.base import InexactOptimizer, OwnClosure, Solvable
 from maid_torch.outer.history import StepRecord
 from maid_torch.outer.progress import Status
 from maid_torch.outer.progress_bar import ProgressBar
-from maid_torch.runtime.work import Meter
+from maid_torch.runtime.work import Meter, unmetered
 
 STEP_LIMIT = "step limit"
 
@@ -21,6 +21,15 @@ class Ending(NamedTuple):
 
     status: str
     reason: str | None = None
+
+
+class Moment(TypedDict):
+    """Where a run is when its callback is called."""
+
+    step: int  # the number of the step that was taken, or is being proposed
+    work: float
+    seconds: float
+    accepted: bool  # false in the middle of a round
 
 
 class Stop(Exception):
@@ -60,6 +69,7 @@ def drive(
     *,
     before_steps: Callable[[], None] | None = None,
     after_step: Callable[[StepRecord], Ending | None] | None = None,
+    callback: Callable[[Moment], str | None] | None = None,
     watch: Callable[[float], None] | None = None,
     little_gain: LittleGain | None = None,
     max_steps: int | None = None,
@@ -75,6 +85,8 @@ def drive(
         problem: What it minimises.
         before_steps: Is called first, within the time limit.
         after_step: Is given each step's record, and may return an ending.
+        callback: Is called after each accepted step, and several times in a round with the
+            parameters at what it would propose. It may return a figure for the progress bar.
         watch: Is given the work so far before each evaluation, and may raise :class:`Stop`.
         little_gain: When the steps no longer pay. With ``None`` they always do.
         max_steps: The most steps in this call.
@@ -83,7 +95,15 @@ def drive(
     """
     optimizer.forget_unfinished_step()
     bar = ProgressBar(progress, optimizer.budget, optimizer.work, deadline)
-    closure, begun = OwnClosure(optimizer, problem), len(optimizer.history)
+    begun = len(optimizer.history)
+    origin = time.monotonic() - (optimizer.history[-1]["seconds"] if begun else 0.0)
+
+    def call_back(work: float, accepted: bool = False) -> None:
+        step, seconds = len(optimizer.history) + (not accepted), time.monotonic() - origin
+        if callback:
+            bar.note(callback(Moment(step=step, work=work, seconds=seconds, accepted=accepted)))
+
+    closure = OwnClosure(optimizer, problem, call_back if callback else None)
 
     def before_evaluation(work: float) -> None:
         if watch:
@@ -109,7 +129,10 @@ def drive(
                 before_steps()
             while not optimizer.done:
                 optimizer.step(closure)
-                bar.step(record := optimizer.history[-1])
+                if (record := optimizer.history[-1])["step_size"]:
+                    with unmetered(), problem.undisturbed():
+                        call_back(record["work"], accepted=True)
+                bar.step(record)
                 ending = after_step(record) if after_step else None
                 if not optimizer.done and (ending := ending or limit()):
                     return ending

@@ -24,7 +24,7 @@ from maid_torch.lower import (
 from maid_torch.outer.parameters import Parameters
 from maid_torch.outer.progress import Accuracy
 from maid_torch.runtime.prepared import interrupted
-from maid_torch.runtime.work import Meter
+from maid_torch.runtime.work import Meter, unmetered
 
 _NUMBERS = "eps", "loss", "loss_lower", "loss_upper", "mu", "upper_lipschitz", "sensitivity"
 _ANOTHER_PROBLEM = (
@@ -122,8 +122,9 @@ class Objective:
         calibration: Calibration,
         meter: Meter,
         ours: bool = False,
+        callback: Callable[[float], None] | None = None,
     ) -> None:
-        self._solve, self._meter, self._ours = solve, meter, ours
+        self._solve, self._meter, self._ours, self._callback = solve, meter, ours, callback
         self.parameters, self.calibration = parameters, calibration
         self.current: Point
         self.delta = self.gradient_norm = math.nan
@@ -140,6 +141,26 @@ class Objective:
     @property
     def begun(self) -> bool:
         return self._first is not None
+
+    @property
+    def previews(self) -> bool:
+        return self._callback is not None
+
+    def preview(self) -> None:
+        """Give the work so far to the callback in mid-step, with the parameters as they are.
+
+        It may solve the problem, but the step goes on as if it had not been called.
+        """
+        assert self._callback is not None
+        level, solution = self.current.level, self.current.solution
+        before = level.fingerprint(solution.x, whole=False)
+        with level.spec.samples.ranks.together(), level.undisturbed(), interrupted(), unmetered():
+            self._callback(self.work)
+        if not level.matches(solution, False, before):
+            raise AnotherProblem(
+                "The callback changed the problem or its parameters in the middle of a step, so "
+                "the step would compare unrelated losses. Let it only read them."
+            )
 
     # A step as a transaction.
 

@@ -28,8 +28,8 @@ class Status(StrEnum):
     CONVERGED = "converged"
     BUDGET_SPENT = "budget spent"
     PRECISION_LIMIT = "precision limit"
-    # Only `minimize` returns these. The optimizer can then go on.
     SETTLED = "settled"
+    # Only `minimize` returns these. The optimizer can then go on.
     NO_IMPROVEMENT = "no improvement"
     TIME_LIMIT = "time limit"
 

@@ -30,7 +30,7 @@ class ProgressBar:
         self._lines, self._first_work, self._deadline = style == "lines", work, deadline
         self._budget = math.inf if budget is None else budget
         self._started, self._last_line = time.monotonic(), -_SECONDS_BETWEEN_LINES
-        self._text, self._activity = "starting", ""
+        self._text, self._note, self._activity = "starting", "", ""
         self._bar: Any = None
         if style == "bar":
             from tqdm.auto import tqdm
@@ -57,6 +57,10 @@ class ProgressBar:
             self._activity = ""
             self._line(record["work"], _SECONDS_BETWEEN_LINES)
 
+    def note(self, text: str | None) -> None:
+        """Show this from now on, such as the latest held-out figure."""
+        self._note = f", {text}" if text else self._note
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
@@ -67,7 +71,7 @@ class ProgressBar:
             self._last_line = now
 
     def _describe(self, work: float) -> str:
-        now, text = time.monotonic(), f"{self._text}, work {work:.0f}"
+        now, text = time.monotonic(), f"{self._text}{self._note}, work {work:.0f}"
         left = self._deadline - now
         if math.isfinite(self._budget):
             speed = max(work - self._first_work, 1.0) / max(now - self._started, 1e-9)

@@ -12,7 +12,7 @@ from maid_torch.outer.methods.quasi_newton import QuasiNewton, QuasiNewtonState
 from maid_torch.outer.methods.rounds import Rounds, RoundState
 from maid_torch.outer.objective import Bookmark, Calibration, Objective, Pause
 from maid_torch.outer.parameters import Parameters
-from maid_torch.outer.progress import Progress
+from maid_torch.outer.progress import Finished, Progress, Status
 from maid_torch.outer.settings import Settings
 from maid_torch.runtime.work import announce
 
@@ -69,6 +69,12 @@ class DefaultMethod:
         )
         if outcome is not None:
             full_batch = replace(full_batch, memory=Memory())
+        elif objective.current.level.spec.stream:
+            outcome = Finished(
+                Status.SETTLED,
+                "Rounds on the stream no longer lower the loss on the samples that prove them. "
+                "More of those may show a further gain.",
+            )
         else:
             announce("searching along the gradient of all samples")
             if (factors := objective.parameters.units / units).ne(1).any():  # by a failed round

@@ -16,6 +16,9 @@ Stored = dict[str, Any]
 RETIRED_OPTIONS = frozenset({"format_1"})
 """Keys that a stored ``config.yaml`` may have, and that mean nothing now. It has no version."""
 
+FORMER_OPTIONS = {"fresh": False}
+"""What a stored ``config.yaml`` that lacks one of these keys was run with."""
+
 
 def version(kind: str) -> int:
     """Return the version in which a model, checkpoint, optimizer or problem is written."""
@@ -88,9 +91,19 @@ def _checkpoint_from_1(checkpoint: Stored) -> Stored:
             "identity": identity | {"options": options, "same_reading": not read_otherwise},
             "implied": _identity_emphasis(checkpoint["model"]),
             "fingerprint": None,
-            "problem": migrated("problem", checkpoint["problem"]),
         }
     )
+
+
+def _checkpoint_from_2(checkpoint: Stored) -> Stored:
+    """Version 3 has a held-out curve, and its images may be drawn afresh."""
+    identity = checkpoint["identity"]
+    fixed = {"fresh": False} if "patch_size" in identity["options"] else {}
+    return checkpoint | {
+        "identity": identity | {"options": fixed | identity["options"]},
+        "validation": None,
+        "problem": migrated("problem", checkpoint["problem"]),
+    }
 
 
 # The optimizer's state_dict, under its key "maid"
@@ -175,9 +188,15 @@ def _problem_from_3(state: Stored) -> Stored:
     return {"better": None} | state | {"minibatches": paused}
 
 
+def _problem_from_4(state: Stored) -> Stored:
+    """Version 5 may have a stream, and a round that was stopped a pool of its samples."""
+    paused = state["minibatches"] and state["minibatches"] | {"pool": None}
+    return state | {"stream": None, "minibatches": paused}
+
+
 _STEPS: dict[str, list[Callable[[Stored], Stored]]] = {
     "model": [_model_from_1],
-    "checkpoint": [_checkpoint_from_1],
+    "checkpoint": [_checkpoint_from_1, _checkpoint_from_2],
     "optimizer": [_optimizer_from_1, _optimizer_from_2, _optimizer_from_3, _optimizer_from_4],
-    "problem": [_problem_from_1, _problem_from_2, _problem_from_3],
+    "problem": [_problem_from_1, _problem_from_2, _problem_from_3, _problem_from_4],
 }

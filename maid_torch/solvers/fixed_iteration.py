@@ -1,7 +1,7 @@
 """Solvers that take a fixed number of steps and read nothing back, so the host never waits.
 
 It is measuring a step's best length that costs an evaluation, and that length changes little from
-step to step. So each solver ends with one step more, which is as long as the one before.
+step to step. So conjugate gradients end with one step more, which is as long as the one before.
 """
 
 from typing import NamedTuple
@@ -60,6 +60,40 @@ def fixed_descent(
         momentum = ratio(dot(fall, scaled := precondition(g)), slope).clamp_(max=0)
         direction = scaled.addcmul(momentum, direction, value=-1)
     return Descent(x.addcmul(length, direction, value=-1), g, first)
+
+
+def fixed_accelerated(
+    gradient: Operator,
+    x: Tensor,
+    step_size: Tensor,
+    precondition: Operator,
+    gradients: int,
+    max_growth: float = 1.5,
+) -> Tensor:
+    """Take Nesterov's accelerated steps, each as long as the last secant allows.
+
+    This is for a start far from the minimiser, where the energy stiffens on the way and the
+    interpolated gradients of :func:`fixed_descent`, which has the same arguments, run off. The
+    length is Barzilai and Borwein's shorter one, and grows as slowly as Malitsky and Mishchenko's.
+    """
+    last, before = x, gradient(x)
+    scaled_before = precondition(before)
+    x = iterate = x.addcmul(step_size, scaled_before, value=-1)
+    for step in range(1, gradients):
+        scaled = precondition(g := gradient(x))
+        secant = dot(x - last, change := g - before) / dot(change, scaled - scaled_before)
+        # A row that is solved, or bends down, keeps its step size.
+        wanted = torch.where(secant > 0, secant, step_size).minimum(max_growth * step_size)
+        if step == 1:  # The first step was a guess. One that went too far is taken again.
+            kept = (wanted > step_size / 2) & dot(g, g).isfinite()
+            wanted = torch.where(dot(g, g).isfinite(), wanted, step_size / 100)
+            pairs = (x, last), (g, before), (scaled, scaled_before)
+            x, g, scaled = (torch.where(kept, new, old) for new, old in pairs)
+            iterate = x
+        last, before, scaled_before, step_size = x, g, scaled, wanted
+        previous, iterate = iterate, x.addcmul(step_size, scaled, value=-1)
+        x = iterate.lerp(previous, -step / (step + 3))
+    return iterate
 
 
 def fixed_solve(

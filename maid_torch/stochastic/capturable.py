@@ -21,17 +21,22 @@ _BETTER_KNOWN = {"_local_scalar_dense": "item", "_to_copy": "to", "lift_fresh": 
 _LIBRARIES = str(Path(torch.__file__).parent), __file__
 
 
-def obstacle(function: Callable[[], None], device: torch.device) -> str | None:
-    """Run ``function``, and say what in it a graph on ``device`` could not repeat, if anything."""
-    with _Watcher(device) as watcher:
+def obstacle(
+    function: Callable[[], None], device: torch.device, read: dict[int, object] | None = None
+) -> str | None:
+    """Run ``function``, and say what in it a graph on ``device`` could not repeat, if anything.
+
+    ``read`` is given the storages that it used and did not make, by their addresses.
+    """
+    with _Watcher(device, {} if read is None else read) as watcher:
         function()
     return watcher.found
 
 
 class _Watcher(TorchDispatchMode):
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, read: dict[int, object]) -> None:
         super().__init__()
-        self._device = device
+        self._device, self._read, self._made = device, read, set[int]()
         self.found: str | None = None
 
     @classmethod
@@ -41,6 +46,9 @@ class _Watcher(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
+        used = {storage._cdata: storage for storage in _storages((args, kwargs))}
+        self._read |= {key: storage for key, storage in used.items() if key not in self._made}
+        self._made |= {storage._cdata for storage in _storages(result)}
         if self.found is None and (fault := self._fault(func, args, kwargs, result)):
             name = func.overloadpacket.__name__
             self.found = f"`{_BETTER_KNOWN.get(name, name)}` {fault}, at {_caller()}"
@@ -85,3 +93,7 @@ def _waits(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
 
 def _tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def _storages(tree: Any) -> list[Any]:
+    return [v.untyped_storage() for v in _tensors(tree) if v.layout is torch.strided]

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import islice
 from operator import add
 from statistics import fmean
 from typing import NamedTuple
@@ -21,15 +20,18 @@ from maid_torch.lower.solution import PausedMinibatches
 from maid_torch.runtime import prepared, work
 from maid_torch.solvers.rows import Array
 from maid_torch.stochastic.adaptive import estimate_adaptively
-from maid_torch.stochastic.batches import minibatch_indices
 from maid_torch.stochastic.estimate import Estimator, Iterations
 from maid_torch.stochastic.plan import SYNC_INTERVAL, Plan
 from maid_torch.stochastic.runner import Runner, graph_use
+from maid_torch.stochastic.sampling import Sampling
 from maid_torch.stochastic.schedule import Schedule, diverged
 from maid_torch.stochastic.update import Trajectory, Update
 
 Save = Callable[[Trajectory, PausedMinibatches], None]
 """Keeps a snapshot, from which a round that is stopped can go on."""
+
+PREVIEWS = 4
+"""How often a round shows what it would propose, if it is asked to."""
 
 
 class Proposal(NamedTuple):
@@ -57,32 +59,28 @@ class Controller:
         self,
         level: LowerLevel,
         estimator: Estimator,
+        sampling: Sampling,
         schedule: Schedule,
         plan: Plan,
         trajectory: Trajectory,
         bounds: tuple[Tensor, Tensor],
     ) -> None:
         self._level, self._estimator, self._plan = level, estimator, plan
-        self._schedule = schedule
+        self._schedule, self._sampling = schedule, sampling
         self.trajectory, self._batches = trajectory, estimator.batches
         self._update = Update(estimator.parameters, trajectory, bounds, schedule.optimizer)
         self._advanced = [*self._update.state, *estimator.state]
         self._ranks = self._batches.samples.ranks
         self._capacity = -int(self._ranks.max(-self._batches.capacity)[0])
-        self._indices = minibatch_indices(
-            self._batches.samples.total, self._batches.size, plan.drawn
-        )
-        # Samples differ by far more than a run gains, so each is compared with its own first loss.
-        solution = estimator.solution
-        losses = np.concatenate(self._ranks.exchange(solution.measures.losses.numpy()))
-        self._first_losses = losses + (solution.loss - losses.mean()) + plan.fall
-        self._baselines: list[float] = []  # their mean, for each minibatch
-        self._draw(trajectory.done)
         self._outgoing: dict[int, int] = {}  # the count that one minibatch keeps, after a change
+        self._part = max(0, trajectory.done - 1) * (PREVIEWS + 1) // (trajectory.length or 1)
         self._began = time.monotonic(), level.meter.spent
 
-    def run(self, save: Save) -> Proposal | None:
-        """Return the round's proposal, or ``None`` if it has diverged."""
+    def run(self, save: Save, preview: Callable[[], None] | None = None) -> Proposal | None:
+        """Return the round's proposal, or ``None`` if it has diverged.
+
+        ``preview`` is called at even intervals, with the parameters at the proposal so far.
+        """
         device, parameters = self._batches.solved.device, self._estimator.parameters.tensors
         runner = Runner(device, parameters, graph_use(self._level))
         prepared.forget()  # It holds autograd's graphs from before, which a capture cannot join.
@@ -94,24 +92,31 @@ class Controller:
                 if done % SYNC_INTERVAL == 0 or done >= self.trajectory.length:
                     self._choose_iterations()
                     self._choose_length()
-                    if diverged(self.trajectory.losses, self._estimator.solution.loss_upper):
+                    losses = self.trajectory.losses
+                    if diverged(losses, self._sampling.ceiling(losses)):
                         return None
                     if done >= self.trajectory.length:
                         return self._proposal()
-                self._turn(runner, save)
+                self._turn(runner, save, self._previewed(runner, preview))
 
     # Deciding.
 
     def _iterations(self, done: int) -> Iterations:
         """Return the counts for the minibatch after so many."""
-        plan, batches = self._plan, self._batches
+        plan, sampling = self._plan, self._sampling
         wanted = self._outgoing.get(done, self.trajectory.gradients) or plan.gradients
-        warm = (plan.drawn + done) * batches.size >= batches.samples.total
-        return Iterations(self._schedule.rounded_gradients(plan, wanted), warm)
+        gradients = self._schedule.rounded_gradients(plan, wanted)
+        entry = self._schedule.entry_factor * gradients * sampling.is_cold(done)
+        return Iterations(gradients, sampling.has_adjoints(done), entry)
 
     def _price(self, done: int) -> float:
         """Return the work of the minibatch after so many."""
-        return self._iterations(done).work * self._batches.size / self._batches.samples.total
+        return self._batches.samples.work(self._iterations(done).work * self._batches.size)
+
+    def _typical_price(self, done: int) -> float:
+        """Return the mean work of the minibatches from this one on, where some may be cold."""
+        later = done + SYNC_INTERVAL * (self._sampling.cycle > 1)  # A pool's first are all cold.
+        return fmean(self._price(later + k) for k in range(self._sampling.cycle))
 
     def _choose_iterations(self) -> None:
         """The new count begins one minibatch later, so that its graph is recorded a step ahead."""
@@ -124,14 +129,15 @@ class Controller:
 
     def _choose_length(self) -> None:
         now = self.trajectory
+        gradients = self._schedule.entry_factor * (now.gradients or self._plan.gradients)
         length = self._schedule.length.fitted(
-            self._plan,
+            self._plan.with_proof(max(self._plan.proof, self._sampling.proof_work(gradients))),
             now.done,
             now.length,
-            self._price(now.done + 1),
+            self._typical_price(now.done + 1),
             work.left(),
             self._work_in_time(),
-            partial(np.subtract, self._baselines, now.losses),
+            partial(self._sampling.gains, now.losses),
         )
         # A proposal needs an average.
         self.trajectory = replace(now, length=max(length, now.done + (not now.averaged)))
@@ -152,22 +158,32 @@ class Controller:
 
     # Running.
 
-    def _draw(self, count: int) -> list[Array]:
-        minibatches = list(islice(self._indices, count))
-        self._baselines += [self._first_losses[indices].mean() for indices in minibatches]
-        return minibatches
+    def _previewed(self, runner: Runner, preview: Callable[[], None] | None) -> int:
+        """Call ``preview`` if another part of the round is over, and return where the next ends."""
+        now, parts = self.trajectory, PREVIEWS + 1
+        if preview is None:
+            return now.length
+        if (part := now.done * parts // now.length) > self._part:
+            theta = now.sums[0] / now.averaged if now.averaged else now.theta
+            self._estimator.parameters.write(theta)
+            preview()
+            runner.forget_warm_up()
+        self._part = part
+        return -(-now.length * (part + 1) // parts)
 
-    def _turn(self, runner: Runner, save: Save) -> None:
+    def _turn(self, runner: Runner, save: Save, end: int) -> None:
         """Run the minibatches up to the next decision, or as many as can be staged and paid for."""
         start = self.trajectory
-        count = min(SYNC_INTERVAL - start.done % SYNC_INTERVAL, start.length - start.done)
+        count = min(SYNC_INTERVAL - start.done % SYNC_INTERVAL, end - start.done)
         prices = [self._price(start.done + k) for k in range(min(count, self._capacity))]
         if not (prices := self._affordable(prices)):
             raise work.BudgetSpent
+        set_parameters = partial(self._estimator.parameters.write, self._update.theta)
+        self._sampling.refill(start.done, self._batches, set_parameters)
         unpaid, finished, in_step = deque(prices), 0, self._ranks_stop_together()
         try:
             with self._ranks.together(), self._keeping_up(unpaid, in_step):
-                self._batches.stage(minibatches := np.stack(self._draw(len(prices))))
+                self._batches.stage(minibatches := self._sampling.indices(start.done, len(prices)))
                 self._update.stage(start, len(prices), self._plan.learning_rate)
                 for k, indices in enumerate(minibatches):
                     work.announce(f"minibatch {start.done + k + 1} of {start.length}")
@@ -222,7 +238,7 @@ class Controller:
         if warming_up or place == SYNC_INTERVAL - 1:
             earlier = update.log[max(0, place - 1) if warming_up else 0 : place, 0]
             losses = torch.cat([earlier, estimator.loss[None]])
-            gain = fmean(self._baselines[done + 1 - len(losses) : done + 1]) - losses.mean()
+            gain = self._sampling.gain(losses, done)
             update.adapt_rates(estimator.z, gain, estimator.scales.loss, step)
         self._run_update(runner)
 

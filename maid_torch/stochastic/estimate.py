@@ -14,9 +14,10 @@ from maid_torch.lower.evaluation.chunk import Chunk, upper_chunk
 from maid_torch.lower.solution import PausedMinibatches
 from maid_torch.lower.spec import Hyperparameters
 from maid_torch.runtime.prepared import steady
-from maid_torch.solvers.fixed_iteration import fixed_descent, fixed_solve
-from maid_torch.solvers.rows import Array, every_row, norm
+from maid_torch.solvers.fixed_iteration import fixed_accelerated, fixed_descent, fixed_solve
+from maid_torch.solvers.rows import Array, Operator, every_row, norm
 from maid_torch.stochastic.batches import Batches
+from maid_torch.stochastic.sampling import Sampling
 
 
 class Iterations(NamedTuple):
@@ -24,6 +25,7 @@ class Iterations(NamedTuple):
 
     gradients: int  # in the lower solve
     warm: bool  # whether every sample has an adjoint to start from
+    entry: int = 0  # the gradients of a solve before that one, for samples with no warm start
 
     @property
     def products(self) -> int:
@@ -33,7 +35,7 @@ class Iterations(NamedTuple):
     @property
     def work(self) -> int:
         """For each sample, with preparing the Hessian and the mixed product."""
-        return self.gradients + self.products + 2
+        return self.entry + self.gradients + self.products + 2
 
 
 class Scales(NamedTuple):
@@ -77,6 +79,8 @@ class Scales(NamedTuple):
 class Estimator:
     """Estimates the hypergradient on minibatches of ``size`` samples, from warm starts of its own.
 
+    They are the problem's, unless a round gives its ``sampling``.
+
     Attributes:
         means: The output, as one vector for one all-reduce. The next three are views of it.
         z: The hypergradient.
@@ -93,9 +97,11 @@ class Estimator:
         parameters: Hyperparameters,
         size: int,
         capacity: int = 1,
-        resume: bool = False,
+        sampling: Sampling | None = None,
+        paused: PausedMinibatches | None = None,
     ) -> None:
-        self.evaluator, self.parameters, self.solution = level.evaluator(), parameters, solution
+        self.evaluator = level.evaluator(spec=sampling.spec if sampling else None)
+        self.parameters, self.solution, self._sampling = parameters, solution, sampling
         sizes = solution.loss, solution.loss_gradient, solution.size, 1 / solution.mu
         self.scales, self.gradients = Scales.of(*sizes, solution.upper_lipschitz), 0
         self.means = parameters.units.new_zeros(len(parameters.units) + 3)
@@ -103,9 +109,11 @@ class Estimator:
         # A solve's first step size comes from the minibatch before. A sample's own last one would
         # be an epoch old, and the energy can stiffen tenfold in that time.
         self._step_size = self.means.new_ones(())
-        x, adjoint = solution.x, level.start.adjoint
-        if resume and (paused := level.start.minibatches):
-            x, adjoint, self.gradients = paused.x, paused.adjoint, paused.gradients
+        x, adjoint = (
+            (sampling.x, sampling.adjoint) if sampling else (solution.x, level.start.adjoint)
+        )
+        if paused:
+            self.gradients = paused.gradients
             self.scales = Scales(paused.loss_gradient, self.scales.length, paused.tolerance)
             if paused.step_size is not None:
                 self._step_size.copy_(paused.step_size, non_blocking=not self.means.is_cpu)
@@ -153,9 +161,14 @@ class Estimator:
         def masked(rows: Tensor, padding: Tensor | float = 0.0) -> Tensor:
             return rows if real is None else torch.where(real, rows, padding)  # 0 × NaN is NaN.
 
-        precondition = lower.preconditioner(start) or (lambda v: v / mu)
+        def preconditioner(x: Tensor) -> Operator:
+            return lower.preconditioner(x) or (lambda v: v / mu)
+
+        x, first = start, self._step_size.to(start)
+        if iterations.entry:
+            x = fixed_accelerated(lower.gradient, x, first, preconditioner(x), iterations.entry)
         x, residual, step_sizes = fixed_descent(
-            lower.gradient, start, self._step_size.to(start), precondition, iterations.gradients
+            lower.gradient, x, first, precondition := preconditioner(x), iterations.gradients
         )
         x = masked(x, start)
         with torch.enable_grad():
@@ -230,4 +243,5 @@ class Estimator:
             self.scales.tolerance,
             self.gradients,
             self._step_size.clone(),
+            self._sampling.paused() if self._sampling else None,
         )

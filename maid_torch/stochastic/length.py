@@ -42,9 +42,13 @@ class RoundLength:
         )
 
     def planned_next(self, plan: Plan, result: RoundResult, epoch: float, few: bool) -> int:
-        """Grow until the last proof would have had its share. With ``few`` parameters, double."""
+        """Grow until the last proof would have had its share. With ``few`` parameters, double.
+
+        Rounds on a stream always grow. Each must gain enough to show on the proof's few samples,
+        and those must be asked seldom, or θ would come to fit them.
+        """
         if (share := result.proof_share) <= self.proof_share:
-            return plan.length
+            return plan.length * (2 if epoch == math.inf else 1)
         growth = share / self.proof_share * (1 - self.proof_share) / max(1 - share, 1e-6)
         length = (2 if few else max(2, growth)) * plan.length
         return max(plan.length, int(min(length, self.max_epochs * epoch)))

@@ -70,6 +70,8 @@ class Runner:
         self._graphs: dict[Hashable, Any] = {}
         self._trusted: set[Hashable] = set()
         self._tried: set[Hashable] = set()
+        # A cache may drop a tensor whose address a graph holds, as when a callback runs the model.
+        self._read: dict[int, object] = {}
         self._recording = graphs_are_on(device) and use.refusal is None
         if self._recording:
             self._stream, self._pool = self._cuda.Stream(device), self._cuda.graph_pool_handle()
@@ -125,12 +127,17 @@ class Runner:
             with self._or_give_up(), self._own_stream():
                 self._record((name, variant), function)
 
+    def forget_warm_up(self) -> None:
+        """Other code has run, and may have emptied caches that a recording must find filled."""
+        self._tried.clear()
+
     def close(self) -> None:
         """Drop the graphs, and all at once: each frees cuBLAS's workspace for the others."""
         self._recording = False
         self._trusted.clear()
         while self._graphs:
             self._graphs.popitem()[1].reset()
+        self._read.clear()
 
     @contextmanager
     def _or_give_up(self) -> Iterator[None]:
@@ -158,7 +165,7 @@ class Runner:
                 "a tensor that was computed from the parameters is still alive, and this PyTorch "
                 "cannot capture beside its graph. Detach or delete it"
             )
-        if found := obstacle(function, self._device):
+        if found := obstacle(function, self._device, self._read):
             raise _Unrecordable(found)
         self._tried.add(name)
 

@@ -20,12 +20,14 @@ class BatchSize:
         samples: Likewise its samples.
         least_epoch: Rounds pay only if an epoch has so many minibatches,
         least_epoch_for_few: or with few parameters so many of the full size.
+        most_streamed: The most samples in a minibatch from a stream, which takes time for each.
     """
 
     entries: tuple[int, int] = 2**15, 2**13
     samples: tuple[int, int] = 4, 2
     least_epoch: int = 8
     least_epoch_for_few: int = 64
+    most_streamed: int = 16
 
     def __call__(self, level: LowerLevel, few: bool, deep: bool) -> int | None:
         """Return a power of two, or ``None`` for no rounds. A ``deep`` model gets the least."""
@@ -34,6 +36,8 @@ class BatchSize:
             math.ceil(math.log2(max(count, size / samples.shape[1:].numel())))
             for count, size in zip(self.samples, self.entries, strict=True)
         )
+        if level.spec.stream:
+            return min(1 << (least if deep else most), self.most_streamed)
         epoch = self.least_epoch_for_few if few else self.least_epoch
         sizes = [2**power for power in range(most, most - 1 if few else least - 1, -1)]
         sizes = [size for size in sizes if size <= samples.total / epoch]
@@ -62,6 +66,11 @@ class Schedule:
         spare_gradients: So many more without a preconditioner, as the energy stiffens in training.
         gradient_multiples: Those of the planned count to which lag can raise it within a round.
             Each needs a graph, so they are few. They end because rounding may keep the lag up.
+        visits: How many minibatches a sample from a stream is in: for a network, which would
+            begin to fit it, and for other models.
+        entry_factor: Before the first of them, it is solved with so many times the gradients.
+        streamed_lag: The optimizer's ``max_lag`` on a stream. No exact steps follow that would take
+            the solves' bias out, and no sample's solve goes on over the epochs.
     """
 
     batch_size: BatchSize = BatchSize()
@@ -77,13 +86,19 @@ class Schedule:
     least_gradients: int = 3
     spare_gradients: int = 2
     gradient_multiples: tuple[float, ...] = 1.5, 2, 3, 4, 6, 8
+    visits: tuple[int, int] = 4, 8
+    entry_factor: int = 2
+    streamed_lag: float = 0.1
+
+    def for_stream(self) -> "Schedule":
+        return replace(self, optimizer=replace(self.optimizer, max_lag=self.streamed_lag))
 
     # From round to round.
 
     def first_plan(
         self, epoch: float, gradients: float = 0.0, preconditioned: bool = True, deep: bool = False
     ) -> Plan:
-        """Plan the first round, where an ``epoch`` has so many minibatches.
+        """Plan the first round, where an ``epoch`` has so many minibatches: a stream's is infinite.
 
         The solves start warm, so their count is the root of the ``gradients`` of a cold one.
         """
@@ -107,7 +122,8 @@ class Schedule:
             proof=self.length.next_proof(plan, result.proof),
             fall=result.fall,
         )
-        return None if following.strikes >= self.patience or (few and not drifts) else following
+        settled = few and not drifts and epoch < math.inf  # L-BFGS will do the rest.
+        return None if following.strikes >= self.patience or settled else following
 
     def after_failure(self, plan: Plan) -> Plan | None:
         """Try again with a quarter of the learning rate and twice the iterations, or give up."""

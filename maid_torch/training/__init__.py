@@ -6,6 +6,7 @@ from maid_torch.training.image_data import Images, load_images
 from maid_torch.training.image_task import image_task
 from maid_torch.training.inverse_task import InverseConfig, inverse_task
 from maid_torch.training.task import Task
+from maid_torch.training.validation import Validation
 
 __all__ = [
     "Config",
@@ -13,6 +14,7 @@ __all__ = [
     "Images",
     "InverseConfig",
     "Task",
+    "Validation",
     "image_task",
     "inverse_task",
     "load_images",

@@ -14,6 +14,7 @@ from maid_torch.runtime.files import load_archive, save_archive
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.config import FREE_ON_RESUME, Config, settings
 from maid_torch.training.task import Task
+from maid_torch.training.validation import Curve
 
 _ROUNDING = 1e-6  # Data made on another device may differ by this part of a sample's norm.
 _DRIFT = 1e-4  # The same for the values of the functions.
@@ -33,10 +34,11 @@ class Checkpoint:
         task: Task,
         optimizer: MAIDOptimizer,
         ranks: Ranks,
+        curve: Curve | None = None,
     ) -> None:
         self.path = path
         self._model, self._problem, self._optimizer = task.model, task.problem, optimizer
-        self._ranks = ranks
+        self._ranks, self._curve = ranks, curve
         samples = task.problem.samples
         self.idle = 0
         shared = [torch.cat(ranks.exchange(_fingerprint(item))) for item in samples.data]
@@ -61,6 +63,7 @@ class Checkpoint:
                     "optimizer": self._optimizer.state_dict(),
                     "problem": problem,
                     "idle": self.idle,
+                    "validation": self._curve and self._curve.state_dict(),
                 }
                 save_archive(self.path, "checkpoint", content)
 
@@ -97,6 +100,8 @@ class Checkpoint:
         self._optimizer.load_state_dict(saved["optimizer"])
         if same_data:
             self._problem.load_state_dict(share(saved["problem"], self._problem.samples))
+        if self._curve and saved["validation"]:
+            self._curve.load_state_dict(saved["validation"])
         self.idle = saved["idle"]
         return same_data
 

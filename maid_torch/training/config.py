@@ -39,7 +39,8 @@ class Config:
     out: str | None = None
     """The run folder. By default a new one under runs/."""
     budget: float = 1500
-    """The most work to do. One unit is about one pass over the whole training set."""
+    """The most work to do. One unit is about one pass over the whole training set, or over 128
+    samples from a stream."""
     minutes: float | None = None
     """Stop training after this long."""
     seed: int = 0

@@ -11,7 +11,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import yaml
 
 from maid_torch.runtime.files import plain
-from maid_torch.runtime.migrations import RETIRED_OPTIONS
+from maid_torch.runtime.migrations import FORMER_OPTIONS, RETIRED_OPTIONS
 from maid_torch.training.config import INVOCATION, Config, settings
 
 MAX_BYTES = 65_536
@@ -26,7 +26,7 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
     hints, names = get_type_hints(kind), [field.name for field in fields(kind)]
     options: dict[str, Any] = {}
     try:
-        for key, value in _entries(_text(path)):
+        for key, value in _entries(text := _text(path)):
             name, line = key.value.replace("-", "_"), _line(key)
             if name in RETIRED_OPTIONS and name not in names:
                 continue
@@ -48,7 +48,8 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
         raise ValueError(f"{path}: {where}this is not valid YAML ({error.problem}).") from error
     except (ValueError, yaml.YAMLError) as error:
         raise ValueError(f"{path}: {error}") from error
-    return options
+    stored = text.startswith(HEADER)
+    return {name: v for name, v in FORMER_OPTIONS.items() if stored and name in names} | options
 
 
 def config_text(problem: str, config: Config) -> str:

@@ -17,6 +17,7 @@ from torch import Tensor
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.outer.history import Course, StepRecord
 from maid_torch.runtime.files import write_atomically
+from maid_torch.training.validation import Point, figure_names
 
 MAX_ROWS = 4
 _MARGIN = 0.1
@@ -50,11 +51,21 @@ def show(
     axes.set_axis_off()
 
 
-def draw_history(history: Sequence[StepRecord], path: Path, course: Course | None = None) -> None:
-    """Draw the loss with its intervals, ε and the step size against work."""
-    figure = Figure(figsize=(11 if len(history) > 1 else 7.5, 4.6), layout="constrained")
-    mosaic, widths = ("LE;LS", (2, 1)) if len(history) > 1 else ("L", (1,))
-    panels = figure.subplot_mosaic(mosaic, sharex=True, width_ratios=widths)
+def draw_history(
+    history: Sequence[StepRecord],
+    path: Path,
+    course: Course | None = None,
+    points: Sequence[Point] = (),
+    earlier: Point | None = None,
+) -> None:
+    """Draw the loss with its intervals, the held-out curve, ε and the step size against work."""
+    widths = {"LL": 6.0, "VV": 4.5 * bool(points), "ES": 3.6 * (len(history) > 1)}
+    widths = {column: width for column, width in widths.items() if width}
+    figure = Figure(figsize=(max(7.5, sum(widths.values())), 4.6), layout="constrained")
+    mosaic = ";".join(map("".join, zip(*widths, strict=True)))
+    panels = figure.subplot_mosaic(mosaic, sharex=True, width_ratios=list(widths.values()))
+    if points:
+        _draw_curve(panels["V"], points, earlier)
     draw_losses(panels["L"], history, course or Course())
     work = [record["work"] for record in history]
     for name, title, values in (
@@ -67,6 +78,21 @@ def draw_history(history: Sequence[StepRecord], path: Path, course: Course | Non
             axes.set(title=title, xlabel="work" * (name == "S"), yscale=scale)
             axes.grid(alpha=0.3)
     save(figure, path)
+
+
+def _draw_curve(axes: Axes, points: Sequence[Point], earlier: Point | None) -> None:
+    name = figure_names(points[0])[0]
+    work, values, accepted = np.array([(p["work"], p[name], p["accepted"]) for p in points]).T
+    axes.plot(work, values, ".-", color="0.6", label=None if accepted.all() else "proposed")
+    axes.plot(work[accepted > 0], values[accepted > 0], "o", markersize=5, label="accepted")
+    if earlier:
+        axes.plot(earlier["work"], earlier[name], "*", markersize=14, label="model.pt")
+    axes.set_title(
+        f"Held-out {name.replace('psnr', 'PSNR').replace('ssim', 'SSIM')}", parse_math=False
+    )
+    axes.set_xlabel("work")
+    axes.legend(loc="lower right")
+    axes.grid(alpha=0.3)
 
 
 def draw_losses(axes: Axes, history: Sequence[StepRecord], course: Course) -> None:
@@ -86,7 +112,7 @@ def draw_losses(axes: Axes, history: Sequence[StepRecord], course: Course) -> No
     kind = "proved" if all(record["proved"] for record in history) else "estimated"
     axes.vlines(work, low, high, linewidth=6, alpha=0.4, label=f"{kind} interval of the exact loss")
     axes.plot(work, loss, "o" if course.rounds else "o-", markersize=5, label="loss on all samples")
-    axes.set(title="Training loss", xlabel="work, in gradients over all samples")
+    axes.set(title="Training loss", xlabel="work")
     axes.legend()
     axes.grid(alpha=0.3)
     shown = [value for value in shown if math.isfinite(value)]

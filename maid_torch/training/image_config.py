@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, get_args
+from typing import Annotated, ClassVar, get_args
+
+import tyro
 
 from maid_torch.imaging.losses import LossName
 from maid_torch.imaging.model_file import load_model
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.regularizers import AdaptiveRidge, WeaklyConvexRidge
 from maid_torch.training.config import Config
+
+_PROOF_PATCHES = 64  # by default, where minibatches are fresh
 
 
 @dataclass
@@ -25,6 +29,7 @@ class ImageConfig(Config):
 
     default_sigma: ClassVar[float] = 0.1
     default_patches: ClassVar[int] = 25
+    default_fresh: ClassVar[bool] = False
 
     data: str | None = None
     """A folder of clean images, or kodak. By default, the photographs inside scikit-image."""
@@ -38,7 +43,7 @@ class ImageConfig(Config):
     color: bool = False
     """Learn a model of RGB images and not of grey ones."""
     patches: int | None = None
-    """How many patches to train on."""
+    """How many patches to train on, or with --fresh to prove the steps on."""
     patch_size: int = 96
     """Their side in pixels."""
     resize: bool = False
@@ -53,6 +58,11 @@ class ImageConfig(Config):
     """The value of white in the files, such as 4095. By default it is found from them."""
     noise: NoiseName = field(default="auto", kw_only=True)
     """With --noisy and no --data, the kind of noise. auto finds it for each image."""
+    fresh: Annotated[bool | None, tyro.conf.DisallowNone] = field(default=None, kw_only=True)
+    """Draw new crops, turns and noise for the minibatches, and read files only as they are needed.
+    A unit of work is then 128 patches. It is the default where a network is learned."""
+    min_scale: float = field(default=1.0, kw_only=True)
+    """With --fresh, shrink half of the patches by a random factor down to this, such as 0.5."""
 
     def validate(self) -> None:
         super().validate()
@@ -68,6 +78,17 @@ class ImageConfig(Config):
             "download", self.data == "kodak" or not self.download, "off without data kodak"
         )
         self.require("patches", not (self.patches and self.resize), "unset with `resize`")
+        self.require(
+            "fresh", not (self.fresh and self.resize), "off with `resize`, which has no crops"
+        )
+        minibatches = self.direction == "lbfgs"
+        self.require("fresh", not self.fresh or minibatches, "off for a method without minibatches")
+        self.require("min_scale", 0.1 <= self.min_scale <= 1, "from 0.1 to 1")
+        if self.min_scale < 1:
+            self.require("min_scale", self._draws_fresh, "1 without `fresh`")
+            self.require(
+                "min_scale", not self.noisy, "1 with real noise, which it would shrink too"
+            )
         kinds = get_args(NoiseName)
         self.require("noise", self.noise in kinds, f"a kind of noise ({', '.join(kinds)})")
         if self.noise not in ("auto", "white"):
@@ -88,12 +109,25 @@ class ImageConfig(Config):
             self.patches = self._patch_count
 
     @property
+    def _learns_network(self) -> bool:
+        return self.default_fresh
+
+    @property
+    def _draws_fresh(self) -> bool:
+        if self.fresh is not None:
+            return self.fresh
+        count = self.patches or self.default_patches
+        minibatches = self.direction == "lbfgs" and (self.batch_size or 0) < count
+        return self._learns_network and minibatches and not self.resize
+
+    @property
     def _noise_level(self) -> float:
         return self.sigma or self.default_sigma
 
     @property
     def _patch_count(self) -> int:
-        return self.patches or self.default_patches
+        most = _PROOF_PATCHES if self._draws_fresh else self.default_patches
+        return self.patches or min(self.default_patches, most)
 
 
 def starting_model(name: str) -> tuple[str, WeaklyConvexRidge]:

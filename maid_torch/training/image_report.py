@@ -1,6 +1,9 @@
 """Judging a learned image model, and drawing it."""
 
-from itertools import islice
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import groupby, islice
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -10,16 +13,87 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.api import restore
 from maid_torch.imaging.apply.minimise import minimise
+from maid_torch.imaging.datasets import middle
 from maid_torch.imaging.energy import Reconstruction
-from maid_torch.imaging.metrics import psnr
+from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.noise import NoiseName, gaussian_noise
 from maid_torch.imaging.operators import FourierSampling
 from maid_torch.imaging.regularizers import AdaptiveRidge, Regularizer
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
+from maid_torch.lower.variables.samples import Samples
 from maid_torch.training import figures
+from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.image_data import Images
+from maid_torch.training.validation import Validation
 
 NO_GAIN = "Warning: the result is no better than the input, so the model harms these images."
+
+_MARGINS = {"psnr": 0.05, "ssim": 0.002}  # by which a model is clearly worse
+# The curve's pixels, as a part of those in all the gradients of a run of the default length. An
+# operator's solves take about eight times the iterations.
+_CURVE_SHARE = {True: 1 / 1000, False: 1 / 8000}
+_LEAST_SIDE = 48
+_CURVE_ACCURACY = 0.02  # of a pixel, over the noise level
+_CURVE_CHANGE = 2e-3  # where the energy is not convex
+
+
+def validation(
+    config: ImageConfig, images: Images, model: Reconstruction, samples: Samples, chooses: bool
+) -> Validation | None:
+    """Return how to judge ``model`` in training, on crops that cost a few percent of it."""
+    if not (pairs := images.validation):
+        return None
+    patch = images.clean.shape[-1]
+    pixels = (samples.unit or samples.total) * patch**2 * type(config).budget
+    side = math.isqrt(int(pixels * _CURVE_SHARE[model.operator.denoises] / len(pairs)))
+    side = max(side, patch, _LEAST_SIDE)
+    small = [middle(pair, side) for pair in pairs] if model.operator.any_size else pairs
+    names = ["ssim", "psnr"] if config.loss == "ssim" else ["psnr"]
+    measure = partial(_measured, model, images, config.seed, names)
+    if images.unpaired:  # Against noisy targets, the figure is lower and moves far less.
+        return Validation(lambda: {"psnr_recorrupted": measure(small)["psnr"]})
+    cropped = any(a.shape != b.shape for a, b in zip(small, pairs, strict=True))
+    confirm = partial(measure, pairs) if cropped else None
+    return Validation(partial(measure, small), _MARGINS[names[0]] if chooses else math.inf, confirm)
+
+
+@torch.no_grad()
+def _measured(
+    model: Reconstruction, images: Images, seed: int, names: list[str], pairs: list[Tensor]
+) -> dict[str, float]:
+    """Return the mean figures, or NaN for a model so poor that its solve fails."""
+    scores: dict[str, list[float]] = {name: [] for name in names}
+    most = max(pair[0].numel() for pair in images.held_out + images.unpaired)  # fits in memory
+    for shape, alike in groupby(_observations(model, images, seed, pairs), lambda v: v[0].shape):
+        count = max(1, most // shape.numel())
+        targets, inputs = (torch.cat(column).split(count) for column in zip(*alike, strict=True))
+        for clean, observed in zip(targets, inputs, strict=True):
+            accuracy = _CURVE_ACCURACY * images.sigma * (1 if model.operator.denoises else 0.1)
+            try:
+                x = minimise(model, observed, accuracy=accuracy, change=_CURVE_CHANGE)
+            except FloatingPointError:
+                return dict.fromkeys(names, math.nan)
+            for name, values in scores.items():
+                metric = ssim if name == "ssim" else psnr
+                values += metric(model.operator.visible(x), clean).tolist()
+    return {name: fmean(values) for name, values in scores.items()}
+
+
+def _observations(
+    model: Reconstruction, images: Images, seed: int, pairs: list[Tensor]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each held-out image, and what is observed of it."""
+    operator = model.operator
+    for index, pair in enumerate(pairs):
+        # Operators of the user's own may take only the size that they were trained on.
+        side = None if operator.any_size else images.clean.shape[-1]
+        pair = operator.crop(pair[..., :side, :side])
+        clean, observed = pair[:1], pair[1:]
+        if not len(observed):
+            observed = operator.simulate(clean, gaussian_noise(images.sigma, [seed, 2, index]))
+        else:
+            observed = operator.visible(observed)
+        yield operator.visible(clean), observed
 
 
 @torch.no_grad()
@@ -46,16 +120,7 @@ def report(
         _draw_thresholds(model.regularizer, [y for y, _ in shown], folder)
         return results, "Without clean images there is no PSNR to report: see images.png."
 
-    for index, pair in enumerate(images.held_out):
-        # Operators of the user's own may take only the size that they were trained on.
-        side = None if operator.any_size else images.clean.shape[-1]
-        pair = operator.crop(pair[..., :side, :side])
-        clean, observed = pair[:1], pair[1:]
-        if not len(observed):
-            observed = operator.simulate(clean, gaussian_noise(images.sigma, [seed, 2, index]))
-        else:
-            observed = operator.visible(observed)
-        clean = operator.visible(clean)
+    for clean, observed in _observations(model, images, seed, images.held_out):
         versions = operator.first_guess(observed), minimise(model, observed)
         rows.append((clean, *map(operator.visible, versions)))
         if start is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,20 +13,22 @@ from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.footprint import bytes_per_pixel
 from maid_torch.imaging.losses import make_loss
 from maid_torch.imaging.noise import gaussian_noise
-from maid_torch.imaging.operators import check_adjoint
+from maid_torch.imaging.operators import ForwardOperator, check_adjoint
 from maid_torch.imaging.regularizers import Regularizer
 from maid_torch.imaging.regularizers.own import describe
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.memory import check_fits, host_memory
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.devices import device_of
+from maid_torch.training.fresh import Batch, FreshPatches
 from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.image_data import Images
-from maid_torch.training.image_report import report
+from maid_torch.training.image_report import report, validation
 from maid_torch.training.scheduling import scheduled
 from maid_torch.training.task import Task
 
 _USUAL, _MOST = 1.5, 3  # A solve's peak, over what autograd keeps of one evaluation.
+_GUESSES = 256  # that go to the device at once
 
 
 def image_task(
@@ -57,14 +60,14 @@ def image_task(
     device = device_of(config)
     chunk = _chunk_within_memory(config, images, model) if device.type == "cpu" else None
     check_adjoint(operator, clean[:1])
+    own = (clean,) if images.noisy is None else (clean, images.noisy)
+    noise = gaussian_noise(images.sigma, config.seed, images.first or 0)
+    observed, clean = _observed(operator, own, noise)
     with torch.no_grad():
-        if images.noisy is None:
-            noise = gaussian_noise(images.sigma, config.seed, images.first or 0)
-            observed = operator.simulate(clean, noise)
-        else:
-            observed = operator.visible(images.noisy)
-        x0, clean = operator.first_guess(observed), operator.visible(clean)
+        x0: Any = operator.first_guess(observed)
     model.to(device)  # The patches may stay on the host.
+    if stream := _stream(config, images, own, operator):
+        x0 = partial(_first_guess, operator, device)
     loss = make_loss(config.loss, clean)
     problem = BilevelProblem(
         model,
@@ -78,8 +81,11 @@ def image_task(
         closed_form=config.closed_form,
         process_group=ranks.group,
         device=device,
+        stream=stream,
         **({} if model.mu else LOCAL_SOLVES),
     )
+    if problem.spec.stream:
+        problem.restate(stream=problem.spec.stream.for_all_ranks())
     if chunk and chunk < problem.samples.default_chunk_size():
         problem.use_chunks(chunk)
     notes = [images.note]
@@ -98,7 +104,48 @@ def image_task(
     name = Path(folder).name if (folder := config.data or config.noisy) else "scikit-image"
     judge = partial(report, model, images, config.seed, config.noise, start)
     finish = partial(scheduled, model, clean, observed)
-    return Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)
+    task = Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)
+    # A penalty is meant to cost PSNR, so a model with more of it is not the better one.
+    task.validation = validation(config, images, model, problem.samples, chooses=penalty is None)
+    return task
+
+
+@torch.no_grad()
+def _observed(
+    operator: ForwardOperator, patches: Batch, noise: Callable[[Tensor], Tensor]
+) -> Batch:
+    """Return the measurements and the targets, given clean patches and any real noisy ones."""
+    clean, *real = patches
+    observed = operator.visible(real[0]) if real else operator.simulate(clean, noise)
+    return observed, operator.visible(clean)
+
+
+def _first_guess(
+    operator: ForwardOperator, device: torch.device, observed: Tensor, clean: Tensor
+) -> Tensor:
+    parts = (operator.first_guess(part.to(device)) for part in observed.split(_GUESSES))
+    return torch.cat([part.to(observed.device) for part in parts])
+
+
+def _stream(
+    config: ImageConfig, images: Images, own: Batch, operator: ForwardOperator
+) -> FreshPatches | None:
+    """Return batches like the problem's data, if the run has fresh patches."""
+    fresh, device = images.fresh, device_of(config)
+    if fresh is None and not config.fresh:
+        return None
+    if fresh is None or list(map(id, fresh.origin)) != list(map(id, own)):
+        raise ValueError(
+            "--fresh cannot draw patches like these, since they are not as `load_images` gave "
+            "them. Change them with `images.transformed(function)`, or pass --no-fresh."
+        )
+
+    def observe(patches: Batch, first: int) -> Batch:
+        noise = gaussian_noise(images.sigma, [config.seed, 9, first])
+        return _observed(operator, tuple(v.to(device, non_blocking=True) for v in patches), noise)
+
+    # A real measurement that is turned no longer fits its operator.
+    return fresh.then(observe, turns=images.noisy is None or operator.denoises)
 
 
 def _chunk_within_memory(config: ImageConfig, images: Images, model: Reconstruction) -> int:
@@ -108,8 +155,12 @@ def _chunk_within_memory(config: ImageConfig, images: Images, model: Reconstruct
     """
     each, patch = bytes_per_pixel(model.regularizer, images.clean), images.clean[0, 0].numel()
     # As many samples as there are, or more, mean no minibatches.
-    batch = (config.batch_size or 0) * ((config.batch_size or 0) < config._patch_count)
-    count = min(max(batch, config.chunk_size or 1), len(images.clean))
+    batch = (config.batch_size or 0) * (
+        bool(images.fresh) or (config.batch_size or 0) < config._patch_count
+    )
+    count = max(
+        batch if images.fresh else 1, min(max(batch, config.chunk_size or 1), len(images.clean))
+    )
     pixels = max(
         [count * patch, *(v.shape[-2:].numel() for v in images.held_out + images.unpaired)]
     )

@@ -51,6 +51,10 @@ class InverseConfig(ImageConfig):
             # Local minima shift a little with any step, so only a round's large gain stands out.
             self.batch_size = max(1, min(4, self._patch_count // 8))
 
+    @property
+    def _learns_network(self) -> bool:
+        return self.default_fresh or self.regularizer == "icnn"
+
 
 def inverse_task(config: InverseConfig, operator: ForwardOperator | Physics) -> Task:
     """Return the task of learning the configured regulariser for ``operator``.

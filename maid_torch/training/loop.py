@@ -3,32 +3,39 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.outer.driver import Stop, drive
+from maid_torch.outer.driver import Moment, Stop, drive
 from maid_torch.outer.history import StepRecord
 from maid_torch.outer.progress_bar import is_interactive
-from maid_torch.runtime.files import write_atomically
+from maid_torch.runtime.files import plain, write_atomically
 from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call, sharing
 from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
 from maid_torch.training.checkpoint import Checkpoint
-from maid_torch.training.config import Config
+from maid_torch.training.config import INVOCATION, Config, settings
 from maid_torch.training.config_file import config_text
 from maid_torch.training.devices import repeatable, resolve_device
+from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.signals import INTERRUPTED, Signals
 from maid_torch.training.task import ProblemFile, Task
+from maid_torch.training.validation import Curve, Point, described, figure_names
 
 _IDLE_ATTEMPTS = 2
 _NO_PROGRESS = (
     "The run made no progress in two attempts: each was stopped before it had finished a step, or "
     "a solve of all samples. Allow more time, or use more processes or fewer samples. What it had "
     "learned is saved, and --resume goes on from there."
+)
+_EARLIER = (
+    "The last model was clearly worse on the held-out data, so model.pt is an earlier one: "
+    "{which}, with {figure}. The checkpoint has the last. Those data have now helped to choose the "
+    "model, so their figures are validation figures, and no test."
 )
 
 
@@ -43,16 +50,16 @@ def train(problem: ProblemFile, config: Config) -> str:
         ranks = stack.enter_context(launched_ranks(device))
         with ranks.together():
             folder = run_folder.intended_folder(problem.name, config)
-            fresh = not (config.out or folder.exists())
+            new = not (config.out or folder.exists())
         task = _build(problem, replace(config, device=str(device)), ranks)
+        if isinstance(config, ImageConfig) and config.fresh is None:
+            config = replace(config, fresh=task.problem.spec.stream is not None)
         with ranks.together():
             if ranks.rank == 0:
-                folder = stack.enter_context(
-                    run_folder.claimed(problem.name, config, folder, fresh)
-                )
+                folder = stack.enter_context(run_folder.claimed(problem.name, config, folder, new))
         stack.enter_context(signals.listening())
-        run = Run(task, config, ranks.exchange(folder)[0], ranks, signals)
-        run.start(problem.name)
+        run = Run(problem.name, task, config, ranks.exchange(folder)[0], ranks, signals)
+        run.start()
         return run.finish(run.train(deadline))
 
 
@@ -73,13 +80,21 @@ def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
     return task
 
 
+def _which(earlier: Point | None) -> str:
+    """Say which of its models a run hands over."""
+    if earlier is None or not earlier["step"]:
+        return "the last" if earlier is None else "the start"
+    place = "after step {step}" if earlier["accepted"] else "the proposal during step {step}"
+    return f"{place}, at work {{work:.0f}}".format_map(earlier)
+
+
 class Run:
     """One attempt at a run. Every rank makes the same calls; only rank 0 writes and prints."""
 
     def __init__(
-        self, task: Task, config: Config, folder: Path, ranks: Ranks, signals: Signals
+        self, name: str, task: Task, config: Config, folder: Path, ranks: Ranks, signals: Signals
     ) -> None:
-        self.task, self.config, self.folder = task, config, folder
+        self.name, self.task, self.config, self.folder = name, task, config, folder
         self.ranks, self.signals = ranks, signals
         self.problem = task.problem
         self.optimizer = MAIDOptimizer(
@@ -88,12 +103,16 @@ class Run:
             budget=config.budget,
             batch_size=config.batch_size,
         )
+        self.curve = None
+        if task.validation and ranks.rank == 0:
+            usual_work = min(config.budget, type(config).budget)
+            self.curve = Curve(task.validation, task.model, usual_work)
         self.checkpoint = Checkpoint(
-            folder / run_folder.CHECKPOINT, config, task, self.optimizer, ranks
+            folder / run_folder.CHECKPOINT, config, task, self.optimizer, ranks, self.curve
         )
         self._board: Any = None
 
-    def start(self, name: str) -> None:
+    def start(self) -> None:
         """Resume if asked, and only then touch the folder."""
         notes = list(self.task.notes)
         if self.ranks.exchange(self.config.resume and self.checkpoint.path.exists())[0]:
@@ -107,7 +126,7 @@ class Run:
 
         self._on_rank_zero(prepare)
         self._save()  # It comes first, so that --resume finds a checkpoint beside any other file.
-        text = config_text(name, self.config)
+        text = config_text(self.name, self.config)
         self._on_rank_zero(lambda: write_atomically(self.folder / run_folder.CONFIG, text))
 
     def train(self, deadline: float) -> str:
@@ -122,16 +141,21 @@ class Run:
                 self._save()
                 saved = time.monotonic()
 
+        validates = self.ranks.max(self.curve is not None)[0]
         try:
             with self._board or nullcontext():
+                self._on_rank_zero(lambda: self._validate_last(first=True))
                 ending = drive(
                     optimizer,
                     self.problem,
                     after_step=after_step,
+                    callback=self._validate if validates else None,
                     watch=self.signals.check,
                     deadline=deadline,
                     progress=style if self.ranks.rank == 0 else None,
                 )
+                if self.ranks.exchange(ending.status)[0] != INTERRUPTED:
+                    self._on_rank_zero(self._validate_last)
         except Exception:
             if self.ranks.size == 1:  # Another rank may be gone, and saving would wait for it.
                 with suppress(OSError):
@@ -141,6 +165,33 @@ class Run:
         status: str = self.ranks.exchange(str(ending.status))[0]
         self._save_attempt(idle=not optimizer.done and optimizer.kept_work <= kept)
         return status
+
+    def _validate(self, moment: Moment) -> str | None:
+        """Take a point of the held-out curve if one is due, and return the latest for the bar."""
+        curve, rounds = self.curve, self.optimizer.course.rounds
+        with self.ranks.together():
+            # A round's end always gets one. No later point can then come before the last model's.
+            ends_round = moment["accepted"] and len(rounds) >= len(self._steps())
+            if curve and (ends_round or curve.is_due(moment["work"])):
+                self._add_point(curve, moment)
+        return described(curve.points[-1]) if curve else None
+
+    def _validate_last(self, first: bool = False) -> None:
+        """Give the last accepted model a point, or with ``first`` only begin the curve."""
+        curve, last = self.curve, (self._steps() or [{"step": 0, "work": 0.0, "seconds": 0.0}])[-1]
+        if curve and not (curve.points if first else curve.has_step(last["step"])):
+            step, work, seconds = (last[key] for key in ("step", "work", "seconds"))
+            with self.problem.undisturbed():
+                self._add_point(curve, Moment(step=step, work=work, seconds=seconds, accepted=True))
+
+    def _add_point(self, curve: Curve, moment: Moment) -> None:
+        point = curve.add(moment)
+        run_folder.write_validation(self.folder, curve.points)
+        for name in figure_names(point) if self._board else ():
+            self._board.add_scalar(f"validation/{name}", point[name], round(point["work"]))
+
+    def _handed_over(self) -> AbstractContextManager[None]:
+        return self.curve.handed_over() if self.curve else nullcontext()
 
     def _save_attempt(self, idle: bool) -> None:
         """Save, and raise if this is the second attempt in a row that has got nowhere."""
@@ -169,8 +220,10 @@ class Run:
                 print("The interval of the loss is not proved: it rests on an estimated constant.")
             if "reason" in summary:
                 print(summary["reason"])
+            if self.curve and (earlier := self.curve.earlier):
+                print(_EARLIER.format(which=_which(earlier), figure=described(earlier)))
             try:
-                with Meter(watch=self.signals.check).running():
+                with Meter(watch=self.signals.check).running(), self._handed_over():
                     if status != INTERRUPTED:
                         self._illustrate(summary)
             except Stop:  # The model may still lack its schedule, so the run has not finished.
@@ -184,7 +237,9 @@ class Run:
 
     def _illustrate(self, summary: dict[str, Any]) -> None:
         if steps := self._steps():
-            figures.draw_history(steps, self.folder / "history.png", self.optimizer.course)
+            points, earlier = (self.curve.points, self.curve.earlier) if self.curve else ([], None)
+            path = self.folder / "history.png"
+            figures.draw_history(steps, path, self.optimizer.course, points, earlier)
         if self.task.report:
             results, line = self.task.report(self.folder)
             run_folder.write_summary(self.folder, summary | results)
@@ -205,6 +260,9 @@ class Run:
             "steps": len(self._steps()),
             "work": self.optimizer.work,
             "seconds": history[-1]["seconds"] if history else 0.0,
+            "model": _which(self.curve.earlier if self.curve else None),
+            "problem": self.name,
+            "options": plain(settings(self.config, INVOCATION)),
         }
 
     def _log(self, record: StepRecord) -> None:
@@ -218,8 +276,11 @@ class Run:
 
     def _save(self, functions_work: bool = True) -> None:
         def write() -> None:
-            save_model(self.task.model, self.folder / run_folder.MODEL)
+            with self._handed_over():
+                save_model(self.task.model, self.folder / run_folder.MODEL)
             run_folder.write_history(self.folder, self.optimizer.history)
+            if self.curve and self.curve.points:
+                run_folder.write_validation(self.folder, self.curve.points)
 
         self.checkpoint.save(functions_work)
         self._on_rank_zero(write)

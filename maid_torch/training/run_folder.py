@@ -5,7 +5,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,28 +15,42 @@ from maid_torch.outer.history import StepRecord
 from maid_torch.runtime.files import check_writable, load_archive, write_atomically
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import HEADER
+from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.lock import locked
 
 CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
-MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
+MODEL, CHECKPOINT, VALIDATION = "model.pt", "checkpoint.pt", "validation.csv"
 _FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png", "thresholds.png")
-_FILES = (CHECKPOINT, MODEL, HISTORY, SUMMARY, CONFIG, *_FIGURES)
+_FILES = (CHECKPOINT, MODEL, HISTORY, SUMMARY, CONFIG, VALIDATION, *_FIGURES)
 _COLUMNS = list(StepRecord.__annotations__)
 
 
 def intended_folder(problem: str, config: Config) -> Path:
     """Return the folder that a run would take, or raise if it cannot. This changes nothing."""
-    folder = Path(config.out).expanduser() if config.out else _numbered(Path(problem).stem, config)
-    _check_free(folder, config)
+    _check_free(folder := _named(problem, config), config)
     check_writable(folder)
     return folder
 
 
+def as_begun(problem: str, config: Config) -> Config:
+    """Return ``config`` with the choice of fresh or fixed patches that a resumed run began with."""
+    if not (isinstance(config, ImageConfig) and config.fresh is None and config.resume):
+        return config
+    if not (path := _named(problem, config) / CHECKPOINT).is_file():
+        return config
+    identity = load_archive(path, "checkpoint", mapped=True).get("identity", {})
+    return replace(config, fresh=identity.get("options", {}).get("fresh"))
+
+
+def _named(problem: str, config: Config) -> Path:
+    return Path(config.out).expanduser() if config.out else _numbered(Path(problem).stem, config)
+
+
 @contextmanager
-def claimed(problem: str, config: Config, folder: Path, fresh: bool) -> Iterator[Path]:
-    """Make the run folder and lock it. A ``fresh`` one that another run took is passed over."""
+def claimed(problem: str, config: Config, folder: Path, new: bool) -> Iterator[Path]:
+    """Make the run folder and lock it. A ``new`` one that another run took is passed over."""
     folder.parent.mkdir(parents=True, exist_ok=True)
-    while fresh:
+    while new:
         try:
             folder.mkdir()
             break
@@ -105,6 +119,15 @@ def append_history(folder: Path, record: StepRecord) -> None:
     """Add a row. Resuming writes the file anew from the checkpoint, so a torn row does no harm."""
     with (folder / HISTORY).open("a", newline="") as file:
         file.write(_rows([record]))
+
+
+def write_validation(folder: Path, points: Sequence[Mapping[str, float]]) -> None:
+    text = io.StringIO()
+    columns = list(dict.fromkeys(name for point in points for name in point))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(points)
+    write_atomically(folder / VALIDATION, text.getvalue())
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:

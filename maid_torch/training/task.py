@@ -13,6 +13,7 @@ from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.files import run_python
 from maid_torch.training.config import Config
 from maid_torch.training.image_config import ImageConfig
+from maid_torch.training.validation import Validation
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Task:
         exact_loss: Returns the exact loss at the model's parameters, where that is known.
         optimal_loss: The least exact loss, where that is known.
         finish: Adds to the model once training is done, and returns a line to print, if any.
+        validation: Judges the model on held-out data while it trains.
 
     Example:
         >>> model = nn.ParameterDict({"shift": torch.zeros(())})
@@ -52,6 +54,7 @@ class Task:
     exact_loss: Callable[[], float] | None = None
     optimal_loss: float | None = None
     finish: Callable[[], str | None] | None = None
+    validation: Validation | None = None
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [dict(group) for group in self.groups or [{"params": list(self.model.parameters())}]]
@@ -77,6 +80,11 @@ class ProblemFile:
         if not isinstance(task, Task):
             raise ValueError(
                 f"`build` in {self.name} must return a Task, not {type(task).__name__}."
+            )
+        if isinstance(config, ImageConfig) and config.fresh and not task.problem.spec.stream:
+            raise ValueError(
+                f"--fresh needs a problem with a stream, but {self.name} builds one without. "
+                "Return `image_task(...)` from its `build`, or give its BilevelProblem a `stream`."
             )
         return task
 

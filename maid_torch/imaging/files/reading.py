@@ -196,19 +196,22 @@ def range_scale(low: float, high: float, whole: bool = False) -> Scale:
 def survey(file: ImageFile | Path) -> Contents:
     """Decode a whole file, so that any fault in it is found."""
     file = open_image(file) if isinstance(file, Path) else file
-    parts = []
-    for picture in pages(file):
-        for group in picture.groups:
-            values = picture.samples[..., group]
-            data = values if picture.nodata is None else values[values != picture.nodata]
-            data = data if data.size else np.array(math.nan)
-            low, high = (float(limit.reduce(data, None)) for limit in (np.fmin, np.fmax))
-            if math.isinf(low) or math.isinf(high):
-                raise ValueError(f"Cannot read {file.path}: it has infinite pixels.")
-            low, high = (math.inf, -math.inf) if math.isnan(low) else (low, high)
-            holes = values.dtype.kind == "f" and bool(np.isnan(values).any())
-            shape = values.shape[2], values.shape[0], values.shape[1]
-            parts.append(Contents((shape,), values.dtype.name, picture.white, low, high, holes))
+    parts = [part for picture in pages(file) for part in contents_of(picture, file.path)]
     if (contents := Contents.joined(parts)).low > contents.high:
         raise ValueError(f"Cannot read {file.path}: all its pixels are NaN, or marked as no data.")
     return contents
+
+
+def contents_of(picture: Picture, path: Path) -> Iterator[Contents]:
+    """Yield those of each image on a page of this file."""
+    for group in picture.groups:
+        values = picture.samples[..., group]
+        data = values if picture.nodata is None else values[values != picture.nodata]
+        data = data if data.size else np.array(math.nan)
+        low, high = (float(limit.reduce(data, None)) for limit in (np.fmin, np.fmax))
+        if math.isinf(low) or math.isinf(high):
+            raise ValueError(f"Cannot read {path}: it has infinite pixels.")
+        low, high = (math.inf, -math.inf) if math.isnan(low) else (low, high)
+        holes = values.dtype.kind == "f" and bool(np.isnan(values).any())
+        shape = values.shape[2], values.shape[0], values.shape[1]
+        yield Contents((shape,), values.dtype.name, picture.white, low, high, holes)

@@ -61,7 +61,7 @@ class Evaluator:
                 yield
         finally:
             evaluated, self.evaluated, self._only_x = self.evaluated, 0, False
-            done = samples.ranks.count(evaluated) / samples.total
+            done = samples.work(samples.ranks.count(evaluated))
             with self._meter.running():
                 work.record(name, done, time.perf_counter() - began)
 
@@ -80,7 +80,8 @@ class Evaluator:
 
     def charge(self, count: int) -> None:
         """Count one evaluation on ``count`` samples, or raise if no work is left for it."""
-        work.permit(0.0 if self._prepaid else (self.evaluated + count) / self.samples.count)
+        passes = 0.0 if self._prepaid else (self.evaluated + count) / self.samples.count
+        work.permit(passes * self.samples.work(self.samples.total))
         self.evaluated += count
 
     def spans(self, divisor: int = 1) -> list[slice]:

@@ -26,17 +26,23 @@ class Samples:
     ranks: Ranks
     first: int  # the index of its first sample among those of all ranks
     total: int  # the samples of all ranks
+    unit: int | None  # the samples in a unit of work, if not all
 
     @classmethod
     def of(
-        cls, x0: Tensor, data: Sequence[Tensor], ranks: Ranks, device: torch.device | str | None
+        cls,
+        x0: Tensor,
+        data: Sequence[Tensor],
+        ranks: Ranks,
+        device: torch.device | str | None,
+        unit: int | None = None,
     ) -> "Samples":
         with ranks.together():
             _check(x0, data)
         counts = ranks.exchange(len(x0))
         elsewhere = None if device is None else torch.device(device)
         places = sum(counts[: ranks.rank]), sum(counts)
-        return cls(tuple(data), x0.shape, x0.dtype, x0.device, elsewhere, ranks, *places)
+        return cls(tuple(data), x0.shape, x0.dtype, x0.device, elsewhere, ranks, *places, unit)
 
     @property
     def count(self) -> int:
@@ -45,6 +51,10 @@ class Samples:
     @property
     def device(self) -> torch.device:
         return self.elsewhere or self.home
+
+    def work(self, evaluations: float) -> float:
+        """Return the work of so many evaluations on single samples."""
+        return evaluations / (self.unit or self.total)
 
     def default_chunk_size(self) -> int:
         return max(1, chunk_entries(self.device) // self.shape[1:].numel())

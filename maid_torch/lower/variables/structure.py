@@ -55,6 +55,19 @@ class Layout:
         rows = self._joined(pytree.tree_leaves(self._x0), self.count if self.batched else 1)
         return rows.detach().to(self._dtype).expand(self.count, -1)
 
+    def first_guess(self, x0: Callable[..., Any], *data: Tensor) -> Tensor:
+        """Return :meth:`start` for other samples, given the function that makes their ``x0``."""
+        with torch.no_grad():
+            guess = x0(*data)
+        shapes = [getattr(leaf, "shape", None) for leaf in pytree.tree_leaves(guess)]
+        wanted = [data[0].shape[: self.batched] + shape for shape in self._shapes]
+        if shapes != wanted:
+            raise ValueError(
+                f"For {len(data[0])} samples, `x0` must return the shapes "
+                f"{[tuple(shape) for shape in wanted]}, not {[s and tuple(s) for s in shapes]}."
+            )
+        return Layout(guess, data, self.batched).start()
+
     def data(self) -> Sequence[Tensor]:
         """Return what the samples are cut by: the data or, if some are lists, their places."""
         return (torch.arange(self.count, device="cpu"),) if self._lists else self._data

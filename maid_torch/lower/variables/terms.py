@@ -48,6 +48,10 @@ class Terms:
     def part(self, span: slice) -> "Terms":
         return replace(self, rows=self.rows[span])
 
+    def for_count(self, count: int) -> "Terms":
+        """Return them for so many other samples. They must have no numbers for each."""
+        return replace(self, like=self.like[:1].expand(count, -1), rows=range(count))
+
     def fault(self) -> str | None:
         """Say what is wrong with the terms' numbers at the present hyperparameters."""
         return next(filter(None, (term._fault() for term in self.terms if term)), None)

@@ -22,15 +22,15 @@ class Proof:
     refinements: int = 8
 
     def __call__(
-        self, objective: Objective, theta: Tensor, loss: float, expected: float
+        self, objective: Objective, theta: Tensor, hoped: float, expected: float
     ) -> Point | None:
         """Return the point ``theta``, if it is proved better.
 
-        Its minibatches had about this ``loss``, and it is ``expected`` to gain so much.
+        Its first interval has the half-width that is ``hoped`` to do. It fails if it shows no gain
+        with intervals that would show the one which is ``expected``.
         """
         here = objective.current
-        half_width = max(self.interval_share * expected, here.solution.loss_lower - loss)
-        trial = objective.proposed(theta, half_width)
+        trial = objective.proposed(theta, max(self.interval_share * expected, hoped))
         for _ in range(self.refinements):
             if certain_decrease(here, trial) > 0:
                 here = objective.current = objective.confirmed(here)

@@ -1,9 +1,11 @@
 """Minibatch rounds: Adam proposes a step from stochastic hypergradients, and all samples prove it.
 
 The test that accepts a step does not care where it came from, so the guarantee is the same. When
-rounds stop paying, the quasi-Newton method takes over for good.
+rounds stop paying, the quasi-Newton method takes over for good. With a stream the run then ends,
+since steps along the gradient of the proof's samples would fit those.
 """
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -11,7 +13,7 @@ from typing import NamedTuple
 
 import torch
 
-from maid_torch.lower import CurvatureError, PausedMinibatches
+from maid_torch.lower import CurvatureError, LowerLevel, PausedMinibatches
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.methods.proof import Proof
 from maid_torch.outer.methods.scaling import scaling
@@ -25,8 +27,12 @@ from maid_torch.stochastic.batches import minibatch_indices
 from maid_torch.stochastic.controller import AdaptiveController, Controller
 from maid_torch.stochastic.estimate import Estimator
 from maid_torch.stochastic.plan import SYNC_INTERVAL, Plan, RoundResult
+from maid_torch.stochastic.sampling import FixedSet, Pool, Sampling
 from maid_torch.stochastic.schedule import Schedule
 from maid_torch.stochastic.update import Moments, Trajectory
+
+_WHOLE = "the functions need all samples at once. Give each one's own as `data`"
+_THEIRS = "the closure uses `certify`, and only our solvers can take minibatches"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +60,14 @@ class Rounds:
         schedule: What plans the rounds.
         proof: What accepts them.
         start_accuracy: ε before the first round, over the distance in which the loss changes.
+        streamed_gain: What the first round on a stream is expected to gain, over the loss's scale.
+            It is small, since the proof has no sign of the gain until its own solves show one.
     """
 
     schedule: Schedule = Schedule()
     proof: Proof = Proof()
     start_accuracy: float = 0.2
+    streamed_gain: float = 0.01
 
     def step(
         self, objective: Objective, settings: Settings, progress: Progress, state: RoundState
@@ -82,7 +91,7 @@ class Rounds:
             rates = layerwise.starting(parameters, objective.current.theta, layers)
             state = replace(state, moments=Moments(rates=rates))
         while plan:
-            trajectory, found = self._round(objective, settings, size, plan, state)
+            trajectory, found = self._round(objective, settings, size, plan, state, deep)
             plan = replace(plan, drawn=plan.drawn + trajectory.done)
             if found is None:
                 plan, state = self.schedule.after_failure(plan), replace(state, trajectory=None)
@@ -92,9 +101,7 @@ class Rounds:
             fall = (progress.first_loss or 0.0) - after.loss
             share = round(found.work / (found.work + trajectory.work), 6)
             result = RoundResult(before.loss - after.loss, fall, found.drift, share, found.work)
-            onward = self.schedule.after_success(
-                plan, result, here.level.spec.samples.total / size, few
-            )
+            onward = self.schedule.after_success(plan, result, _epoch(here.level, size), few)
             ended = objective.work - found.work
             minibatches = ended - trajectory.work, ended, trajectory.losses
             decrease = certain_decrease(objective.current, found.point)
@@ -119,6 +126,10 @@ class Rounds:
             not objective.current.solution.ours,
             level.has_built_preconditioner,
         )
+        if level.spec.stream:
+            if whole or theirs:
+                raise ValueError(f"`stream` needs minibatches, but {_WHOLE if whole else _THEIRS}.")
+            return wanted or self.schedule.batch_size(level, few, deep)
         if wanted is None:  # Minibatches would be slow without that preconditioner.
             return (
                 None if whole or theirs or factored else self.schedule.batch_size(level, few, deep)
@@ -131,32 +142,45 @@ class Rounds:
             )
         elif wanted >= samples.total:
             return None
-        elif whole:
-            obstacle = "the functions need all samples at once. Give each one's own as `data`"
-        elif theirs:
-            obstacle = "the closure uses `certify`, and only our solvers can take minibatches"
+        elif whole or theirs:
+            obstacle = _WHOLE if whole else _THEIRS
         if obstacle and progress.first_loss is None:
             warnings.warn(f"`batch_size` has no effect, since {obstacle}.", stacklevel=2)
         return None if obstacle else wanted
 
     def _round(
-        self, objective: Objective, settings: Settings, size: int, plan: Plan, state: RoundState
+        self,
+        objective: Objective,
+        settings: Settings,
+        size: int,
+        plan: Plan,
+        state: RoundState,
+        deep: bool,
     ) -> tuple[Trajectory, _Accepted | None]:
         here, host = objective.current, objective.parameters
-        level, resume = here.level, state.trajectory is not None
+        level, paused = here.level, here.level.start.minibatches if state.trajectory else None
         start = state.trajectory or Trajectory.starting(here.theta, state.moments)
         reach = (settings.max_move or torch.inf) / host.units
         bounds = host.low.maximum(here.theta - reach), host.high.minimum(here.theta + reach)
         parameters = DeviceParameters(host, level.spec.samples.device)
-        estimator = Estimator(level, here.solution, parameters, size, SYNC_INTERVAL, resume)
+        given = level, here.solution, plan, size, paused
+        sampling: Sampling
+        if level.spec.stream:
+            schedule = self.schedule.for_stream()
+            sampling = Pool(*given, start.done, schedule.visits[not deep])
+        else:
+            schedule, sampling = self.schedule, FixedSet(*given)
+        estimator = Estimator(
+            level, here.solution, parameters, size, SYNC_INTERVAL, sampling, paused
+        )
         kind = Controller if level.composite.fixed_iterations else AdaptiveController
-        controller = kind(level, estimator, self.schedule, plan, start, bounds)
+        controller = kind(level, estimator, sampling, schedule, plan, start, bounds)
 
         def save(trajectory: Trajectory, minibatches: PausedMinibatches) -> None:
             objective.mark(RoundState(plan, state.moments, trajectory=trajectory), minibatches)
 
         try:
-            proposal = controller.run(save)
+            proposal = controller.run(save, objective.preview if objective.previews else None)
         except (CurvatureError, FloatingPointError):
             proposal = None
         trajectory = controller.trajectory
@@ -164,14 +188,16 @@ class Rounds:
             return trajectory, None
         work.announce("proving the step")
         gradient_norm = objective.noted(proposal.z, estimator.scales.delta).norm().item()
-        level.start_after(estimator.paused(), estimator.evaluator.chunk_size)
-        del controller, estimator  # The proof needs their memory.
-        began, guess = (
-            objective.work,
-            plan.decrease or self.schedule.expected_gain * abs(proposal.loss),
-        )
+        level.start_after(here.solution, estimator.paused(), estimator.evaluator.chunk_size)
+        hoped = here.solution.loss_lower - proposal.loss
+        guess = self.schedule.expected_gain * abs(proposal.loss)
+        if level.spec.stream:  # The losses of other samples say nothing of ours.
+            guess = self.streamed_gain * estimator.scales.loss
+            hoped = (plan.decrease or guess) * 3
+        del controller, estimator, sampling  # The proof needs their memory.
+        began = objective.work
         theta = host.project(proposal.theta.clamp(*bounds))
-        if (trial := self.proof(objective, theta, proposal.loss, guess)) is None:
+        if (trial := self.proof(objective, theta, hoped, plan.decrease or guess)) is None:
             return trajectory, None
         return trajectory, _Accepted(trial, proposal.drift, gradient_norm, objective.work - began)
 
@@ -185,7 +211,8 @@ class Rounds:
         """
         work.announce("solving at the start")
         level = objective.current.level
-        samples = level.spec.samples
+        samples, epoch = level.spec.samples, _epoch(level, size)
+        size = min(size, samples.total)
         estimator = Estimator(level, objective.current.solution, objective.parameters, size)
         try:
             with estimator.single(indices := next(minibatch_indices(samples.total, size, 0))):
@@ -200,11 +227,17 @@ class Rounds:
             objective.rescale(units)
         eps, count = self.start_accuracy * estimator.scales.length, samples.total / size
         gradients = round(samples.ranks.count(estimator.gradients) / samples.total * count, 6)
-        plan = self.schedule.first_plan(count, gradients, estimator.preconditioned, deep)
+        plan = self.schedule.first_plan(epoch, gradients, estimator.preconditioned, deep)
         del estimator  # It holds two copies of x.
         began = objective.work
         objective.refine(eps)
         # The other end will cost about as much. Estimated intervals narrow slowly, so without `mu`
         # each of the two ends may need twice that.
         ends = 4 if objective.current.level.spec.mu is None else 1
-        return plan.with_proof(max(plan.proof, round(ends * (objective.work - began), 6)))
+        planned = plan.proof * samples.work(samples.total)
+        return plan.with_proof(max(planned, round(ends * (objective.work - began), 6)))
+
+
+def _epoch(level: LowerLevel, size: int) -> float:
+    """Return the minibatches of this size in an epoch."""
+    return math.inf if level.spec.stream else level.spec.samples.total / size
