@@ -125,11 +125,14 @@ class Schedule:
         settled = few and not drifts and epoch < math.inf  # L-BFGS will do the rest.
         return None if following.strikes >= self.patience or settled else following
 
-    def after_failure(self, plan: Plan) -> Plan | None:
-        """Try again with a quarter of the learning rate and twice the iterations, or give up."""
+    def after_failure(self, plan: Plan, accurate: bool = False) -> Plan | None:
+        """Try again with a quarter of the learning rate and twice the iterations, or give up.
+
+        The iterations stay as they are if the solves were ``accurate``, as on a stream.
+        """
         if (strikes := plan.strikes + 1) >= self.patience:
             return None
-        rate, gradients = plan.learning_rate / 4, 2 * plan.gradients
+        rate, gradients = plan.learning_rate / 4, plan.gradients * (1 if accurate else 2)
         return replace(plan, learning_rate=rate, strikes=strikes, gradients=gradients)
 
     # Within a round.

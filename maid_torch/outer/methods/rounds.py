@@ -94,7 +94,9 @@ class Rounds:
             trajectory, found = self._round(objective, settings, size, plan, state, deep)
             plan = replace(plan, drawn=plan.drawn + trajectory.done)
             if found is None:
-                plan, state = self.schedule.after_failure(plan), replace(state, trajectory=None)
+                accurate = bool(here.level.spec.stream) and trajectory.done >= trajectory.length
+                plan = self.schedule.after_failure(plan, accurate)
+                state = replace(state, trajectory=None)
                 continue
             before, after = objective.current.solution, found.point.solution
             progress = progress.seen(before.loss, found.gradient_norm)
