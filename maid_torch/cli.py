@@ -19,7 +19,7 @@ usage: maid-torch COMMAND [--help] ...
   train PROBLEM                        learn a model; try: maid-torch train foe
   restore MODEL IMAGE... --out DIR     denoise, deblur or inpaint images with it
   reconstruct mri|ct FILE... --out DIR make images from a scanner's measurements
-  evaluate MODEL --data FOLDER         measure its PSNR and SSIM on clean images
+  evaluate MODEL... --data FOLDER      measure PSNR and SSIM on clean images
   check [--device D]                   test this installation, and say what it runs on
   --version                            print the version
 

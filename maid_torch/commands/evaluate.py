@@ -4,48 +4,50 @@ import csv
 import io
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import dataclass
+from itertools import groupby, product
 from pathlib import Path
-from statistics import fmean
 from typing import Annotated
 
-import torch
 import tyro
-from torch import Tensor
 
-from maid_torch.commands.shared import CodePath, ModelPath, check_sigma, check_white, naming, parse
+from maid_torch.commands.shared import CodePath, check_sigma, check_white, naming, parse
 from maid_torch.imaging.apply.levels import check_noise
-from maid_torch.imaging.apply.restorer import Plane, Restorer
-from maid_torch.imaging.datasets import Catalogue, catalogue, partners, read_planes
+from maid_torch.imaging.apply.scoring import Case, Judge, Scores, total_variation, tune
+from maid_torch.imaging.datasets import catalogue, middle, partners, read_planes
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.reading import open_image
 from maid_torch.imaging.files.sources import find_images
-from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.model_file import load_reconstruction, on_device
-from maid_torch.imaging.noise import NoiseName, gaussian_noise
+from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.pairs import matched
 from maid_torch.runtime.files import check_writable, write_atomically
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.devices import resolve_device
 from maid_torch.training.image_report import NO_GAIN
 
-_COLUMNS = ("psnr_noisy", "psnr", "ssim_noisy", "ssim")
+_TUNING_IMAGES, _TUNING_SIDE = 8, 192
+
+Results = dict[tuple[str, float | None], dict[str, Scores]]
+"""By model and noise level, and then by image."""
 
 
 @dataclass
 class Options:
     """Restore noisy versions of clean images, and print PSNR and SSIM before and after."""
 
-    model: ModelPath
-    """photo-grey, photo-color, a model.pt, or its run folder."""
+    models: Annotated[tyro.conf.Positional[tuple[str, ...]], tyro.conf.arg(metavar="MODEL...")]
+    """photo-grey, photo-color, a model.pt or its run folder, or tv for a total variation that is
+    tuned for each noise level."""
     data: Annotated[str, tyro.conf.arg(metavar="FOLDER")]
     """A folder of clean images, or kodak. A grey model is judged on their grey versions."""
     download: bool = False
     """Fetch the Kodak images if they are not in the cache."""
-    sigma: float | None = None
-    """The noise level, from 0 to 1. By default the model's, or with --noisy the measured one."""
+    sigma: Annotated[
+        tuple[float, ...], tyro.conf.arg(metavar="LEVEL...", help_behavior_hint="")
+    ] = ()
+    """The noise levels, from 0 to 1. By default the models', or with --noisy the measured one."""
     seed: int = 0
     """Seeds the noise."""
     csv: Path | None = None
@@ -67,100 +69,159 @@ class Options:
 
 
 def run(arguments: Sequence[str]) -> int:
-    options = parse(Options, arguments, "maid-torch evaluate")
-    check_sigma(options.sigma)
+    _check(options := parse(Options, arguments, "maid-torch evaluate"))
+    device = resolve_device(options.device)
+    models = {name: _loaded(name, options) for name in options.models}
+    learned = [on_device(model, device) for model in models.values() if model is not None]
+    levels: list[float | None] = [*dict.fromkeys(options.sigma)]
+    if not (levels or options.noisy):
+        levels += sorted({model.regularizer.sigma for model in learned} or {0.1})
+    images, runs = _Images(options), list(product(levels or [None], models))
+    if len({(type(v.operator), v.regularizer.channels) for v in learned}) > 1:
+        print("The models differ in their colours or operators, so each is judged on its own task.")
+    results: Results = {}
+    for sigma, name in runs:
+        judge = Judge(sigma, options.noise, options.exact)
+        if len(runs) > 1:
+            print(f"\n{name}")
+        if (model := models[name]) is None:
+            model = on_device(total_variation(next(iter(learned), None), sigma), device)
+            _tune(model, judge, images)
+        results[name, sigma] = _scored(model, judge, images)
+    if len(runs) > 1:
+        print("", *_summary(results), sep="\n")
+    if options.csv:
+        options.csv.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(options.csv, _table(results))
+    return 0
+
+
+def _check(options: Options) -> None:
+    if not options.models:
+        raise ValueError("Name one or more models, before --sigma: for example photo-grey tv.")
+    for sigma in options.sigma:
+        check_sigma(sigma)
     check_white(options.white)
     if options.seed < 0:
         raise ValueError(f"`seed` must not be negative, not {options.seed}.")
+    if options.noise not in ("auto", "white") and not options.noisy:
+        raise ValueError(f"The simulated noise is white, so --noise {options.noise} needs --noisy.")
     if options.csv:
         if options.csv.exists() and not options.overwrite:
             raise FileExistsError(
                 f"{options.csv} exists. Add --overwrite, or choose another --csv."
             )
         check_writable(options.csv.parent)
-    model, device = load_reconstruction(options.model, options.code), resolve_device(options.device)
-    model = on_device(model, device)
-    check_noise(model, options.noise, options.sigma is not None)
-    if options.noise not in ("auto", "white") and not options.noisy:
-        raise ValueError(f"The simulated noise is white, so --noise {options.noise} needs --noisy.")
+
+
+def _loaded(name: str, options: Options) -> Reconstruction | None:
+    """Return a model that can be judged, or ``None`` for the baseline."""
+    if name == "tv":
+        if not Path(name, "model.pt").exists():
+            return None
+        print("Here tv is the run folder of that name. Rename it to get the tuned baseline.")
+    model = load_reconstruction(Path(name), options.code)
+    check_noise(model, options.noise, bool(options.sigma))
     if not model.operator.any_size:
         raise ValueError("A CT model is judged by its run, and by `maid-torch reconstruct ct`.")
-    clean = catalogue(find_images(options.data, options.download), Ranks(), options.white)
-    noisy = catalogue(list_images(options.noisy), Ranks(), options.white) if options.noisy else None
-    for note in [*clean.notes, *(noisy.notes if noisy else ())]:
-        print(note)
-    scores = zip(clean.planes, _scores(model, clean, noisy, options), strict=True)
+    if options.noisy and (model.operator.factor > 1 or model.operator.fills_holes):
+        raise ValueError("--noisy needs a model whose measurements are whole images of their size.")
+    return model
 
-    width = max(len("image"), *(len(plane.name) for plane in clean.planes))
-    sigma = options.sigma or (None if noisy else model.regularizer.sigma)
-    level = f"sigma {sigma:.3g}" if sigma else "sigma estimated"
-    print(f"{'image':{width}}  PSNR noisy  restored  SSIM noisy  restored  ({level})")
 
-    def show(name: str, rows: Sequence[Sequence[float]]) -> list[float]:
-        row = list(map(fmean, zip(*rows, strict=True)))
+class _Images:
+    """The clean images and any noisy ones. They are read anew for each model and level."""
+
+    def __init__(self, options: Options) -> None:
+        white, self._seed = options.white, options.seed
+        clean = catalogue(find_images(options.data, options.download), Ranks(), white)
+        noisy = catalogue(list_images(options.noisy), Ranks(), white) if options.noisy else None
+        for note in [*clean.notes, *(noisy.notes if noisy else ())]:
+            print(note)
+        self.planes, self._partners = clean.planes, partners(clean, noisy) if noisy else []
+        self._unlike = bool(noisy and not white and not (clean.units.usual and noisy.units.usual))
+        self._told: set[int] = set()
+
+    def cases(self, channels: int, indices: Sequence[int]) -> Iterator[Case]:
+        clean, real = (
+            read_planes([planes[i] for i in indices if planes], channels)
+            for planes in (self.planes, self._partners)
+        )
+        for index, image in zip(indices, clean, strict=True):
+            case = Case(image, [self._seed, index])
+            if self._partners:
+                partner = self._partners[index]
+                noisy, gain = matched(next(real), image, partner.path, self._unlike)
+                if gain != 1 and index not in self._told:
+                    print(f"{partner.name} is matched from {gain:.3g} times the contrast.")
+                    self._told.add(index)
+                case = Case(image, case.seed, noisy, partner.scale, open_image(partner.path).iso)
+            yield case
+
+
+def _tune(model: Reconstruction, judge: Judge, images: _Images) -> None:
+    indices = range(0, total := len(images.planes), -(-total // _TUNING_IMAGES))
+    cases = [
+        case._replace(
+            clean=middle(case.clean, _TUNING_SIDE),
+            noisy=None if case.noisy is None else middle(case.noisy, _TUNING_SIDE),
+        )
+        for case in images.cases(model.regularizer.channels, indices)
+    ]
+    print(
+        f"Isotropic TV has the weight {tune(model, judge, cases):.3g} times sigma. It was tuned "
+        f"for the best PSNR against the clean versions of {len(cases)} of these images, on their "
+        f"middle {_TUNING_SIDE}×{_TUNING_SIDE} pixels, which favours it."
+    )
+
+
+def _scored(model: Reconstruction, judge: Judge, images: _Images) -> dict[str, Scores]:
+    """Print a row for each file, as soon as it is known."""
+    planes = images.planes
+    width = max(len("image"), *(len(plane.name) for plane in planes))
+    print(f"{'image':{width}}  PSNR noisy  restored  SSIM noisy  restored  ({_level(judge.sigma)})")
+
+    def show(name: str, rows: Sequence[Scores]) -> Scores:
+        row = Scores.mean(rows)
         print("{:{}}  {:10.2f}  {:8.2f}  {:10.4f}  {:8.4f}".format(name, width, *row), flush=True)
         return row
 
-    files = groupby(scores, lambda item: item[0].name)
-    rows = {name: show(name, [row for _, row in planes]) for name, planes in files}
-    before, after, *_ = show("mean", list(rows.values()))
-    if not after > before:
+    rows, cases = {}, images.cases(model.regularizer.channels, range(len(planes)))
+    for (name, path), group in groupby(planes, lambda plane: (plane.name, plane.path)):
+        with naming(path):
+            rows[name] = show(name, [judge(model, next(cases)) for _ in group])
+    mean = show("mean", list(rows.values()))
+    if not mean.psnr > mean.psnr_noisy:
         print(NO_GAIN, file=sys.stderr)
-    if options.csv:
-        options.csv.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(options.csv, _table(rows))
-    return 0
+    return rows
 
 
-def _scores(
-    model: Reconstruction, clean: Catalogue, noisy: Catalogue | None, options: Options
-) -> Iterator[list[float]]:
-    channels, like = model.regularizer.channels, next(model.parameters(), torch.empty(0))
-    others = partners(clean, noisy) if noisy else []
-    if noisy and (model.operator.factor > 1 or model.operator.fills_holes):
-        raise ValueError("--noisy needs a model whose measurements are whole images of their size.")
-    unlike = bool(noisy and not options.white and not (clean.units.usual and noisy.units.usual))
-    real = read_planes(others, channels)
-    for index, image in enumerate(read_planes(clean.planes, channels)):
-        with naming(clean.planes[index].path), torch.no_grad():
-            if noisy:
-                observed, gain = matched(next(real), image, others[index].path, unlike)
-                if gain != 1:
-                    print(f"{others[index].name} is matched from {gain:.3g} times the contrast.")
-                source, iso = others[index], open_image(others[index].path).iso
-                restorer = Restorer(
-                    model, options.sigma, options.noise, scale=source.scale, iso=iso
-                )
-                x, y = image[None].to(like), observed[None].to(like)
-            else:
-                sigma = options.sigma or model.regularizer.sigma
-                restorer = Restorer(model, sigma)
-                x = model.operator.crop(image[None].to(like))
-                y = model.operator.simulate(x, gaussian_noise(sigma, [options.seed, index]))
-                x = model.operator.visible(x)
-            row = _score(replace(restorer, exact=options.exact), x, y)
-        yield row
+def _level(sigma: float | None) -> str:
+    return f"sigma {sigma:.3g}" if sigma else "sigma estimated"
 
 
-def _score(restorer: Restorer, clean: Tensor, observed: Tensor) -> list[float]:
-    """Return the PSNR and the SSIM of a clean image's noisy and restored versions, unclipped."""
-    operator = restorer.model.operator
-    first = operator.visible(operator.first_guess(observed))
-    image = restorer.marked(operator.with_holes(observed)[1][0])
-    versions = first, restorer.restore([Plane(image)])[0][None]
-    return [
-        metric(version.cpu().double(), clean.cpu().double()).item()
-        for metric in (psnr, ssim)
-        for version in versions
-    ]
+def _summary(results: Results) -> Iterator[str]:
+    """Yield the lines of a table of the means, with a row for each model."""
+    names, levels = (list(dict.fromkeys(column)) for column in zip(*results, strict=True))
+    corner = "PSNR / SSIM"
+    width = max(map(len, [corner, *names]))
+    yield f"{corner:{width}}" + "".join(f"{_level(sigma):>17}" for sigma in levels)
+    for name in names:
+        means = (Scores.mean(list(results[name, sigma].values())) for sigma in levels)
+        yield f"{name:{width}}" + "".join(f"{v.psnr:8.2f} / {v.ssim:.4f}" for v in means)
 
 
-def _table(rows: dict[str, list[float]]) -> str:
+def _table(results: Results) -> str:
     """Return CSV that a spreadsheet opens as it should: marked as UTF-8, and with no formulas."""
-    text = io.StringIO()
+    text, several = io.StringIO(), len(results) > 1
     writer = csv.writer(text)
-    writer.writerow(["image", *_COLUMNS])
-    for name, row in rows.items():
-        formula = name.lstrip().startswith(("=", "+", "-", "@")) or name[0] in "\t\r"
-        writer.writerow(["'" * formula + name, *(f"{value:.6f}" for value in row)])
+    writer.writerow(["image", *Scores._fields, *["model", "sigma"] * several])
+    for (model, sigma), rows in results.items():
+        for name, row in rows.items():
+            which = [_as_text(model), sigma] * several
+            writer.writerow([_as_text(name), *(f"{value:.6f}" for value in row), *which])
     return "\ufeff" + text.getvalue()
+
+
+def _as_text(name: str) -> str:
+    return "'" * (name.lstrip().startswith(("=", "+", "-", "@")) or name[0] in "\t\r") + name
