@@ -1,5 +1,6 @@
 """The ``maid-torch`` command."""
 
+import gc
 import io
 import os
 import re
@@ -7,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from types import ModuleType
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED
 from maid_torch.runtime.memory import is_out_of_memory
@@ -46,7 +48,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command not in ("train", "restore", "reconstruct", "evaluate", "check"):
         print(_USAGE, file=sys.stderr)
         return EXIT_BAD_INPUT
-    return guarded(lambda: import_module(f"maid_torch.commands.{command}").run(rest), command)
+    return guarded(lambda: _imported(f"maid_torch.commands.{command}").run(rest), command)
+
+
+def _imported(name: str) -> ModuleType:
+    """Import a command. Its objects last to the end, and searching them for garbage takes long."""
+    if name not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return import_module(name)
 
 
 def guarded(action: Callable[[], int], command: str = "") -> int:

@@ -15,7 +15,7 @@ class Config(ImageConfig):
 
     default_patches: ClassVar[int] = 160
 
-    budget: float = 100
+    budget: float = 65
     experts: int = 30
     """The number of kernels."""
     kernel_size: int = 7

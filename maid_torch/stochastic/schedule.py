@@ -128,12 +128,16 @@ class Schedule:
     def after_failure(self, plan: Plan, accurate: bool = False) -> Plan | None:
         """Try again with a quarter of the learning rate and twice the iterations, or give up.
 
-        The iterations stay as they are if the solves were ``accurate``, as on a stream.
+        If the solves were ``accurate``, as on a stream, it was noise that hid the gain, and they
+        stay as they are. A model that was good from the start then needs a far longer first round.
         """
         if (strikes := plan.strikes + 1) >= self.patience:
             return None
-        rate, gradients = plan.learning_rate / 4, plan.gradients * (1 if accurate else 2)
-        return replace(plan, learning_rate=rate, strikes=strikes, gradients=gradients)
+        rate, plan = plan.learning_rate, replace(plan, strikes=strikes)
+        if accurate and plan.is_first:
+            return replace(plan, learning_rate=rate / 2, length=4 * plan.length)
+        gradients = plan.gradients * (1 if accurate else 2)
+        return replace(plan, learning_rate=rate / 4, gradients=gradients)
 
     # Within a round.
 

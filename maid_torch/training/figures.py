@@ -17,7 +17,7 @@ from torch import Tensor
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.outer.history import Course, StepRecord
 from maid_torch.runtime.files import write_atomically
-from maid_torch.training.validation import Point, figure_names
+from maid_torch.training.validation import Curve, figure_names
 
 MAX_ROWS = 4
 _MARGIN = 0.1
@@ -28,7 +28,7 @@ _RESPONSES = 6  # Potentials are drawn out to this many times the noise level.
 
 def save(figure: Figure, path: Path, dpi: int = 110) -> None:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi)
+    figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     write_atomically(path, buffer.getbuffer())
 
 
@@ -55,17 +55,16 @@ def draw_history(
     history: Sequence[StepRecord],
     path: Path,
     course: Course | None = None,
-    points: Sequence[Point] = (),
-    earlier: Point | None = None,
+    curve: Curve | None = None,
 ) -> None:
     """Draw the loss with its intervals, the held-out curve, ε and the step size against work."""
-    widths = {"LL": 6.0, "VV": 4.5 * bool(points), "ES": 3.6 * (len(history) > 1)}
+    widths = {"LL": 6.0, "VV": 4.5 * bool(curve), "ES": 3.6 * (len(history) > 1)}
     widths = {column: width for column, width in widths.items() if width}
     figure = Figure(figsize=(max(7.5, sum(widths.values())), 4.6), layout="constrained")
     mosaic = ";".join(map("".join, zip(*widths, strict=True)))
     panels = figure.subplot_mosaic(mosaic, sharex=True, width_ratios=list(widths.values()))
-    if points:
-        _draw_curve(panels["V"], points, earlier)
+    if curve:
+        _draw_curve(panels["V"], curve)
     draw_losses(panels["L"], history, course or Course())
     work = [record["work"] for record in history]
     for name, title, values in (
@@ -80,16 +79,16 @@ def draw_history(
     save(figure, path)
 
 
-def _draw_curve(axes: Axes, points: Sequence[Point], earlier: Point | None) -> None:
+def _draw_curve(axes: Axes, curve: Curve) -> None:
+    points, earlier = curve.points, curve.earlier
     name = figure_names(points[0])[0]
     work, values, accepted = np.array([(p["work"], p[name], p["accepted"]) for p in points]).T
     axes.plot(work, values, ".-", color="0.6", label=None if accepted.all() else "proposed")
     axes.plot(work[accepted > 0], values[accepted > 0], "o", markersize=5, label="accepted")
     if earlier:
         axes.plot(earlier["work"], earlier[name], "*", markersize=14, label="model.pt")
-    axes.set_title(
-        f"Held-out {name.replace('psnr', 'PSNR').replace('ssim', 'SSIM')}", parse_math=False
-    )
+    label = name.replace("psnr", "PSNR").replace("ssim", "SSIM")
+    axes.set_title(f"{label} on {curve.validation.data}", parse_math=False)
     axes.set_xlabel("work")
     axes.legend(loc="lower right")
     axes.grid(alpha=0.3)

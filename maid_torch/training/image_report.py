@@ -31,7 +31,7 @@ NO_GAIN = "Warning: the result is no better than the input, so the model harms t
 _MARGINS = {"psnr": 0.05, "ssim": 0.002}  # by which a model is clearly worse
 # The curve's pixels, as a part of those in all the gradients of a run of the default length. An
 # operator's solves take about eight times the iterations.
-_CURVE_SHARE = {True: 1 / 1000, False: 1 / 8000}
+_CURVE_SHARE = {True: 1 / 2000, False: 1 / 16000}
 _LEAST_SIDE = 48
 _CURVE_ACCURACY = 0.02  # of a pixel, over the noise level
 _CURVE_CHANGE = 2e-3  # where the energy is not convex
@@ -50,11 +50,12 @@ def validation(
     small = [middle(pair, side) for pair in pairs] if model.operator.any_size else pairs
     names = ["ssim", "psnr"] if config.loss == "ssim" else ["psnr"]
     measure = partial(_measured, model, images, config.seed, names)
-    if images.unpaired:  # Against noisy targets, the figure is lower and moves far less.
-        return Validation(lambda: {"psnr_recorrupted": measure(small)["psnr"]})
     cropped = any(a.shape != b.shape for a, b in zip(small, pairs, strict=True))
-    confirm = partial(measure, pairs) if cropped else None
-    return Validation(partial(measure, small), _MARGINS[names[0]] if chooses else math.inf, confirm)
+    data = f"held-out crops of {side}×{side}" if cropped else "held-out images"
+    if images.unpaired:  # Against noisy targets, the figure is lower and moves far less.
+        return Validation(lambda: {"psnr_recorrupted": measure(small)["psnr"]}, data=data)
+    margin, confirm = _MARGINS[names[0]] if chooses else math.inf, partial(measure, pairs)
+    return Validation(partial(measure, small), margin, confirm if cropped else None, data)
 
 
 @torch.no_grad()

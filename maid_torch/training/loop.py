@@ -172,7 +172,7 @@ class Run:
         with self.ranks.together():
             # A round's end always gets one. No later point can then come before the last model's.
             ends_round = moment["accepted"] and len(rounds) >= len(self._steps())
-            if curve and (ends_round or curve.is_due(moment["work"])):
+            if curve and (ends_round or curve.is_due(moment)):
                 self._add_point(curve, moment)
         return described(curve.points[-1]) if curve else None
 
@@ -237,9 +237,9 @@ class Run:
 
     def _illustrate(self, summary: dict[str, Any]) -> None:
         if steps := self._steps():
-            points, earlier = (self.curve.points, self.curve.earlier) if self.curve else ([], None)
-            path = self.folder / "history.png"
-            figures.draw_history(steps, path, self.optimizer.course, points, earlier)
+            figures.draw_history(
+                steps, self.folder / "history.png", self.optimizer.course, self.curve
+            )
         if self.task.report:
             results, line = self.task.report(self.folder)
             run_folder.write_summary(self.folder, summary | results)

@@ -4,7 +4,7 @@ import contextlib
 import math
 
 import numpy as np
-import scipy.optimize
+import scipy
 import torch
 from torch import Tensor
 

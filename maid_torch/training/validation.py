@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from maid_torch.outer.driver import Moment
+from maid_torch.stochastic.controller import PREVIEWS
 
 Point = dict[str, float]
 """A row of ``validation.csv``: the fields of a :class:`Moment`, and then the figures."""
@@ -29,6 +30,7 @@ class Validation:
         margin: If the first figure ends more than this below its best, ``model.pt`` is the model
             that had the best. By default it is always the last.
         confirm: A more careful ``measure``, which must then agree.
+        data: What is measured on, for the figure's title.
 
     Example:
         >>> Validation(lambda: {"accuracy": 0.9}, margin=0.01).measure()
@@ -38,6 +40,7 @@ class Validation:
     measure: Callable[[], Mapping[str, float]]
     margin: float = math.inf
     confirm: Callable[[], Mapping[str, float]] | None = None
+    data: str = "held-out data"
 
 
 class Curve:
@@ -53,29 +56,28 @@ class Curve:
     """
 
     def __init__(self, validation: Validation, model: nn.Module, usual_work: float) -> None:
-        self._validation, self._model, self._usual_work = validation, model, usual_work
+        self.validation, self._model, self._usual_work = validation, model, usual_work
         self.points: list[Point] = []
         self.earlier: Point | None = None
         self._best: Point | None = None
         self._weights: dict[str, Tensor] = {}
 
-    def is_due(self, work: float) -> bool:
+    def is_due(self, moment: Moment) -> bool:
         """Whether a point is worth its cost. This goes by work, so that runs repeat exactly."""
         last = self.points[-1]["work"]
-        return work > last and work - last >= min(last, self._gap(last))
-
-    def _gap(self, work: float) -> float:
-        return max(self._usual_work / _POINTS, _GROWTH * work)
+        gap = min(last, max(self._usual_work / _POINTS, _GROWTH * last))
+        early = not moment["accepted"] and len(self.points) <= PREVIEWS  # It may be the only round.
+        return moment["work"] > last and (early or moment["work"] >= last + gap)
 
     def has_step(self, step: int) -> bool:
         return any(point["accepted"] and point["step"] == step for point in self.points)
 
     def add(self, moment: Moment) -> Point:
         """Measure the model as it is. If it is an accepted one, decide which to hand over."""
-        figures = {name: float(value) for name, value in self._validation.measure().items()}
+        figures = {name: float(value) for name, value in self.validation.measure().items()}
         point: Point = {**moment, "accepted": int(moment["accepted"]), **figures}  # type: ignore[dict-item]
         self.points.append(point)
-        if math.isfinite(self._validation.margin):
+        if math.isfinite(self.validation.margin):
             if self._best is None or _score(point) > _score(self._best):
                 self._best, self._weights = point, _copy(self._model)
                 self.earlier = self.earlier and point
@@ -84,7 +86,7 @@ class Curve:
         return point
 
     def _is_clearly_worse(self, point: Point) -> bool:
-        margin, confirm = self._validation.margin, self._validation.confirm
+        margin, confirm = self.validation.margin, self.validation.confirm
         if self._best is None or not _score(point) < _score(self._best) - margin:
             return False
         if confirm is None:

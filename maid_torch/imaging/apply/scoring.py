@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
+import scipy
 import torch
 from torch import Tensor
 
@@ -89,8 +90,6 @@ def total_variation(like: Reconstruction | None, sigma: float | None) -> Reconst
 
 def tune(model: Reconstruction, judge: Judge, cases: Sequence[Case]) -> float:
     """Give a total variation its best weight by mean PSNR, and return it over the noise level."""
-    from scipy.optimize import minimize_scalar  # It takes a third of a second to import.
-
     regularizer = model.regularizer
     assert isinstance(regularizer, TotalVariation)
 
@@ -98,6 +97,8 @@ def tune(model: Reconstruction, judge: Judge, cases: Sequence[Case]) -> float:
         regularizer.log_weight.fill_(log_weight)
         return -fmean(judge(model, case).psnr for case in cases)
 
-    best = minimize_scalar(loss, bounds=_LOG_WEIGHTS, options={"xatol": _LOG_TOLERANCE}).x
+    best = scipy.optimize.minimize_scalar(
+        loss, bounds=_LOG_WEIGHTS, options={"xatol": _LOG_TOLERANCE}
+    ).x
     regularizer.log_weight.fill_(best)
     return math.exp(best) * regularizer.scale / regularizer.sigma

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.special
 import torch
 from torch import Tensor
 
@@ -15,9 +14,8 @@ from maid_torch.imaging.noise.variances import variances
 # The mean and the variance of the magnitude, for signals in units of σ.
 _SIGNALS = np.concatenate([np.linspace(0, 10, 500, endpoint=False), np.geomspace(10, 1e4, 200)])
 _HALVES = _SIGNALS**2 / 4
-_MEANS = math.sqrt(math.pi / 2) * (
-    (1 + 2 * _HALVES) * scipy.special.i0e(_HALVES) + 2 * _HALVES * scipy.special.i1e(_HALVES)
-)
+_BESSELS = [f(torch.from_numpy(_HALVES)).numpy() for f in (torch.special.i0e, torch.special.i1e)]
+_MEANS = math.sqrt(math.pi / 2) * ((1 + 2 * _HALVES) * _BESSELS[0] + 2 * _HALVES * _BESSELS[1])
 _VARIANCES = 2 + _SIGNALS**2 - _MEANS**2
 _RATIOS = _MEANS / np.sqrt(_VARIANCES)
 

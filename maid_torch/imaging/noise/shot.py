@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 from torch import Tensor
 
 from maid_torch.imaging.files.picture import Scale

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 from torch import Tensor
 
 from maid_torch.solvers.rows import Array

@@ -4,7 +4,7 @@ import os
 import warnings
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from torch import Tensor
 

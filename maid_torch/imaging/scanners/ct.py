@@ -7,8 +7,7 @@ and its spread a sine of twice the angle (the conditions of Helgason and Ludwig)
 import warnings
 
 import numpy as np
-import scipy.ndimage
-import scipy.spatial
+import scipy
 import torch
 import torch.nn.functional as F
 from torch import Tensor
