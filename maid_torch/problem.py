@@ -255,7 +255,7 @@ class BilevelProblem:
     def state_dict(self) -> dict[str, Any]:
         """Return this rank's warm starts and preconditioners, its work, and its stream's place."""
         stream = self.spec.stream
-        return saved(self._level.start, self.work, stream.position if stream else None)
+        return saved(self._level.start, self.work, stream.tell() if stream else None)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Restore what :meth:`state_dict` returned."""

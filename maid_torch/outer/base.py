@@ -4,8 +4,8 @@ import inspect
 import math
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -87,6 +87,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         self._spent_budget: float | None = None
         self._work = 0.0
         self._asked: float | None = None
+        self._open: tuple[Objective, State] | None = None  # the step that is being taken
         super().__init__(params, {"bounds": None})
 
     @property
@@ -169,7 +170,7 @@ class InexactOptimizer(torch.optim.Optimizer):
         solve, ours = partial(self._solve, closure), isinstance(closure, OwnClosure)
         preview = closure.preview if isinstance(closure, OwnClosure) else None
         objective = Objective(solve, parameters, state.calibration, meter, ours, preview)
-        step, first = None, state.layout != self._state.layout
+        step, first, self._open = None, state.layout != self._state.layout, (objective, state)
         try:
             try:
                 with meter.running(), steady():
@@ -183,7 +184,7 @@ class InexactOptimizer(torch.optim.Optimizer):
             else:
                 self._finish(objective, outcome)
         finally:
-            self._work = meter.spent
+            self._work, self._open = meter.spent, None
             objective.end(step.point if step else None)
             if objective.bookmark:
                 self._state = state.paused(objective.bookmark)
@@ -298,6 +299,21 @@ class InexactOptimizer(torch.optim.Optimizer):
             number, seconds = len(self.history) + 1, self.history[-1]["seconds"]
             self.history.append(step_record(number, self._work, seconds, unwrap(solution)[1]))
             self.history[-1]["proved"] = False
+
+    @contextmanager
+    def as_if_stopped(self) -> Iterator[None]:
+        """Let a callback in the middle of a round save the state from which that would go on.
+
+        This is for the runner, and internal.
+        """
+        assert self._open is not None
+        (objective, state), before = self._open, self._state
+        with objective.as_if_stopped() as bookmark:
+            self._state = state.paused(bookmark)
+            try:
+                yield
+            finally:
+                self._state = before
 
     def restore_point(self) -> Callable[[], None]:
         """Return a function that takes back all later steps, though not their work."""

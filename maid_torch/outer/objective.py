@@ -1,8 +1,8 @@
 """The exact loss as the outer iteration sees it: through a closure, inexactly."""
 
 import math
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -200,6 +200,14 @@ class Objective:
             self.bookmark.level.start_again(self.bookmark.warm_start)
         elif self._first is not None:
             self._first.level.start_again(self._first.solution.before)
+
+    @contextmanager
+    def as_if_stopped(self) -> Iterator[Bookmark]:
+        """Leave all as :meth:`end` would, for a block within :meth:`preview`."""
+        assert self.bookmark is not None
+        with self.bookmark.level.undisturbed(), self.parameters.set_to(self._origin):
+            self.bookmark.level.start_again(self.bookmark.warm_start)
+            yield self.bookmark
 
     def retreat(self, theta: Tensor, calibration: Calibration) -> None:
         """Give up the step's start for ``theta``, which is in the units of ``calibration``."""

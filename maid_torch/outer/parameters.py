@@ -1,7 +1,8 @@
 """The hyperparameters as one vector, with their bounds."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -88,6 +89,17 @@ class Parameters:
             for tensor, part in zip(self.tensors, self.split(theta), strict=True):
                 tensor.copy_(part)
         self._written = values
+
+    @contextmanager
+    def set_to(self, values: Tensor) -> Iterator[None]:
+        """Give the tensors these values, in no units, and then what a round had written to them."""
+        before = self.read()
+        try:
+            self.write(values / self.units)
+            yield
+        finally:
+            self.write(before)
+            self._written = self._written * math.nan
 
     def parts(self, vector: Tensor) -> Sequence[Tensor]:
         """Return a flat view of a vector for each tensor."""

@@ -113,10 +113,15 @@ class Controller:
         """Return the work of the minibatch after so many."""
         return self._batches.samples.work(self._iterations(done).work * self._batches.size)
 
-    def _typical_price(self, done: int) -> float:
-        """Return the mean work of the minibatches from this one on, where some may be cold."""
-        later = done + SYNC_INTERVAL * (self._sampling.cycle > 1)  # A pool's first are all cold.
-        return fmean(self._price(later + k) for k in range(self._sampling.cycle))
+    def _prices(self, done: int) -> tuple[float, float]:
+        """Return the mean work of later minibatches, and how much more the next ones take in all.
+
+        Some of a pool's are cold, and its first ones all are.
+        """
+        if (cycle := self._sampling.cycle) == 1:
+            return self._price(done + 1), 0.0
+        usual = fmean(self._price(done + SYNC_INTERVAL * k) for k in range(1, cycle + 1))
+        return usual, max(0.0, sum(self._price(done + k) - usual for k in range(SYNC_INTERVAL)))
 
     def _choose_iterations(self) -> None:
         """The new count begins one minibatch later, so that its graph is recorded a step ahead."""
@@ -130,13 +135,16 @@ class Controller:
     def _choose_length(self) -> None:
         now = self.trajectory
         gradients = self._schedule.entry_factor * (now.gradients or self._plan.gradients)
+        price, surplus = self._prices(now.done)
+        budget, in_time = work.left(), self._work_in_time()
+        least = self._sampling.proof_work(gradients, round(now.work + min(budget, in_time), 6))
         length = self._schedule.length.fitted(
-            self._plan.with_proof(max(self._plan.proof, self._sampling.proof_work(gradients))),
+            self._plan.with_proof(max(self._plan.proof, least) + surplus),
             now.done,
             now.length,
-            self._typical_price(now.done + 1),
-            work.left(),
-            self._work_in_time(),
+            price,
+            budget,
+            in_time,
             partial(self._sampling.gains, now.losses),
         )
         # A proposal needs an average.

@@ -37,3 +37,4 @@ class RoundResult(NamedTuple):
     drift: float  # the net length of θ's path over its whole length
     proof_share: float  # of the round's work
     proof: float = 0.0  # the work itself
+    error: float = 0.0  # of the decrease, as an estimate of that on a stream's samples

@@ -28,7 +28,7 @@ class Sampling(ABC):
         spec: The problem, with those samples as its own.
         x: Their first warm starts.
         adjoint: Those of their adjoints, if there are any.
-        cycle: Any so many minibatches in a row have their usual share of cold ones.
+        cycle: One minibatch in so many is cold, if any is.
     """
 
     spec: ProblemSpec
@@ -60,8 +60,11 @@ class Sampling(ABC):
         """Whether a minibatch's solve starts from the first guess, and so needs more iterations."""
         return False
 
-    def proof_work(self, gradients: int) -> float:
-        """Return the least to keep for the proof, if a cold minibatch takes so many gradients."""
+    def proof_work(self, gradients: int, work: float) -> float:
+        """Return the least to keep for the proof, of the ``work`` that the round may do in all.
+
+        A cold minibatch's first solve takes so many ``gradients``.
+        """
         return 0.0
 
     def refill(self, done: int, batches: Batches, set_parameters: Callable[[], None]) -> None:
@@ -173,9 +176,15 @@ class Pool(Sampling):
     def has_adjoints(self, done: int) -> bool:
         return not self.is_cold(done)
 
-    def proof_work(self, gradients: int, factor: float = 4) -> float:
-        """The proof's samples have not followed θ, so theirs is a cold solve, and a finer one."""
-        return factor * gradients * self._pass
+    def proof_work(
+        self, gradients: int, work: float, factor: float = 4, share: float = 0.1, most: int = 300
+    ) -> float:
+        """The proof's samples have not followed θ, so theirs is a cold solve, and a finer one.
+
+        With a small `mu` it can take far longer. A round that cannot be proved is lost, so a
+        ``share`` of the work is kept in any case, up to the ``most`` passes over those samples.
+        """
+        return max(factor * gradients * self._pass, min(share * work, most * self._pass))
 
     def refill(self, done: int, batches: Batches, set_parameters: Callable[[], None]) -> None:
         if done < self._filled:
@@ -210,4 +219,4 @@ class Pool(Sampling):
         return max([self._solution.loss_upper, *losses[:SYNC_INTERVAL]])
 
     def paused(self) -> PausedPool:
-        return PausedPool(self.spec.samples.data, self._began, self._filled, self._stream.position)
+        return PausedPool(self.spec.samples.data, self._began, self._filled, self._stream.tell())

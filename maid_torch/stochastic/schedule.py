@@ -57,7 +57,8 @@ class Schedule:
         first_learning_rate: In each parameter's own units.
         drift: θ drifts if its path's net length is above this part of the whole. The learning rate
             then doubles.
-        least_gain: A round pays if it adds this part to the fall of the loss so far.
+        least_gain: A round pays if it adds this part to the fall of the loss so far,
+        least_errors: and on a stream if its decrease is also so many standard errors.
         patience: Rounds end after so many in a row that fail or do not pay.
         expected_gain: A round is expected to gain this part of what the last one did, or at first
             of the loss. That sets the accuracy with which its proof begins.
@@ -80,6 +81,7 @@ class Schedule:
     first_learning_rate: float = 0.03
     drift: float = 0.6
     least_gain: float = 3e-4
+    least_errors: float = 2
     patience: int = 3
     expected_gain: float = 0.1
     expected_of_fall: float = 0.02
@@ -111,7 +113,8 @@ class Schedule:
         self, plan: Plan, result: RoundResult, epoch: float, few: bool
     ) -> Plan | None:
         """Return the next round, or ``None`` if rounds are over."""
-        drifts, paid = result.drift > self.drift, result.decrease > self.least_gain * result.fall
+        least = max(self.least_gain * result.fall, self.least_errors * result.error)
+        drifts, paid = result.drift > self.drift, result.decrease > least
         following = Plan(
             learning_rate=plan.learning_rate * (2 if drifts else 1),
             length=self.length.planned_next(plan, result, epoch, few),

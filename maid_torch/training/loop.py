@@ -134,14 +134,23 @@ class Run:
         optimizer, saved, kept = self.optimizer, time.monotonic(), self.optimizer.kept_work
         style: Literal["bar", "lines"] = "bar" if is_interactive() else "lines"
 
-        def after_step(record: StepRecord) -> None:
+        def save_if_due(state: Callable[[], AbstractContextManager[None]] = nullcontext) -> None:
             nonlocal saved
-            self._on_rank_zero(lambda: self._log(record))
             if self.ranks.max(time.monotonic() - saved)[0] >= self.config.checkpoint_seconds:
-                self._save()
+                with state():
+                    self._save()
                 saved = time.monotonic()
 
-        validates = self.ranks.max(self.curve is not None)[0]
+        def after_step(record: StepRecord) -> None:
+            self._on_rank_zero(lambda: self._log(record))
+            save_if_due()
+
+        def callback(moment: Moment) -> str | None:
+            self._on_rank_zero(lambda: self._validate(moment))
+            if not moment["accepted"]:  # A round on a stream may take hours.
+                save_if_due(optimizer.as_if_stopped)
+            return described(self.curve.points[-1]) if self.curve else None
+
         try:
             with self._board or nullcontext():
                 self._on_rank_zero(lambda: self._validate_last(first=True))
@@ -149,7 +158,7 @@ class Run:
                     optimizer,
                     self.problem,
                     after_step=after_step,
-                    callback=self._validate if validates else None,
+                    callback=callback,
                     watch=self.signals.check,
                     deadline=deadline,
                     progress=style if self.ranks.rank == 0 else None,
@@ -166,15 +175,12 @@ class Run:
         self._save_attempt(idle=not optimizer.done and optimizer.kept_work <= kept)
         return status
 
-    def _validate(self, moment: Moment) -> str | None:
-        """Take a point of the held-out curve if one is due, and return the latest for the bar."""
-        curve, rounds = self.curve, self.optimizer.course.rounds
-        with self.ranks.together():
-            # A round's end always gets one. No later point can then come before the last model's.
-            ends_round = moment["accepted"] and len(rounds) >= len(self._steps())
-            if curve and (ends_round or curve.is_due(moment)):
-                self._add_point(curve, moment)
-        return described(curve.points[-1]) if curve else None
+    def _validate(self, moment: Moment) -> None:
+        """Take a point of the held-out curve if one is due."""
+        # A round's end always gets one. No later point can then come before the last model's.
+        ends_round = moment["accepted"] and len(self.optimizer.course.rounds) >= len(self._steps())
+        if self.curve and (ends_round or self.curve.is_due(moment)):
+            self._add_point(self.curve, moment)
 
     def _validate_last(self, first: bool = False) -> None:
         """Give the last accepted model a point, or with ``first`` only begin the curve."""

@@ -1,6 +1,7 @@
 """A run's held-out curve, and the choice of the model that it hands over."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -60,6 +61,9 @@ class Curve:
         self.points: list[Point] = []
         self.earlier: Point | None = None
         self._best: Point | None = None
+        self._clock: float | None = (
+            None  # A step's own seconds leave out an attempt that was stopped.
+        )
         self._weights: dict[str, Tensor] = {}
 
     def is_due(self, moment: Moment) -> bool:
@@ -76,6 +80,9 @@ class Curve:
         """Measure the model as it is. If it is an accepted one, decide which to hand over."""
         figures = {name: float(value) for name, value in self.validation.measure().items()}
         point: Point = {**moment, "accepted": int(moment["accepted"]), **figures}  # type: ignore[dict-item]
+        last = self.points[-1]["seconds"] if self.points else 0.0
+        point["seconds"] = last + (now := time.monotonic()) - (self._clock or now)
+        self._clock = now
         self.points.append(point)
         if math.isfinite(self.validation.margin):
             if self._best is None or _score(point) > _score(self._best):
@@ -112,6 +119,7 @@ class Curve:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.points, self.earlier = state["points"], state["earlier"]
         self._best, self._weights = state["best"], state["weights"]
+        self._clock = time.monotonic()
 
 
 def figure_names(point: Mapping[str, float]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 from processes import start, wait
-from runs import ROOT, TINY_FOE, history, summary, weights
+from runs import ROOT, TINY_FOE, history, resume, summary, weights
 
 
 @pytest.fixture(autouse=True)
@@ -126,3 +127,15 @@ def test_the_slurm_script_stops_its_ranks_and_requeues(tmp_path, small):
     assert summary(folder)["status"] == "interrupted"
     assert Path("scontrol.log").read_text() == f"requeue {job}\n"
     assert torch.isfinite(weights(folder)).all()
+
+
+@pytest.mark.slow
+def test_ranks_go_on_with_a_pool_of_fresh_patches_as_one_process_does(command):
+    for run in ("alone", "run"):  # It was stopped in the middle of its second round.
+        shutil.copytree(ROOT / "tests/data/format-7", run)
+    _, _, *flags = map(str, resume("foe", 75))
+    command("train", "foe", *flags, "--out", "alone")
+    code, printed = launched(3, ROOT / "scripts/train_foe.py", *flags, "--checkpoint-seconds", 0)
+    assert code == 0, printed
+    assert len(history("run")) == 2
+    torch.testing.assert_close(weights("run"), weights("alone"))

@@ -259,7 +259,7 @@ def test_those_are_all_the_problems_that_have_several_samples():
 def test_each_problems_recorded_round_equals_its_eager_one(monkeypatch, thumbnails, arguments):
     imaging.save_model(imaging.WeaklyConvexRidge(8, 3, concavity=0.5), "start.pt")
     name, *flags = arguments.split()
-    file, flags = load_problem(name), [*flags, "--patches", "3", "--patch-size", "8"]
+    file, flags = load_problem(name), [*flags, "--patches", "3", "--patch-size", "8", "--no-fresh"]
     config = configure(file, [*flags, "--data", str(thumbnails), "--device", str(DEVICE)])
 
     def build():
@@ -269,6 +269,36 @@ def test_each_problems_recorded_round_equals_its_eager_one(monkeypatch, thumbnai
     use = both_ways(monkeypatch, build)
     assert use.refusal is None
     assert use.replays >= 10
+
+
+def test_fresh_patches_are_recorded_though_a_callback_drops_what_the_graphs_read(
+    monkeypatch, thumbnails
+):
+    flags = [
+        *INVERSE.split(),
+        "--patches",
+        "3",
+        "--patch-size",
+        "8",
+        "--fresh",
+        "--device",
+        str(DEVICE),
+    ]
+    config, results = (
+        configure(file := load_problem("inpaint"), [*flags, "--data", str(thumbnails)]),
+        [],
+    )
+    for switch in "01":
+        monkeypatch.setenv("MAID_TORCH_GRAPHS", switch)
+        task = file.build(config)
+        optimizer = MAIDOptimizer(task.parameter_groups(), batch_size=2, budget=7.5)
+        other = torch.zeros(1, 1, 9, 9).to(DEVICE)  # The operator keeps the mask of one size.
+        optimizer.minimize(task.problem, callback=lambda t=task, x=other: t.model.operator(x))
+        results.append(([v.tolist() for v in task.model.parameters()], optimizer.course))
+    assert results[0] == results[1]
+    assert len(optimizer.course.rounds[0][2]) > 24
+    assert use_of(task.problem).refusal is None
+    assert use_of(task.problem).replays > 40
 
 
 def smoothing(samples=8, lower=None, **options):

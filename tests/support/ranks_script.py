@@ -36,6 +36,24 @@ def train(direction, shared, steps=4, fail=False, batch_size=None):
     return case.theta.detach(), len(calls)
 
 
+def streamed(kind, batch_size=3):
+    """With ``kind`` "own" each rank has its own data and stream, and rank 1 a callback."""
+    case, other = Smoothing(samples=4), Smoothing(samples=50)
+    data, part = (case.noisy, case.clean), {}
+    batches = list(zip(other.noisy.split(7), other.clean.split(7), strict=True))
+    if kind in ("own", "faulty"):
+        data, batches = [v[mine] for v in data], batches[rank::2]
+        part = {"process_group": dist.group.WORLD}
+    if kind == "faulty" and rank == 1:
+        batches[2] = [v * torch.nan for v in batches[2]]
+    problem = case.problem(x0=lambda noisy, _: noisy, data=data, stream=batches, **part)
+    problem = problem.shard(dist.group.WORLD) if kind == "sharded" else problem
+    optimizer = MAIDOptimizer([case.theta], budget=15, batch_size=batch_size)
+    optimizer.minimize(problem, callback=(lambda: None) if rank and kind == "own" else None)
+    assert optimizer.history[0]["decrease"] > 0
+    return case.theta.detach()
+
+
 with launched_ranks(torch.device("cpu")):
     for direction in MODES:
         torch.testing.assert_close(train(direction, shared=True), train(direction, shared=False))
@@ -46,6 +64,11 @@ with launched_ranks(torch.device("cpu")):
         train("lbfgs", shared=True, fail=True)
     with pytest.raises(ZeroDivisionError, match="only here"):  # in the middle of a turn
         train("lbfgs", shared=True, fail=True, batch_size=2)
+    torch.testing.assert_close(streamed("sharded"), streamed("alone"))
+    dist.all_gather_object(thetas := [None, None], streamed("own"))
+    assert torch.equal(*thetas)
+    with pytest.raises(ValueError, match="Batch 3 of `stream` is not finite"):
+        streamed("faulty")
     case = Smoothing()
     wrapped = torch.nn.parallel.DistributedDataParallel(torch.nn.ParameterList([case.theta]))
     with pytest.raises(ValueError, match=r"DistributedDataParallel.*`process_group`"):

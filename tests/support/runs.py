@@ -10,12 +10,16 @@ ROOT = Path(__file__).resolve().parents[2]
 TINY_FOE = ["--experts", "3", "--kernel-size", "3"]
 
 
-def history(folder):
+def history(folder, name="history.csv"):
     """Return history.csv without its timings."""
-    with Path(folder, "history.csv").open() as file:
+    with Path(folder, name).open() as file:
         return [
             {k: float(v) for k, v in row.items() if k != "seconds"} for row in csv.DictReader(file)
         ]
+
+
+def curve(folder):
+    return history(folder, "validation.csv")
 
 
 def summary(folder):

@@ -15,6 +15,7 @@ from maid_torch.runtime.files import load_archive
 
 DATA = ROOT / "tests/data"
 RUNS = {1: "foe 170", 2: "wcrr 600", 3: "foe 260", 4: "adaptive 500", 5: "foe 260", 6: "foe 400"}
+RUNS[7] = "foe 75"
 
 
 def copied(version):

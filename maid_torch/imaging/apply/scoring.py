@@ -17,7 +17,7 @@ from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.imaging.regularizers import TotalVariation
 
-_LOG_SMOOTHING = -5.5  # Less gains under 0.01 dB, and solves more slowly.
+_LOG_SMOOTHING = -6.5  # Less gains at most 0.01 dB on photographs, and solves more slowly.
 _LOG_WEIGHTS = -6.5, -0.5  # Denoising wants about -2.7, and other operators less.
 _LOG_TOLERANCE = 0.03
 

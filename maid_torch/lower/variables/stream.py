@@ -70,6 +70,12 @@ class Stream:
             for column, like in zip(zip(*parts, strict=True), self._data, strict=True)
         ]
 
+    def tell(self) -> Position:
+        """Return the position, to which :meth:`seek` can return even before anything was read."""
+        if self._rewinds and self.position.state is None:
+            return self.position._replace(state=deepcopy(self._source.state_dict()))
+        return self.position
+
     def seek(self, position: Position) -> None:
         """Go back or on to ``position``. A source that cannot do that goes on where it is."""
         if self._rewinds and position.state is not None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import torch
 
-from maid_torch.lower import CurvatureError, LowerLevel, PausedMinibatches
+from maid_torch.lower import CurvatureError, LowerLevel, PausedMinibatches, Solution
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.methods.proof import Proof
 from maid_torch.outer.methods.scaling import scaling
@@ -102,7 +102,10 @@ class Rounds:
             progress = progress.seen(before.loss, found.gradient_norm)
             fall = (progress.first_loss or 0.0) - after.loss
             share = round(found.work / (found.work + trajectory.work), 6)
-            result = RoundResult(before.loss - after.loss, fall, found.drift, share, found.work)
+            error = _standard_error(here.level, before, after) if here.level.spec.stream else 0.0
+            result = RoundResult(
+                before.loss - after.loss, fall, found.drift, share, found.work, error
+            )
             onward = self.schedule.after_success(plan, result, _epoch(here.level, size), few)
             ended = objective.work - found.work
             minibatches = ended - trajectory.work, ended, trajectory.losses
@@ -243,3 +246,10 @@ class Rounds:
 def _epoch(level: LowerLevel, size: int) -> float:
     """Return the minibatches of this size in an epoch."""
     return math.inf if level.spec.stream else level.spec.samples.total / size
+
+
+def _standard_error(level: LowerLevel, before: Solution, after: Solution) -> float:
+    """Return that of the mean decrease over the samples of all ranks."""
+    decreases = before.measures.losses - after.measures.losses
+    mean, square = level.spec.samples.mean(decreases, decreases.square())
+    return math.sqrt(max(0.0, square - mean**2) / max(1, level.spec.samples.total - 1))
