@@ -135,7 +135,7 @@ class MAIDOptimizer(InexactOptimizer):
             monitor: Returns a held-out score of a solution, where lower is better. The run ends
                 when that stops improving, and the best parameters are put back however it ends.
             callback: Is called after each step, and four times in a round with the parameters at
-                what it would propose, as for a held-out curve. If it takes an argument, that is a
+                what it would propose, as for a held-out curve. If it needs an argument, that is a
                 dict of ``step``, ``work``, ``seconds`` and ``accepted``. It must change nothing.
         """
         if not hasattr(problem, "solve_steadily"):
@@ -178,4 +178,6 @@ class MAIDOptimizer(InexactOptimizer):
 
 def _call(callback: Callable[..., Any] | None, moment: Moment) -> None:
     if callback is not None:
-        callback(*[moment][: len(inspect.signature(callback).parameters)])
+        parameters = inspect.signature(callback).parameters.values()
+        wanted = any(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters)
+        callback(*[moment] * wanted)

@@ -168,6 +168,22 @@ def network() -> None:
     save(figure, ROOT / "docs/images/network.png")
 
 
+def data_loader() -> None:
+    names = example("data_loader")
+    noisy, clean = (values[:1] for values in names["test"])
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    curve, signal = figure.subplots(1, 2)
+    curve.plot(*zip(*names["curve"], strict=True), ".-")
+    curve.set(xlabel="work", ylabel="test loss")
+    signal.plot(clean[0], color="0.7", linewidth=4, label="clean")
+    signal.plot(noisy[0], "k.", markersize=3, label="noisy")
+    signal.plot(
+        names["argmin"](names["lower"], noisy, (noisy, clean))[0].detach(), label="smoothed"
+    )
+    signal.legend()
+    save(figure, ROOT / "docs/images/data-loader.png")
+
+
 def few_shot() -> None:
     names = example("few_shot_layer")
     inputs, targets = (values[:3] for values in names["test"])
@@ -279,7 +295,7 @@ def lightning() -> None:
 if __name__ == "__main__":
     imaging = default_run, denoising, thresholds, measurements
     examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
-    others = groups, completion, banded, additive, pde
+    others = groups, completion, banded, additive, pde, data_loader
     pictures = {draw.__name__: draw for draw in (*imaging, *examples, *others)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

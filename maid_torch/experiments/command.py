@@ -126,6 +126,7 @@ def _configure(problem: ProblemFile, experiment: Experiment, options: Options) -
         "download": options.download and not data,
         "budget": experiment.budget if options.budget is None else options.budget,
         "seed": options.seed,
+        "fresh": False,  # The methods are compared on one loss, and most have no minibatches.
         "device": str(resolve_device(options.device)),
     }
     names = {field.name for field in fields(problem.config)}

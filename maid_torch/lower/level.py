@@ -57,6 +57,10 @@ class LowerLevel:
         built = any(each and each.sketch for each in self.start.preconditioning.values())
         return built and self.start.minibatches is None
 
+    @property
+    def paused_minibatches(self) -> PausedMinibatches | None:
+        return self.start.minibatches
+
     def evaluator(self, uncertified: bool = False, spec: ProblemSpec | None = None) -> Evaluator:
         """Return a way to call the functions, which are tried first if they are new.
 

@@ -26,7 +26,7 @@ def obstacle(
 ) -> str | None:
     """Run ``function``, and say what in it a graph on ``device`` could not repeat, if anything.
 
-    ``read`` is given the storages that it used and did not make, by their addresses.
+    ``read`` is given the tensors that it used and did not make, by their storages' addresses.
     """
     with _Watcher(device, {} if read is None else read) as watcher:
         function()
@@ -46,9 +46,8 @@ class _Watcher(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        used = {storage._cdata: storage for storage in _storages((args, kwargs))}
-        self._read |= {key: storage for key, storage in used.items() if key not in self._made}
-        self._made |= {storage._cdata for storage in _storages(result)}
+        self._read |= {k: v for k, v in _by_storage((args, kwargs)).items() if k not in self._made}
+        self._made |= _by_storage(result).keys()
         if self.found is None and (fault := self._fault(func, args, kwargs, result)):
             name = func.overloadpacket.__name__
             self.found = f"`{_BETTER_KNOWN.get(name, name)}` {fault}, at {_caller()}"
@@ -95,5 +94,5 @@ def _tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
-def _storages(tree: Any) -> list[Any]:
-    return [v.untyped_storage() for v in _tensors(tree) if v.layout is torch.strided]
+def _by_storage(tree: Any) -> dict[int, Tensor]:
+    return {v.untyped_storage()._cdata: v for v in _tensors(tree) if v.layout is torch.strided}

@@ -36,10 +36,10 @@ def as_begun(problem: str, config: Config) -> Config:
     """Return ``config`` with the choice of fresh or fixed patches that a resumed run began with."""
     if not (isinstance(config, ImageConfig) and config.fresh is None and config.resume):
         return config
-    if not (path := _named(problem, config) / CHECKPOINT).is_file():
-        return config
-    identity = load_archive(path, "checkpoint", mapped=True).get("identity", {})
-    return replace(config, fresh=identity.get("options", {}).get("fresh"))
+    with suppress(OSError, ValueError, KeyError):  # The run will say what is wrong with the file.
+        saved = load_archive(_named(problem, config) / CHECKPOINT, "checkpoint", mapped=True)
+        return replace(config, fresh=saved["identity"]["options"]["fresh"])
+    return config
 
 
 def _named(problem: str, config: Config) -> Path:

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from benchmarks.denoising import judge, learned
-from benchmarks.tools import Bench, report, samples
+from benchmarks.tools import Bench, report
 from maid_torch import MAIDOptimizer
 from maid_torch.commands.train import configure
 from maid_torch.imaging import Reconstruction
@@ -20,14 +20,14 @@ from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.outer.driver import drive
-from maid_torch.stochastic.batches import minibatch_indices
 from maid_torch.stochastic.plan import Plan
 from maid_torch.stochastic.schedule import Schedule
 from maid_torch.training import Task, load_images
 from maid_torch.training.task import load_problem
 
 _GAINS = {0.1: 0.35, 0.02: 0.0, 0.05: 0.0, 0.2: 0.0}  # dB above photo-grey
-_FLAGS = "--patches", "1024", "--patch-size", "32", "--width", "22"
+_FLAGS = "--patch-size", "32", "--width", "22"
+_PASS = 1024  # fresh patches
 _UNROLLED = 25  # steps
 _BATCHES, _RATES = (8, 32), (0.003, 0.01, 0.03)
 _PASSES = (
@@ -35,7 +35,7 @@ _PASSES = (
 )
 _SHORT = 0.02  # less these dB.
 _SEEDS = 3
-_ROUNDS = 2  # of ours, after which it has not arrived
+_ROUNDS = 3  # of ours, after which it has not arrived
 
 Course = Iterator[tuple[float, float]]
 """The seconds so far and the held-out PSNR, from time to time."""
@@ -68,7 +68,7 @@ def unrolled(noisy: Tensor, weights: Tensor) -> Tensor:
 
 
 def total_variation(bench: Bench) -> None:
-    """Race to a PSNR on the held-out images. Scoring is off the clock."""
+    """Race to a PSNR on the held-out images, both on fresh patches. Scoring is off the clock."""
     file = load_problem("weighted_tv")
     flags = [*_FLAGS, "--data", bench.data, "--device", bench.device]
     config: Any = configure(file, flags)
@@ -80,24 +80,25 @@ def total_variation(bench: Bench) -> None:
 
     def adam(seed: int, batch: int, rate: float) -> Course:
         model: Any = (task := build(seed)).model.regularizer
-        (noisy, targets), seconds = samples(task), 0.0
+        stream, seconds = task.problem.spec.stream, 0.0
+        assert stream is not None
         optimizer = torch.optim.Adam(model.parameters(), rate)
-        steps = _PASSES * len(noisy) // batch
-        for step, rows in zip(range(steps), minibatch_indices(len(noisy), batch, 0), strict=False):
+        for step in range(_PASSES * _PASS // batch):
             began = bench.clock()
+            noisy, targets = stream.take(batch)
             optimizer.zero_grad()
-            x = unrolled(noisy[rows], *model.prepare(noisy[rows]))
-            (x - targets[rows]).square().mean().backward()
+            x = unrolled(noisy, *model.prepare(noisy))
+            (x - targets).square().mean().backward()
             optimizer.step()
             seconds += bench.clock() - began
-            if (step + 1) * batch % (len(noisy) // 2) == 0:
+            if (step + 1) * batch % (_PASS // 2) == 0:
                 with torch.no_grad():
                     x = unrolled(observed, *model.prepare(observed))
                 yield seconds, psnr(x, clean).mean().item()
 
     def maid(seed: int) -> Course:
         task = build(seed)
-        optimizer = MAIDOptimizer(task.parameter_groups(), budget=1500)
+        optimizer = MAIDOptimizer(task.parameter_groups())
         assert isinstance(task.model, Reconstruction)
         with patch.object(Schedule, "after_failure", counted):
             for _ in range(_ROUNDS):
@@ -105,9 +106,9 @@ def total_variation(bench: Bench) -> None:
                 score = psnr(minimise(task.model, observed), clean).mean().item()
                 yield optimizer.history[-1]["seconds"], score
 
-    def counted(schedule: Schedule, plan: Plan) -> Plan | None:
+    def counted(schedule: Schedule, plan: Plan, accurate: bool) -> Plan | None:
         lost.append(plan)
-        return after_failure(schedule, plan)
+        return after_failure(schedule, plan, accurate)
 
     lost, after_failure = list[Plan](), Schedule.after_failure
     courses = {setting: list(adam(0, *setting)) for setting in product(_BATCHES, _RATES)}
@@ -123,7 +124,7 @@ def total_variation(bench: Bench) -> None:
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         print(f"Adam's batch and rate: {best}. The seconds of MAID and of Adam: {turns}")
         label = f"Time to {goal:.2f} dB: {ours:.1f} s, over Adam's {theirs:.1f}"
-        report(label, ours / theirs, "×", most=2.5)
+        report(label, ours / theirs, "×", most=1.2)
         report("Rounds that were lost so far", len(lost), most=0)
 
 

@@ -23,7 +23,7 @@ sys.exit(code)
 """
 
 
-def _measure(words: list[object]) -> tuple[float, float]:
+def measure(words: list[object]) -> tuple[float, float]:
     """Return the seconds and the gigabytes of a command, in a process of its own."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-c", _MAIN, *map(str, words), "--out", out]
@@ -67,12 +67,16 @@ def sizes(bench: Bench) -> None:
             "foe, patches": (lambda n: train("foe", "--patches", n), 160, 1600),
             "foe, patch size": (lambda n: train("foe", "--patch-size", n), 96, 304),
             "foe, experts": (lambda n: train("foe", "--experts", n), 30, 300),
-            "weighted_tv, width": (lambda n: train("weighted_tv", "--width", n), 16, 160),
+            "weighted_tv, width": (
+                lambda n: train("weighted_tv", "--no-fresh", "--width", n),
+                16,
+                160,
+            ),
             "restore, side": (restore, 2000, 6325),
             "CT, detectors": (ct, 256, 810),
             "MRI, side": (mri, 320, 1012),
         }
         for name, (job, *both) in jobs.items():
             for size in both:
-                seconds, memory = _measure([*job(size), "--device", bench.device])
+                seconds, memory = measure([*job(size), "--device", bench.device])
                 report(f"{name} {size:,} ({memory:.2f} GB)", seconds, "s")

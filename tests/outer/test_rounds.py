@@ -66,7 +66,7 @@ def test_rounds_that_fail_leave_the_parameters_to_the_next_method():
 def test_a_round_that_diverges_is_given_up_without_its_proof(monkeypatch):
     case, proofs, verdict = Smoothing(samples=64), [], Proof.__call__
     case.theta.data -= 2
-    downhill = lambda _, plan: Plan(0.03, 64, drawn=plan.drawn)  # noqa: E731
+    downhill = lambda _, plan, accurate: Plan(0.03, 64, drawn=plan.drawn)  # noqa: E731
     monkeypatch.setattr(Schedule, "after_failure", downhill)
     monkeypatch.setattr(Proof, "__call__", lambda *given: proofs.append(1) or verdict(*given))
     problem, optimizer = case.problem(), MAIDOptimizer([case.theta], batch_size=32)

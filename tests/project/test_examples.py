@@ -124,3 +124,14 @@ def test_the_additive_model_removes_most_of_the_noise():
 @pytest.mark.slow
 def test_the_conductivity_is_recovered():
     assert example("pde_coefficient")["error"] < 0.15
+
+
+@pytest.mark.slow
+def test_a_network_from_a_data_loader_beats_any_one_weight():
+    names = example("data_loader")
+    (noisy, clean), rough = map(np.asarray, names["test"]), np.diff(np.eye(64))
+    fits = (
+        np.linalg.solve(np.eye(64) + w * rough @ rough.T, noisy.T).T for w in np.geomspace(0.1, 10)
+    )
+    assert names["curve"][-1][1] < 0.6 * min(0.5 * ((x - clean) ** 2).sum(1).mean() for x in fits)
+    assert len(names["curve"]) >= 6

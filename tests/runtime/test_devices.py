@@ -57,6 +57,7 @@ def test_a_deterministic_step_makes_no_tensor_on_the_default_device(
 ):
     name, *flags = arguments.split()
     flags += ["--damping", "0.1"] * ("regularizer" in arguments or name == "sampling")
+    flags += ["--direction", direction]
     problem = load_problem(name)
     task = problem.build(
         configure(

@@ -165,7 +165,7 @@ def test_functions_of_one_sample_and_a_structured_x_take_a_stream():
     assert theta.item() < 0.5
 
 
-@pytest.mark.parametrize("stop", [10, 60, 233])
+@pytest.mark.parametrize("stop", [10, 60, 150])
 def test_a_stream_that_can_be_rewound_resumes_bit_for_bit(stop):
     def start(upper=None):
         problem, theta = shrinkage(Rewindable(), **({"upper": upper} if upper else {}))

@@ -170,7 +170,7 @@ def test_a_run_that_is_stopped_anywhere_resumes_bit_for_bit(command, small, monk
     monkeypatch.setattr(Update, "update", counted)
     command(*flags, "--out", "whole", "--checkpoint-seconds", 0)
     total, updates, stops = next(updates) - 1, itertools.count(1), (3, 16, 37)
-    for code in (130, 130, 130, 0):
+    for code in (75, 75, 75, 0):
         command(*flags, "--out", "run", "--resume", code=code)
     command(*flags, "--out", "killed", "--resume")
     for run in ("run", "killed"):

@@ -13,15 +13,15 @@ import torch
 
 from maid_torch.cli import main
 from maid_torch.runtime import memory
-from maid_torch.training import Config, image_data, lock, run_folder
+from maid_torch.training import Config, image_source, lock, run_folder
 
 
 def test_runs_that_start_together_take_a_folder_each():
     config = Config()
     first, second = (run_folder.intended_folder("foe", config) for _ in range(2))
     with (
-        run_folder.claimed("foe", config, first, fresh=True) as one,
-        run_folder.claimed("foe", config, second, fresh=True) as other,
+        run_folder.claimed("foe", config, first, new=True) as one,
+        run_folder.claimed("foe", config, second, new=True) as other,
     ):
         assert (first, second, one, other) == (first, first, first, Path("runs/foe-2"))
 
@@ -29,13 +29,13 @@ def test_runs_that_start_together_take_a_folder_each():
 @pytest.mark.parametrize("flag", ["--resume", "--overwrite"])
 def test_a_folder_is_locked_while_its_run_lives(command, small, flag):
     run = ["train", "tv", *small, "--budget", 20, "--out", "run", flag]
-    with run_folder.claimed("tv", Config(out="run"), Path("run"), fresh=False):
+    with run_folder.claimed("tv", Config(out="run"), Path("run"), new=False):
         assert "still going" in command(*run, code=2)
     command(*run)
 
 
 def test_outputs_are_tried_before_the_work_starts(command, small, photos, monkeypatch):
-    monkeypatch.setattr(image_data, "catalogue", lambda *_, **__: pytest.fail("Work began."))
+    monkeypatch.setattr(image_source, "catalogue", lambda *_, **__: pytest.fail("Work began."))
     Path("file").touch()
     for line in (
         ["train", "tv", *small, "--out", "file/run"],
@@ -53,7 +53,7 @@ def exhaust_the_device(*_):
 @pytest.mark.parametrize("fault", [exhaust_the_device, lambda *_: torch.empty(2**50), None])
 def test_running_out_of_memory_is_one_line_with_the_option_to_lower(command, monkeypatch, fault):
     if fault:
-        monkeypatch.setattr(image_data, "check_fits", fault)
+        monkeypatch.setattr(image_source, "check_fits", fault)
     (line,) = command("train", "foe", "--patches", 10**6, "--patch-size", 256, code=1).splitlines()
     assert "Out of memory" in line
     assert "--patches" in line

@@ -49,14 +49,14 @@ def test_the_main_job_shows_a_bar_and_fills_its_run_folder():
     folder = Path("runs/foe-1")
     assert contents(folder).keys() == {
         *("config.yaml", "history.csv", "summary.json", "model.pt", "checkpoint.pt"),
-        *("history.png", "kernels.png", "images.png"),
+        *("validation.csv", "history.png", "kernels.png", "images.png"),
     }
     rows, result = history(folder), summary(folder)
     assert all(b["loss"] < a["loss"] and b["work"] > a["work"] for a, b in pairwise(rows))
     assert (result["status"], result["loss"]) == ("budget spent", rows[-1]["loss"])
     assert result["psnr_restored"] > result["psnr_noisy"] + 4
     assert load_model(folder / "model.pt")(torch.rand(2, 1, 9, 9)).shape == (2,)
-    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 2
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["version"] == 3
 
 
 @pytest.mark.slow
@@ -109,7 +109,7 @@ def test_every_option_of_the_problem_has_an_effect(small, flags):
         "tv --color --no-isotropic",
         "tv --loss psnr --direction gradient",
         "tv --loss ssim",
-        "icnn --width 3",
+        "icnn --width 3 --no-fresh",
         "crr --experts 8 --layers 2 --kernel-size 3",
         "deblur --regularizer tv",
         "inpaint --regularizer tv",

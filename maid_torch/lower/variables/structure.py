@@ -51,7 +51,7 @@ class Layout:
 
     def start(self) -> Tensor:
         if self.plain:
-            return torch.as_tensor(self._x0)
+            return cast(Tensor, self._x0)
         rows = self._joined(pytree.tree_leaves(self._x0), self.count if self.batched else 1)
         return rows.detach().to(self._dtype).expand(self.count, -1)
 

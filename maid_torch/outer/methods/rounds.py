@@ -163,7 +163,7 @@ class Rounds:
         deep: bool,
     ) -> tuple[Trajectory, _Accepted | None]:
         here, host = objective.current, objective.parameters
-        level, paused = here.level, here.level.start.minibatches if state.trajectory else None
+        level, paused = here.level, here.level.paused_minibatches if state.trajectory else None
         start = state.trajectory or Trajectory.starting(here.theta, state.moments)
         reach = (settings.max_move or torch.inf) / host.units
         bounds = host.low.maximum(here.theta - reach), host.high.minimum(here.theta + reach)
