@@ -34,6 +34,7 @@ nav:
   - Start:
       - images.md
       - tutorial.md
+      - streams.md
       - clusters.md
       - gallery.md
   - Your own:

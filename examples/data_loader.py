@@ -1,5 +1,8 @@
 """Learn a small network that sets the smoothing of signals, from a DataLoader with fresh noise."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
@@ -38,7 +41,7 @@ def first_guess(noisy: Tensor, clean: Tensor) -> Tensor:
     return noisy
 
 
-def look(moment: dict[str, float]) -> None:
+def look(moment: Mapping[str, Any]) -> None:
     with torch.no_grad():
         x = argmin(lower, test[0], test, mu=1.0, eps=1e-2)
     curve.append((moment["work"], upper(x, *test).mean().item()))

@@ -70,9 +70,9 @@ class Options:
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: gpu, rivals, lower, large, bm3d, noise,
-    steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic, searches,
-    optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, penalties and tools. tools
-    needs himalaya, pygam and optuna, and bm3d and optuna need the packages of those names."""
+    steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic,
+    searches, optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, penalties and tools.
+    tools needs himalaya, pygam and optuna, and bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

@@ -21,7 +21,7 @@ from maid_torch.imaging.files.picture import with_channels
 from maid_torch.imaging.metrics import psnr
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.outer.history import Course
-from maid_torch.training.figures import draw_losses, draw_thresholds, save, show
+from maid_torch.training.figures import draw_curve, draw_losses, draw_thresholds, save, show
 
 ROOT = Path(__file__).parents[1]
 
@@ -50,13 +50,15 @@ def default_run() -> None:
     noisy = gaussian_noise(0.1, 0)(clean)
     with tempfile.TemporaryDirectory() as folder:
         command("train", "foe", "--out", folder)
-        state = torch.load(Path(folder, "checkpoint.pt"))["optimizer"]["maid"]
+        saved = torch.load(Path(folder, "checkpoint.pt"))
+        state, points = saved["optimizer"]["maid"], saved["validation"]["points"]
         images = {"noisy": noisy, "restored": restore(folder, noisy, sigma=0.1)}
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
-    *frames, curve = figure.subplots(1, 3, width_ratios=(1, 1, 1.6))
+    figure = Figure(figsize=(13, 3.3), layout="constrained")
+    *frames, curve, held_out = figure.subplots(1, 4, width_ratios=(1, 1, 1.4, 1))
     show_scored(frames, images, clean)
     steps = [record for record in state["history"] if record["step_size"]]
     draw_losses(curve, steps, Course(*state["course"]))
+    draw_curve(held_out, points, "held-out crops")
     save(figure, ROOT / "docs/images/default-run.png")
 
 

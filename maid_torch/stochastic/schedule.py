@@ -90,7 +90,7 @@ class Schedule:
     gradient_multiples: tuple[float, ...] = 1.5, 2, 3, 4, 6, 8
     visits: tuple[int, int] = 4, 8
     entry_factor: int = 2
-    streamed_lag: float = 0.1
+    streamed_lag: float = 0.15
 
     def for_stream(self) -> "Schedule":
         return replace(self, optimizer=replace(self.optimizer, max_lag=self.streamed_lag))

@@ -17,7 +17,7 @@ from torch import Tensor
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.outer.history import Course, StepRecord
 from maid_torch.runtime.files import write_atomically
-from maid_torch.training.validation import Curve, figure_names
+from maid_torch.training.validation import Curve, Point, figure_names
 
 MAX_ROWS = 4
 _MARGIN = 0.1
@@ -64,7 +64,7 @@ def draw_history(
     mosaic = ";".join(map("".join, zip(*widths, strict=True)))
     panels = figure.subplot_mosaic(mosaic, sharex=True, width_ratios=list(widths.values()))
     if curve:
-        _draw_curve(panels["V"], curve)
+        draw_curve(panels["V"], curve.points, curve.validation.data, curve.earlier)
     draw_losses(panels["L"], history, course or Course())
     work = [record["work"] for record in history]
     for name, title, values in (
@@ -79,8 +79,10 @@ def draw_history(
     save(figure, path)
 
 
-def _draw_curve(axes: Axes, curve: Curve) -> None:
-    points, earlier = curve.points, curve.earlier
+def draw_curve(
+    axes: Axes, points: Sequence[Point], data: str, earlier: Point | None = None
+) -> None:
+    """Draw the first figure of the points, and mark an ``earlier`` one whose model is kept."""
     name = figure_names(points[0])[0]
     work, values, accepted = np.array([(p["work"], p[name], p["accepted"]) for p in points]).T
     axes.plot(work, values, ".-", color="0.6", label=None if accepted.all() else "proposed")
@@ -88,7 +90,7 @@ def _draw_curve(axes: Axes, curve: Curve) -> None:
     if earlier:
         axes.plot(earlier["work"], earlier[name], "*", markersize=14, label="model.pt")
     label = name.replace("psnr", "PSNR").replace("ssim", "SSIM")
-    axes.set_title(f"{label} on {curve.validation.data}", parse_math=False)
+    axes.set_title(f"{label} on {data}", parse_math=False)
     axes.set_xlabel("work")
     axes.legend(loc="lower right")
     axes.grid(alpha=0.3)

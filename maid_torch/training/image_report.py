@@ -33,7 +33,7 @@ _MARGINS = {"psnr": 0.05, "ssim": 0.002}  # by which a model is clearly worse
 # operator's solves take about eight times the iterations.
 _CURVE_SHARE = {True: 1 / 2000, False: 1 / 16000}
 _LEAST_SIDE = 48
-_CURVE_ACCURACY = 0.02  # of a pixel, over the noise level
+_CURVE_ACCURACY = 0.04  # of a pixel, over the noise level
 _CURVE_CHANGE = 2e-3  # where the energy is not convex
 
 

@@ -46,6 +46,11 @@ def readme(page):
     assert page.model.penalties_.shape == (2,)
 
 
+def streams(page):
+    assert page.log_weight.exp().item() == pytest.approx(0.5**2, rel=0.15)
+    assert len(page.curve) >= 5
+
+
 def clusters(page):
     assert len(page.optimizer.history) == 1
     assert page.optimizer.history[0]["loss"] == pytest.approx(

@@ -249,7 +249,7 @@ def test_nothing_ignores_the_stream():
     for optimizer in (MAIDOptimizer([theta], direction="gradient"), HOAGOptimizer([theta])):
         with pytest.raises(ValueError, match="would ignore `stream`"):
             optimizer.step(lambda: problem.solve(0.1))
-    with pytest.raises(ValueError, match="`stream` needs minibatches.*certify"):
+    with pytest.raises(ValueError, match=r"`stream` needs minibatches.*certify"):
         MAIDOptimizer([theta]).step(lambda: problem.certify(pairs(64, 0)[0]))
     problem, theta = shrinkage(endless(), x0=lambda *_: torch.zeros(64, 6))
     with pytest.raises(ValueError, match="`x0` must return the shapes"):

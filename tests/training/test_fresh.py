@@ -140,7 +140,7 @@ def test_so_is_one_in_the_sample_but_not_all_of_them(fault):
         pytest.warns(UserWarning, match="Skip"),
     ):
         drawn(images, 1)
-    with pytest.raises(ValueError, match="000.npy"):
+    with pytest.raises(ValueError, match=r"000\.npy"):
         loaded("d")
 
 
