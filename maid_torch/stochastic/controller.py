@@ -134,7 +134,7 @@ class Controller:
 
     def _choose_length(self) -> None:
         now = self.trajectory
-        gradients = self._schedule.entry_factor * (now.gradients or self._plan.gradients)
+        gradients = now.gradients or self._plan.gradients
         price, surplus = self._prices(now.done)
         budget, in_time = work.left(), self._work_in_time()
         least = self._sampling.proof_work(gradients, round(now.work + min(budget, in_time), 6))

@@ -56,16 +56,16 @@ class Sampling(ABC):
     def ceiling(self, losses: Sequence[float]) -> float:
         """Return the loss above which the minibatches of a round that goes well do not stay."""
 
-    def is_cold(self, done: int) -> bool:
-        """Whether a minibatch's solve starts from the first guess, and so needs more iterations."""
-        return False
-
+    @abstractmethod
     def proof_work(self, gradients: int, work: float) -> float:
         """Return the least to keep for the proof, of the ``work`` that the round may do in all.
 
-        A cold minibatch's first solve takes so many ``gradients``.
+        The minibatches' solves now take so many ``gradients``.
         """
-        return 0.0
+
+    def is_cold(self, done: int) -> bool:
+        """Whether a minibatch's solve starts from the first guess, and so needs more iterations."""
+        return False
 
     def refill(self, done: int, batches: Batches, set_parameters: Callable[[], None]) -> None:
         """Ready the samples up to the next synchronisation. Every rank must call this."""
@@ -120,6 +120,14 @@ class FixedSet(Sampling):
 
     def ceiling(self, losses: Sequence[float]) -> float:
         return self._solution.loss_upper
+
+    def proof_work(self, gradients: int, work: float, factor: float = 6) -> float:
+        """Lag that has over doubled the gradients shows a stiffer energy than was planned for."""
+        return (
+            factor
+            * max(0, gradients - self._plan.gradients)
+            * (gradients > 2 * self._plan.gradients)
+        )
 
 
 class Pool(Sampling):
@@ -177,7 +185,7 @@ class Pool(Sampling):
         return not self.is_cold(done)
 
     def proof_work(
-        self, gradients: int, work: float, factor: float = 4, share: float = 0.1, most: int = 300
+        self, gradients: int, work: float, factor: float = 8, share: float = 0.1, most: int = 300
     ) -> float:
         """The proof's samples have not followed θ, so theirs is a cold solve, and a finer one.
 

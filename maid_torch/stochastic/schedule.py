@@ -18,7 +18,8 @@ class BatchSize:
         entries: The entries of x that a minibatch should have, and the least that it may. With
             fewer, launching its arithmetic costs more than doing it.
         samples: Likewise its samples.
-        least_epoch: Rounds pay only if an epoch has so many minibatches,
+        least_epoch: An epoch should have so many minibatches. Rounds pay only if it has half as
+            many of the least size,
         least_epoch_for_few: or with few parameters so many of the full size.
         most_streamed: The most samples in a minibatch from a stream, which takes time for each.
     """
@@ -40,7 +41,8 @@ class BatchSize:
             return min(1 << (least if deep else most), self.most_streamed)
         epoch = self.least_epoch_for_few if few else self.least_epoch
         sizes = [2**power for power in range(most, most - 1 if few else least - 1, -1)]
-        sizes = [size for size in sizes if size <= samples.total / epoch]
+        smallest = [] if few or sizes[-1] > 2 * samples.total / epoch else sizes[-1:]
+        sizes = [size for size in sizes if size <= samples.total / epoch] or smallest
         return next(reversed(sizes) if deep else iter(sizes), None)
 
 

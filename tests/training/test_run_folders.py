@@ -13,7 +13,7 @@ import torch
 
 from maid_torch.cli import main
 from maid_torch.runtime import memory
-from maid_torch.training import Config, image_source, lock, run_folder
+from maid_torch.training import Config, image_data, image_source, lock, run_folder
 
 
 def test_runs_that_start_together_take_a_folder_each():
@@ -53,7 +53,7 @@ def exhaust_the_device(*_):
 @pytest.mark.parametrize("fault", [exhaust_the_device, lambda *_: torch.empty(2**50), None])
 def test_running_out_of_memory_is_one_line_with_the_option_to_lower(command, monkeypatch, fault):
     if fault:
-        monkeypatch.setattr(image_source, "check_fits", fault)
+        monkeypatch.setattr(image_data, "check_fits", fault)
     (line,) = command("train", "foe", "--patches", 10**6, "--patch-size", 256, code=1).splitlines()
     assert "Out of memory" in line
     assert "--patches" in line
