@@ -19,6 +19,7 @@ from maid_torch.training.devices import resolve_device
 
 SECTIONS = {
     "gpu": "gpu.gpu",
+    "kernels": "kernels.kernels",
     "tv": "sections.total_variation",
     "derivatives": "sections.derivatives",
     "foe": "sections.field_of_experts",
@@ -54,7 +55,7 @@ SECTIONS = {
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
-_WITHOUT_IMAGES |= {"gpu"}
+_WITHOUT_IMAGES |= {"gpu", "kernels"}
 _WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups", "penalties", "tools"}
 
 
@@ -69,8 +70,8 @@ class Options:
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
-    """The sections to run. The others take minutes each: gpu, rivals, lower, large, bm3d, noise,
-    steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic,
+    """The sections to run. The others take minutes each: gpu, kernels, rivals, lower, large, bm3d,
+    noise, steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic,
     searches, optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, penalties and tools.
     tools needs himalaya, pygam and optuna, and bm3d and optuna need the packages of those names."""
     mnist: str | None = None

@@ -19,7 +19,8 @@ from maid_torch.commands.shared import parse
 from maid_torch.imaging import FieldOfExperts, Reconstruction, TotalVariation, WeaklyConvexRidge
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.regularizers import Regularizer
-from maid_torch.imaging.ridges import compiled
+from maid_torch.imaging.ridges import compiled, fused
+from maid_torch.imaging.ridges.launch import JOBS
 from maid_torch.lower import ANY_ACCURACY, unwrap
 from maid_torch.lower.energy import Energy
 from maid_torch.optimizer import MAIDOptimizer
@@ -43,7 +44,7 @@ _MODELS: dict[str, Callable[[], Regularizer]] = {
 
 @dataclass
 class Options:
-    """Test a device's derivatives, a short run and its CUDA graphs, and print the versions."""
+    """Test a device's derivatives, kernels, a short run and its graphs, and print the versions."""
 
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
@@ -67,6 +68,7 @@ def check(
     noisy = clean + 0.1 * white_noise(shape, 1)
     checks: dict[str, Any] = {name: partial(_derivatives, name) for name in _MODELS}
     checks |= {
+        "triton": _kernels,
         "run": partial(_short_run, budget),
         "graphs": _graphs,
     }
@@ -130,6 +132,18 @@ def _derivatives(name: str, x: Tensor, v: Tensor, device: torch.device) -> tuple
     words = "errors: gradient {:.0e}, Hessian {:.0e}, mixed {:.0e}; ".format(*errors)
     passed = all(error <= _TOLERANCE for error in errors)
     return passed, f"{words}a gradient takes {milliseconds:.2f} ms"
+
+
+def _kernels(noisy: Tensor, clean: Tensor, device: torch.device) -> tuple[bool, str]:
+    """Run each Triton kernel as an adaptive model of the usual size would, whatever the work."""
+    if (reason := fused.why_unused(device)) and not fused.use.refusal:
+        return True, f"not in use, as {reason}"
+    with warnings.catch_warnings(action="ignore"):  # The report has any refusal.
+        errors = {job: fused.first_use(job, 96, 11, device) for job in JOBS}
+    if fused.use.refusal:  # Without Triton the results are as right, but a wrong kernel is a fault.
+        return not fused.use.faulty, f"not in use: {fused.use.refusal}"
+    listed = ", ".join(f"{job} {error:.0e}" for job, error in errors.items())
+    return True, f"in use for large work; errors: {listed}"
 
 
 def _short_run(

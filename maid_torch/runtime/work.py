@@ -98,3 +98,26 @@ def announce(activity: str) -> None:
 
 def seconds_left() -> float:
     return min((meter.deadline for meter in _running.get()), default=math.inf) - time.monotonic()
+
+
+def budget() -> float | None:
+    """Return the least budget of the running meters, or ``None`` outside a run."""
+    return min((meter.budget for meter in _running.get()), default=None)
+
+
+evaluations: ContextVar[float | None] = ContextVar("evaluations", default=None)
+"""How many on single samples the run may do that this one belongs to, or ``None`` outside a run.
+
+By it a fast path tells whether it is worth compiling. It is zero where a proof may rest on the
+result, which PyTorch's own operators must then give.
+"""
+
+
+@contextmanager
+def among(count: float | None) -> Iterator[None]:
+    """Set :data:`evaluations` for this block."""
+    token = evaluations.set(count)
+    try:
+        yield
+    finally:
+        evaluations.reset(token)

@@ -24,6 +24,7 @@ from unittest.mock import patch
 
 import torch
 
+from benchmarks.kernels import kernels
 from benchmarks.rivals import unrolled_loss
 from benchmarks.tools import Bench, peak_above_torch, report
 from maid_torch.cli import main
@@ -69,6 +70,7 @@ def gpu(bench: Bench) -> None:
     else:
         print("No graph ran on a GPU, so the time that graphs save is not measured.")
     _report_adam(bench, next(iter(runs.values())))
+    kernels(bench)
 
 
 def _processes(count: int) -> ProcessPoolExecutor:

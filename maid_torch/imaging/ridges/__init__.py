@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from maid_torch.imaging.ridges import compiled
+from maid_torch.imaging.ridges import compiled, fused
 from maid_torch.imaging.ridges.base import Ridges, RidgeSum
 from maid_torch.imaging.ridges.portable import PortableSum
 
@@ -11,6 +11,9 @@ def ridge_sum(ridges: Ridges, x: Tensor) -> RidgeSum:
     """Return the fastest implementation for images like ``x``."""
     kernels, gains = ridges.kernels.detach(), ridges.gains.detach()
     alike = x.is_cpu and kernels.is_cpu and x.dtype == kernels.dtype
-    built = alike and x.dtype in compiled.libraries(*ridges.kind)
-    kind = compiled.CompiledSum if built else PortableSum
+    kind: type[RidgeSum] = PortableSum
+    if fused.suits(ridges, x):
+        kind = fused.FusedSum
+    elif alike and x.dtype in compiled.libraries(*ridges.kind):
+        kind = compiled.CompiledSum
     return kind(kernels, gains, ridges.potential.detached(), ridges.mirrored, ridges.adaptive)

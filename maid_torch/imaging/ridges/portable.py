@@ -58,10 +58,13 @@ class PortableSum(RidgeSum):
             slopes, curvatures = potential.slope_and_curvature(u)
             by_u = bank.kernel_gradient(image, w.mul_(curvatures))
             parts.append((by_u, bank.kernel_gradient(direction, _times(slopes, t)), by_shape))
-        by_u, by_w, by_shape = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
+        return self._by_kernel(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
+
+    def _by_kernel(self, by_u: Tensor, by_w: Tensor, by_shape: Tensor) -> SlopeDerivatives:
+        """Add up the derivatives in the flips of each kernel."""
         if self.mirrored:
             by_u, by_w = _unflipped(by_u), _unflipped(by_w)
-            by_shape = by_shape.view(len(FLIPS), -1).sum(0)
+            by_shape = by_shape.unflatten(0, (len(FLIPS), -1)).sum(0)
         return SlopeDerivatives(by_u, by_w, by_shape)
 
     def slope_by_thresholds(self, x: Tensor, v: Tensor, thresholds: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ class Evaluator:
             uncertified,
         )
         self._widened, self._only_x, self._prepaid = spec.copies.renewed(), False, False
+        self._planned = (budget := work.budget()) and budget / self.samples.work(1)
         self._inference = capabilities.inference or torch.is_inference_mode_enabled()
 
     @contextmanager
@@ -69,7 +70,16 @@ class Evaluator:
     def environment(self) -> Iterator[None]:
         """Set PyTorch's switches as every call of the user's functions needs them."""
         precision = full_precision(self.samples.device, self.capabilities.cudnn_flags)
-        with twice_differentiable(), precision, torch.no_grad():
+        # A certificate in float64 takes no fast path of a GPU in any case.
+        narrow = self.capabilities.widest != torch.float64 and not (
+            self._prepaid or self.uncertified
+        )
+        with (
+            twice_differentiable(),
+            precision,
+            work.among(0 if narrow else self._planned),
+            torch.no_grad(),
+        ):
             yield
 
     def prepaid(self, samples: Samples) -> "Evaluator":
