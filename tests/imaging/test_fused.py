@@ -56,7 +56,7 @@ def test_only_large_work_waits_for_the_compiler_and_all_ranks_agree(monkeypatch)
 
     foe, grey = imaging.FieldOfExperts(), load_model("photo-grey")
     assert not pays(grey, 1, 1, 768, 512)
-    assert pays(grey, 1, 1, 2048, 2048)
+    assert pays(grey, 1, 1, 912, 912)  # a tile of a large image
     for evaluations, expected in ((300 * 128, False), (1500 * 512, True), (math.inf, True)):
         with among(evaluations):
             assert pays(grey, 1, 1, 48, 48) == pays(grey, 512, 1, 48, 48) == expected

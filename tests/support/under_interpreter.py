@@ -209,29 +209,20 @@ def test_after_any_fault_the_portable_path_is_used_with_one_line(monkeypatch, fa
 
 
 @pytest.mark.skipif(standin is None, reason="This PyTorch cannot register a device from Python.")
-def test_a_recorded_minibatch_holds_the_kernels(monkeypatch, launches):
-    y, losses = torch.rand(2, 1, 5, 5), []
-    for switch in "01":
-        monkeypatch.setenv("MAID_TORCH_GRAPHS", switch)
-        with standin.accelerator():
-            torch.manual_seed(0)
-            energy, there = (
-                imaging.Reconstruction(imaging.FieldOfExperts(2, 3, min_smoothing=0.1)).to(
-                    standin.DEVICE
-                ),
-                y.to(standin.DEVICE),
-            )
-            problem = BilevelProblem(
-                energy,
-                lambda x, y: (x - y.mean((2, 3), True)).square().sum((1, 2, 3)),
-                there,
-                there,
-                mu=1.0,
-                upper_lipschitz=2.0,
-            )
-            optimizer = MAIDOptimizer(energy.parameters(), batch_size=1)
-            drive(optimizer, problem, max_steps=1)
-        losses.append(optimizer.course.rounds[0][2])
-    assert losses[0] == losses[1]
+def test_a_recorded_minibatch_holds_the_kernels(monkeypatch):
+    """A graph is replayed only once it has given what an eager minibatch does."""
+    recorded, record = Counter(), standin.Module.CUDAGraph.record
+    monkeypatch.setattr(
+        standin.Module.CUDAGraph,
+        "record",
+        lambda graph, func, *rest: recorded.update([str(func)]) or record(graph, func, *rest),
+    )
+    with standin.accelerator():
+        y = torch.rand(2, 1, 4, 4).to(standin.DEVICE)
+        energy = imaging.Reconstruction(imaging.FieldOfExperts(2, 3, min_smoothing=0.1)).to(y)
+        upper = lambda x, y: (x - y.mean((2, 3), True)).square().sum((1, 2, 3))  # noqa: E731
+        problem = BilevelProblem(energy, upper, y, y, mu=1.0, upper_lipschitz=2.0)
+        drive(MAIDOptimizer(energy.parameters(), batch_size=1), problem, max_steps=1)
+    assert graph_use(problem._level).refusal is None
     assert graph_use(problem._level).replays > 4
-    assert launches.keys() == {"gradient", "product", "mixed"}
+    assert recorded["maid_torch.ridges.default"] >= 5

@@ -30,7 +30,7 @@ SWITCH = "MAID_TORCH_TRITON"
 _OLDEST = 75  # architecture
 # Compiling pays from so many multiplications in the responses: of a whole run, on which all ranks
 # and chunks agree, or outside a run of one call.
-_LEAST_IN_A_RUN, _LEAST_IN_A_CALL = 2**44, 2**35
+_LEAST_IN_A_RUN, _LEAST_IN_A_CALL = 2**44, 2**33
 _UNLIMITED = 2**20  # the evaluations that a run with no budget counts as
 _TILE_FLOATS = 2**27  # in any tensor of one launch. That also keeps its offsets within 32 bits.
 _TOLERANCE = 5e-5  # of the first use's check. Plain TF32 would be ten times as far off.
