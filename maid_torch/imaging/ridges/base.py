@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging.ridges.cells import cells_of, to_pixels
-from maid_torch.imaging.ridges.filter_bank import correlate
+from maid_torch.imaging.ridges.filter_bank import check_size, correlate
 from maid_torch.imaging.ridges.potentials import Potential
 from maid_torch.solvers.rows import Operator
 
@@ -86,6 +86,15 @@ class SlopeDerivatives(NamedTuple):
 
 class RidgeSum(Ridges, ABC):
     """The derivatives of ridges, in closed form."""
+
+    def check_inputs(self, x: Tensor, thresholds: Tensor | None) -> None:
+        """Raise for what compiled code would trust, and then read out of bounds."""
+        _, channels, size, _ = self.kernels.shape
+        check_size(x, size)
+        if x.shape[1] != channels:
+            raise ValueError(f"The kernels take {channels} channels, not {x.shape[1]}.")
+        if thresholds is not None:
+            self.check(thresholds, x)
 
     @abstractmethod
     def values(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 from maid_torch.imaging.ridges.base import RidgeSum, SlopeDerivatives
 from maid_torch.imaging.ridges.build import build_libraries
 from maid_torch.imaging.ridges.cells import cells_of
-from maid_torch.imaging.ridges.filter_bank import check_size
 from maid_torch.solvers.rows import Operator
 
 _TWO_BANDS = 32  # An image has work for one thread in about this many rows.
@@ -116,12 +115,9 @@ class CompiledSum(RidgeSum):
 
     def _run(self, name: str, thresholds: Tensor | None, images: Tensor, *others: Tensor) -> None:
         """Call a function of compiled.cpp, which trusts what it gets."""
-        count, channels, size, _ = self.kernels.shape
-        check_size(images, size)
-        if images.shape[1] != channels:
-            raise ValueError(f"The kernels take {channels} channels, not {images.shape[1]}.")
+        count, _, size, _ = self.kernels.shape
+        self.check_inputs(images, thresholds)
         if thresholds is not None:
-            self.check(thresholds, images)
             (thresholds,) = self._packed(thresholds)
         tensors = *self._weights, thresholds, *self._packed(images, *others)
         pointers = [ctypes.c_void_p(None if v is None else v.data_ptr()) for v in tensors]

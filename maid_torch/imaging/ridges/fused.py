@@ -16,7 +16,6 @@ from maid_torch.imaging.borders import extend, fold
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.ridges.base import Ridges, SlopeDerivatives
 from maid_torch.imaging.ridges.cells import CELL, cells_of
-from maid_torch.imaging.ridges.filter_bank import check_size
 from maid_torch.imaging.ridges.launch import INTERPRETED, Variant, launch
 from maid_torch.imaging.ridges.portable import PortableSum
 from maid_torch.imaging.ridges.potentials import Bent, Fading
@@ -145,14 +144,8 @@ class FusedSum(PortableSum):
             return None
 
     def _extended(self, x: Tensor, thresholds: Tensor | None = None) -> Tensor:
-        """Check what the kernels trust, and add the border."""
-        _, channels, size, _ = self.kernels.shape
-        check_size(x, size)
-        if x.shape[1] != channels:
-            raise ValueError(f"The kernels take {channels} channels, not {x.shape[1]}.")
-        if thresholds is not None:
-            self.check(thresholds, x)
-        return extend(x, size // 2, self.mirrored)
+        self.check_inputs(x, thresholds)
+        return extend(x, self.kernels.shape[-1] // 2, self.mirrored)
 
     def _done(
         self, job: str, extended: Tensor, x: Tensor, v: Tensor, thresholds: Tensor | None
