@@ -16,8 +16,14 @@ Stored = dict[str, Any]
 RETIRED_OPTIONS = frozenset({"format_1"})
 """Keys that a stored ``config.yaml`` may have, and that mean nothing now. It has no version."""
 
-FORMER_OPTIONS = {"fresh": False}
-"""What a stored ``config.yaml`` that lacks one of these keys was run with."""
+
+def migrated_options(options: Stored) -> Stored:
+    """Return those of an imaging run's stored ``config.yaml`` as they are meant today."""
+    if "fresh" in options:
+        return options
+    # That model's network was narrower then. A checkpoint has all weights, and needs only a shape.
+    narrower = options.get("start") == "photo-grey-adaptive"
+    return options | {"fresh": False} | ({"start": "photo-grey"} if narrower else {})
 
 
 def version(kind: str) -> int:

@@ -11,8 +11,9 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import yaml
 
 from maid_torch.runtime.files import plain
-from maid_torch.runtime.migrations import FORMER_OPTIONS, RETIRED_OPTIONS
+from maid_torch.runtime.migrations import RETIRED_OPTIONS, migrated_options
 from maid_torch.training.config import INVOCATION, Config, settings
+from maid_torch.training.image_config import ImageConfig
 
 MAX_BYTES = 65_536
 HEADER = "# To repeat this run:"
@@ -48,8 +49,8 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
         raise ValueError(f"{path}: {where}this is not valid YAML ({error.problem}).") from error
     except (ValueError, yaml.YAMLError) as error:
         raise ValueError(f"{path}: {error}") from error
-    stored = text.startswith(HEADER)
-    return {name: v for name, v in FORMER_OPTIONS.items() if stored and name in names} | options
+    stored = text.startswith(HEADER) and issubclass(kind, ImageConfig)
+    return migrated_options(options) if stored else options
 
 
 def config_text(problem: str, config: Config) -> str:

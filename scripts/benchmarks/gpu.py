@@ -40,7 +40,8 @@ from maid_torch.training import load_images, loop
 from maid_torch.training.task import load_problem
 
 _DEFAULT = ("foe",)
-_NETWORK = "weighted_tv", "--budget", "200"  # It has no closed forms, as a user's problem has none.
+# It has no closed forms, as a user's problem has none.
+_NETWORK = "weighted_tv", "--budget", "600"
 _SHORT = 0.05  # dB below our result, at which Adam has arrived
 # Adam's batch size, unrolled steps and learning rate. The likeliest come first, since the best time
 # so far limits the others.

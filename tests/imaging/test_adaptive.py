@@ -160,7 +160,7 @@ def test_thresholds_that_are_missing_or_of_another_image_are_refused():
     [
         ("adaptive --start tv.pt", "is a TotalVariation, not a wcrr"),
         ("adaptive --start photo-grey --color", "channels = 1, not 3"),
-        (f"adaptive --start {SHIPPED} --width 16", "width = 64, not 16"),
+        (f"adaptive --start {SHIPPED} --width 16", "width = 96, not 16"),
         ("adaptive --width 12", "multiple of 8"),
         (f"wcrr --start {SHIPPED}", "AdaptiveRidge, not a plain wcrr"),
         (f"deblur --start {SHIPPED}", "AdaptiveRidge, not a plain wcrr"),

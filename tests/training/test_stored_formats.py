@@ -8,10 +8,12 @@ import torch
 from PIL import Image
 from runs import ROOT, history, resume, summary, weights
 
+from maid_torch.commands.train import configure
 from maid_torch.imaging import load_reconstruction
 from maid_torch.outer import serialization
 from maid_torch.runtime import migrations
 from maid_torch.runtime.files import load_archive
+from maid_torch.training.task import load_problem
 
 DATA = ROOT / "tests/data"
 RUNS = {1: "foe 170", 2: "wcrr 600", 3: "foe 260", 4: "adaptive 500", 5: "foe 260", 6: "foe 400"}
@@ -99,3 +101,13 @@ def test_a_config_that_a_resumed_first_run_wrote_still_opens(command):
     with Path("run/config.yaml").open("a") as file:
         file.write("format_1: true\n")
     assert "Resuming after step 4" in command(*resume("foe", 111))
+
+
+def test_a_run_that_started_from_the_narrower_shipped_network_keeps_its_width():
+    lines = (DATA / "format-4/config.yaml").read_text().splitlines()
+    lines = [line for line in lines if not line.startswith(("start", "width", "depth"))]
+    Path("c.yaml").write_text(
+        "\n".join([*lines, "start: photo-grey-adaptive", "width: 64", "depth: 6"])
+    )
+    config = configure(load_problem("adaptive"), ["--config", "c.yaml"])
+    assert (config.start, config.width, config.depth) == ("photo-grey", 64, 6)
