@@ -113,12 +113,18 @@ class ImageConfig(Config):
         return self.default_fresh
 
     @property
+    def _allows_fresh(self) -> bool:
+        minibatches = (self.batch_size or 0) < (self.patches or self.default_patches)
+        return minibatches and self.direction == "lbfgs" and not self.resize
+
+    @property
     def _draws_fresh(self) -> bool:
-        if self.fresh is not None:
-            return self.fresh
-        count = self.patches or self.default_patches
-        minibatches = self.direction == "lbfgs" and (self.batch_size or 0) < count
-        return self._learns_network and minibatches and not self.resize
+        return self._learns_network and self._allows_fresh if self.fresh is None else self.fresh
+
+    @property
+    def _could_draw_fresh(self) -> bool:
+        """Whether that is left open, and only the model can show that it learns a network."""
+        return self.fresh is None and self._allows_fresh and not self._learns_network
 
     @property
     def _noise_level(self) -> float:

@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from torch import nn
+
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.driver import Moment, Stop, drive
@@ -51,7 +53,10 @@ def train(problem: ProblemFile, config: Config) -> str:
         with ranks.together():
             folder = run_folder.intended_folder(problem.name, config)
             new = not (config.out or folder.exists())
-        task = _build(problem, replace(config, device=str(device)), ranks)
+        task = _build(problem, placed := replace(config, device=str(device)), ranks)
+        if isinstance(placed, ImageConfig) and placed._could_draw_fresh and _has_network(task):
+            with suppress(ValueError):  # Its file or its data do not allow that.
+                task = _build(problem, replace(placed, fresh=True), ranks)
         if isinstance(config, ImageConfig) and config.fresh is None:
             config = replace(config, fresh=task.problem.spec.stream is not None)
         with ranks.together():
@@ -78,6 +83,11 @@ def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
     if ranks.group is not None and task.problem.samples.ranks.group is None:
         task.problem = task.problem.shard(ranks.group)
     return task
+
+
+def _has_network(task: Task) -> bool:
+    kinds = nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d
+    return sum(isinstance(v, kinds) and v.weight.requires_grad for v in task.model.modules()) > 1
 
 
 def _which(earlier: Point | None) -> str:
@@ -122,6 +132,8 @@ class Run:
             run_folder.prepare_folder(self.folder, self.config.overwrite)
             if self.config.tensorboard:
                 self._board = run_folder.tensorboard_writer(self.folder, len(self._steps()) + 1)
+                for point in self.curve.points if self.curve else ():  # The writer hides them too.
+                    self._log_point(point)
             print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
 
         self._on_rank_zero(prepare)
@@ -191,8 +203,10 @@ class Run:
                 self._add_point(curve, Moment(step=step, work=work, seconds=seconds, accepted=True))
 
     def _add_point(self, curve: Curve, moment: Moment) -> None:
-        point = curve.add(moment)
+        self._log_point(curve.add(moment))
         run_folder.write_validation(self.folder, curve.points)
+
+    def _log_point(self, point: Point) -> None:
         for name in figure_names(point) if self._board else ():
             self._board.add_scalar(f"validation/{name}", point[name], round(point["work"]))
 

@@ -246,3 +246,13 @@ def test_a_transformation_reaches_the_fresh_patches(photos):
     (plain,), (shifted,) = drawn(images, 3), drawn(changed, 3)
     assert torch.equal(shifted, plain + torch.arange(len(plain)).view(-1, 1, 1, 1))
     assert torch.equal(changed.clean[5], images.clean[5] + 5)
+
+
+@pytest.mark.parametrize(
+    ("images", "expected"), [("images", True), ("replace(images, clean=1 - images.clean)", False)]
+)
+def test_a_users_network_is_fresh_by_default_if_its_file_allows(command, small, images, expected):
+    source = (ROOT / "problems/weighted_tv.py").read_text().replace("default_fresh = True", "")
+    source = source.replace("(config, images,", f"(config, {images},")
+    Path("own.py").write_text(source.replace("import dataclass", "import dataclass, replace"))
+    assert is_fresh(command, "own.py", *small) is expected
