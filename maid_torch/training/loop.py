@@ -8,17 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from torch import nn
-
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.driver import Moment, Stop, drive
 from maid_torch.outer.history import StepRecord
 from maid_torch.outer.progress_bar import is_interactive
 from maid_torch.runtime.files import plain, write_atomically
-from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call, sharing
+from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call
 from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
+from maid_torch.training.building import built
 from maid_torch.training.checkpoint import Checkpoint
 from maid_torch.training.config import INVOCATION, Config, settings
 from maid_torch.training.config_file import config_text
@@ -26,18 +25,20 @@ from maid_torch.training.devices import repeatable, resolve_device
 from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.signals import INTERRUPTED, Signals
 from maid_torch.training.task import ProblemFile, Task
-from maid_torch.training.validation import Curve, Point, described, figure_names
+from maid_torch.training.validation import (
+    Curve,
+    Point,
+    described,
+    figure_names,
+    handover_note,
+    model_named,
+)
 
 _IDLE_ATTEMPTS = 2
 _NO_PROGRESS = (
     "The run made no progress in two attempts: each was stopped before it had finished a step, or "
     "a solve of all samples. Allow more time, or use more processes or fewer samples. What it had "
     "learned is saved, and --resume goes on from there."
-)
-_EARLIER = (
-    "The last model was clearly worse on the held-out data, so model.pt is an earlier one: "
-    "{which}, with {figure}. The checkpoint has the last. Those data have now helped to choose the "
-    "model, so their figures are validation figures, and no test."
 )
 
 
@@ -53,10 +54,7 @@ def train(problem: ProblemFile, config: Config) -> str:
         with ranks.together():
             folder = run_folder.intended_folder(problem.name, config)
             new = not (config.out or folder.exists())
-        task = _build(problem, placed := replace(config, device=str(device)), ranks)
-        if isinstance(placed, ImageConfig) and placed._could_draw_fresh and _has_network(task):
-            with suppress(ValueError):  # Its file or its data do not allow that.
-                task = _build(problem, replace(placed, fresh=True), ranks)
+        task = built(problem, replace(config, device=str(device)), ranks)
         if isinstance(config, ImageConfig) and config.fresh is None:
             config = replace(config, fresh=task.problem.spec.stream is not None)
         with ranks.together():
@@ -66,36 +64,6 @@ def train(problem: ProblemFile, config: Config) -> str:
         run = Run(problem.name, task, config, ranks.exchange(folder)[0], ranks, signals)
         run.start()
         return run.finish(run.train(deadline))
-
-
-def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
-    """Return the task with this rank's share of the samples."""
-    if problem.shares_data:
-        with ranks.together(), sharing(ranks):
-            task = problem.build(config)
-    else:  # Rank 0 goes first, so that only it downloads.
-        for turn in (ranks.rank == 0, ranks.rank != 0):
-            with ranks.together():
-                if turn:
-                    task = problem.build(config)
-    if config.chunk_size:
-        task.problem.use_chunks(config.chunk_size)
-    if ranks.group is not None and task.problem.samples.ranks.group is None:
-        task.problem = task.problem.shard(ranks.group)
-    return task
-
-
-def _has_network(task: Task) -> bool:
-    kinds = nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d
-    return sum(isinstance(v, kinds) and v.weight.requires_grad for v in task.model.modules()) > 1
-
-
-def _which(earlier: Point | None) -> str:
-    """Say which of its models a run hands over."""
-    if earlier is None or not earlier["step"]:
-        return "the last" if earlier is None else "the start"
-    place = "after step {step}" if earlier["accepted"] else "the proposal during step {step}"
-    return f"{place}, at work {{work:.0f}}".format_map(earlier)
 
 
 class Run:
@@ -241,7 +209,7 @@ class Run:
             if "reason" in summary:
                 print(summary["reason"])
             if self.curve and (earlier := self.curve.earlier):
-                print(_EARLIER.format(which=_which(earlier), figure=described(earlier)))
+                print(handover_note(earlier))
             try:
                 with Meter(watch=self.signals.check).running(), self._handed_over():
                     if status != INTERRUPTED:
@@ -280,7 +248,7 @@ class Run:
             "steps": len(self._steps()),
             "work": self.optimizer.work,
             "seconds": history[-1]["seconds"] if history else 0.0,
-            "model": _which(self.curve.earlier if self.curve else None),
+            "model": model_named(self.curve.earlier if self.curve else None),
             "problem": self.name,
             "options": plain(settings(self.config, INVOCATION)),
         }

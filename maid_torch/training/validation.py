@@ -131,6 +131,23 @@ def described(point: Point) -> str:
     return f"held-out {name} {point[name]:.4g}"
 
 
+def model_named(earlier: Point | None) -> str:
+    """Say which of its models a run hands over."""
+    if earlier is None or not earlier["step"]:
+        return "the last" if earlier is None else "the start"
+    place = "after step {step}" if earlier["accepted"] else "the proposal during step {step}"
+    return f"{place}, at work {{work:.0f}}".format_map(earlier)
+
+
+def handover_note(earlier: Point) -> str:
+    return (
+        "The last model was clearly worse on the held-out data, so model.pt is an earlier one: "
+        f"{model_named(earlier)}, with {described(earlier)}. The checkpoint has the last. Those "
+        "data have now helped to choose the model, so their figures are validation figures, and no "
+        "test."
+    )
+
+
 def _score(figures: Mapping[str, float]) -> float:
     """A model that cannot be judged, as its solve fails, is the worst."""
     value = figures[figure_names(figures)[0]]

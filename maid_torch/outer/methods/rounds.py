@@ -62,12 +62,14 @@ class Rounds:
         start_accuracy: ε before the first round, over the distance in which the loss changes.
         streamed_gain: What the first round on a stream is expected to gain, over the loss's scale.
             It is small, since the proof has no sign of the gain until its own solves show one.
+        streamed_hope: Its first interval has so many times that half-width, which often will do.
     """
 
     schedule: Schedule = Schedule()
     proof: Proof = Proof()
     start_accuracy: float = 0.2
     streamed_gain: float = 0.01
+    streamed_hope: float = 3
 
     def step(
         self, objective: Objective, settings: Settings, progress: Progress, state: RoundState
@@ -198,7 +200,7 @@ class Rounds:
         guess = self.schedule.expected_gain * abs(proposal.loss)
         if level.spec.stream:  # The losses of other samples say nothing of ours.
             guess = self.streamed_gain * estimator.scales.loss
-            hoped = (plan.decrease or guess) * 3
+            hoped = self.streamed_hope * (plan.decrease or guess)
         del controller, estimator, sampling  # The proof needs their memory.
         began = objective.work
         theta = host.project(proposal.theta.clamp(*bounds))
