@@ -30,7 +30,8 @@ class Validation:
             drawn, and higher is better. It is called about ten times in a run, on rank 0.
         margin: If the first figure ends more than this below its best, ``model.pt`` is the model
             that had the best. By default it is always the last.
-        confirm: A more careful ``measure``, which must then agree.
+        confirm: A more careful ``measure``, which must then agree. It is asked only about a
+            lead of twice the margin, since a rough measure scatters by as much as one.
         data: What is measured on, for the figure's title.
 
     Example:
@@ -94,7 +95,9 @@ class Curve:
 
     def _is_clearly_worse(self, point: Point) -> bool:
         margin, confirm = self.validation.margin, self.validation.confirm
-        if self._best is None or not _score(point) < _score(self._best) - margin:
+        if self._best is None or not _score(point) < _score(self._best) - margin * (
+            2 if confirm else 1
+        ):
             return False
         if confirm is None:
             return True
