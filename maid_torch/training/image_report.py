@@ -31,7 +31,7 @@ NO_GAIN = "Warning: the result is no better than the input, so the model harms t
 _MARGINS = {"psnr": 0.05, "ssim": 0.002}  # by which a model is clearly worse
 # The curve's pixels, as a part of those in all the gradients of a run of the default length. An
 # operator's solves take about eight times the iterations.
-_CURVE_SHARE = {True: 1 / 2800, False: 1 / 16000}
+_CURVE_SHARE = {True: 1 / 2000, False: 1 / 16000}
 _LEAST_SIDE = 48
 _CURVE_ACCURACY = 0.04  # of a pixel, over the noise level
 _CURVE_CHANGE = 2e-3  # where the energy is not convex
@@ -46,7 +46,7 @@ def validation(
     patch = images.clean.shape[-1]
     pixels = (samples.unit or samples.total) * patch**2 * type(config).budget
     side = math.isqrt(int(pixels * _CURVE_SHARE[model.operator.denoises] / len(pairs)))
-    side = max(side, _LEAST_SIDE, 0 if model.operator.denoises else patch)
+    side = max(side, patch, _LEAST_SIDE)
     small = [middle(pair, side) for pair in pairs] if model.operator.any_size else pairs
     names = ["ssim", "psnr"] if config.loss == "ssim" else ["psnr"]
     measure = partial(_measured, model, images, config.seed, names)

@@ -60,7 +60,7 @@ def why_unused(device: torch.device) -> str | None:
     if os.environ.get(SWITCH) == "0":
         return f"{SWITCH} is 0"
     if not is_interpreted():
-        if device.type != "cuda" or torch.version.hip:
+        if device.type != "cuda" or torch.version.hip or not torch.cuda.is_available():
             return "they are for CUDA"
         if _architecture(device) < _OLDEST:
             return f"they need sm_{_OLDEST} or later"
