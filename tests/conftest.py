@@ -29,8 +29,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The stand-in's processes take longest. Started last, they would leave a core idle."""
-    items.sort(key=lambda item: item.originalname != "test_on_the_stand_in_accelerator")
+    """These processes take longest. Started last, they would leave a core idle."""
+    longest = "test_on_the_stand_in_accelerator", "test_under_the_interpreter"
+    items.sort(key=lambda item: item.originalname not in longest)
 
 
 def pytest_collection_finish():
