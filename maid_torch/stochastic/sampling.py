@@ -36,6 +36,11 @@ class Sampling(ABC):
     adjoint: Tensor | None
     cycle = 1
 
+    def __init__(self, level: LowerLevel, solution: Solution, plan: Plan, size: int) -> None:
+        self._solution, self._plan, self._size = solution, plan, size
+        losses = level.spec.samples.ranks.exchange(solution.measures.losses.numpy())
+        self._proof_losses = np.concatenate(losses)  # at the round's start, on all ranks
+
     @abstractmethod
     def indices(self, done: int, count: int) -> Array:
         """Return the next minibatches, each as a row of indices among all ranks' samples."""
@@ -89,13 +94,13 @@ class FixedSet(Sampling):
         size: int,
         paused: PausedMinibatches | None,
     ) -> None:
-        self.spec, self._solution, self._plan, self._size = level.spec, solution, plan, size
+        super().__init__(level, solution, plan, size)
+        self.spec = level.spec
         self.x, self.adjoint = solution.x, level.start.adjoint
         if paused and not paused.pool:
             self.x, self.adjoint = paused.x, paused.adjoint
-        samples = self.spec.samples
-        self._indices = minibatch_indices(samples.total, size, plan.drawn)
-        losses = np.concatenate(samples.ranks.exchange(solution.measures.losses.numpy()))
+        self._indices = minibatch_indices(self.spec.samples.total, size, plan.drawn)
+        losses = self._proof_losses
         self._first_losses = losses + (solution.loss - losses.mean()) + plan.fall
         self._baselines: list[float] = []  # their mean, for each minibatch
 
@@ -151,12 +156,11 @@ class Pool(Sampling):
         done: int,
         visits: int,
     ) -> None:
+        super().__init__(level, solution, plan, size)
         spec, proof = level.spec, level.spec.samples
         assert spec.stream is not None
-        self._stream, self._solution, self._plan = spec.stream, solution, plan
-        self._size, self.cycle, self._pass = size, visits, proof.work(proof.total)
-        losses = np.concatenate(proof.ranks.exchange(solution.measures.losses.numpy()))
-        self._proved, self._deviation = len(losses), float(losses.std()) or math.inf
+        self._stream, self.cycle, self._pass = spec.stream, visits, proof.work(proof.total)
+        self._deviation = float(self._proof_losses.std()) or math.inf
         rows = proof.ranks.share(total := size * SYNC_INTERVAL)
         shape = torch.Size([count := rows.stop - rows.start, *proof.shape[1:]])
         data = tuple(item.new_zeros(count, *item.shape[1:]) for item in proof.data)
@@ -216,7 +220,9 @@ class Pool(Sampling):
         self._filled = end
 
     def gain(self, losses: Tensor, done: int) -> Tensor:
-        error = self._deviation * math.sqrt(1 / self._proved + 1 / (len(losses) * self._size))
+        error = self._deviation * math.sqrt(
+            1 / len(self._proof_losses) + 1 / (len(losses) * self._size)
+        )
         return (self._solution.loss - 2 * error - losses.mean()).clamp(min=0) + self._plan.fall
 
     def gains(self, losses: Sequence[float]) -> Array:

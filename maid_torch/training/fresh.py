@@ -20,9 +20,8 @@ CACHE_BYTES = 2**27
 """The most that the patches which wait for their turn take."""
 
 _FILES = 32  # whose patches are shuffled together
-_COVER = (
-    0.25  # The patches of one reading add up to this part of an image, which pays for decoding.
-)
+# The patches of one reading add up to this part of an image, which pays for decoding it.
+_COVER = 0.25
 _BATCH = 32
 _PROOF_SHARE = 0.25  # The most that the proof's patches take of an image, or of all small images.
 
@@ -155,9 +154,8 @@ class FreshPatches:
         try:
             for scene in self.read(path):
                 for _ in range(math.ceil(_COVER * scene.pixels.shape[2:].numel() / side**2)):
-                    place = (
-                        seen if seen < most else int(rng.integers(seen + 1))
-                    )  # Reservoir sampling.
+                    # Reservoir sampling.
+                    place = seen if seen < most else int(rng.integers(seen + 1))
                     if place < most:
                         if (patch := self._patch(scene, rng)) is None:
                             break

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging import datasets
+from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.runtime.memory import check_fits, fits_device
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.devices import device_of
@@ -73,6 +74,16 @@ class Images:
         clean, *noisy = apply(own, self.first or 0)
         fresh = self.fresh and self.fresh.then(apply, origin=(clean, *noisy))
         return replace(self, clean=clean, noisy=next(iter(noisy), None), fresh=fresh)
+
+
+@torch.no_grad()
+def measured_pairs(
+    operator: ForwardOperator, images: Batch, noise: Callable[[Tensor], Tensor]
+) -> Batch:
+    """Return the measurements and the targets, given clean images and any real noisy ones."""
+    clean, *real = images
+    observed = operator.visible(real[0]) if real else operator.simulate(clean, noise)
+    return observed, operator.visible(clean)
 
 
 def load_images(config: ImageConfig) -> Images:

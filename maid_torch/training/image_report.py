@@ -23,7 +23,7 @@ from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.training import figures
 from maid_torch.training.image_config import ImageConfig
-from maid_torch.training.image_data import Images
+from maid_torch.training.image_data import Images, measured_pairs
 from maid_torch.training.validation import Validation
 
 NO_GAIN = "Warning: the result is no better than the input, so the model harms these images."
@@ -89,12 +89,9 @@ def _observations(
         # Operators of the user's own may take only the size that they were trained on.
         side = None if operator.any_size else images.clean.shape[-1]
         pair = operator.crop(pair[..., :side, :side])
-        clean, observed = pair[:1], pair[1:]
-        if not len(observed):
-            observed = operator.simulate(clean, gaussian_noise(images.sigma, [seed, 2, index]))
-        else:
-            observed = operator.visible(observed)
-        yield operator.visible(clean), observed
+        noise = gaussian_noise(images.sigma, [seed, 2, index])
+        observed, clean = measured_pairs(operator, pair.split(1), noise)
+        yield clean, observed
 
 
 @torch.no_grad()

@@ -22,7 +22,7 @@ from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.devices import device_of
 from maid_torch.training.fresh import Batch, FreshPatches
 from maid_torch.training.image_config import ImageConfig
-from maid_torch.training.image_data import Images
+from maid_torch.training.image_data import Images, measured_pairs
 from maid_torch.training.image_report import report, validation
 from maid_torch.training.scheduling import scheduled
 from maid_torch.training.task import Task
@@ -62,7 +62,7 @@ def image_task(
     check_adjoint(operator, clean[:1])
     own = (clean,) if images.noisy is None else (clean, images.noisy)
     noise = gaussian_noise(images.sigma, config.seed, images.first or 0)
-    observed, clean = _observed(operator, own, noise)
+    observed, clean = measured_pairs(operator, own, noise)
     with torch.no_grad():
         x0: Any = operator.first_guess(observed)
     model.to(device)  # The patches may stay on the host.
@@ -110,16 +110,6 @@ def image_task(
     return task
 
 
-@torch.no_grad()
-def _observed(
-    operator: ForwardOperator, patches: Batch, noise: Callable[[Tensor], Tensor]
-) -> Batch:
-    """Return the measurements and the targets, given clean patches and any real noisy ones."""
-    clean, *real = patches
-    observed = operator.visible(real[0]) if real else operator.simulate(clean, noise)
-    return observed, operator.visible(clean)
-
-
 def _first_guess(
     operator: ForwardOperator, device: torch.device, observed: Tensor, clean: Tensor
 ) -> Tensor:
@@ -142,7 +132,9 @@ def _stream(
 
     def observe(patches: Batch, first: int) -> Batch:
         noise = gaussian_noise(images.sigma, [config.seed, 9, first])
-        return _observed(operator, tuple(v.to(device, non_blocking=True) for v in patches), noise)
+        return measured_pairs(
+            operator, tuple(v.to(device, non_blocking=True) for v in patches), noise
+        )
 
     # A real measurement that is turned no longer fits its operator.
     return fresh.then(observe, turns=images.noisy is None or operator.denoises)
@@ -154,13 +146,10 @@ def _chunk_within_memory(config: ImageConfig, images: Images, model: Reconstruct
     A GPU that runs out says so, and the chunks are then halved. The host would kill the process.
     """
     each, patch = bytes_per_pixel(model.regularizer, images.clean), images.clean[0, 0].numel()
-    # As many samples as there are, or more, mean no minibatches.
-    batch = (config.batch_size or 0) * (
-        bool(images.fresh) or (config.batch_size or 0) < config._patch_count
-    )
-    count = max(
-        batch if images.fresh else 1, min(max(batch, config.chunk_size or 1), len(images.clean))
-    )
+    batch = config.batch_size or 0
+    if not images.fresh:  # As many samples as there are, or more, mean no minibatches.
+        batch = min(batch, len(images.clean)) if batch < config._patch_count else 0
+    count = max(batch, min(config.chunk_size or 1, len(images.clean)))
     pixels = max(
         [count * patch, *(v.shape[-2:].numel() for v in images.held_out + images.unpaired)]
     )

@@ -62,9 +62,8 @@ class Curve:
         self.points: list[Point] = []
         self.earlier: Point | None = None
         self._best: Point | None = None
-        self._clock: float | None = (
-            None  # A step's own seconds leave out an attempt that was stopped.
-        )
+        # When the last point was taken. A step's own seconds leave out an attempt that was stopped.
+        self._clock: float | None = None
         self._weights: dict[str, Tensor] = {}
 
     def is_due(self, moment: Moment) -> bool:
@@ -95,9 +94,8 @@ class Curve:
 
     def _is_clearly_worse(self, point: Point) -> bool:
         margin, confirm = self.validation.margin, self.validation.confirm
-        if self._best is None or not _score(point) < _score(self._best) - margin * (
-            2 if confirm else 1
-        ):
+        lead = 2 * margin if confirm else margin
+        if self._best is None or not _score(point) < _score(self._best) - lead:
             return False
         if confirm is None:
             return True

@@ -131,56 +131,28 @@ def ridges(
     gain = tl.load(gains + f, f < K, 0.0)[None, :]
     slope, curvature, by_shape = _derivatives(u, tl.load(shapes + f, f < K, 0.0)[None, :], FADING)
 
-    if JOB == "gradient":
-        _send(
-            gain * t * slope,
-            out,
-            bank,
-            f,
-            place,
-            count * height * width,
-            K,
-            C,
-            SIZE,
-            TAPS,
-            PRECISION,
-        )
-    else:
+    if JOB != "gradient":
         w = _responses(v + corner, bank, sums, f, height, width, K, C, SIZE, TAPS, PRECISION)
-        if JOB == "product":
-            _send(
-                gain * curvature * w,
-                out,
-                bank,
-                f,
-                place,
-                count * height * width,
-                K,
-                C,
-                SIZE,
-                TAPS,
-                PRECISION,
-            )
-        elif JOB == "thresholds":
-            terms = tl.where(inside[:, None], gain * (slope - u * curvature) * w, 0.0)
-            cells = tl.program_id(0) * (PIXELS // 4) + tl.arange(0, PIXELS // 4)[:, None]
-            area = rows * columns
-            tl.store(
-                out + (cells // area * K + f[None, :]) * area + cells % area,
-                tl.sum(tl.reshape(terms, (PIXELS // 4, 4, FILTERS)), 1),
-                (cells < count * area) & (f < K)[None, :],
-            )
-        else:
-            w, size = tl.where(inside[:, None], w, 0.0), C * SIZE * SIZE
-            row = out + (tl.program_id(0) * K + f) * (2 * size + 1)
-            tl.store(row + 2 * size, tl.sum(t * by_shape * w, 0), f < K)
-            _correlate(
-                curvature * w, x + corner, row, f < K, height, width, C, SIZE, TAPS, PRECISION
-            )
-            slope = tl.where(inside[:, None], t * slope, 0.0)
-            _correlate(
-                slope, v + corner, row + size, f < K, height, width, C, SIZE, TAPS, PRECISION
-            )
+
+    if JOB == "thresholds":
+        terms = tl.where(inside[:, None], gain * (slope - u * curvature) * w, 0.0)
+        cells = tl.program_id(0) * (PIXELS // 4) + tl.arange(0, PIXELS // 4)[:, None]
+        area = rows * columns
+        tl.store(
+            out + (cells // area * K + f[None, :]) * area + cells % area,
+            tl.sum(tl.reshape(terms, (PIXELS // 4, 4, FILTERS)), 1),
+            (cells < count * area) & (f < K)[None, :],
+        )
+    elif JOB == "mixed":
+        w, size = tl.where(inside[:, None], w, 0.0), C * SIZE * SIZE
+        row = out + (tl.program_id(0) * K + f) * (2 * size + 1)
+        tl.store(row + 2 * size, tl.sum(t * by_shape * w, 0), f < K)
+        _correlate(curvature * w, x + corner, row, f < K, height, width, C, SIZE, TAPS, PRECISION)
+        slope = tl.where(inside[:, None], t * slope, 0.0)
+        _correlate(slope, v + corner, row + size, f < K, height, width, C, SIZE, TAPS, PRECISION)
+    else:
+        values = gain * t * slope if JOB == "gradient" else gain * curvature * w
+        _send(values, out, bank, f, place, count * height * width, K, C, SIZE, TAPS, PRECISION)
 
 
 @triton.jit
