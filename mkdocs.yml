@@ -56,6 +56,7 @@ nav:
   - Background:
       - method.md
       - benchmarks.md
+      - own-method.md
       - paper.md
       - architecture.md
       - contributing.md

@@ -12,10 +12,11 @@ from typing import Any, Literal, NamedTuple
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from maid_torch.lower.composite import kind_for
 from maid_torch.lower.energy import MISFITS, AutogradEnergy, Energy
-from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution
+from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution, unwrap_current
 from maid_torch.lower.serialization import loaded, saved
 from maid_torch.lower.solution import WarmStart
 from maid_torch.lower.spec import Capabilities, Constant, ErrorConstants, ProblemSpec, sources_of
@@ -23,7 +24,8 @@ from maid_torch.lower.variables.samples import Samples
 from maid_torch.lower.variables.stream import WORK_UNIT, Stream, check_data, check_stream
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
 from maid_torch.lower.variables.terms import Terms
-from maid_torch.runtime.prepared import interrupted
+from maid_torch.outer.parameters import Parameters, grouped
+from maid_torch.runtime.prepared import interrupted, steady
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.terms.shorthands import as_terms
 
@@ -228,6 +230,37 @@ class BilevelProblem:
         x = x.detach().to(samples.home, torch.promote_types(x.dtype, samples.dtype))
         return to_user_solution(level, level.certify(x))
 
+    def hypergradient(
+        self, solution: LowerSolution, params: ParamsT, delta: float, *, bound: bool = True
+    ) -> tuple[list[Tensor], float]:
+        """Return the gradient of the loss in each of ``params``, and the bound ω on their error.
+
+        ω bounds the norm of the error of all gradients together. It rests on estimates, unless
+        both constants and all ``error_constants`` are given. ``.grad`` is left alone.
+
+        Args:
+            solution: What :meth:`solve` or :meth:`certify` returned for the present parameters.
+            params: The hyperparameters, as an optimizer takes them. A frozen one gets zeros.
+            delta: The residual to which each sample's adjoint is solved.
+            bound: False saves the work of ω, which is then NaN.
+
+        Example:
+            >>> theta = torch.nn.Parameter(torch.zeros(()))
+            >>> lower, upper = lambda x: (x - theta).square().sum(), lambda x: (x - 1) @ (x - 1)
+            >>> problem = BilevelProblem(lower, upper, torch.ones(3), mu=2.0, upper_lipschitz=2.0)
+            >>> gradients, omega = problem.hypergradient(problem.solve(1e-6), [theta], 1e-6)
+            >>> gradients, omega < 1e-4
+            ([tensor(-6.)], True)
+        """
+        if not 0 < delta < math.inf:
+            raise ValueError(f"`delta` must be positive and finite, not {delta}.")
+        level, parameters = self._level, Parameters(grouped(params))
+        with torch.inference_mode(False), steady():
+            found = unwrap_current(level, solution)
+            gradient = level.hypergradient(found, parameters, float(delta))
+            omega = level.running_error_bound(found, gradient, parameters) if bound else math.nan
+            return parameters.per_tensor(gradient.z), omega
+
     def shard(self, process_group: "dist.ProcessGroup") -> "BilevelProblem":
         """Return this rank's part of a problem that every rank has built in full."""
         level, samples, ranks = self._level, self.samples, Ranks(process_group)
@@ -281,7 +314,7 @@ class BilevelProblem:
         if type(self).solve is not BilevelProblem.solve or "solve" in vars(self):
             with interrupted():
                 return self.solve(eps)
-        return to_user_solution(self._level, self._level.solve(float(eps), join=True))
+        return to_user_solution(self._level, self._level.solve(float(eps), join=True), ours=True)
 
     def undisturbed(self) -> AbstractContextManager[None]:
         return self._level.undisturbed()
@@ -292,6 +325,10 @@ class BilevelProblem:
         if level.capabilities is None:
             return None
         return level.fingerprint(level.start.x, whole=False, wide=True).double()
+
+    def values_at(self, x: Tensor) -> Tensor:
+        """Return numbers that change with the functions or any sample, taken at the solvers' x."""
+        return self._level.fingerprint(x, whole=True)
 
     def as_layer(self, tried: Tried | None) -> LowerLevel:
         """Return the lower level alone, without trying what an earlier call has ``tried``."""

@@ -1,5 +1,6 @@
 """Denoising with a convex Field of Experts."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -43,14 +44,18 @@ def build(config: Config) -> Task:
         sigma=images.sigma,
     )
     if config.paper != "no":
-        with torch.no_grad():
-            for weights in (
-                regularizer.log_scale,
-                regularizer.log_weights,
-                regularizer.log_smoothing,
-            ):
-                weights.fill_(-3.0)
-            kernels = regularizer.raw_kernels.normal_()
-            if config.paper == "zero-mean":
-                kernels -= kernels.mean((2, 3), keepdim=True)
+        start_as_the_paper(regularizer, large=config.paper == "zero-mean")
     return image_task(config, images, Reconstruction(regularizer))
+
+
+@torch.no_grad()
+def start_as_the_paper(regularizer: FieldOfExperts, large: bool) -> None:
+    """Follow the paper, and its authors' code where it is silent. docs/paper.md says which."""
+    regularizer.log_scale.fill_(-3.0)
+    regularizer.log_weights.fill_(-3.0)
+    regularizer.log_smoothing.fill_(-3.5)
+    kernels = regularizer.raw_kernels.normal_()
+    if large:
+        regularizer.log_scale.sub_(math.log(2))  # Their regulariser has a factor of ½.
+        kernels *= kernels.shape[-1] ** -0.5  # Xavier's deviation for a square matrix
+        kernels -= kernels.mean((2, 3), keepdim=True)

@@ -294,10 +294,29 @@ def lightning() -> None:
     save(figure, ROOT / "docs/images/lightning.png")
 
 
+def from_scratch() -> None:
+    names, (figure, axes) = example("maid_from_scratch"), plot()
+    runs = {"the library": names["optimizer"].history, "from scratch": names["ours"]}
+    for (name, steps), style in zip(runs.items(), ("o", "."), strict=True):
+        axes.plot(range(5, len(steps) + 1), [s["loss"] for s in steps[4:]], style, label=name)
+    axes.set(xlabel="step", ylabel="loss")
+    axes.legend()
+    save(figure, ROOT / "docs/images/from-scratch.png")
+
+
+def adam() -> None:
+    figure, axes = plot()
+    for name, curve in example("adam_on_hypergradients")["curves"].items():
+        axes.loglog(*zip(*curve, strict=True), label={"adam": "Adam", "maid": "MAID"}[name])
+    axes.set(xlabel="work", ylabel="loss")
+    axes.legend()
+    save(figure, ROOT / "docs/images/adam.png")
+
+
 if __name__ == "__main__":
     imaging = default_run, denoising, thresholds, measurements
     examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
-    others = groups, completion, banded, additive, pde, data_loader
+    others = groups, completion, banded, additive, pde, data_loader, from_scratch, adam
     pictures = {draw.__name__: draw for draw in (*imaging, *examples, *others)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

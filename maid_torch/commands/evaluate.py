@@ -11,7 +11,7 @@ from typing import Annotated
 
 import tyro
 
-from maid_torch.commands.shared import CodePath, check_sigma, check_white, naming, parse
+from maid_torch.commands.shared import CodePath, as_text, check_sigma, check_white, naming, parse
 from maid_torch.imaging.apply.levels import check_noise
 from maid_torch.imaging.apply.scoring import Case, Judge, Scores, total_variation, tune
 from maid_torch.imaging.datasets import catalogue, middle, partners, read_planes
@@ -218,10 +218,6 @@ def _table(results: Results) -> str:
     writer.writerow(["image", *Scores._fields, *["model", "sigma"] * several])
     for (model, sigma), rows in results.items():
         for name, row in rows.items():
-            which = [_as_text(model), sigma] * several
-            writer.writerow([_as_text(name), *(f"{value:.6f}" for value in row), *which])
+            which = [as_text(model), sigma] * several
+            writer.writerow([as_text(name), *(f"{value:.6f}" for value in row), *which])
     return "\ufeff" + text.getvalue()
-
-
-def _as_text(name: str) -> str:
-    return "'" * (name.lstrip().startswith(("=", "+", "-", "@")) or name[0] in "\t\r") + name

@@ -38,6 +38,11 @@ def parse(kind: type[T], arguments: Sequence[str], prog: str, default: T | None 
     raise SystemExit(0)
 
 
+def as_text(cell: str) -> str:
+    """Return a cell of a CSV file such that a spreadsheet does not take it for a formula."""
+    return "'" * (cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] in ("\t", "\r")) + cell
+
+
 def check_sigma(sigma: float | None) -> None:
     if sigma is not None and not 0 < sigma <= 1:
         raise ValueError(

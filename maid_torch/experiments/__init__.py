@@ -1,1 +1,1 @@
-"""The paper's experiments: what they run, how runs are scored, and their figures."""
+"""Comparing methods: the paper's experiments, how runs are scored, and their figures."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 Entry = tuple[str, float | None]
 """A method's name, and its first accuracy ε₀."""
@@ -10,15 +10,24 @@ Entry = tuple[str, float | None]
 
 @dataclass(frozen=True)
 class Experiment:
-    """A problem file with its options, and the runs to compare on it."""
+    """A problem file with its options, and the runs to compare on it.
+
+    Attributes:
+        accuracy_growth: ν̅ of ``maid-paper``.
+        first_step: α₀ of all methods but the default: a number, or whose rule gives it.
+        restores: Whether to draw a test image as each run restores it,
+        beside: and as the default method of this other experiment does.
+    """
 
     problem: str
     budget: float | None
     entries: Sequence[Entry]
     options: dict[str, Any] = field(default_factory=dict)
     max_steps: int | None = None
-    accuracy_growth: float = 1.25  # ν̅ of maid-paper
-    hoag_start: bool = False  # Both start with HOAG's first step size, and not with MAID's.
+    accuracy_growth: float = 1.25
+    first_step: float | Literal["maid", "hoag"] = "maid"
+    restores: bool = False
+    beside: str | None = None
 
 
 def _each(method: str, *accuracies: float) -> list[Entry]:
@@ -34,6 +43,7 @@ _SMALL = {"data": "kodak", "resize": True, "patch_size": 96, "held_out": 0.0}
 _LARGE = {"data": "kodak", "resize": True, "patch_size": 256, "held_out": 0.2}
 _ONE_OF_EACH = [*_DEFAULT, ("maid-paper", 0.1), *_hoag(0.1)]
 _FOE_BUDGET = 100_000  # The paper's text gives none, but speaks of work beyond 20,000.
+_FOE_FIRST_STEP = 0.01  # from the authors' code
 
 EXPERIMENTS = {
     "quadratic": Experiment(
@@ -52,7 +62,7 @@ EXPERIMENTS = {
         [*_ONE_OF_EACH, ("hoag-fitted", 0.1)],
         max_steps=300,
         accuracy_growth=1.05,
-        hoag_start=True,
+        first_step="hoag",
     ),
     "tv": Experiment(
         "tv",
@@ -76,12 +86,23 @@ EXPERIMENTS = {
             *_hoag(0.1),
         ],
         _SMALL | {"paper": "gaussian"},
+        first_step=_FOE_FIRST_STEP,
     ),
     "tv-large": Experiment(
-        "tv", 10_000, [*_DEFAULT, ("maid-paper", 0.1), *_hoag(10), ("dfols", 0.1)], _LARGE
+        "tv",
+        10_000,
+        [*_DEFAULT, ("maid-paper", 0.1), *_hoag(10), ("dfols", 0.1)],
+        _LARGE,
+        restores=True,
     ),
     "foe-large": Experiment(
-        "foe", _FOE_BUDGET, _ONE_OF_EACH, _LARGE | {"paper": "zero-mean", "experts": 48}
+        "foe",
+        _FOE_BUDGET,
+        _ONE_OF_EACH,
+        _LARGE | {"paper": "zero-mean", "experts": 48},
+        first_step=_FOE_FIRST_STEP,
+        restores=True,
+        beside="tv-large",
     ),
 }
 

@@ -1,33 +1,36 @@
 """``scripts/reproduce.py``."""
 
-import csv
-import hashlib
-import importlib.util
-import io
-import json
+import math
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import tyro
 
 from maid_torch.commands import EXIT_BAD_INPUT
 from maid_torch.commands.shared import parse
-from maid_torch.experiments import plots
 from maid_torch.experiments.catalogue import EXPERIMENTS, Experiment, own_experiment
-from maid_torch.experiments.runs import run_method
-from maid_torch.imaging.model_file import save_model
-from maid_torch.runtime.files import write_atomically
-from maid_torch.training.config import INVOCATION, Config, settings
+from maid_torch.experiments.comparison import UNUSED, Comparison, OwnMethod
+from maid_torch.experiments.tables import label
+from maid_torch.runtime.files import check_writable, run_python
+from maid_torch.training.config import Config, settings
+from maid_torch.training.config_file import read_config
 from maid_torch.training.devices import resolve_device
-from maid_torch.training.task import ProblemFile, load_problem
+from maid_torch.training.image_config import ImageConfig
+from maid_torch.training.task import ProblemFile, load_problem, locate
+
+_PROGRAM = "reproduce.py"
 
 
 @dataclass
 class Options:
-    """Run an experiment of the paper beside its baselines. Finished runs are not repeated."""
+    """Compare methods on an experiment of the paper, or on your problem file.
+
+    Other flags are the problem's own, as `maid-torch train PROBLEM --help` lists them. A finished
+    run is not repeated, and a killed one goes on.
+    """
 
     name: tyro.conf.Positional[str]
     """quadratic, logistic, tv, tv-nonconvex, foe, tv-large, foe-large, all, or a problem file."""
@@ -43,16 +46,22 @@ class Options:
     """The work for each run. By default the paper's."""
     methods: tuple[str, ...] = ()
     """Run only these methods."""
-    solver: Literal["lbfgs", "fista"] = "lbfgs"
-    """The lower solver of every method. The paper uses fista, which is slower."""
-    seed: int = 0
-    """Seeds the problem."""
+    methods_from: Path | None = None
+    """A Python file whose METHODS join the comparison, as those of a problem file do."""
+    solver: Literal["lbfgs", "fista"] | None = None
+    """The lower solver of every method, if not the problem's. The paper uses fista."""
+    seed: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seeds"])] = ()
+    """Seeds the problem, with 0 by default. With several, figures show the median and the range."""
+    config: str | None = None
+    """A YAML file of the problem's options."""
     device: str = "auto"
     """auto, cpu, cuda, cuda:N or mps."""
 
 
 def run(arguments: Sequence[str]) -> int:
-    options = parse(Options, arguments, "reproduce.py")
+    if {"-h", "--help"} & set(arguments):
+        parse(Options, arguments, _PROGRAM)
+    options, flags = tyro.cli(Options, args=arguments, prog=_PROGRAM, return_unknown_args=True)
     if options.name.endswith(".py"):
         chosen = {Path(options.name).stem: own_experiment(options.name)}
     elif options.name == "all":
@@ -63,109 +72,107 @@ def run(arguments: Sequence[str]) -> int:
         raise ValueError(
             f"There is no experiment {options.name}. Choose from {', '.join(EXPERIMENTS)}, or all."
         )
-    known = {method for experiment in chosen.values() for method, _ in experiment.entries}
+    check_writable(options.out)
+    comparisons = [_comparison(*item, options, flags) for item in chosen.items()]
+    known = {name for each in comparisons for name in (*dict(each.experiment.entries), *each.own)}
     if unknown := set(options.methods) - known:
         raise ValueError(
             f"There is no method {min(unknown)} here. Choose from {', '.join(sorted(known))}."
         )
 
     code = 0
-    for name, experiment in chosen.items():
+    for comparison in comparisons:
         try:
-            _compare(name, experiment, options)
+            _compare(comparison, list(dict.fromkeys(options.seed or [comparison.config.seed])))
         except FileNotFoundError as error:
             if len(chosen) == 1:
                 raise
-            print(f"error: {name} was left out. {error}", file=sys.stderr)
+            print(f"error: {comparison.name} was left out. {error}", file=sys.stderr)
             code = EXIT_BAD_INPUT
     print(f"Results: {options.out / 'results.csv'}")
     return code
 
 
-def _compare(name: str, experiment: Experiment, options: Options) -> None:
-    problem = load_problem(experiment.problem)
-    config = _configure(problem, experiment, options)
-    # A run counts as finished only for the same problem, data, budget and solver.
-    identity = repr((settings(config, INVOCATION | {"device"}), options.solver))
-    stamp = hashlib.sha256(identity.encode()).hexdigest()[:8]
-    if experiment.budget and config.budget != experiment.budget:
-        print(f"{name}: the budget is {config.budget:g}, not the paper's {experiment.budget:g}.")
-    results = []
-    for method, eps in experiment.entries:
-        folder = options.out / name / "-".join([method, *([f"{eps:g}"] if eps else []), stamp])
-        if not (finished := (folder / "result.json").exists()):
-            if options.methods and method not in options.methods:
-                continue
-            if method == "dfols" and not importlib.util.find_spec("dfols"):
-                print(f"{name}: dfols is left out. It needs: pip install DFO-LS")
-                continue
-            _run(problem, config, experiment, method, eps, options.solver, folder)
-        results.append(json.loads((folder / "result.json").read_text()))
-        row = results[-1]["row"]
+def _compare(comparison: Comparison, seeds: Sequence[int]) -> None:
+    experiment, budget = comparison.experiment, comparison.config.budget
+    if experiment.budget and budget != experiment.budget:
         print(
-            f"{name}: {plots.label(row)}: loss {row['loss']:.7g} after {row['work']:.0f} work "
-            f"({row['status']}){' [finished earlier]' * finished}",
-            flush=True,
+            f"{comparison.name}: the budget is {budget:g}, not the paper's {experiment.budget:g}."
         )
-        _update_table(options.out / "results.csv", name, [result["row"] for result in results])
+    results = [result for seed in seeds for result in comparison.results(seed)]
     if results:
-        title = f"{name}, {data}" if (data := results[0]["row"]["data"]) else name
-        plots.draw_comparison(title, results, options.out / f"{name}.png")
-        write_atomically(options.out / f"{name}-time.md", plots.phase_table(results))
-    known = (result for result in results if result["exact"] and result["row"]["steps"])
-    if paper := next((r for r in known if r["row"]["method"] == "maid-paper"), None):
-        plots.draw_interval(paper, options.out / f"{name}-interval.png")
+        comparison.draw(results)
+    if results and experiment.restores:
+        folders = _beside(comparison, experiment.beside, seeds[0]) if experiment.beside else {}
+        first = (result for result in results if result["row"]["seed"] == seeds[0])
+        folders |= {label(result["row"]): comparison.folder_of(result) for result in first}
+        comparison.draw_restored(folders, seeds[0])
 
 
-def _configure(problem: ProblemFile, experiment: Experiment, options: Options) -> Config:
-    data = options.data
+def _beside(comparison: Comparison, name: str, seed: int) -> dict[str, Path]:
+    """Return the folder of another experiment's default method, run on the same images."""
+    experiment = replace(EXPERIMENTS[name], entries=[("maid", None)])
+    problem = load_problem(experiment.problem)
+    shared = {field.name: getattr(comparison.config, field.name) for field in fields(ImageConfig)}
+    shared["budget"] = min(comparison.config.budget, experiment.budget or math.inf)
+    config = problem.config(**shared)
+    other = Comparison(name, experiment, problem, config, comparison.out, comparison.solver, {}, ())
+    return {experiment.problem.upper(): other.folder_of(result) for result in other.results(seed)}
+
+
+def _comparison(
+    name: str, experiment: Experiment, options: Options, flags: list[str]
+) -> Comparison:
+    problem = load_problem(experiment.problem)
+    own = _own_methods(problem.methods, problem.path)
+    if file := options.methods_from:
+        methods = getattr(run_python(file, "maid_torch_methods"), "METHODS", None)
+        own |= _own_methods(methods, file)
+    if taken := own.keys() & {n for each in EXPERIMENTS.values() for n, _ in each.entries}:
+        raise ValueError(f"`METHODS` has the name {min(taken)}, which is ours. Choose another.")
+    config = _configure(problem, experiment, options, flags)
+    asked = options.out, options.solver, own, options.methods
+    return Comparison(name, experiment, problem, config, *asked)
+
+
+def _own_methods(methods: Any, file: Path) -> dict[str, OwnMethod]:
+    if not isinstance(methods, Mapping) or not all(
+        isinstance(name, str) and name and callable(method) for name, method in methods.items()
+    ):
+        raise ValueError(
+            f"`METHODS` in {file} must be a dict from names to functions of (problem, params)."
+        )
+    return {name: OwnMethod(method, file) for name, method in methods.items()}
+
+
+def _configure(
+    problem: ProblemFile, experiment: Experiment, options: Options, flags: list[str]
+) -> Config:
+    """Return the experiment's options, overridden by ``--config`` and then by the flags."""
+    data, names = options.data, {field.name for field in fields(problem.config)}
     if experiment.problem == "logistic":
         data = options.mnist or (None if options.name == "all" else data)
-    given: dict[str, Any] = {
-        "data": data,
-        "download": options.download and not data,
-        "budget": experiment.budget if options.budget is None else options.budget,
-        "seed": options.seed,
-        "fresh": False,  # The methods are compared on one loss, and most have no minibatches.
-        "device": str(resolve_device(options.device)),
-    }
-    names = {field.name for field in fields(problem.config)}
-    given = {key: value for key, value in given.items() if key in names and value is not None}
-    config = problem.config(**experiment.options | given)
+    if data and "data" not in names and options.name.endswith(".py"):
+        raise ValueError(f"The `Config` of {problem.name} has no `data`, so --data would be lost.")
+
+    def known(given: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in given.items() if key in names and value is not None}
+
+    # The methods are compared on one loss, and most have no minibatches.
+    values = experiment.options | known({"budget": experiment.budget, "fresh": False})
+    if options.config:
+        values |= read_config(locate(options.config, "configs", ".yaml"), problem.config)
+    values |= known({"data": data, "budget": options.budget, "solver": options.solver})
+    values |= known({"download": options.download and not data})
+    values["device"] = str(resolve_device(options.device))
+    default = problem.config(**values)
+    config = parse(problem.config, flags, f"{_PROGRAM} {options.name}", default)
+    before, after = (settings(each, frozenset()) for each in (default, config))
+    for name in UNUSED & names:
+        config.require(name, before[name] == after[name], "left out of a comparison")
+    if isinstance(config, ImageConfig):
+        config.require("fresh", not config.fresh, "off, as most methods have no minibatches")
+    for seed in options.seed:
+        replace(config, seed=seed).validate()
     config.validate()
     return config
-
-
-def _run(
-    problem: ProblemFile,
-    config: Config,
-    experiment: Experiment,
-    method: str,
-    eps: float | None,
-    solver: str,
-    folder: Path,
-) -> None:
-    task = problem.build(config)
-    task.problem.restate(solver=solver)
-    result = run_method(task, experiment, method, eps, float(config.budget))
-    folder.mkdir(parents=True, exist_ok=True)
-    save_model(task.model, folder / "model.pt")
-    figures = task.report(folder)[0] if task.report else {}
-    result["row"] |= {
-        "solver": solver,
-        "psnr": figures.get("psnr_restored"),
-        "data": task.data_name,
-        "folder": folder.name,
-    }
-    write_atomically(folder / "result.json", json.dumps(result))
-
-
-def _update_table(path: Path, name: str, rows: Sequence[dict[str, Any]]) -> None:
-    """Replace this experiment's rows, and keep those of the others."""
-    earlier = csv.DictReader(io.StringIO(path.read_text("utf-8") if path.exists() else ""))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, ["problem", *rows[0]], extrasaction="ignore", lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(row for row in earlier if row.get("problem") != name)
-    writer.writerows({"problem": name, **row} for row in rows)
-    write_atomically(path, text.getvalue())

@@ -7,9 +7,14 @@ and the :class:`LowerLevel` that can say more about it.
 
 from maid_torch.lower.composite.base import CurvatureError
 from maid_torch.lower.gradient.adjoint import Hypergradient
-from maid_torch.lower.gradient.error_bound import BoundEstimates
 from maid_torch.lower.level import LowerLevel, LowerSolution, unwrap
-from maid_torch.lower.solution import ANY_ACCURACY, PausedMinibatches, Solution, WarmStart
+from maid_torch.lower.solution import (
+    ANY_ACCURACY,
+    BoundEstimates,
+    PausedMinibatches,
+    Solution,
+    WarmStart,
+)
 
 __all__ = [
     "ANY_ACCURACY",

@@ -13,11 +13,14 @@ from maid_torch.lower.composite import Composite, kind_for
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.gradient import adjoint, direct, error_bound, implicit
 from maid_torch.lower.probing.consistency import (
+    Snapshot,
     check_current,
     check_independent,
+    check_unmoved,
     check_widening,
     fingerprint,
     same_values,
+    snapshot,
 )
 from maid_torch.lower.probing.derivative_checks import (
     check_hessian,
@@ -25,7 +28,7 @@ from maid_torch.lower.probing.derivative_checks import (
     check_solution,
 )
 from maid_torch.lower.probing.probe import probe
-from maid_torch.lower.solution import PausedMinibatches, Solution, WarmStart
+from maid_torch.lower.solution import BoundEstimates, PausedMinibatches, Solution, WarmStart
 from maid_torch.lower.spec import Capabilities, Hyperparameters, ProblemSpec
 from maid_torch.runtime.prepared import steady
 from maid_torch.runtime.work import Meter
@@ -172,15 +175,26 @@ class LowerLevel:
         solution: Solution,
         gradient: adjoint.Hypergradient,
         parameters: Hyperparameters,
-        estimates: error_bound.BoundEstimates,
-    ) -> tuple[float, error_bound.BoundEstimates]:
+        estimates: BoundEstimates,
+        renew: bool = True,
+    ) -> tuple[float, BoundEstimates]:
         """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
         if self.spec.mu is None:
             omega, self.start = error_bound.estimated_omega(
                 self.evaluator(), self.start, solution, gradient, parameters
             )
             return omega, estimates
-        return error_bound.omega(self.evaluator(), solution, gradient, parameters, estimates)
+        return error_bound.omega(self.evaluator(), solution, gradient, parameters, estimates, renew)
+
+    def running_error_bound(
+        self, solution: Solution, gradient: adjoint.Hypergradient, parameters: Hyperparameters
+    ) -> float:
+        """Return ω to a caller that keeps no estimates. They stay with the warm start."""
+        key = (*map(id, parameters.tensors), len(parameters.units))
+        earlier = self.start.estimates.get(key, BoundEstimates())
+        omega, estimates = self.error_bound(solution, gradient, parameters, earlier)
+        self.start = replace(self.start, estimates={key: estimates})
+        return omega
 
     def minimiser(self, eps: float | None) -> Tensor | None:
         """Return a layer's result by dense Newton steps, or ``None`` if they do not suit it."""
@@ -216,6 +230,15 @@ class LowerLevel:
         evaluator = self.evaluator()
         with evaluator.phase("lower"):
             return fingerprint(evaluator, x, whole, wide or whole)
+
+    def snapshot(self, solution: Solution, expected: Snapshot | None = None) -> Snapshot:
+        """Return the values of the parameters. Raise if they are not the ``expected`` ones."""
+        evaluator = self.evaluator()
+        with evaluator.phase("lower"):
+            now = snapshot(evaluator, solution.x)
+            if expected is not None:
+                check_unmoved(expected, now)
+        return now
 
     def matches(self, solution: Solution, whole: bool, expected: Tensor) -> bool:
         """Whether this problem has the ``expected`` fingerprint, on every rank."""
@@ -275,6 +298,7 @@ class LowerSolution:
     loss_upper: float
     proved: bool
     _source: tuple[LowerLevel, Solution] = field(repr=False)
+    _parameters: Snapshot | None = field(repr=False)
 
     @property
     def converged(self) -> bool:
@@ -282,16 +306,32 @@ class LowerSolution:
         return self.status is SolveStatus.CONVERGED
 
 
-def to_user_solution(level: LowerLevel, solution: Solution) -> LowerSolution:
-    """Return ``solution`` as the user reads it."""
+def to_user_solution(level: LowerLevel, solution: Solution, ours: bool = False) -> LowerSolution:
+    """Return ``solution`` as the user reads it. Unless it stays ``ours``, note its parameters."""
+    parameters = None if ours or solution.fault else level.snapshot(solution)
     x, interval = (
         level.spec.to_user_layout(solution.x),
         (solution.loss_lower, solution.loss_upper),
     )
     numbers = solution.eps, solution.status, solution.loss, *interval, solution.proved
-    return LowerSolution(x, *numbers, (level, solution))
+    return LowerSolution(x, *numbers, (level, solution), parameters)
 
 
 def unwrap(solution: LowerSolution) -> tuple[LowerLevel, Solution]:
     """Return what stands behind the solution that a closure gave."""
     return solution._source
+
+
+def unwrap_current(level: LowerLevel, given: LowerSolution) -> Solution:
+    """Return what stands behind a solution of this level at the present parameters, or raise."""
+    if not isinstance(given, LowerSolution):
+        raise TypeError(
+            f"`solution` must be what `solve` or `certify` returned, not a {type(given).__name__}."
+        )
+    owner, solution = unwrap(given)
+    if owner is not level:
+        raise ValueError("This solution belongs to another problem. Pass one of this problem's.")
+    if solution.fault:
+        raise FloatingPointError(f"There is no hypergradient here: {solution.fault}.")
+    level.snapshot(solution, given._parameters)
+    return solution

@@ -47,6 +47,14 @@ class PausedMinibatches(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class BoundEstimates:
+    """The constants behind the latest ω, and the power method's vector."""
+
+    constants: Mapping[str, float] = field(default_factory=dict)
+    vector: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class WarmStart:
     """What one solve leaves to the next. Its tensors are never written to.
 
@@ -58,6 +66,7 @@ class WarmStart:
         better: In that case, the far better point that showed the error of ``x``.
         preconditioning: That of each chunk, by its first sample.
         minibatches: Those of a round that is to go on.
+        estimates: Those of the last ω that a user asked for, by the ``id`` of its parameters.
     """
 
     x: Tensor
@@ -67,6 +76,7 @@ class WarmStart:
     better: Tensor | None = None
     preconditioning: Mapping[int, Preconditioning | None] = field(default_factory=dict)
     minibatches: PausedMinibatches | None = None
+    estimates: Mapping[tuple[int, ...], BoundEstimates] = field(default_factory=dict)
 
     def chunked(self, size: int) -> "WarmStart":
         """Return a start for chunks of this size, which other chunks' sketches do not fit."""

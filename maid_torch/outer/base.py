@@ -271,7 +271,7 @@ class InexactOptimizer(torch.optim.Optimizer):
             solution = (step.point if step else objective.current).solution
             record = step_record(number, self._work, seconds, solution, step.size if step else 0.0)
             record["delta"], record["grad_norm"] = objective.delta, objective.gradient_norm
-            record["decrease"] = step.decrease if step else 0.0
+            record["decrease"], record["omega"] = step.decrease if step else 0.0, objective.omega
         restarted = last and not last["step_size"] and not last["proved"]
         if objective.retreated or restarted:  # Against the step before, the loss may have risen.
             record.update({"proved": False, "decrease": 0.0})

@@ -21,6 +21,7 @@ class StepRecord(TypedDict):
     grad_norm: float
     decrease: float
     proved: bool
+    omega: float
 
 
 def step_record(
@@ -40,6 +41,7 @@ def step_record(
         grad_norm=math.nan,
         decrease=0.0,
         proved=solution.proved if solution else True,
+        omega=math.nan,
     )
 
 

@@ -111,8 +111,8 @@ class Objective:
         calibration: What it was given, with all that it has learned since.
         retreated: Whether the step's start was given up for the point before.
         bookmark: Where to go on, if the step is stopped.
-        delta: The adjoint accuracy last asked for. Like ``gradient_norm``, it is for the history
-            alone, which must describe a step that the budget cuts short.
+        delta: The adjoint accuracy last asked for. Like ``gradient_norm`` and ``omega``, it is for
+            the history alone, which must describe a step that the budget cuts short.
     """
 
     def __init__(
@@ -127,7 +127,7 @@ class Objective:
         self._solve, self._meter, self._ours, self._callback = solve, meter, ours, callback
         self.parameters, self.calibration = parameters, calibration
         self.current: Point
-        self.delta = self.gradient_norm = math.nan
+        self.delta = self.gradient_norm = self.omega = math.nan
         self._origin, self.retreated = parameters.read(), False
         if calibration.units is not None:
             parameters.rescale(calibration.units)
@@ -247,15 +247,17 @@ class Objective:
         """Put ``z`` in the history, and return it with zeros where a bound blocks descent."""
         z = z * self.parameters.free(self.current.theta, z)
         self.delta, self.gradient_norm = delta, (z / self.parameters.units).norm().item()
+        self.omega = math.nan
         return z
 
-    def error_bound(self, gradient: Gradient) -> float:
-        """Return ω for the z that has just been computed."""
+    def error_bound(self, gradient: Gradient, renew: bool) -> float:
+        """Return ω for the z that has just been computed, and first ``renew`` its estimates."""
         here, estimates = self.current, self.calibration.estimates
         omega, estimates = here.level.error_bound(
-            here.solution, gradient.source, self.parameters, estimates
+            here.solution, gradient.source, self.parameters, estimates, renew
         )
         self.calibration = replace(self.calibration, estimates=estimates)
+        self.omega = omega / self.parameters.units.min().item()  # in the user's units
         return omega
 
     # At other points.

@@ -110,6 +110,15 @@ class Parameters:
         parts = self.parts(theta * self.units)
         return [p.view(t.shape).to(t.dtype) for p, t in zip(parts, self.tensors, strict=True)]
 
+    def per_tensor(self, vector: Tensor) -> list[Tensor]:
+        """Return a piece of a vector like each tensor of the groups, and zeros for a frozen one."""
+        parts = iter(self.parts(vector))
+        return [
+            next(parts).view(t.shape).to(t, copy=True) if t.requires_grad else torch.zeros_like(t)
+            for group in self._groups
+            for t in group["params"]
+        ]
+
     def project(self, theta: Tensor) -> Tensor:
         """Return the nearest point within the bounds that the tensors can hold exactly."""
         return _join(self.split(theta.clamp(self.low, self.high))) / self.units
@@ -179,6 +188,23 @@ class DeviceParameters(Parameters):
 
     def _joined(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.detach().flatten().to(self.units.device) for tensor in tensors])
+
+
+def grouped(params: Any) -> list[dict[str, Any]]:
+    """Return what an optimizer takes as ``params``, as groups that each have a list of tensors."""
+    items: list[Any] = [params] if isinstance(params, Tensor) else list(params)
+    if not items:
+        raise ValueError(
+            "`params` is empty. An iterator such as `parameters()` lasts for one call."
+        )
+    groups = []
+    for group in items if isinstance(items[0], Mapping) else [{"params": items}]:
+        given = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]
+        tensors = [item[1] if isinstance(item, tuple) else item for item in given]  # with a name
+        if not all(isinstance(tensor, Tensor) and tensor.is_leaf for tensor in tensors):
+            raise TypeError("`params` must be tensors that are not computed from others.")
+        groups.append({**group, "params": tensors})
+    return groups
 
 
 def limits(tensor: Tensor, bounds: Any) -> tuple[Tensor, Tensor]:

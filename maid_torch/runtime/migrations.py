@@ -5,6 +5,7 @@ which raises its version, and add a folder to ``tests/data``. A step returns a n
 use nothing else of the package, which may change under it.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -175,6 +176,11 @@ def _optimizer_from_4(ours: Stored) -> Stored:
     return {"course": (None, ())} | ours | {"state": state | {"adam": plan, "way": way}}
 
 
+def _optimizer_from_5(ours: Stored) -> Stored:
+    """Version 6 has ω in its history."""
+    return ours | {"history": [record | {"omega": math.nan} for record in ours["history"]]}
+
+
 # The problem's state_dict
 
 
@@ -203,6 +209,12 @@ def _problem_from_4(state: Stored) -> Stored:
 _STEPS: dict[str, list[Callable[[Stored], Stored]]] = {
     "model": [_model_from_1],
     "checkpoint": [_checkpoint_from_1, _checkpoint_from_2],
-    "optimizer": [_optimizer_from_1, _optimizer_from_2, _optimizer_from_3, _optimizer_from_4],
+    "optimizer": [
+        _optimizer_from_1,
+        _optimizer_from_2,
+        _optimizer_from_3,
+        _optimizer_from_4,
+        _optimizer_from_5,
+    ],
     "problem": [_problem_from_1, _problem_from_2, _problem_from_3, _problem_from_4],
 }

@@ -95,6 +95,14 @@ def _observations(
 
 
 @torch.no_grad()
+def restorations(model: Reconstruction, images: Images, seed: int) -> Iterator[list[Tensor]]:
+    """Yield each held-out image with its first guess and its restoration."""
+    for clean, observed in _observations(model, images, seed, images.held_out):
+        versions = model.operator.first_guess(observed), minimise(model, observed)
+        yield [clean, *map(model.operator.visible, versions)]
+
+
+@torch.no_grad()
 def report(
     model: Reconstruction,
     images: Images,
@@ -104,7 +112,7 @@ def report(
     folder: Path,
 ) -> tuple[dict[str, Any], str]:
     """Restore the held-out images, and draw them and what was learned."""
-    operator, rows, results, earlier = model.operator, [], {}, []
+    operator, results = model.operator, {}
     if isinstance(model.regularizer, RidgeRegularizer):
         figures.draw_ridges(model.regularizer, folder / "kernels.png")
     if isinstance(operator, FourierSampling):
@@ -118,13 +126,7 @@ def report(
         _draw_thresholds(model.regularizer, [y for y, _ in shown], folder)
         return results, "Without clean images there is no PSNR to report: see images.png."
 
-    for clean, observed in _observations(model, images, seed, images.held_out):
-        versions = operator.first_guess(observed), minimise(model, observed)
-        rows.append((clean, *map(operator.visible, versions)))
-        if start is not None:
-            theirs = minimise(Reconstruction(start.to(observed), operator, model.damping), observed)
-            earlier.append(psnr(operator.visible(theirs), clean).item())
-    if not rows:
+    if not (rows := list(restorations(model, images, seed))):
         return results, "No image was held out, so there is no PSNR to report."
     scores = [[psnr(x, clean).item() for x in (noisy, restored)] for clean, noisy, restored in rows]
     titled = [
@@ -136,8 +138,11 @@ def report(
     before, after = (sum(column) / len(scores) for column in zip(*scores, strict=True))
     count = f"{len(rows)} images" if len(rows) > 1 else "1 image"
     line = f"Held-out PSNR: noisy {before:.2f} dB, restored {after:.2f} dB ({count})."
-    if earlier:
-        results["psnr_start"] = first = fmean(earlier)
+    if start is not None:
+        theirs = restorations(
+            Reconstruction(start.to(rows[0][0]), operator, model.damping), images, seed
+        )
+        results["psnr_start"] = first = fmean(psnr(x, clean).item() for clean, _, x in theirs)
         line += f" That is {after - first:+.2f} dB against the model that it started from."
     if not after > before:
         line += f"\n{NO_GAIN} Raise --budget or --patches, and check --sigma and --white."

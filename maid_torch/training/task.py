@@ -71,6 +71,8 @@ class ProblemFile:
     name: str
     config: type[Config]
     builder: Callable[[Any], Task]
+    path: Path
+    methods: Any  # its `METHODS`, which only a comparison reads
     shares_data: bool = False
 
     def build(self, config: Config) -> Task:
@@ -100,7 +102,8 @@ def load_problem(name: str) -> ProblemFile:
             "maid_torch.training.Config."
         )
     ours = path.resolve() in bundled("problems", ".py").values()
-    return ProblemFile(name, config, module.build, ours and issubclass(config, ImageConfig))
+    methods, shares_data = getattr(module, "METHODS", {}), ours and issubclass(config, ImageConfig)
+    return ProblemFile(name, config, module.build, path, methods, shares_data)
 
 
 def bundled(folder: str, suffix: str) -> dict[str, Path]:

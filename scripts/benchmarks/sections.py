@@ -17,7 +17,7 @@ from benchmarks.tools import (
     train,
 )
 from maid_torch import Energy, MAIDOptimizer
-from maid_torch.experiments.runs import score
+from maid_torch.experiments.evaluator import score
 from maid_torch.outer.driver import drive
 
 _LARGE_PSNR = 28.3

@@ -1,17 +1,11 @@
-import csv
-from pathlib import Path
-
 import numpy as np
 import pytest
-import torch
 from known import Smoothing, finish
 
 from maid_torch import MAIDOptimizer
 from maid_torch.baselines import HOAGOptimizer
-from maid_torch.baselines.dfols import minimize_dfols
+from maid_torch.baselines.dfols import DfolsSteps
 from maid_torch.baselines.fixed import FixedAccuracyOptimizer
-from maid_torch.experiments.command import run
-from maid_torch.experiments.plots import phase_table
 from maid_torch.training.task import load_problem
 
 
@@ -70,17 +64,16 @@ def test_fixed_accuracy_stalls_sooner_the_coarser_it_is():
 
 
 @pytest.mark.slow
-def test_dfols_finds_the_optimum_and_keeps_to_its_budget():
+def test_dfols_finds_the_optimum_and_ends():
     case = Smoothing()
     problem = case.problem()
-    history = minimize_dfols([case.theta], problem, budget=1500, eps=1e-3)
-    assert history[-1]["work"] <= problem.work <= 1500
+    history = list(DfolsSteps(problem, [case.theta], eps=1e-3))
     assert history[-1]["eps"] < history[0]["eps"] or history[-1]["step_size"] < 0.1
     # The loss has two valleys, and rounding decides which one the trust region reaches.
     lowest = min(case.exact(case.optimum(start=s)) for s in [(-1.0, -1.0), case.theta.tolist()])
     assert case.exact().item() == pytest.approx(lowest.item(), rel=5e-3)
     with pytest.raises(ValueError, match="no penalty"):
-        minimize_dfols([case.theta], Smoothing(penalty=1.0).problem(), budget=100)
+        next(DfolsSteps(Smoothing(penalty=1.0).problem(), [case.theta]))
 
 
 @pytest.mark.slow
@@ -90,65 +83,3 @@ def test_the_quadratic_problem_knows_its_exact_loss_and_optimum():
     assert task.problem.solve(1e-11).loss == pytest.approx(task.exact_loss(), rel=1e-9)
     finish(MAIDOptimizer(task.parameter_groups(), max_move=10.0), task.problem)
     assert task.exact_loss() == pytest.approx(task.optimal_loss, rel=1e-6)
-
-
-def rows(folder):
-    with Path(folder, "results.csv").open() as file:
-        return list(csv.DictReader(file))
-
-
-@pytest.mark.slow
-def test_reproduce_writes_its_results_and_skips_finished_runs(capsys):
-    arguments = ["quadratic", "--out", "out", "--budget", "80"]
-    run([*arguments, "--methods", "maid"])
-    (first,) = rows("out")
-    assert run(arguments) == 0
-    table = rows("out")
-    assert table[0] == first
-    assert capsys.readouterr().out.count("finished earlier") == 1
-    assert {row["method"] for row in table} >= {"maid", "maid-paper", "fixed", "hoag-geometric"}
-    for row in table:
-        assert float(row["work"]) <= 80
-        assert float(row["loss_upper"]) - float(row["loss_lower"]) <= 2e-6 * float(row["loss"])
-    assert {p.name for p in Path("out").glob("quadratic?*")} == {
-        "quadratic.png",
-        "quadratic-interval.png",
-        "quadratic-time.md",
-    }
-    run([*arguments, "--methods", "maid", "--budget", "120"])
-    assert float(rows("out")[0]["loss"]) < float(first["loss"])
-
-
-@pytest.mark.slow
-def test_reproduce_restores_images(photos):
-    run(["tv", "--out", "out", "--data", str(photos), "--budget", "20", "--methods", "dfols"])
-    for row in rows("out"):
-        assert float(row["psnr"]) > 20
-        assert Path("out/tv", row["folder"], "images.png").exists()
-    assert torch.load(Path("out/tv", row["folder"], "model.pt"), weights_only=True)["regularizer"]
-
-
-def test_hoag_starts_on_a_loss_whose_gradient_is_below_its_first_accuracy(photos):
-    arguments = ["--data", str(photos), "--budget", "25", "--methods", "hoag-cubic"]
-    assert run(["tv-nonconvex", "--out", "out", *arguments]) == 0
-    assert 0 < float(rows("out")[0]["loss"]) < 1
-
-
-@pytest.mark.slow
-@pytest.mark.draws
-@pytest.mark.filterwarnings("ignore:The run ended without a step", "error:Data has no positive")
-@pytest.mark.parametrize("budget", ["0.5", "3"])
-def test_reproduce_draws_runs_that_took_no_step(budget):
-    assert run(["quadratic", "--out", "out", "--budget", budget, "--methods", "maid-paper"]) == 0
-    assert {row["steps"] for row in rows("out")} == {"0"}
-    assert Path("out/quadratic.png").stat().st_size > 0
-
-
-def test_the_table_of_times_has_a_column_for_minibatches():
-    phases = {"lower": 2.0, "minibatch": 6.0}
-    row = {"method": "maid", "eps0": None, "seconds": 9.0, "steps": 2}
-    names, _, values = (
-        line.split("|")[2:-1] for line in phase_table([{"row": row, "phases": phases}]).splitlines()
-    )
-    table = {name.strip(): float(value) for name, value in zip(names, values, strict=True)}
-    assert (table["minibatches"], table["line search and the rest"]) == (3, 0.5)

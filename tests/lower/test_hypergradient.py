@@ -1,11 +1,14 @@
+import math
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from known import Smoothing, error_bound, hypergradient
 
-from maid_torch import BilevelProblem, ErrorConstants
+from maid_torch import BilevelProblem, ErrorConstants, MAIDOptimizer
 from maid_torch.outer.parameters import Parameters
+from maid_torch.terms import GroupL2
 
 
 def view(*tensors):
@@ -98,3 +101,102 @@ def test_supplied_constants_give_the_theorem_and_cost_nothing():
     c = 10 / mu + 3 * slope * 10 + 2 * slope / mu
     assert omega == pytest.approx(c * eps + 10 / mu * delta + 2 / mu * eps**2 + 4 * eps)
     assert problem.work == work
+
+
+def least_squares(seed, dtype):
+    """½‖Ax − Bθ − y‖² under ½‖x − c‖², with its true constants and its exact gradient."""
+    generator = torch.Generator().manual_seed(seed)
+    a, b, y, c = (torch.randn(n, 6, generator=generator).to(dtype) for n in (6, 4, 3, 3))
+    a, theta = a + 3 * torch.eye(6), torch.nn.Parameter(torch.ones(4, dtype=dtype))
+    inverse, wide = a.double().inverse(), b.double()
+    gradient = (((theta.double() @ wide + y) @ inverse - c) @ inverse.T @ wide.T).mean(0)
+    problem = BilevelProblem(
+        lambda x, y, c: 0.5 * (x @ a - theta @ b - y).square().sum(1),
+        lambda x, y, c: 0.5 * (x - c).square().sum(1),
+        0 * y,
+        (y, c),
+        mu=torch.linalg.svdvals(a.double())[-1].item() ** 2,
+        upper_lipschitz=1.0,
+        error_constants=ErrorConstants(torch.linalg.norm(wide @ a.double().T, 2).item(), 0, 0, 0),
+    )
+    return problem, theta, gradient.detach()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(3))
+def test_with_the_true_constants_omega_bounds_the_error_at_every_accuracy(seed, dtype):
+    for eps in (100, 1, 1e-2, 1e-5, 1e-11):
+        for delta in (100, 0.1, 1e-4, 1e-11):
+            problem, theta, exact = least_squares(seed, dtype)
+            (z,), omega = problem.hypergradient(problem.solve(eps), [theta], delta)
+            assert (z.dtype, theta.grad) == (dtype, None)
+            assert (z - exact).norm() <= omega
+    assert omega < 1e-6 * exact.norm()
+
+
+def test_the_history_has_the_omega_that_a_user_gets_for_the_same_work():
+    (problem, theta, _), (other, start, _) = (least_squares(0, torch.float64) for _ in "ab")
+    optimizer = MAIDOptimizer([theta], direction="gradient", eps=1e-4)
+    optimizer.step(lambda: problem.solve(optimizer.eps))
+    solution = other.solve(1e-4)
+    before = other.work
+    (z,), omega = other.hypergradient(solution, [start], 1e-4)
+    record = optimizer.history[0]
+    assert (record["omega"], record["grad_norm"]) == pytest.approx((omega, z.norm().item()))
+    assert 2 <= other.work - before < record["work"] - before
+    optimizer = MAIDOptimizer([start])
+    optimizer.step(lambda: other.solve(optimizer.eps))
+    assert math.isnan(optimizer.history[0]["omega"])
+
+
+@pytest.mark.parametrize("mu", [1.0, None])
+@pytest.mark.parametrize("kind", ["l1", "group"])
+def test_a_terms_weight_gets_its_gradient(kind, mu):
+    y = torch.tensor([[3.0, -4.0], [0.1, 0.2]], dtype=torch.float64)
+    weight = torch.nn.Parameter(torch.ones((), dtype=torch.float64))
+    term = {"l1": weight} if kind == "l1" else {"nonsmooth": GroupL2(weight, [0, 0])}
+    lower, upper = lambda x, y: 0.5 * (x - y).square().sum(1), lambda x, y: 0.5 * (x * x).sum(1)
+    problem = BilevelProblem(lower, upper, y, y, mu=mu, **term)
+    solution = problem.solve(1e-9)
+    (z,), omega = problem.hypergradient(solution, [weight], 1e-9)
+    assert z.item() == pytest.approx(-5 / 2 if kind == "l1" else -4 / 2)
+    assert omega < 1e-5
+    weight.data += 1e-9
+    with pytest.raises(ValueError, match="have moved"):
+        problem.hypergradient(solution, [weight], 1e-9)
+
+
+def test_params_come_as_an_optimizer_takes_them():
+    case, frozen, unused = Smoothing(), torch.ones(3), torch.ones(2, 2, requires_grad=True)
+    problem = case.problem()
+    solution, groups = problem.solve(1e-9), [{"params": frozen}, {"params": [unused, case.theta]}]
+    for params in (groups, iter([frozen, unused, case.theta]), [("a", unused), ("b", case.theta)]):
+        with torch.no_grad():
+            (*others, z), omega = problem.hypergradient(solution, params, 1e-9, bound=False)
+        torch.testing.assert_close(z, case.exact_gradient())
+        assert torch.equal(others[-1], 0 * unused)
+        assert math.isnan(omega)
+
+
+def test_a_solution_must_be_of_this_problem_at_these_parameters():
+    case = Smoothing()
+    problem, params = case.problem(), [case.theta]
+    solution = problem.solve(0.1)
+    for delta in (0, -1, math.nan):
+        with pytest.raises(ValueError, match="`delta` must be positive"):
+            problem.hypergradient(solution, params, delta)
+    with pytest.raises(ValueError, match="another problem"):
+        case.problem().hypergradient(solution, params, 0.1)
+    with pytest.raises(TypeError, match="what `solve` or `certify` returned"):
+        problem.hypergradient(solution.x, params, 0.1)
+    start = case.theta.detach().clone()
+    case.theta.data[1] += 1e-12
+    with pytest.raises(ValueError, match="have moved"):
+        problem.hypergradient(solution, params, 0.1)
+    problem.solve(0.1)
+    case.theta.data = start  # A line search comes back to its start.
+    assert problem.hypergradient(solution, params, 0.1)[1] < math.inf
+    case.theta = torch.nn.Parameter(start + 1)
+    with pytest.raises(ValueError, match="have moved"):
+        problem.hypergradient(solution, [case.theta], 0.1)

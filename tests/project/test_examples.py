@@ -12,7 +12,7 @@ from sklearn.model_selection import cross_val_score
 
 
 def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
 @pytest.mark.slow
@@ -135,3 +135,19 @@ def test_a_network_from_a_data_loader_beats_any_one_weight():
     )
     assert names["curve"][-1][1] < 0.6 * min(0.5 * ((x - clean) ** 2).sum(1).mean() for x in fits)
     assert len(names["curve"]) >= 6
+
+
+@pytest.mark.slow
+def test_maid_from_scratch_follows_the_librarys():
+    names = example("maid_from_scratch")
+    ours, theirs = names["ours"], names["optimizer"].history
+    for key, count, tolerance in (("step_size", 10, 1e-6), ("loss", 60, 5e-3)):
+        expected = [record[key] for record in theirs[:count]]
+        assert [step[key] for step in ours[:count]] == pytest.approx(expected, rel=tolerance)
+    assert ours[-1]["loss"] < ours[10]["loss"] - 3
+
+
+@pytest.mark.slow
+def test_adam_on_the_hypergradient_comes_near_to_maid():
+    adam, maid = (curve[-1][1] for curve in example("adam_on_hypergradients")["curves"].values())
+    assert maid < adam < 1.05 * maid

@@ -104,6 +104,13 @@ def penalties(page):
     assert held_out[0] <= held_out[1] * (1 + 1e-6)
 
 
+def own_method(page):
+    case = Smoothing()
+    expected = case.theta - 0.1 * case.exact_gradient()
+    next(page.METHODS["descent"](case.problem(), [case.theta]))
+    close(case.theta, expected)
+
+
 def terms(page):
     x = page.problem.solve(1e-5).x.float()
     moved = (x - 0.01 * (page.a.T @ (page.a @ x - page.b) + x)).view(3, 2)

@@ -69,7 +69,11 @@ with launched_ranks(torch.device("cpu")):
     assert torch.equal(*thetas)
     with pytest.raises(ValueError, match="Batch 3 of `stream` is not finite"):
         streamed("faulty")
-    case = Smoothing()
+    case = Smoothing(samples=4, penalty=0.05)
+    whole, part = case.problem(), case.problem().shard(dist.group.WORLD)
+    found = [p.hypergradient(p.solve(1e-3), [case.theta], 1e-3) for p in (whole, part)]
+    torch.testing.assert_close(*found)
+    assert (found[1][0][0] - case.exact_gradient()).norm() <= found[1][1]
     wrapped = torch.nn.parallel.DistributedDataParallel(torch.nn.ParameterList([case.theta]))
     with pytest.raises(ValueError, match=r"DistributedDataParallel.*`process_group`"):
         case.train()

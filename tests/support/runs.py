@@ -11,10 +11,11 @@ TINY_FOE = ["--experts", "3", "--kernel-size", "3"]
 
 
 def history(folder, name="history.csv"):
-    """Return history.csv without its timings."""
+    """Return history.csv without its timings, and without the NaNs that equal nothing."""
     with Path(folder, name).open() as file:
         return [
-            {k: float(v) for k, v in row.items() if k != "seconds"} for row in csv.DictReader(file)
+            {k: float(v) for k, v in row.items() if k != "seconds" and v != "nan"}
+            for row in csv.DictReader(file)
         ]
 
 

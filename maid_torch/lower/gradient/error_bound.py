@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
@@ -13,20 +13,12 @@ from maid_torch.lower.energy import differentiate, per_sample, sample_norms
 from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.gradient.adjoint import Hypergradient, hypergradient
-from maid_torch.lower.solution import Solution, WarmStart
+from maid_torch.lower.solution import BoundEstimates, Solution, WarmStart
 from maid_torch.lower.spec import Hyperparameters
 from maid_torch.solvers.rows import every_row
 
 _GRAPH_DIVISOR = 8  # The power method keeps a large graph, so it takes smaller chunks.
 _NUDGE = 2**-8  # in the parameters' units: about the cube root of float32's rounding
-
-
-@dataclass(frozen=True, eq=False)
-class BoundEstimates:
-    """The constants behind the latest ω, and the power method's vector."""
-
-    constants: Mapping[str, float] = field(default_factory=dict)
-    vector: Tensor | None = None
 
 
 def omega(
@@ -35,11 +27,30 @@ def omega(
     gradient: Hypergradient,
     parameters: Hyperparameters,
     earlier: BoundEstimates,
+    renew: bool,
 ) -> tuple[float, BoundEstimates]:
-    """Return ω.
+    """Return ω and the estimates behind it, which without ``renew`` are the ``earlier`` ones."""
+    estimates = _renewed(evaluator, solution, gradient, parameters, earlier) if renew else earlier
+    bound = _theorem(
+        estimates.constants,
+        solution.errors,
+        solution.measures.loss_gradients,
+        gradient.residuals,
+        solution.mu,
+        solution.upper_lipschitz,
+        evaluator.samples.mean,
+    )
+    return bound + _rounding(gradient, parameters), estimates
 
-    A Lipschitz constant is estimated by the largest difference quotient seen so far.
-    """
+
+def _renewed(
+    evaluator: Evaluator,
+    solution: Solution,
+    gradient: Hypergradient,
+    parameters: Hyperparameters,
+    earlier: BoundEstimates,
+) -> BoundEstimates:
+    """A Lipschitz constant is estimated by the largest difference quotient seen so far."""
     given, vector = asdict(evaluator.spec.error_constants), earlier.vector
     constants = {name: value for name, value in given.items() if value is not None}
     for name in constants.keys() - {"inverse_hessian_lipschitz"}:  # These are derivatives in θ.
@@ -50,16 +61,7 @@ def omega(
     if len(constants) < len(given):
         for name, quotient in _quotients(evaluator, solution, gradient, parameters).items():
             constants.setdefault(name, max(quotient, earlier.constants.get(name, 0.0)))
-    bound = _theorem(
-        constants,
-        solution.errors,
-        solution.measures.loss_gradients,
-        gradient.residuals,
-        solution.mu,
-        solution.upper_lipschitz,
-        evaluator.samples.mean,
-    )
-    return bound, BoundEstimates(constants, vector)
+    return BoundEstimates(constants, vector)
 
 
 def estimated_omega(
@@ -77,8 +79,14 @@ def estimated_omega(
     return estimator.margin * (other.z - gradient.z).norm().item(), start
 
 
+def _rounding(gradient: Hypergradient, parameters: Hyperparameters) -> float:
+    """Return what z loses as autograd rounds it to the types of the parameters."""
+    pairs = zip(parameters.tensors, parameters.parts(gradient.z), strict=True)
+    return math.hypot(*(torch.finfo(t.dtype).eps * part.norm().item() for t, part in pairs))
+
+
 def _theorem(
-    constants: dict[str, float],
+    constants: Mapping[str, float],
     errors: Tensor,
     loss_gradients: Tensor,
     residuals: Tensor,

@@ -14,6 +14,7 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, Watcher, alike
 from maid_torch.lower.spec import ProblemSpec
 from maid_torch.runtime import prepared
+from maid_torch.runtime.autograd import leaves_of
 
 _ROUNDINGS = 100  # of float32. Values that differ by less are the same.
 
@@ -141,6 +142,31 @@ def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool, wide: bool) -> Ten
         term = sum(values()[: len(x) if whole else 1].sum() for values in of_terms)
     others = [evaluator.constant(value).item() for value in (spec.penalty, term)]
     return torch.tensor(sums + others, dtype=dtype, device="cpu")
+
+
+Snapshot = dict[Tensor, Tensor]
+"""The trainable tensors that a problem's functions use, each with a copy of its value."""
+
+
+def snapshot(evaluator: Evaluator, x: Tensor) -> Snapshot:
+    """Return them as they are now. The graphs of the first sample of ``x`` lead to them."""
+    spec, batch = evaluator.spec, ProbeBatch.at(evaluator, x)
+    with torch.enable_grad():
+        results = [
+            batch.call(energy, batch.x.detach()) for energy in (spec.plain_lower, spec.upper)
+        ]
+        results += [evaluator.constant(spec.penalty)]
+        with evaluator.arithmetic(evaluator.capabilities.widest):
+            results += [values() for values in kind_of(evaluator).term_values(spec.terms).values()]
+    return {leaf: leaf.detach().clone() for result in results for leaf in leaves_of(result)}
+
+
+def check_unmoved(before: Snapshot, now: Snapshot) -> None:
+    if not all(leaf in before and torch.equal(before[leaf], now[leaf]) for leaf in now):
+        raise ValueError(
+            "The parameters have moved since this solution was found, so it is no solution for "
+            "them. Call `solve` again after each change, and pass on what that returns."
+        )
 
 
 def same_values(a: Tensor, b: Tensor, dtype: torch.dtype) -> bool:

@@ -51,7 +51,9 @@ def gradient_step(
 ) -> Attempt:
     """Algorithm 1: search along −z, and raise the accuracy until a search succeeds."""
     for failures in range(MAX_ATTEMPTS):
-        gradient, omega, accuracy, vanishes = inexact_gradient(objective, settings, progress)
+        gradient, omega, accuracy, vanishes = inexact_gradient(
+            objective, settings, progress, again=failures > 0
+        )
         progress, z = replace(progress, accuracy=accuracy), gradient.z
         if vanishes:
             return Attempt(Finished(Status.CONVERGED), progress, gradient)
@@ -71,10 +73,15 @@ def gradient_step(
     return Attempt(limit(objective, progress, z, search.obstacle), progress, gradient)
 
 
-def inexact_gradient(objective: Objective, settings: Settings, progress: Progress) -> Bounded:
-    """Algorithm 2: raise the accuracy until the error bound ω shows that −z leads downhill."""
+def inexact_gradient(
+    objective: Objective, settings: Settings, progress: Progress, again: bool = False
+) -> Bounded:
+    """Algorithm 2: raise the accuracy until the error bound ω shows that −z leads downhill.
+
+    ``again`` says that it has done so at this θ before, so ω's constants are estimated already.
+    """
     accuracy = progress.accuracy
-    for _ in range(MAX_ATTEMPTS):
+    for attempt in range(MAX_ATTEMPTS):
         objective.delta = accuracy.delta
         objective.refine(accuracy.eps)
         here = objective.current
@@ -82,7 +89,7 @@ def inexact_gradient(objective: Objective, settings: Settings, progress: Progres
             finest = here.solution.adjoint_accuracy(here.solution.eps, loose=False)
             accuracy = replace(accuracy, delta=min(accuracy.delta, finest))
         gradient = objective.gradient(accuracy.delta)
-        omega = objective.error_bound(gradient)
+        omega = objective.error_bound(gradient, renew=attempt > 0 or not again)
         vanishes = gradient.norm + omega <= tolerance(objective, settings, progress, gradient)
         if vanishes or omega <= (1 - settings.descent_margin) * gradient.norm or here.exhausted:
             break
