@@ -5,6 +5,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -37,6 +38,7 @@ def argmin(
     convex: bool = True,
     max_iterations: int = 10_000,
     chunk_size: int | None = None,
+    iterations: int | None = None,
 ) -> Any:
     """Return the minimiser of ``lower``, in the layout and the type of ``x0``.
 
@@ -57,6 +59,8 @@ def argmin(
         convex: False to follow the local minimum that ``x0`` is near.
         max_iterations: The most iterations of any one call of an inner solver.
         chunk_size: How many samples to solve at once.
+        iterations: Take exactly so many gradients, and a third as many products in the backward
+            pass. ``lower`` may then have kinks. Nothing is checked, and no accuracy is promised.
 
     Example:
         >>> y = torch.tensor([1.0, 2.0], requires_grad=True)
@@ -67,6 +71,7 @@ def argmin(
     """
     options = {"eps": eps, "mu": mu, "l1": l1, "x_bounds": x_bounds, "nonsmooth": nonsmooth}
     options |= {"convex": convex, "max_iterations": max_iterations, "chunk_size": chunk_size}
+    options["iterations"] = iterations
     return _call(lower, x0, data, options, {})
 
 
@@ -135,6 +140,8 @@ def _minimiser(
         )
     if not ((eps := options.pop("eps", None)) is None or eps >= 0):
         raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
+    if (iterations := options.pop("iterations", None)) is not None:
+        _check_fixed(iterations, options | {"eps": eps})
     given = (x0, (data,) if isinstance(data, Tensor) else tuple(data))
     flat = isinstance(x0, Tensor) and all(isinstance(item, Tensor) for item in given[1])
     leaves, tree = ([x0, *given[1]], None) if flat else pytree.tree_flatten(given)
@@ -146,7 +153,8 @@ def _minimiser(
     with saving_plainly(), steady():
         problem = BilevelProblem(lower, lower, x0, data, **options)
         level = problem.as_layer(tried.get(kind))
-        if (x := level.minimiser(eps)) is None:
+        x = level.minimiser(eps) if iterations is None else level.approximate(iterations)
+        if x is None:
             solution = _solve(level, eps)
             x = level.differentiable(solution) if torch.is_grad_enabled() else solution.best
     if len(tried) >= _MOST_KINDS:
@@ -159,6 +167,17 @@ def _minimiser(
 
 
 _uncompiled = torch._disable_dynamo(_minimiser)
+
+
+def _check_fixed(iterations: Any, options: dict[str, Any]) -> None:
+    if not isinstance(iterations, Integral) or iterations < 1:
+        raise ValueError(f"`iterations` must be a positive whole number, not {iterations!r}.")
+    for name in ("eps", "l1", "x_bounds", "nonsmooth", "chunk_size"):
+        if options.get(name) is not None:
+            raise ValueError(
+                f"`iterations` takes plain gradient steps on all samples, so it cannot honour "
+                f"`{name}`. Leave one of them out."
+            )
 
 
 def _solve(level: LowerLevel, eps: float | None) -> Solution:

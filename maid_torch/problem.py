@@ -20,6 +20,7 @@ from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution, 
 from maid_torch.lower.serialization import loaded, saved
 from maid_torch.lower.solution import WarmStart
 from maid_torch.lower.spec import Capabilities, Constant, ErrorConstants, ProblemSpec, sources_of
+from maid_torch.lower.variables.lifting import of_whole_x, pieces
 from maid_torch.lower.variables.samples import Samples
 from maid_torch.lower.variables.stream import WORK_UNIT, Stream, check_data, check_stream
 from maid_torch.lower.variables.structure import Layout, layouts, takes_one_sample
@@ -68,6 +69,7 @@ class BilevelProblem:
         x_bounds: ``(low, high)``, each ``None`` or like ``l1``.
         nonsmooth: A :class:`~maid_torch.terms.Term` that is added to ``lower``, or a dict of them
             for some keys of ``x0``. ``l1`` and ``x_bounds`` are short for ``L1`` and ``Box``.
+            ``Composed`` gives a term of an affine map of x.
         lower_lipschitz: The Lipschitz constant of the gradient of ``lower``, for FISTA.
         error_constants: Known constants of the hypergradient's error bound ω.
         solver: ``"lbfgs"``, which falls back on FISTA, or ``"fista"`` alone.
@@ -152,11 +154,15 @@ class BilevelProblem:
             self._layouts = layouts(x0, items)
 
         def build(layout: Layout) -> LowerLevel:
+            whole, rest = of_whole_x(nonsmooth)
+            given, lifted = as_terms(rest, l1, x_bounds, layout.by_tensor), None
+            if mapped := pieces(whole, given):
+                lifted = Terms.lifted(mapped, layout, device)
+                layout = self._layouts[0] = layout.with_multipliers(lifted.like.shape[1])
             start = layout.start()
             unit = None if stream is None else WORK_UNIT
             samples = Samples.of(start, layout.data(), ranks, device, unit)
-            given = as_terms(nonsmooth, l1, x_bounds, layout.by_tensor)
-            terms = Terms.of(given, layout, start, samples.device)
+            terms = lifted or Terms.of(given, layout, start, samples.device)
             plain, fresh = layout.energy(lower, "lower"), None
             if stream is not None:
                 _check_alike_for_all(terms, solver)
@@ -185,6 +191,7 @@ class BilevelProblem:
                 stream=fresh,
             )
             size = int(chunk_size or samples.default_chunk_size())
+            spec = kind_for(terms, solver).stated(spec)
             return LowerLevel(spec, WarmStart(samples.kept(start), size))
 
         def settle(batched: bool | None = None) -> None:
@@ -196,7 +203,7 @@ class BilevelProblem:
         self._settle = settle if len(self._layouts) > 1 else None
         try:
             self._built = build(self._layouts[0])
-        except ValueError:
+        except MISFITS:
             if self._settle is None or not takes_one_sample(lower, x0, items):
                 raise
             self._settle = None  # A term's shape did not suit the reading that was wrong.

@@ -5,7 +5,7 @@ gives them a :class:`LowerSolution`, which :func:`unwrap` turns into the :class:
 and the :class:`LowerLevel` that can say more about it.
 """
 
-from maid_torch.lower.composite.base import CurvatureError
+from maid_torch.lower.composite.base import CurvatureError, InvalidProblem
 from maid_torch.lower.gradient.adjoint import Hypergradient
 from maid_torch.lower.level import LowerLevel, LowerSolution, unwrap
 from maid_torch.lower.solution import (
@@ -21,6 +21,7 @@ __all__ = [
     "BoundEstimates",
     "CurvatureError",
     "Hypergradient",
+    "InvalidProblem",
     "LowerLevel",
     "LowerSolution",
     "PausedMinibatches",

@@ -11,7 +11,7 @@ from torch import Tensor
 from maid_torch.lower.bounds import certificate, diagnosis
 from maid_torch.lower.composite import Composite, kind_for
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.gradient import adjoint, direct, error_bound, implicit
+from maid_torch.lower.gradient import adjoint, direct, error_bound, fixed_work, implicit
 from maid_torch.lower.probing.consistency import (
     Snapshot,
     check_current,
@@ -179,8 +179,10 @@ class LowerLevel:
         renew: bool = True,
     ) -> tuple[float, BoundEstimates]:
         """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
-        if self.spec.mu is None:
-            omega, self.start = error_bound.estimated_omega(
+        if self.spec.mu is None or self.composite.has_multipliers:
+            known = self.spec.mu is not None
+            estimate = error_bound.omega_by_solving_on if known else error_bound.estimated_omega
+            omega, self.start = estimate(
                 self.evaluator(), self.start, solution, gradient, parameters
             )
             return omega, estimates
@@ -197,12 +199,17 @@ class LowerLevel:
         return omega
 
     def minimiser(self, eps: float | None) -> Tensor | None:
-        """Return a layer's result by dense Newton steps, or ``None`` if they do not suit it."""
+        """Return a layer's result by Newton steps, or ``None`` if they do not suit it."""
         check_current(self.spec)
         x = direct.minimiser(evaluator := self.evaluator(), self.start.x, eps)
         if x is not None:
             self._check_layer(evaluator, x.detach())
         return x
+
+    def approximate(self, iterations: int) -> Tensor:
+        """Return a layer's result after so many gradients. Nothing is tried or checked."""
+        self.capabilities = Capabilities(self.spec.samples.dtype)
+        return fixed_work.approximate(self.evaluator(), self.start.x, iterations)
 
     def differentiable(self, solution: Solution) -> Tensor:
         """Return x with a graph to all that it depends on."""

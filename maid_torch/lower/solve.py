@@ -37,7 +37,7 @@ def minimise(
     certified = not lower.evaluator.uncertified
     if certified and not isinstance(eps, Tensor) and eps >= ANY_ACCURACY:
         return lower.measure(x), preconditioning
-    types = lower.evaluator.precisions(narrow := x.dtype)
+    types = lower.precisions(narrow := x.dtype)
     rounding = rounding_error(widest := types[-1])
 
     def errors(result: SolveResult) -> Tensor:
@@ -57,9 +57,10 @@ def minimise(
     if (spare < 0).any() and result.status is not SolveStatus.NON_FINITE:
         if not certified and result.status is SolveStatus.CONVERGED:
             result = replace(result, status=SolveStatus.STALLED)  # at the end of its type
-        elif certified and fall_back:
-            far = (eps - spare > rounding**0.5 * sample_norms(result.x)).any()
-            if other := lower.fallback(result.x, mu, tolerance, bool(far)):
+        elif certified:
+            if (eps - spare > rounding**0.5 * sample_norms(result.x)).any():  # far from rounding
+                lower.check_smooth(result.x)
+            if fall_back and (other := lower.fallback(result.x, mu, tolerance)):
                 result = replace(other, iterations=other.iterations + result.iterations)
                 spare = eps - errors(result)
     return lower.returned(result, x, spare), preconditioning

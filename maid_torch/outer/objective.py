@@ -14,6 +14,7 @@ from maid_torch.lower import (
     BoundEstimates,
     CurvatureError,
     Hypergradient,
+    InvalidProblem,
     LowerLevel,
     LowerSolution,
     PausedMinibatches,
@@ -346,11 +347,12 @@ class Objective:
         return replace(better, exhausted=better.exhausted or stuck)
 
     def _tolerantly(self, theta: Tensor, evaluate: Callable[[], Point]) -> Point:
-        """Evaluate a trial point. Low curvature there only means that it is too far away."""
+        """Evaluate a trial point. An invalid problem there only means that it is too far away."""
         try:
             return evaluate()
-        except CurvatureError as error:
-            self.calibration = replace(self.calibration, low_curvature=True)
+        except InvalidProblem as error:
+            if isinstance(error, CurvatureError):
+                self.calibration = replace(self.calibration, low_curvature=True)
             return Point(theta, self.current.level, self.current.solution.void(error.fault), True)
 
     def _evaluate(self, theta: Tensor, eps: float) -> Point:

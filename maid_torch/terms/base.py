@@ -16,7 +16,8 @@ class Term(ABC):
     """A convex function φ of x, which may have kinks, or be infinite outside a set.
 
     A subclass needs only ``prox``, written in PyTorch. Autograd supplies its derivatives, in ``v``
-    and in any hyperparameter that it uses.
+    and in any hyperparameter that it uses. To be proved inside :class:`Composed` or a sum, it also
+    needs ``value``.
 
     Example:
         >>> class Ball(Term):
@@ -32,6 +33,14 @@ class Term(ABC):
 
         ``v`` has an axis of samples, and then a sample's shape. ``step`` broadcasts against it.
         """
+
+    def value(self, v: Tensor) -> Tensor:
+        """Return φ of each sample of ``v``, shape ``(B,)``."""
+        raise NotImplementedError(f"`{type(self).__name__}` has no `value`.")
+
+    def _with_batch_axis(self) -> "Term":
+        """Return the term for a batch, if it was written for a tensor with no axis of samples."""
+        return self
 
     def _fault(self) -> str | None:
         """Say what is wrong with the term's numbers at the present hyperparameters."""
@@ -65,6 +74,11 @@ def fitted(name: str, number: Any, v: Tensor) -> Tensor:
             f"{tuple(v.shape[1:])}."
         )
     return value
+
+
+def by_sample(v: Tensor) -> Tensor:
+    """Sum over every axis but the first."""
+    return v.reshape(len(v), -1).sum(1)
 
 
 def weights_fault(name: str, number: Any) -> str | None:

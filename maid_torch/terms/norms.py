@@ -1,12 +1,14 @@
 """Norms that make a fit sparse, in its entries, its groups or its singular values."""
 
 from collections.abc import Sequence
+from copy import copy
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from maid_torch.solvers.rows import matmul
-from maid_torch.terms.base import Number, Term, fitted, value_of, weights_fault
+from maid_torch.terms.base import Number, Term, by_sample, fitted, value_of, weights_fault
 
 
 class L1(Term):
@@ -29,8 +31,97 @@ class L1(Term):
         limit = step * fitted(self._name, self.weights, v)
         return (v - limit * v.sign()).where((v.abs() > limit) | (limit == 0) | v.isnan(), 0.0)
 
+    def value(self, v: Tensor) -> Tensor:
+        return by_sample(fitted(self._name, self.weights, v) * v.abs())
+
     def _fault(self) -> str | None:
         return weights_fault(self._name, self.weights)
+
+
+class Hinge(Term):
+    """``Σ weights · max(0, x)``, where the weights broadcast against x.
+
+    ``prox(v, step)`` returns v with each positive entry lowered by ``step`` times its weight.
+
+    Example:
+        >>> Hinge().prox(torch.tensor([[3.0, 0.5, -2.0]]), torch.ones(1, 1))
+        tensor([[ 2.,  0., -2.]])
+    """
+
+    _name = "the weight of `Hinge`"
+
+    def __init__(self, weights: Number = 1.0) -> None:
+        self.weights = weights
+        self._check_constants(weights)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        limit = step * fitted(self._name, self.weights, v)
+        return torch.where((v > limit) | (limit == 0), v - limit, v.where(~(v >= 0), 0.0))
+
+    def value(self, v: Tensor) -> Tensor:
+        return by_sample(fitted(self._name, self.weights, v) * v.clamp(min=0))
+
+    def _fault(self) -> str | None:
+        return weights_fault(self._name, self.weights)
+
+
+class L21(Term):
+    """``Σ weights · ‖x‖``, with Euclidean norms along one axis, as in isotropic total variation.
+
+    ``prox(v, step)`` returns v with each vector shortened by ``step`` times its weight.
+
+    Args:
+        weights: They broadcast against the norms, which lack that axis.
+        dim: The axis, counted as your functions see the tensor.
+
+    Example:
+        >>> L21(2.5, dim=1).prox(torch.tensor([[[3.0], [4.0]]]), torch.ones(1, 1, 1))[..., 0]
+        tensor([[1.5000, 2.0000]])
+    """
+
+    _name = "the weight of `L21`"
+
+    def __init__(self, weights: Number, dim: int) -> None:
+        self.weights, self.dim = weights, dim
+        self._check_constants(weights)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        squares, weights = self._squares(v)
+        return v * _gains(squares, step * weights)
+
+    def value(self, v: Tensor) -> Tensor:
+        squares, weights = self._squares(v)
+        return by_sample(weights * squares.sqrt())
+
+    def _squares(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the squared norms and their weights, with an axis of length 1 at ``dim``."""
+        if not 0 < abs(self.dim) < v.ndim:
+            raise ValueError(
+                f"`dim` of `L21` must be an axis within a sample, which has the shape "
+                f"{tuple(v.shape[1:])}. The first axis of a batch counts the samples."
+            )
+        # Adding a few slices is several times as fast as a sum along a short axis.
+        short = v.shape[self.dim] <= 4
+        squares = (
+            reduce(torch.add, v.square().unbind(self.dim)) if short else v.square().sum(self.dim)
+        )
+        weights = fitted(self._name, self.weights, squares)
+        weights = weights.expand(squares.shape).unsqueeze(self.dim) if weights.ndim else weights
+        return squares.unsqueeze(self.dim), weights
+
+    def _with_batch_axis(self) -> Term:
+        other = copy(self)
+        other.dim += self.dim >= 0
+        return other
+
+    def _fault(self) -> str | None:
+        return weights_fault(self._name, self.weights)
+
+
+def _gains(squares: Tensor, limit: Tensor) -> Tensor:
+    """Return the factors that shorten vectors with these squared norms by ``limit``."""
+    kept = squares > limit.square()  # The root of the others would have no derivative at zero.
+    return (1 - limit * squares.where(kept, 1.0).rsqrt()).where(kept, (limit == 0).to(squares))
 
 
 class GroupL2(Term):
@@ -55,6 +146,16 @@ class GroupL2(Term):
         self._check_constants(weights)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        squares, weights = self._squares(v)
+        gains = _gains(squares, torch.as_tensor(step).reshape(-1, 1) * weights)
+        return v * gains[:, self.groups.flatten().to(v.device)].view(v.shape)
+
+    def value(self, v: Tensor) -> Tensor:
+        squares, weights = self._squares(v)
+        return by_sample(weights * squares.sqrt())
+
+    def _squares(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the groups' squared norms, and their weights."""
         rows, weights = v.reshape(len(v), -1), value_of(self.weights, v)
         if self.groups.shape not in (v.shape[1:], rows.shape[1:]):
             raise ValueError(
@@ -67,11 +168,7 @@ class GroupL2(Term):
                 f"{self._count} groups. Give one number, or one for each."
             )
         labels = self.groups.flatten().to(v.device)
-        squares = rows.new_zeros(len(v), self._count).index_add(1, labels, rows.square())
-        limit = torch.as_tensor(step).reshape(-1, 1) * weights
-        kept = squares > limit.square()  # The root of the others would have no derivative at zero.
-        gains = (1 - limit * squares.where(kept, 1.0).rsqrt()).where(kept, (limit == 0).to(v))
-        return (rows * gains[:, labels]).view(v.shape)
+        return rows.new_zeros(len(v), self._count).index_add(1, labels, rows.square()), weights
 
     def _fault(self) -> str | None:
         return weights_fault("the weight of `GroupL2`", self.weights)
@@ -121,6 +218,10 @@ class NuclearNorm(Term):
         outer = (move - matmul(left, inner)) * quotient(shrunk, values)
         change = matmul(left, turned) + outer - left * kept * (limit - limit.detach())
         return result + matmul(change, right)
+
+    def value(self, v: Tensor) -> Tensor:
+        weight = fitted("the weight of `NuclearNorm`", self.weight, v[..., :1, :1])
+        return by_sample(weight * torch.linalg.svdvals(v.nan_to_num(0, 0, 0)).unsqueeze(-2))
 
     def _fault(self) -> str | None:
         return weights_fault("the weight of `NuclearNorm`", self.weight)

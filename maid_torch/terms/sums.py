@@ -1,4 +1,4 @@
-"""The sums of terms whose proximal map is that of one after the other (Yu, NeurIPS 2013)."""
+"""Sums of terms. The proximal map of some is that of one after the other (Yu, NeurIPS 2013)."""
 
 import math
 from functools import reduce
@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from maid_torch.terms.base import Term, value_of
+from maid_torch.terms.composed import Composed
 from maid_torch.terms.norms import L1, GroupL2
 from maid_torch.terms.sets import Box, Simplex
 
 
 class Sum(Term):
-    """Any ℓ₁ terms and boxes, and at most one other term that goes with them."""
+    """Any terms. Its map is ``exact`` with ℓ₁ terms, boxes, and one other that goes with them."""
 
     def __init__(self, *terms: Term) -> None:
         self.parts: list[Term] = [part for term in terms for part in parts_of(term)]
@@ -20,20 +21,16 @@ class Sum(Term):
         self._boxes = [part for part in self.parts if type(part) is Box]
         self._others = [part for part in self.parts if type(part) not in (L1, Box)]
         kinds = [type(part) for part in self._others]
-        exact = (
+        self.exact = (
             not kinds
             or (kinds == [GroupL2] and all(map(_only_sets_signs, self._boxes)))
             or (kinds == [Simplex] and not self._boxes)
         )
-        if not exact:
-            raise ValueError(
-                f"The sum {' + '.join(type(part).__name__ for part in self.parts)} has no exact "
-                "proximal map that is known here. L1 goes with Box, GroupL2 or Simplex, and "
-                "GroupL2 with bounds at zero. If you have the map, write it as one Term."
-            )
         self._check_constants(*(bound for box in self._boxes for bound in (box.low, box.high)))
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        if not self.exact:
+            raise TypeError("This sum has no exact proximal map. Give it as `nonsmooth`.")
         if self._norms:
             norm = L1(
                 lambda: reduce(torch.add, (value_of(part.weights, v) for part in self._norms))
@@ -55,6 +52,10 @@ class Sum(Term):
 
 def parts_of(term: Term) -> list[Term]:
     return term.parts if isinstance(term, Sum) else [term]
+
+
+def has_prox(term: Term) -> bool:
+    return term.exact if isinstance(term, Sum) else not isinstance(term, Composed)
 
 
 def is_fixed(box: Box) -> bool:

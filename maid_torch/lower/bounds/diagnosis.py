@@ -9,7 +9,6 @@ from torch import Tensor
 from maid_torch.lower.bounds.estimates import estimator
 from maid_torch.lower.composite import composite
 from maid_torch.lower.composite.base import Composite
-from maid_torch.lower.composite.linear import KINKED
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import NEAR_ROUNDING, Solution, WarmStart
 from maid_torch.solvers import SolveStatus
@@ -18,9 +17,8 @@ from maid_torch.solvers import SolveStatus
 def shortfall(evaluator: Evaluator, solution: Solution, only_faults: bool) -> str | None:
     """Say what keeps a solve from a finer accuracy, with a remedy, unless it is only float64."""
     reached = f"at eps = {solution.eps:.1e}"
-    if not solution.at_rounding_level and _holds(evaluator, solution, Composite.kinked):
-        return f"{KINKED} Solves end {reached}."
     if not (solution.at_rounding_level or _holds(evaluator, solution, _at_floor)):
+        _holds(evaluator, solution, _is_smooth)
         if not solution.ours:
             return f"Your solver gains no accuracy {reached}. It must get within `optimizer.eps`."
         if solution.status is SolveStatus.ITERATION_LIMIT:
@@ -38,6 +36,11 @@ def shortfall(evaluator: Evaluator, solution: Solution, only_faults: bool) -> st
         )
         return f"The lower level is at the end of float32 {reached}. {remedy}."
     return None
+
+
+def _is_smooth(lower: Composite, x: Tensor) -> bool:
+    lower.check_smooth(x)
+    return True
 
 
 def _at_floor(lower: Composite, x: Tensor) -> bool:

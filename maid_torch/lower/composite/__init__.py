@@ -1,4 +1,4 @@
-"""The lower level as a composite s(x) + φ(x), of a smooth part and a term with a proximal map.
+"""The lower level as a composite s(x) + φ(x), of a smooth part and a term that may have kinks.
 
 Only this folder knows whether there is a term, and which. A new kind of term is one subclass of
 :class:`Composite`, named in ``KINDS``.
@@ -8,12 +8,18 @@ from torch import Tensor
 
 from maid_torch.lower.composite.active_set import ActiveSetComposite
 from maid_torch.lower.composite.base import Composite
+from maid_torch.lower.composite.composed import ComposedComposite
 from maid_torch.lower.composite.proximal import ProximalComposite
 from maid_torch.lower.composite.smooth import SmoothComposite
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.variables.terms import Terms
 
-KINDS: list[type[Composite]] = [SmoothComposite, ActiveSetComposite, ProximalComposite]
+KINDS: list[type[Composite]] = [
+    SmoothComposite,
+    ComposedComposite,
+    ActiveSetComposite,
+    ProximalComposite,
+]
 """A problem gets the first that suits it."""
 
 

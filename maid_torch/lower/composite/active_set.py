@@ -10,6 +10,7 @@ from torch import Tensor
 from maid_torch.lower.composite.base import Composite, Solved
 from maid_torch.lower.composite.linear import solve_adjoint
 from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Preconditioning
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.solvers import SolveResult
@@ -39,8 +40,8 @@ class ActiveSetComposite(Composite):
         return terms
 
     @classmethod
-    def term_values(cls, terms: Terms) -> dict[str, Callable[[], Tensor]]:
-        return {"L1": terms.l1_weights}
+    def term_values(cls, evaluator: Evaluator) -> dict[str, Callable[[], Tensor]]:
+        return {"L1": evaluator.spec.terms.l1_weights}
 
     def descend(
         self, x: Tensor, preconditioning: Preconditioning | None, mu: float, tolerance: Tolerance

@@ -8,20 +8,29 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from maid_torch.lower.energy import sample_norms
+from maid_torch.lower.energy import Energy, sample_norms
 from maid_torch.lower.evaluation.chunk import Chunk
+from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Preconditioning
+from maid_torch.lower.spec import ProblemSpec
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.dense import in_blocks
-from maid_torch.solvers.rows import Operator, RowMap, Tolerance, every_row, fixed_noise
+from maid_torch.solvers.kinks import has_kink
+from maid_torch.solvers.rows import Operator, RowMap, Tolerance, every_row, fixed_noise, norm, ratio
 from maid_torch.solvers.stopping import CLEARLY_BELOW, FLAT
 
 Solved = tuple[SolveResult, Preconditioning | None]
 """A result, and the preconditioning of its chunk as it is now."""
 
 
-class CurvatureError(ValueError):
+class InvalidProblem(ValueError):
+    """The lower level is at fault at these hyperparameters, though it may not be at others."""
+
+    fault: str
+
+
+class CurvatureError(InvalidProblem):
     """The lower level is less convex than ``mu`` says, at these hyperparameters."""
 
     def __init__(self, curvature: float, mu: float, sample: int | None = None) -> None:
@@ -71,6 +80,8 @@ class Composite(Chunk, ABC):
         operator_is_hessian: Whether the adjoint's operator is the Hessian on some of the entries.
             Then ``mu`` bounds its eigenvalues, and it can be preconditioned.
         rests_on_prox: Whether the proof uses the terms' proximal map, which is then tested.
+        has_multipliers: Whether a row holds multipliers as well. The kind then solves its own
+            :meth:`adjoint`, the paper's ω does not apply, and a layer is solved in full.
     """
 
     loss_has_kinks: ClassVar[bool] = True
@@ -79,6 +90,7 @@ class Composite(Chunk, ABC):
     derivatives: ClassVar[int] = 1
     operator_is_hessian: ClassVar[bool] = True
     rests_on_prox: ClassVar[bool] = False
+    has_multipliers: ClassVar[bool] = False
 
     # For the whole problem.
 
@@ -93,12 +105,22 @@ class Composite(Chunk, ABC):
         return terms
 
     @classmethod
-    def term_values(cls, terms: Terms) -> dict[str, Callable[[], Tensor]]:
+    def term_values(cls, evaluator: Evaluator) -> dict[str, Callable[[], Tensor]]:
         """Return functions that show how the terms depend on θ, by the name of the user's option.
 
-        Each gives a matrix like x. They are tested as the user's other functions are.
+        Each gives a row for each sample. They are tested as the user's other functions are.
         """
         return {}
+
+    @classmethod
+    def stated(cls, spec: ProblemSpec) -> ProblemSpec:
+        """Return the problem with no more promised than this kind can prove, or refuse it."""
+        return spec
+
+    @classmethod
+    def energies(cls, terms: Terms) -> list[Energy]:
+        """Return energies that show how the terms use the samples, to be tried like ``lower``."""
+        return []
 
     @classmethod
     def uses_fista(cls, convex: bool) -> bool:
@@ -107,17 +129,18 @@ class Composite(Chunk, ABC):
 
     # Solving.
 
+    def precisions(self, dtype: torch.dtype) -> list[torch.dtype]:
+        """Return the types that a solve from an x of this type goes through."""
+        return self.evaluator.precisions(dtype)
+
     @abstractmethod
     def descend(
         self, x: Tensor, preconditioning: Preconditioning | None, mu: float, tolerance: Tolerance
     ) -> Solved:
         """Go on from ``x``, in its type, until the residual is within ``tolerance``."""
 
-    def fallback(self, x: Tensor, mu: float, tolerance: Tolerance, far: bool) -> SolveResult | None:
-        """Go on with a slower and surer solver after a stall, if there is one that may help.
-
-        ``far`` says that the stall came long before rounding could have caused it.
-        """
+    def fallback(self, x: Tensor, mu: float, tolerance: Tolerance) -> SolveResult | None:
+        """Go on with a slower and surer solver after a stall, if there is one that may help."""
         return None
 
     def feasible(self, x: Tensor) -> Tensor:
@@ -161,6 +184,12 @@ class Composite(Chunk, ABC):
     def operator(self, x: Tensor) -> RowMap:
         """Return multiplication by the adjoint's operator, which is symmetric."""
         return self.hessian(x)
+
+    def adjoint(
+        self, x: Tensor, rhs: Tensor, guess: Tensor | None, tolerance: float, max_iterations: int
+    ) -> SolveResult:
+        """Solve for q, if the kind has multipliers and so no :meth:`operator`."""
+        raise NotImplementedError
 
     def restricted(self, x: Tensor, v: Tensor) -> Tensor:
         """Return the part of ``v`` along which the energy is smooth at ``x``."""
@@ -207,24 +236,23 @@ class Composite(Chunk, ABC):
         size = sample_norms(self.residual(x, gradient))
         return bool(size.max() <= margin * sample_norms(noise).max())
 
-    def kinked(self, x: Tensor, distance: float = 1e-7, jump_ratio: float = 30) -> bool:
-        """Whether the gradient jumps beside ``x``, at this ``distance`` relative to ‖x‖.
-
-        A jump is a change of ``jump_ratio`` times what the Hessian predicts.
-        """
+    def check_smooth(self, x: Tensor) -> None:
+        """Raise if a kink of s has stopped a solver at ``x``. Like a probe, this counts no work."""
         if self.is_recorded:
-            return False
-        gradient = self.gradient(x)
-        size = sample_norms(residual := self.residual(x, gradient))
-        move = (
-            residual
-            * (distance * sample_norms(x).where(x.any(1).cpu(), 1.0) / size)
-            .nan_to_num(0.0, 0.0)
-            .to(x)[:, None]
-        )
-        jump = sample_norms(self.gradient(x - move) - gradient)
-        bend = sample_norms(self.hessian(x)(move, every_row(x)))
-        return bool(((jump > jump_ratio * bend) & (jump_ratio * jump > size)).any())
+            return
+        x, evaluator = x.to(self.evaluator.capabilities.widest), self.evaluator
+        with evaluator.free():
+            residual = self.residual(x, self.gradient(x))
+            direction = ratio(residual, norm(residual))
+            stiffness = norm(self.hessian(x)(direction, every_row(x))).nan_to_num(0.0)
+            if has_kink(self.gradient, x, residual, stiffness):
+                raise ValueError(
+                    "`lower` is not smooth: its gradient jumps at a kink, where the solver is "
+                    "stuck. Give a norm, a hinge or a constraint as a term in `nonsmooth`, such as "
+                    "`L1`, or as `Composed(term, map)` if it is of an affine map of x. In a "
+                    "network, use a smooth activation such as softplus, or "
+                    "`argmin(..., iterations=n)`."
+                )
 
     def check_curvature(self, x: Tensor, suspect: Tensor | None, mu: float) -> None:
         """Raise if the Hessian confirms a solver's suspicion of curvature below ``mu``."""

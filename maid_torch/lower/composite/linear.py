@@ -9,11 +9,6 @@ from maid_torch.lower.solution import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
 from maid_torch.solvers.rows import Operator, dot, norm
 
-KINKED = (
-    "`lower` is not smooth: its gradient jumps. Give a norm of x or a constraint as `nonsmooth`, "
-    "such as `L1` or `Box`. Smooth any other `abs`, `max` or `relu`."
-)
-
 
 def solve_adjoint(
     lower: Composite,
@@ -26,6 +21,8 @@ def solve_adjoint(
     max_iterations: int,
 ) -> Solved:
     """Run conjugate gradients with the operator at ``x``. Raise at curvature below ``floor``."""
+    if lower.has_multipliers:
+        return lower.adjoint(x, rhs, guess, tolerance, max_iterations), preconditioning
     product, rhs = lower.operator(x), lower.restricted(x, rhs)
     guess = None if guess is None else lower.restricted(x, guess.to(x.dtype))
 
@@ -59,6 +56,5 @@ def check_not_flat(lower: Composite, x: Tensor, rhs: Tensor, result: SolveResult
         flat, rhs = result.suspect / norm(result.suspect), lower.restricted(x, rhs)
         part = (dot(flat, rhs.to(flat)).abs() / norm(rhs)).nan_to_num(0.0)
         if part.max() > torch.finfo(rhs.dtype).eps ** (1 / 3):
-            if lower.kinked(x.to(lower.evaluator.capabilities.widest)):
-                raise ValueError(KINKED)
+            lower.check_smooth(x)
             raise CurvatureError(0.0, 0.0, lower.sample(int(part.argmax())))

@@ -80,7 +80,7 @@ class OnDemand:
             preconditioning or Preconditioning(None, self.first_rank, self.first_rank),
             x.shape[1],
         )
-        start, done, builds = None, 0, 0
+        start, done, builds, residual = None, 0, 0, None
         while True:
             price = self._direct_price(lower, size, preconditioning)
             allowed = price.solve + max(0.0, price.build - preconditioning.wasted)
@@ -99,6 +99,9 @@ class OnDemand:
                 return replace(result, iterations=done), preconditioning
             if moves and lower.at_floor(result.x):
                 return replace(result, iterations=done, status=SolveStatus.STALLED), preconditioning
+            if moves and residual is not None and result.residual.max() > residual / 2:
+                lower.check_smooth(result.x)  # No preconditioner would help at a kink.
+            residual = result.residual.max()
             start = result.x if result.latest is None else result.latest
             x = start if moves else x
             preconditioning, built = self._improved(

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from maid_torch.lower.composite.base import Composite, Solved
 from maid_torch.lower.energy import MISFITS, differentiate, sample_norms
+from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Preconditioning
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.autograd import symmetric
@@ -62,14 +63,14 @@ class ProximalComposite(Composite):
         """Note whether the map fails on a part of the samples, as numbers for each make it."""
         try:
             with torch.no_grad():
-                _sampled(terms.part(slice(0, 1)))
+                sampled(terms.part(slice(0, 1)))
         except MISFITS:
             return replace(terms, whole=True)
         return terms
 
     @classmethod
-    def term_values(cls, terms: Terms) -> dict[str, Callable[[], Tensor]]:
-        return {"nonsmooth": lambda: _sampled(terms)}
+    def term_values(cls, evaluator: Evaluator) -> dict[str, Callable[[], Tensor]]:
+        return {"nonsmooth": lambda: sampled(evaluator.spec.terms)}
 
     @classmethod
     def uses_fista(cls, convex: bool) -> bool:
@@ -218,7 +219,7 @@ class ProximalComposite(Composite):
         return other, -image
 
 
-def _sampled(terms: Terms) -> Tensor:
+def sampled(terms: Terms) -> Tensor:
     """Return the map at a point whose entries have many sizes."""
     like = terms.like[: len(terms.rows)]
     sizes = torch.logspace(3, -1, like.shape[1], dtype=like.dtype, device=like.device)

@@ -62,10 +62,8 @@ class SmoothComposite(Composite):
         self.check_curvature(result.x, result.suspect, floor)
         return replace(result, iterations=steps + result.iterations), preconditioning
 
-    def fallback(self, x: Tensor, mu: float, tolerance: Tolerance, far: bool) -> SolveResult | None:
-        # At a kink, FISTA would use all its iterations and end at the same place.
-        hopeless = not self.evaluator.spec.convex or (far and self.kinked(x))
-        return None if hopeless else self._fista(x, mu, tolerance)
+    def fallback(self, x: Tensor, mu: float, tolerance: Tolerance) -> SolveResult | None:
+        return self._fista(x, mu, tolerance) if self.evaluator.spec.convex else None
 
     def _fista(self, x: Tensor, mu: float, tolerance: Tolerance) -> SolveResult:
         spec = self.evaluator.spec

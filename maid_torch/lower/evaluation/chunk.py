@@ -23,7 +23,8 @@ class Chunk:
     def __init__(self, energy: Energy, evaluator: Evaluator, span: slice | Tensor) -> None:
         self._energy = energy
         self.evaluator, self.minibatch = evaluator, isinstance(span, Tensor)
-        self.span, self._shape = span, evaluator.samples.shape[1:]
+        self.span, shape = span, evaluator.samples.shape[1:]
+        self._shape = (-1,) if len(shape) == 1 else shape  # A row may come without multipliers.
         self.count = len(span) if isinstance(span, Tensor) else span.stop - span.start
         # Data that are trainable or prepared must follow θ, so only the others are held.
         trainable = any(item.requires_grad for item in evaluator.samples.data)

@@ -88,6 +88,16 @@ class Evaluator:
         other.samples, other._prepaid = samples, True
         return other
 
+    @contextmanager
+    def free(self) -> Iterator[None]:
+        """Let this block's evaluations count as no work."""
+        evaluated = self.evaluated
+        try:
+            with work.unmetered():
+                yield
+        finally:
+            self.evaluated = evaluated
+
     def charge(self, count: int) -> None:
         """Count one evaluation on ``count`` samples, or raise if no work is left for it."""
         passes = 0.0 if self._prepaid else (self.evaluated + count) / self.samples.count

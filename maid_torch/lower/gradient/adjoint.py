@@ -124,7 +124,7 @@ def chunk_part(
     with torch.enable_grad():
         loss = upper.values(leaf := x.detach().requires_grad_()).sum()
         rhs = differentiate(loss, leaf, retain_graph=True) / aim.scale
-    for dtype in lower.evaluator.precisions(spec.samples.dtype):
+    for dtype in lower.precisions(spec.samples.dtype):
         result, preconditioning = solve_adjoint(
             lower, x.to(dtype), preconditioning, rhs.to(dtype), guess, *limits
         )

@@ -1,4 +1,4 @@
-"""A layer's small samples: dense Newton steps, whose last factor serves the backward pass."""
+"""A layer's result without a certificate: by dense Newton steps, or with multipliers."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,8 @@ from maid_torch.lower.composite import Composite, composite, kind_of
 from maid_torch.lower.composite.preconditioning import on_demand
 from maid_torch.lower.energy import differentiate
 from maid_torch.lower.evaluation.evaluator import Evaluator
-from maid_torch.lower.gradient.implicit import attached
+from maid_torch.lower.gradient.implicit import attached, chunk_with_graph
+from maid_torch.solvers import SolveStatus
 from maid_torch.solvers.dense import factored, in_blocks, matrices
 from maid_torch.solvers.newton import newton
 from maid_torch.solvers.rows import matmul, norm
@@ -19,6 +20,10 @@ def minimiser(evaluator: Evaluator, x0: Tensor, eps: float | None) -> Tensor | N
     Those also say what is wrong with a problem on which Newton's method gives up.
     """
     spec, wanted, parts = evaluator.spec, torch.is_grad_enabled(), []
+    if kind_of(evaluator).has_multipliers:
+        with evaluator.phase("lower"):
+            parts = [_in_full(evaluator, x0, span, wanted) for span in evaluator.spans()]
+        return torch.cat(parts)
     if not (kind_of(evaluator).dense_newton and spec.convex):
         return None
     with evaluator.phase("lower"), torch.enable_grad():
@@ -33,8 +38,31 @@ def minimiser(evaluator: Evaluator, x0: Tensor, eps: float | None) -> Tensor | N
         return (torch.cat(parts) if len(parts) > 1 else parts[0]).view(x0.shape)
 
 
+def _in_full(evaluator: Evaluator, x0: Tensor, span: slice, wanted: bool) -> Tensor:
+    """Solve as far as rounding allows, since the gradient needs the right active constraints."""
+    chunk, mu = composite(evaluator, span, plain=True), evaluator.constant(evaluator.spec.mu).item()
+    with evaluator.arithmetic(evaluator.capabilities.widest):
+        if fault := evaluator.spec.terms.fault():
+            raise FloatingPointError(f"`argmin` has no result: {fault}.")
+    result, _ = chunk.descend(evaluator.wide(x0, span), None, mu, 0.0)
+    worst = chunk.sample(int(result.residual.nan_to_num(torch.inf).argmax()))
+    if result.status is SolveStatus.NON_FINITE:
+        raise FloatingPointError(f"`argmin` has no result in sample {worst}: it is not finite.")
+    if not chunk.at_floor(result.x, margin=torch.finfo(result.x.dtype).eps ** -0.5):
+        chunk.check_smooth(result.x)
+        raise RuntimeError(
+            f"`argmin` fell short of its accuracy in sample {worst} ({result.status}). Bring the "
+            "entries of x and the rows of the map to similar scales, or raise `max_iterations`."
+        )
+    with torch.enable_grad():
+        return chunk_with_graph(chunk, result.x, None, mu) if wanted else result.x
+
+
 class _Expansion:
-    """The gradient at the latest point, with the graph that also gives the Hessian there."""
+    """The gradient at the latest point, with the graph that also gives the Hessian there.
+
+    The last factor of that serves the backward pass.
+    """
 
     def __init__(self, chunk: Composite) -> None:
         self._chunk, self._x = chunk, torch.empty(0, device="cpu")
@@ -89,5 +117,5 @@ def _part(chunk: Composite, x: Tensor, eps: float | None, wanted: bool) -> Tenso
             return None
         if met(x, gradient, step := factor(gradient)).all():
             x = x - step
-            return attached(chunk, x, local.leaf, local.residual, factor) if wanted else x
+            return attached(chunk, x, local.leaf, local.residual, factor, 2) if wanted else x
     return None

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
+from maid_torch.lower.bounds import certificate
 from maid_torch.lower.bounds.estimates import estimator
 from maid_torch.lower.composite import Composite, composite
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
@@ -77,6 +78,22 @@ def estimated_omega(
         evaluator, start, rougher, parameters, estimator.contraction**2 * gradient.delta
     )
     return estimator.margin * (other.z - gradient.z).norm().item(), start
+
+
+def omega_by_solving_on(
+    evaluator: Evaluator,
+    start: WarmStart,
+    solution: Solution,
+    gradient: Hypergradient,
+    parameters: Hyperparameters,
+) -> tuple[float, WarmStart]:
+    """Return ω where the theorem does not apply: a multiple of what finer solves move z by."""
+    begun = replace(start, x=solution.x, better=solution.after.better)
+    finer = certificate.solve(evaluator, begun, estimator.contraction * solution.eps)
+    delta = estimator.contraction**2 * gradient.delta
+    other, start = hypergradient(evaluator, finer.after, finer, parameters, delta)
+    change = (other.z - gradient.z).norm().item()
+    return estimator.margin * change + _rounding(gradient, parameters), start
 
 
 def _rounding(gradient: Hypergradient, parameters: Hyperparameters) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from maid_torch.lower.composite import kind_of
-from maid_torch.lower.energy import whole_call
+from maid_torch.lower.energy import Energy, whole_call
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, Watcher, alike
 from maid_torch.lower.spec import ProblemSpec
@@ -54,7 +54,7 @@ def check_widening(evaluator: Evaluator, x: Tensor | None) -> None:
 def _functions_of_theta(evaluator: Evaluator) -> dict[str, Callable[[], Any]]:
     spec = evaluator.spec
     functions = {name: getattr(spec, name) for name in ("penalty", "mu", "upper_lipschitz")}
-    for name, values in kind_of(evaluator).term_values(spec.terms).items():
+    for name, values in kind_of(evaluator).term_values(evaluator).items():
         # Solves call a map without a graph. With one, it may do more to give its derivative.
         functions[name] = torch.no_grad()(lambda values=values: values().square().sum())
     return {name: function for name, function in functions.items() if callable(function)}
@@ -109,7 +109,11 @@ def check_independent(evaluator: Evaluator, x: Tensor) -> None:
     """
     if evaluator.capabilities.separable or len(x) == 1:
         return
-    batch, lower = ProbeBatch.near(evaluator, x), evaluator.spec.plain_lower
+    for energy in (evaluator.spec.plain_lower, *kind_of(evaluator).energies(evaluator.spec.terms)):
+        _check_rows_apart(ProbeBatch.near(evaluator, x), energy, x)
+
+
+def _check_rows_apart(batch: ProbeBatch, lower: Energy, x: Tensor) -> None:
     other = x.to(batch.x)
     gradient, rows = batch.call(lower.gradient, batch.x), torch.arange(len(x), device=other.device)
     for bit in range((len(x) - 1).bit_length()):  # Any two rows differ in some bit.
@@ -117,9 +121,10 @@ def check_independent(evaluator: Evaluator, x: Tensor) -> None:
         after = batch.call(lower.gradient, torch.where(moved, other, batch.x))
         if not alike(gradient.masked_fill(moved, 0), after.masked_fill(moved, 0), together=True):
             raise ValueError(
-                "The rows of x interact in `lower`, but its first axis must count independent "
-                "samples. To solve them as one, let `lower` and `upper` each return one number and "
-                "close over the data, or give `x0` and `data` a first axis of length 1."
+                "The rows of x interact in `lower` or in a term's map, but its first axis must "
+                "count independent samples. To solve them as one, let `lower` and `upper` each "
+                "return one number and close over the data, or give `x0` and `data` a first axis "
+                "of length 1."
             )
 
 
@@ -138,7 +143,7 @@ def fingerprint(evaluator: Evaluator, x: Tensor, whole: bool, wide: bool) -> Ten
             with evaluator.arithmetic(dtype):
                 sums[index] += energy(point, *data).sum().item()
     with evaluator.arithmetic(dtype):
-        of_terms = kind_of(evaluator).term_values(spec.terms).values()
+        of_terms = kind_of(evaluator).term_values(evaluator).values()
         term = sum(values()[: len(x) if whole else 1].sum() for values in of_terms)
     others = [evaluator.constant(value).item() for value in (spec.penalty, term)]
     return torch.tensor(sums + others, dtype=dtype, device="cpu")
@@ -157,7 +162,7 @@ def snapshot(evaluator: Evaluator, x: Tensor) -> Snapshot:
         ]
         results += [evaluator.constant(spec.penalty)]
         with evaluator.arithmetic(evaluator.capabilities.widest):
-            results += [values() for values in kind_of(evaluator).term_values(spec.terms).values()]
+            results += [values() for values in kind_of(evaluator).term_values(evaluator).values()]
     return {leaf: leaf.detach().clone() for result in results for leaf in leaves_of(result)}
 
 

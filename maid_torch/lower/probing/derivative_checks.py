@@ -101,7 +101,7 @@ def check_second_derivatives(evaluator: Evaluator, x: Tensor, parameters: Hyperp
     def weighted(values: Callable[[], Tensor]) -> Callable[[], Tensor]:
         return lambda: batch.call(lambda *_: values()[batch.span] * w.reshape(len(w), -1)).sum()
 
-    of_terms = kind_of(evaluator).term_values(spec.terms)
+    of_terms = kind_of(evaluator).term_values(evaluator)
     scalars |= {name: weighted(values) for name, values in of_terms.items()}
     for name, scalar in scalars.items():
         if _wrong_in_theta(batch, parameters, scalar):

@@ -66,7 +66,7 @@ def _tried(
             _warn_narrow(fault, spec.samples.dtype)
             capabilities = replace(capabilities, widest=spec.samples.dtype, widens=False)
         if capabilities.separable and len(x) > 1:
-            functions = spec.plain_lower, spec.upper
+            functions = spec.plain_lower, spec.upper, *kind_of(evaluator).energies(spec.terms)
             separable = all(splits(following(capabilities), x, function) for function in functions)
             capabilities = replace(capabilities, separable=separable)
         _warn_of_unused(following(capabilities))
@@ -115,10 +115,12 @@ def _calling_rules(evaluator: Evaluator, capabilities: Capabilities, x: Tensor) 
             spec.plain_lower(point, *ours)
             spec.lower.gradient(point, *ours)
             spec.upper.gradient(point, *theirs)
+            for energy in kind_of(evaluator).energies(spec.terms):
+                energy(point, *data)
             for constant in (spec.mu, spec.upper_lipschitz, spec.penalty):
                 if callable(constant):
                     constant()
-            for values in kind_of(evaluator).term_values(spec.terms).values():
+            for values in kind_of(evaluator).term_values(evaluator).values():
                 values()
 
     separable = bool(samples.data)  # Without data, they close over the whole batch.

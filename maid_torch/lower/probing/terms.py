@@ -22,6 +22,7 @@ def check_prox(evaluator: Evaluator, x: Tensor) -> None:
     term = evaluator.spec.terms
     batch = ProbeBatch.at(evaluator, x[:2], 2)
     rows = batch.x.reshape(len(batch.x), -1)
+    rows = rows.new_zeros(len(rows), term.like.shape[1]) if term.map else rows
     with evaluator.arithmetic(rows.dtype):
         if term.fault():  # The first solve will say so.
             return
@@ -29,6 +30,10 @@ def check_prox(evaluator: Evaluator, x: Tensor) -> None:
     def prox(v: Tensor, step: float) -> Tensor:
         with evaluator.arithmetic(rows.dtype):
             return term.prox(v, v.new_full((len(v), 1), step), batch.span)
+
+    def value(v: Tensor) -> Tensor:
+        with evaluator.arithmetic(rows.dtype):
+            return term.value(v, batch.span)
 
     for size in _SIZES:
         for step in _STEPS:
@@ -39,6 +44,27 @@ def check_prox(evaluator: Evaluator, x: Tensor) -> None:
                     f"{names} is not the proximal map of a convex term, so the proof would be "
                     f"false: {fault}."
                 )
+            if term.finite and not _bracketed(prox, value, step, rows + v, 0.1 * u):
+                names = " or ".join({f"`{type(t).__name__}.value`": 0 for t in term.terms if t})
+                raise ValueError(
+                    f"{names} is not the term of its `prox`, so the proof would be false."
+                )
+
+
+def _bracketed(
+    prox: Callable[[Tensor, float], Tensor],
+    value: Callable[[Tensor], Tensor],
+    step: float,
+    v: Tensor,
+    u: Tensor,
+) -> bool:
+    """Whether the value changes between two images as their subgradients allow."""
+    first, second = prox(v, step), prox(v + u, step)
+    low, high = (dot(a - z, second - first) / step for a, z in ((v, first), (v + u, second)))
+    before, after = value(first), value(second)
+    noise = before.abs() + after.abs() + norm(v) * norm(u) / step
+    noise = torch.finfo(v.dtype).eps ** 0.6 * noise
+    return bool(((low - noise <= after - before) & (after - before <= high + noise)).all())
 
 
 def _fault(

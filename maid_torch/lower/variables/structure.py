@@ -40,6 +40,7 @@ class Layout:
         self._dtype = max((_REAL[leaf.dtype] for leaf in leaves), key=lambda dtype: dtype.itemsize)
         self._device = leaves[0].device
         self.count = len(leaves[0]) if batched else len(data[0]) if data else 1
+        self.multipliers = 0  # further columns, which the user's functions do not see
         self._stacked = batched or bool(data)  # whether a solution has an axis of samples
         self.plain = batched and isinstance(x0, Tensor) and not (x0.is_complex() or self._lists)
 
@@ -49,11 +50,18 @@ class Layout:
         other.count = count
         return other
 
+    def with_multipliers(self, count: int) -> "Layout":
+        other = copy.copy(self)
+        other.multipliers, other.plain = count, False
+        return other
+
     def start(self) -> Tensor:
         if self.plain:
             return cast(Tensor, self._x0)
         rows = self._joined(pytree.tree_leaves(self._x0), self.count if self.batched else 1)
-        return rows.detach().to(self._dtype).expand(self.count, -1)
+        rows = rows.detach().to(self._dtype)
+        rows = torch.nn.functional.pad(rows, (0, self.multipliers)) if self.multipliers else rows
+        return rows.expand(self.count, -1)
 
     def first_guess(self, x0: Callable[..., Any], *data: Tensor) -> Tensor:
         """Return :meth:`start` for other samples, given the function that makes their ``x0``."""
@@ -66,7 +74,8 @@ class Layout:
                 f"For {len(data[0])} samples, `x0` must return the shapes "
                 f"{[tuple(shape) for shape in wanted]}, not {[s and tuple(s) for s in shapes]}."
             )
-        return Layout(guess, data, self.batched).start()
+        layout = Layout(guess, data, self.batched)
+        return (layout.with_multipliers(self.multipliers) if self.multipliers else layout).start()
 
     def data(self) -> Sequence[Tensor]:
         """Return what the samples are cut by: the data or, if some are lists, their places."""
@@ -74,6 +83,11 @@ class Layout:
 
     def pack(self, x: Any) -> Tensor:
         """Return a solution from the user as the solvers have it."""
+        if self.multipliers:
+            raise ValueError(
+                "`certify` cannot take a composed term or a sum without a proximal map, whose "
+                "proof needs multipliers as well as x. Use `solve`."
+            )
         if isinstance(x, Mapping) and isinstance(self._x0, Mapping) and x.keys() == self._x0.keys():
             x = dict.fromkeys(self._x0) | dict(x)
         leaves = pytree.tree_leaves(x)
@@ -133,23 +147,12 @@ class Layout:
         if self.plain:
             return function
 
-        def items(cut: Sequence[Tensor], device: torch.device) -> Any:
-            if not self._lists:
-                return cut
-            places = cut[0].tolist()
-            parts = [
-                v[places] if isinstance(v, Tensor) else [v[i] for i in places] for v in self._data
-            ]
-            return _moved(parts, device)
-
         def together(x: Tensor, *cut: Tensor) -> Tensor:
-            return function(self._unpack(x), *items(cut, x.device))
+            ((point, items),) = self.arguments(x, cut)
+            return function(point, *items)
 
         def one_by_one(x: Tensor, *cut: Tensor) -> Tensor:
-            values = [
-                function(self._unpack(row), *v)
-                for row, *v in zip(x, *items(cut, x.device), strict=True)
-            ]
+            values = [function(point, *items) for point, items in self.arguments(x, cut)]
             if not all(isinstance(value, Tensor) and value.numel() == 1 for value in values):
                 found = tuple(values[0].shape) if isinstance(values[0], Tensor) else values[0]
                 raise ValueError(f"`{name}` must return a tensor with one number, not {found}.")
@@ -159,12 +162,26 @@ class Layout:
 
         return together if self.batched else one_by_one
 
+    def arguments(self, x: Tensor, cut: Sequence[Tensor]) -> list[tuple[Any, Sequence[Any]]]:
+        """Return the user's x and data for each call that some rows take."""
+        items: Sequence[Any] = cut
+        if self._lists:
+            places = cut[0].tolist()
+            parts = [
+                v[places] if isinstance(v, Tensor) else [v[i] for i in places] for v in self._data
+            ]
+            items = _moved(parts, x.device)
+        if self.batched:
+            return [(self._unpack(x), items)]
+        return [(self._unpack(row), v) for row, *v in zip(x, *items, strict=True)]
+
     def _joined(self, leaves: Sequence[Tensor], rows: int) -> Tensor:
         real = (torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in leaves)
         return torch.cat([leaf.reshape(rows, -1).to(self._device) for leaf in real], 1)
 
     def _unpack(self, x: Tensor) -> Any:
         leaves = []
+        x = x if x.shape[-1] == (size := sum(self._sizes)) else x[..., :size]
         parts = x.split(self._sizes, -1) if len(self._sizes) > 1 else [x]
         for part, shape, is_complex in zip(parts, self._shapes, self._complex, strict=True):
             if is_complex:

@@ -1,4 +1,4 @@
-"""The terms that a user gave, as one term of the solvers' x."""
+"""The terms that a user gave, as one term of the solvers' x or of an affine map of it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maid_torch.lower.variables.lifting import Map, StackedMap
 from maid_torch.lower.variables.structure import Layout
 from maid_torch.terms import L1, Box, Term
 from maid_torch.terms.base import fitted
@@ -25,6 +26,8 @@ class Terms:
         like: Zeros like x for all samples of all ranks, as a matrix.
         rows: Which of those are this rank's.
         whole: Whether the terms have numbers for each sample, and so must be given all of them.
+        map: If they are terms of its image, and not of x. The attributes above are then of that.
+        finite: Whether they are known to be finite everywhere, and have values.
     """
 
     terms: Sequence[Term | None]
@@ -32,6 +35,8 @@ class Terms:
     like: Tensor
     rows: range
     whole: bool = False
+    map: StackedMap | None = None
+    finite: bool = False
 
     @classmethod
     def of(
@@ -39,7 +44,18 @@ class Terms:
     ) -> "Terms":
         """Return the terms of a problem, given its first guess and where to compute."""
         like = start.new_zeros((), device=device).expand(len(start), start.shape[1:].numel())
-        return cls(terms, layout.shapes, like, range(len(start)))
+        return cls(_for_batches(terms, layout), layout.shapes, like, range(len(start)))
+
+    @classmethod
+    def lifted(cls, pieces: Sequence[tuple[Term, Map]], layout: Layout, device: Any) -> "Terms":
+        """Return those of a problem whose terms each have a map."""
+        terms, maps = zip(*pieces, strict=True)
+        stacked, start = StackedMap(maps, layout, device), layout.start()
+        size = sum(shape.numel() for shape in stacked.shapes)
+        like = start.new_zeros((), device=device).expand(len(start), size)
+        return cls(
+            _for_batches(terms, layout), stacked.shapes, like, range(len(start)), map=stacked
+        )
 
     @cached_property
     def summands(self) -> list[Term]:
@@ -58,11 +74,36 @@ class Terms:
 
     def prox(self, v: Tensor, step: Tensor, span: slice | Tensor) -> Tensor:
         """Apply the proximal map to these of the rank's samples. Each has a row and a step."""
+        return self._on(span, self._prox, v, step)
+
+    def value(self, v: Tensor, span: slice | Tensor) -> Tensor:
+        """Return the sum of the terms in each of these samples, as a column."""
+        return self._on(span, self._value, v, torch.ones_like(v[:, :1]))
+
+    def _on(
+        self,
+        span: slice | Tensor,
+        apply: Callable[[Tensor, Tensor], Tensor],
+        v: Tensor,
+        step: Tensor,
+    ) -> Tensor:
         if not self.whole:
-            return self._prox(v, step)
+            return apply(v, step)
         index = torch.arange(self.rows.start, self.rows.stop, device="cpu")[span].to(v.device)
         v = v.new_zeros(len(self.like), v.shape[1]).index_copy(0, index, v)
-        return self._prox(v, step.new_ones(len(v), 1).index_copy(0, index, step))[index]
+        return apply(v, step.new_ones(len(v), 1).index_copy(0, index, step))[index]
+
+    def _value(self, v: Tensor, step: Tensor) -> Tensor:
+        parts, total = v.split([shape.numel() for shape in self.shapes], 1), v.new_zeros(len(v))
+        for term, shape, part in zip(self.terms, self.shapes, parts, strict=True):
+            found = term.value(part.reshape(len(v), *shape)) if term else total * 0
+            if not isinstance(found, Tensor) or found.shape != total.shape:
+                raise ValueError(
+                    f"`{type(term).__name__}.value` must return one number a sample, shape "
+                    f"({len(v)},), not {tuple(getattr(found, 'shape', ()))}."
+                )
+            total = total + found
+        return total[:, None]
 
     def _prox(self, v: Tensor, step: Tensor) -> Tensor:
         parts = list(v.split([shape.numel() for shape in self.shapes], 1))
@@ -101,3 +142,7 @@ class Terms:
             columns.append(total.expand(x.shape)[self.rows.start : self.rows.stop])
         columns = [column.reshape(len(self.rows), -1) for column in columns]
         return torch.cat(columns, 1) if len(columns) > 1 else columns[0]
+
+
+def _for_batches(terms: Sequence[Term | None], layout: Layout) -> list[Term | None]:
+    return [term if layout.batched else term and term._with_batch_axis() for term in terms]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import torch
 
-from maid_torch.lower import CurvatureError, LowerLevel, PausedMinibatches, Solution
+from maid_torch.lower import InvalidProblem, LowerLevel, PausedMinibatches, Solution
 from maid_torch.outer.line_search import Step
 from maid_torch.outer.methods.proof import Proof
 from maid_torch.outer.methods.scaling import scaling
@@ -188,7 +188,7 @@ class Rounds:
 
         try:
             proposal = controller.run(save, objective.preview if objective.previews else None)
-        except (CurvatureError, FloatingPointError):
+        except (InvalidProblem, FloatingPointError):
             proposal = None
         trajectory = controller.trajectory
         if proposal is None:
@@ -224,7 +224,7 @@ class Rounds:
         try:
             with estimator.single(indices := next(minibatch_indices(samples.total, size, 0))):
                 estimate_adaptively(estimator, indices)
-        except (CurvatureError, FloatingPointError):
+        except (InvalidProblem, FloatingPointError):
             return None  # A round would fail in the same way.
         objective.noted(estimator.z, estimator.scales.delta)
         if objective.calibration.units is None:
