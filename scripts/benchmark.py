@@ -50,12 +50,16 @@ SECTIONS = {
     "layer": "layer.layer",
     "terms": "terms.solver",
     "groups": "terms.group_weights",
+    "composed": "composed.one_penalty",
+    "exact-tv": "composed.exact_tv",
+    "qp": "composed.programmes",
+    "imaml": "composed.imaml",
     "penalties": "estimators.one_penalty",
     "tools": "estimators.other_tools",
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
-_WITHOUT_IMAGES |= {"gpu", "kernels"}
+_WITHOUT_IMAGES |= {"gpu", "kernels", "composed", "qp", "imaml"}
 _WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups", "penalties", "tools"}
 
 
@@ -72,8 +76,9 @@ class Options:
     only: tuple[str, ...] = ("tv", "derivatives", "foe", "autograd", "scale", "operators", "loop")
     """The sections to run. The others take minutes each: gpu, kernels, rivals, lower, large, bm3d,
     noise, steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic,
-    searches, optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, penalties and tools.
-    tools needs himalaya, pygam and optuna, and bm3d and optuna need the packages of those names."""
+    searches, optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, composed, exact-tv,
+    qp, imaml, penalties and tools. tools needs himalaya, pygam and optuna, qp needs cvxpylayers,
+    and bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

@@ -287,9 +287,18 @@ class Controller:
 class AdaptiveController(Controller):
     """For solves that go on to a tolerance. They wait for the device, so nothing is recorded.
 
-    They charge their own work, and agree with the other ranks in every minibatch. The prices are
-    then only nominal, and serve to plan the round alike on all ranks.
+    They charge their own work, and agree with the other ranks in every minibatch. So the round is
+    planned with the mean work of its minibatches so far, and with nominal prices before the first.
     """
+
+    _charged: tuple[float, ...] = ()  # by each minibatch of this turn
+
+    def _prices(self, done: int) -> tuple[float, float]:
+        return (self.trajectory.work / done, 0.0) if done else super()._prices(done)
+
+    def _synchronise(self, prices: Sequence[float], save: Save) -> None:
+        charged, self._charged = self._charged[: len(prices)], ()
+        super()._synchronise(charged, save)
 
     def _affordable(self, prices: list[float]) -> list[float]:
         return prices
@@ -299,7 +308,9 @@ class AdaptiveController(Controller):
 
     def _estimate(self, runner: Runner, indices: Array, done: int, unpaid: deque[float]) -> None:
         self._estimator.parameters.write(self._update.theta)
+        before = self._level.meter.spent
         estimate_adaptively(self._estimator, indices)
+        self._charged += (round(self._ranks.max(self._level.meter.spent - before)[0], 6),)
 
     def _run_update(self, runner: Runner) -> None:
         self._advance()

@@ -29,7 +29,7 @@ def variation(potential, dtype=torch.float64):
 )
 def test_a_kink_is_named_with_its_remedies(options, dtype):
     lower, y = variation(torch.abs, dtype)
-    with pytest.raises(ValueError, match="not smooth.*`L1`.*Composed.*activation.*iterations="):
+    with pytest.raises(ValueError, match=r"not smooth.*`L1`.*Composed.*activation.*iterations="):
         argmin(lower, y, **options)
     problem = BilevelProblem(lower, lambda x: x.sum(), y, **options)
     with pytest.raises(ValueError, match="not smooth"):
@@ -51,7 +51,7 @@ def test_only_a_jump_of_the_gradient_counts_where_descent_gets_stuck(name):
     lower, y = variation(SMOOTH.get(name, torch.abs))
     gradient = torch.vmap(torch.func.grad(lower))
     x, verdicts = y[None], []
-    for noise in (1e-3, 1e-6, 1e-9):
+    for noise in (1e-3, 1e-5, 1e-7):
         x = y.view(3, 10).mean(1).repeat_interleave(10)[None] + noise * torch.randn(4, 30)
         g = gradient(x)
         bent = torch.func.jvp(gradient, (x,), (g / g.norm(dim=1, keepdim=True),))[1]

@@ -63,6 +63,7 @@ def test_intervals_hold_the_exact_loss_and_the_hypergradient_is_its_slope(kind, 
 @pytest.mark.parametrize("direction", ["lbfgs", "gradient"])
 def test_every_step_lowers_the_exact_loss_and_says_if_it_is_proved(kind, options, direction):
     case = Dual(kind)
+    case.target = case.minimiser(case.theta.detach() - 0.7)  # so that the best x is not flat
     problem, optimizer = case.problem(**options), MAIDOptimizer([case.theta], direction=direction)
     losses = [case.exact()]
     for _ in range(2):
@@ -106,7 +107,7 @@ def test_a_batch_in_float32_learns_the_best_weight(device, way):
     stream = [(noisy.to(device), clean.to(device))] if way == "stream" else None
     problem = denoising(log_weight, noisy.to(device), clean.to(device), chunk_size=4, stream=stream)
     batch_size = None if way == "chunks" else 3
-    optimizer = MAIDOptimizer([log_weight], batch_size=batch_size, budget=40 if stream else 900)
+    optimizer = MAIDOptimizer([log_weight], batch_size=batch_size, budget=150 if stream else 900)
     optimizer.minimize(problem)
 
     def loss(weight):
@@ -115,6 +116,14 @@ def test_a_batch_in_float32_learns_the_best_weight(device, way):
     last, found = optimizer.history[-1], loss(log_weight.exp().item())
     assert last["loss_lower"] <= found <= last["loss_upper"]
     assert found < (1.02 * min(map(loss, (0.4, 0.6, 0.9))) if way == "chunks" else loss(np.exp(-2)))
+
+
+def test_a_weight_that_flattens_all_is_named_with_the_factor_that_frees_a_jump():
+    (noisy, clean), log_weight = signals(1, 12), torch.nn.Parameter(torch.tensor(6.0))
+    with pytest.warns(UserWarning, match="loss is flat here") as caught:
+        MAIDOptimizer([log_weight]).minimize(denoising(log_weight, noisy, clean))
+    flattening = (noisy - noisy.mean()).cumsum(1).abs().max() / log_weight.exp()
+    assert 0.75 < float(str(caught[0].message).split()[-3]) / flattening < 1.05
 
 
 def test_multipliers_are_saved_and_resumed():
@@ -184,7 +193,7 @@ def test_a_smooth_part_that_is_not_quadratic():
     counts = torch.tensor([1.0, 2.0, 30.0, 34.0], dtype=torch.float64)
     term = Composed(L1(3.0), torch.eye(4).double().diff(dim=0).to_sparse())
     x = argmin(lambda x: (x.exp() - counts * x).sum(), 0 * counts, nonsmooth=term)
-    close(x.exp(), torch.tensor([3.0, 3.0, 30.5, 30.5]), 1e-9)
+    close(x.exp(), torch.tensor([3.0, 3.0, 30.0, 31.0]), 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -56,9 +56,8 @@ class ActiveSetComposite(Composite):
             )
             return sizes * result.x
 
-        result = active_set(
-            self.gradient, newton, self.separable(x), x, tolerance=tolerance, max_iterations=limit
-        )
+        gradient, term = self.watched_gradient(), self.separable(x)
+        result = active_set(gradient, newton, term, x, tolerance=tolerance, max_iterations=limit)
         return result, preconditioning
 
     def returned(self, result: SolveResult, x: Tensor, spare: Tensor) -> SolveResult:

@@ -17,7 +17,16 @@ from maid_torch.lower.variables.terms import Terms
 from maid_torch.solvers import SolveResult, SolveStatus
 from maid_torch.solvers.dense import in_blocks
 from maid_torch.solvers.kinks import has_kink
-from maid_torch.solvers.rows import Operator, RowMap, Tolerance, every_row, fixed_noise, norm, ratio
+from maid_torch.solvers.rows import (
+    Array,
+    Operator,
+    RowMap,
+    Tolerance,
+    every_row,
+    fixed_noise,
+    norm,
+    ratio,
+)
 from maid_torch.solvers.stopping import CLEARLY_BELOW, FLAT
 
 Solved = tuple[SolveResult, Preconditioning | None]
@@ -235,6 +244,19 @@ class Composite(Chunk, ABC):
         noise = self.gradient(x + torch.finfo(x.dtype).eps * signs * x) - gradient
         size = sample_norms(self.residual(x, gradient))
         return bool(size.max() <= margin * sample_norms(noise).max())
+
+    def watched_gradient(self, first_look: int = 512) -> RowMap:
+        """Return the gradient for a patient solver. It looks for a kink ever more rarely."""
+        calls, due = 0, first_look
+
+        def gradient(x: Tensor, rows: Array) -> Tensor:
+            nonlocal calls, due
+            if (calls := calls + 1) == due and not self.evaluator.uncertified:
+                self.check_smooth(self.feasible(x))
+                due *= 4
+            return self.gradient(x, rows)
+
+        return gradient
 
     def check_smooth(self, x: Tensor) -> None:
         """Raise if a kink of s has stopped a solver at ``x``. Like a probe, this counts no work."""

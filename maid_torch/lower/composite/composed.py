@@ -15,7 +15,7 @@ from torch import Tensor
 
 from maid_torch.lower.composite.base import Composite, InvalidProblem, Solved
 from maid_torch.lower.composite.lagrangian import Lagrangian, Recorded
-from maid_torch.lower.composite.proximal import ProximalComposite, sampled
+from maid_torch.lower.composite.proximal import ProximalComposite, freeing_factor, sampled
 from maid_torch.lower.energy import AutogradEnergy, Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Preconditioning
@@ -139,6 +139,11 @@ class ComposedComposite(Composite):
     def at_floor(self, x: Tensor, margin: float = 4) -> bool:
         verdict = self._judged(x)
         return bool((verdict.bound <= margin * verdict.floor).all())
+
+    def freeing(self, x: Tensor) -> float:
+        point = self._judged(x).point
+        assert self._lagrangian is not None
+        return freeing_factor(self._lagrangian.prox, point.z + point.t * point.updated, point.t)
 
     def restricted(self, x: Tensor, v: Tensor) -> Tensor:
         return self._joined(q := self._parts(v)[0], q.new_zeros(len(v), v.shape[1] - q.shape[1]))

@@ -23,7 +23,7 @@ from maid_torch.lower.solution import Preconditioning
 from maid_torch.lower.variables.terms import Terms
 from maid_torch.runtime.autograd import symmetric
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
-from maid_torch.solvers.fista import Iterate, certified, fista
+from maid_torch.solvers.fista import Iterate, Prox, certified, fista
 from maid_torch.solvers.rows import (
     Array,
     Operator,
@@ -81,7 +81,7 @@ class ProximalComposite(Composite):
     ) -> Solved:
         spec = self.evaluator.spec
         result, self.step = fista.run(
-            self.gradient,
+            self.watched_gradient(),
             self.prox,
             self._newton if spec.solver != "fista" and spec.convex else None,
             self.iterate(x),
@@ -173,11 +173,7 @@ class ProximalComposite(Composite):
 
     def freeing(self, x: Tensor) -> float:
         _, step, argument, *_ = self._at(x)
-        zeros = self.prox(argument, step) == 0
-        if (self.prox(argument, step / 2) != self.prox(argument, step))[~zeros].any():
-            return 1.0
-        factors = (2 ** (-power / 4) for power in range(1, 160))
-        return next((f for f in factors if self.prox(argument, f * step)[zeros].any()), 0.0)
+        return freeing_factor(self.prox, argument, step)
 
     def operator(self, x: Tensor) -> RowMap:
         _, step, _, jacobian, hessian = self._at(x)
@@ -217,6 +213,15 @@ class ProximalComposite(Composite):
         parts = argument.detach(), _jacobian(image, argument), smooth.hessian(x)
         other._latest = _Linearised(x, step, *parts)
         return other, -image
+
+
+def freeing_factor(prox: Prox, argument: Tensor, step: Tensor) -> float:
+    """Return the factor on the term below which ``prox`` lets an entry leave zero: 1 if it has."""
+    zeros = (image := prox(argument, step)) == 0
+    if (prox(argument, step / 2) != image)[~zeros].any():
+        return 1.0
+    factors = (2 ** (-power / 4) for power in range(1, 160))
+    return next((f for f in factors if prox(argument, f * step)[zeros].any()), 0.0)
 
 
 def sampled(terms: Terms) -> Tensor:

@@ -68,7 +68,7 @@ class SmoothComposite(Composite):
     def _fista(self, x: Tensor, mu: float, tolerance: Tolerance) -> SolveResult:
         spec = self.evaluator.spec
         result = fista(
-            self.gradient,
+            self.watched_gradient(),
             x,
             mu=mu,
             tolerance=tolerance,
