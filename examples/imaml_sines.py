@@ -40,10 +40,11 @@ def error(inputs: Tensor, targets: Tensor) -> Tensor:
 
 test = tasks(100)
 before = error(*test).item()
-optimizer = torch.optim.Adam(network.parameters(), 0.01)
-for _ in range(150):
+optimizer = torch.optim.Adam(network.parameters(), 0.02, (0.8, 0.99))
+for _ in range(300):
     optimizer.zero_grad()
     error(*tasks(8)).backward()
+    nn.utils.clip_grad_norm_(network.parameters(), 10.0)
     optimizer.step()
 after = error(*test).item()
 print(f"Squared error on new tasks: {before:.2f} before training, {after:.2f} after.")

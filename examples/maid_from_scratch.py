@@ -15,7 +15,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer
 def maid(problem: BilevelProblem, params: list[Tensor]) -> Iterator[dict[str, float]]:
     eps, size = 0.1, None  # ε = δ, and α
     while True:
-        theta, step = parameters_to_vector(params).detach(), None
+        theta, step = parameters_to_vector(params).detach(), dict[str, float]()
         for trials in count(10):
             while True:  # Algorithm 2: raise the accuracy until −z surely leads downhill.
                 if not (here := problem.solve(eps)).converged:
@@ -46,7 +46,7 @@ METHODS = {"from-scratch": maid}
 if __name__ == "__main__":
     quadratic = runpy.run_path(str(Path(__file__).parents[1] / "problems/quadratic.py"))
     tasks = []
-    for _ in range(2):
+    for _copy in range(2):
         torch.manual_seed(0)
         tasks.append(quadratic["build"](quadratic["Config"](device="cpu")))
     ours = list(islice(maid(tasks[0].problem, list(tasks[0].model.parameters())), 60))

@@ -11,7 +11,7 @@ from maid_torch.imaging.apply.api import restore
 from maid_torch.imaging.apply.minimise import minimise
 from maid_torch.imaging.apply.restorer import Plane, Restorer
 from maid_torch.imaging.energy import Reconstruction
-from maid_torch.imaging.model_file import Model, as_regularizer
+from maid_torch.imaging.model_file import Model, as_reconstruction, as_regularizer
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.lower.energy import overrides, prepared_for
 from maid_torch.runtime.precision import full_precision
@@ -117,7 +117,7 @@ class Denoiser(deepinv.models.Denoiser):
     def _denoised(self, image: Tensor, level: float) -> Tensor:
         if not 0 < level < math.inf:
             raise ValueError(f"`sigma` must be finite and not negative, not {level}.")
-        restorer = Restorer(Reconstruction(self.regularizer), level, exact=True)
+        restorer = Restorer(as_reconstruction(self.regularizer), level, exact=True)
         return restorer.restore([Plane(restorer.marked(image))])[0]
 
 

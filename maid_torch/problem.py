@@ -228,7 +228,9 @@ class BilevelProblem:
         """Bring every sample within ``eps`` of its minimiser, or report how close it came."""
         if not eps >= 0:
             raise ValueError(f"`eps` must be a number that is not negative, not {eps}.")
-        return to_user_solution(self._level, self._level.solve(float(eps)))
+        level = self._level
+        with steady():
+            return to_user_solution(level, level.solve(float(eps), join=True))
 
     def certify(self, x: Any) -> LowerSolution:
         """Make a solution from the output of your own solver, by measuring its residual."""

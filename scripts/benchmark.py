@@ -50,6 +50,7 @@ SECTIONS = {
     "layer": "layer.layer",
     "terms": "terms.solver",
     "groups": "terms.group_weights",
+    "parts": "parts.parts",
     "composed": "composed.one_penalty",
     "exact-tv": "composed.exact_tv",
     "qp": "composed.programmes",
@@ -77,8 +78,8 @@ class Options:
     """The sections to run. The others take minutes each: gpu, kernels, rivals, lower, large, bm3d,
     noise, steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic,
     searches, optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, composed, exact-tv,
-    qp, imaml, penalties and tools. tools needs himalaya, pygam and optuna, qp needs cvxpylayers,
-    and bm3d and optuna need the packages of those names."""
+    qp, imaml, parts, penalties and tools. tools needs himalaya, pygam and optuna, qp needs
+    cvxpylayers, and bm3d and optuna need the packages of those names."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

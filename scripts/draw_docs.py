@@ -188,15 +188,32 @@ def data_loader() -> None:
 
 def few_shot() -> None:
     names = example("few_shot_layer")
-    inputs, targets = (values[:3] for values in names["test"])
+    sines(names, names["predict"](*names["test"]), "few-shot")
+
+
+def imaml() -> None:
+    names = example("imaml_sines")
+    sines(names, names["predict"](names["adapt"](*names["test"]), names["test"][0]), "imaml")
+
+
+def tgv() -> None:
+    names, figure = example("exact_tgv"), Figure(figsize=(10.4, 2.9), layout="constrained")
+    titles = {"noisy": "noisy", "first": "first weights", "last": "learned"}
+    first, *others = figure.subplots(1, 4)
+    show(first, clean := names["clean"][None], "clean")
+    show_scored(others, {title: names[key][None] for key, title in titles.items()}, clean)
+    save(figure, ROOT / "docs/images/tgv.png")
+
+
+def sines(names: dict[str, Any], fits: torch.Tensor, picture: str) -> None:
+    waves = (values.detach()[:3].flatten(1) for values in (*names["test"], fits))
     figure, shots = Figure(figsize=(9, 2.8), layout="constrained"), names["SHOTS"]
-    fits = names["predict"](inputs, targets).detach()
-    for axes, x, y, fit in zip(figure.subplots(1, 3), inputs[..., 0], targets, fits, strict=True):
+    for axes, x, y, fit in zip(figure.subplots(1, 3), *waves, strict=True):
         axes.plot(x.sort().values, y[x.argsort()], color="0.7", linewidth=4, label="a new task")
         axes.plot(x.sort().values, fit[x.argsort()], label="the fit")
         axes.plot(x[:shots], y[:shots], "ko", label="the points that it saw")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    save(figure, ROOT / "docs/images/few-shot.png")
+    save(figure, ROOT / f"docs/images/{picture}.png")
 
 
 def module() -> None:
@@ -316,7 +333,7 @@ def adam() -> None:
 if __name__ == "__main__":
     imaging = default_run, denoising, thresholds, measurements
     examples = ridge, module, elastic_net, kernel, network, few_shot, cleaning, lightning
-    others = groups, completion, banded, additive, pde, data_loader, from_scratch, adam
+    others = groups, completion, banded, additive, pde, data_loader, from_scratch, adam, tgv, imaml
     pictures = {draw.__name__: draw for draw in (*imaging, *examples, *others)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

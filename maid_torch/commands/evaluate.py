@@ -15,7 +15,7 @@ from maid_torch.commands.shared import CodePath, as_text, check_sigma, check_whi
 from maid_torch.imaging.apply.levels import check_noise
 from maid_torch.imaging.apply.scoring import Case, Judge, Scores, total_variation, tune
 from maid_torch.imaging.datasets import catalogue, middle, partners, read_planes
-from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.energy import Reconstruction, warn_if_local
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.reading import open_image
 from maid_torch.imaging.files.sources import find_images
@@ -65,7 +65,7 @@ class Options:
     exact: bool = False
     """Solve the denoising problem in full, as `restore --exact` does."""
     code: CodePath = None
-    """For a regulariser of your own, the Python file that defines its class. It is run."""
+    """For a model with parts of your own, the Python file that defines them. It is run."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -121,6 +121,7 @@ def _loaded(name: str, options: Options) -> Reconstruction | None:
             return None
         print("Here tv is the run folder of that name. Rename it to get the tuned baseline.")
     model = load_reconstruction(Path(name), options.code)
+    warn_if_local(model)
     check_noise(model, options.noise, bool(options.sigma))
     if not model.operator.any_size:
         raise ValueError("A CT model is judged by its run, and by `maid-torch reconstruct ct`.")

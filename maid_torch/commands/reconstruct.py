@@ -24,11 +24,12 @@ from maid_torch.commands.shared import (
 from maid_torch.imaging.apply.measurement import white_of
 from maid_torch.imaging.apply.solve import as_prior, solve
 from maid_torch.imaging.apply.weight import LEARNING, check_weight, choose
-from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.energy import Reconstruction, warn_if_local
 from maid_torch.imaging.files.scans import open_kspace, open_sinograms
-from maid_torch.imaging.model_file import load_model
+from maid_torch.imaging.model_file import as_plain_prior, load_model
 from maid_torch.imaging.scanners.stacks import CtStack, MriStack, Stack
 from maid_torch.runtime.files import check_writable, write_atomically
+from maid_torch.runtime.modules import converted
 from maid_torch.training.devices import resolve_device
 from maid_torch.training.figures import draw_pair
 
@@ -56,7 +57,7 @@ class Options:
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
     code: CodePath = None
-    """For a regulariser of your own, the Python file that defines its class. It is run."""
+    """For a model with parts of your own, the Python file that defines them. It is run."""
 
 
 @dataclass
@@ -95,7 +96,7 @@ def run(arguments: Sequence[str]) -> int:
     model, device = load_model(options.model, options.code), resolve_device(options.device)
     if model.channels != 1:
         raise ValueError(f"{options.model} is a colour model, but these images are grey.")
-    prior = as_prior(model).to(device, torch.float32)
+    warn_if_local(prior := converted(as_prior(as_plain_prior(model)), torch.float32, device))
     stacks: dict[Path, Stack] = {}
     for path in options.files:  # Find every fault before the first solve.
         scan = open_kspace(path) if name == "mri" else open_sinograms(path)

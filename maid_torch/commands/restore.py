@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import tyro
+from torch import Tensor
 
 from maid_torch.commands.restore_file import FileJob, Request
 from maid_torch.commands.results import Results, digest
@@ -26,9 +27,10 @@ from maid_torch.imaging.apply.levels import check_noise
 from maid_torch.imaging.apply.restorer import Restorer
 from maid_torch.imaging.apply.solve import as_prior
 from maid_torch.imaging.apply.weight import check_weight
+from maid_torch.imaging.energy import warn_if_local
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.writing import float_name
-from maid_torch.imaging.model_file import load_reconstruction, on_device
+from maid_torch.imaging.model_file import as_plain_prior, load_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import Blur
 from maid_torch.imaging.operators.inpainting import read_mask
@@ -77,7 +79,7 @@ class Options:
     nonnegative: bool = False
     """With --kernel or --mask, keep the result from going below zero. --noise shot implies it."""
     code: CodePath = None
-    """For a regulariser of your own, the Python file that defines its class. It is run."""
+    """For a model with parts of your own, the Python file that defines them. It is run."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -112,6 +114,7 @@ def _request(options: Options, floats: bool | None) -> Request:
     if options.nonnegative and not prior:
         raise ValueError("--nonnegative is for a denoiser with --kernel or --mask.")
     restorer = (_as_prior if prior else _as_trained)(restorer, options)
+    warn_if_local(restorer.model)
     # MPS has no float64, and a model that was trained in it restores as well without.
     on_device(restorer.model, device)
     return Request(restorer, options.white, floats, options.volume)
@@ -125,7 +128,7 @@ def _as_prior(restorer: Restorer, options: Options) -> Restorer:
         raise ValueError("--sigma sets the weight here. Give only one of --sigma and --weight.")
     blur = Blur.from_file(options.kernel) if options.kernel else None
     mask = read_mask(options.mask) if options.mask else None
-    prior = as_prior(restorer.model.regularizer, blur)
+    prior = as_prior(as_plain_prior(restorer.model), blur)
     nonnegative = options.nonnegative or options.noise == "shot"
     return replace(restorer, model=prior, mask=mask, weight=options.weight, nonnegative=nonnegative)
 
@@ -156,10 +159,16 @@ def _as_trained(restorer: Restorer, options: Options) -> Restorer:
 def _settings(options: Options, request: Request) -> str:
     """Return what decides a result, beside its input."""
     state = request.restorer.model.state_dict().values()
-    weights = hashlib.sha256(b"".join(w.cpu().float().numpy().tobytes() for w in state))
+    weights = hashlib.sha256(b"".join(_bytes(w) for w in state))
     files = [path and digest(path) for path in (options.kernel, options.mask)]
     chosen = "sigma", "noise", "weight", "exact", "white", "volume", "nonnegative"
     return repr([weights.hexdigest(), files, request.floats, *map(vars(options).get, chosen)])
+
+
+def _bytes(weight: object) -> bytes:
+    if not isinstance(weight, Tensor):  # a module's extra state
+        return repr(weight).encode()
+    return (weight if weight.is_complex() else weight.float()).numpy(force=True).tobytes()
 
 
 def _jobs(options: Options, request: Request, results: Results) -> dict[Path, FileJob]:

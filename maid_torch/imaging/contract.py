@@ -1,24 +1,32 @@
-"""A test of all that the toolkit relies on in a regulariser."""
+"""Tests of all that the toolkit relies on in a regulariser, a data term and a loss."""
 
-import copy
+import math
 import tempfile
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import type_before_parametrizations
 
+from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.fidelity import Fidelity, stated_floor
 from maid_torch.imaging.model_file import load_model, save_model
 from maid_torch.imaging.noise import white_noise
+from maid_torch.imaging.own import name_of
 from maid_torch.imaging.regularizers.base import Regularizer, require_regularizer
-from maid_torch.lower.energy import Energy, prepared_for
+from maid_torch.lower.energy import AutogradEnergy, Energy, prepared_for
 from maid_torch.lower.probing.finite_differences import disagrees
 from maid_torch.runtime.autograd import leaves_of, twice_differentiable
+from maid_torch.runtime.modules import converted, copied
+from maid_torch.runtime.precision import Float64, full_precision
 
 _SHAPE = 3, 36, 40  # images, rows and columns
 _CONTRASTS = 0.0, 0.1, 1.0, 10.0  # of the images that the curvature is searched at, over sigma
 _KRYLOV = 30  # vectors in that search
 _CLOSE = 1e-6
+_EVAL = "Call `.eval()` for dropout or a spectral norm"
 
 
 def check_regularizer(model: Regularizer | type[Regularizer]) -> None:
@@ -34,16 +42,73 @@ def check_regularizer(model: Regularizer | type[Regularizer]) -> None:
     """
     require_regularizer(built := model() if isinstance(model, type) else model)
     with twice_differentiable(), torch.enable_grad():
-        ours = copy.deepcopy(built).to("cpu", torch.float64)
+        ours = converted(copied(built), torch.float64, "cpu")
         shape = _SHAPE[0], ours.channels, *_SHAPE[1:]
         x, guide, v = (ours.sigma * white_noise(shape, seed).double() for seed in range(3))
         try:
             _check_values(ours, x + 0.5, guide + 0.5)
-            _check_derivatives(ours, x + 0.5, guide + 0.5, v)
-            for contrast in _CONTRASTS:
-                _check_curvature(ours, contrast * x[:1] + 0.5, guide[:1] + 0.5, v[:1])
+            with Float64():  # for tensors that are neither parameters nor buffers
+                _check_derivatives(ours, x + 0.5, guide + 0.5, v)
+                for contrast in _CONTRASTS:
+                    _check_curvature(ours, contrast * x[:1] + 0.5, guide[:1] + 0.5, v[:1])
         except _Broken as error:
-            raise ValueError(f"{type(ours).__name__} breaks the contract: {error}.") from None
+            raise ValueError(f"{name_of(ours)} breaks the contract: {error}.") from None
+
+
+def check_fidelity(model: Reconstruction, guess: Tensor, clean: Tensor, observed: Tensor) -> None:
+    """Raise unless the data term has a finite value for each image, and keeps to its ``floor``."""
+    assert model.fidelity is not None
+    term, operator = AutogradEnergy(model.fidelity, "fidelity"), model.operator
+    with torch.no_grad():
+        y, first, true = operator.measured(observed), operator(guess), operator(clean)
+    _check_pairwise(term, "fidelity", first, y)
+    if (floor := stated_floor(model.fidelity)) is not None and not y.is_complex():
+        for predicted in (first, true, true.flip(-1), first + 10 * (true - first)):
+            least, slack = _extreme_curvature(term, predicted[:1], y[:1], 1)
+            if least < floor - slack:
+                raise ValueError(
+                    f"`fidelity` has the curvature {least:.3g} on these data, below its `floor` of "
+                    f"{floor:g}. Lower that, or leave it out to go on without a proof."
+                )
+
+
+def check_loss(loss: Fidelity, lipschitz: float | None, guess: Tensor, clean: Tensor) -> None:
+    """Raise unless a loss has a finite value for each image, and keeps to its constant."""
+    _check_pairwise(function := AutogradEnergy(loss, "loss"), "loss", guess, clean)
+    if lipschitz is None:
+        return
+    if not 0 < lipschitz < math.inf:
+        raise ValueError(f"`loss_lipschitz` must be positive and finite, not {lipschitz}.")
+    for x, sign in product((guess, clean), (1, -1)):
+        least, slack = _extreme_curvature(function, x[:1], clean[:1], sign)
+        if -least > lipschitz + slack:
+            raise ValueError(
+                f"`loss` has the curvature {-least:.3g} on these images, above `loss_lipschitz` = "
+                f"{lipschitz:g}. Raise that, or leave it out to go on without a proof."
+            )
+
+
+@torch.no_grad()
+def _check_pairwise(function: Energy, name: str, x: Tensor, y: Tensor) -> None:
+    with Float64():
+        whole, apart = function(x, y), torch.cat(list(map(function, x.split(1), y.split(1))))
+    if not whole.isfinite().all():
+        raise ValueError(f"`{name}` is not finite at the first guess of the images.")
+    if not _same(whole, apart):
+        raise ValueError(
+            f"`{name}` gives an image a value that depends on the others in its batch, or on "
+            f"chance. Reduce over every axis but the first. {_EVAL}."
+        )
+
+
+def _extreme_curvature(function: Energy, x: Tensor, y: Tensor, sign: int) -> tuple[float, float]:
+    """Return about the least eigenvalue of ``sign`` times the Hessian, and its rounding."""
+    v = white_noise(x.shape, 0).to(x)
+    with twice_differentiable(), full_precision(x.device):
+        hessian = function.hessian(x, y)
+        if not (size := (hessian(v).norm() / v.norm()).item()) < math.inf:
+            return math.inf, 0.0  # The point is ours, and may lie outside the domain.
+        return _least(lambda v: sign * hessian(v), v), torch.finfo(x.dtype).eps ** 0.5 * size
 
 
 class _Broken(Exception):
@@ -65,7 +130,8 @@ def _prepared(model: Regularizer, guide: Tensor) -> Sequence[Tensor]:
 
 def _check_values(model: Regularizer, x: Tensor, guide: Tensor) -> None:
     def values(model: Regularizer, *window: slice) -> Tensor:
-        found = model(x[window], *_prepared(model, guide[window]))
+        with Float64():
+            found = model(x[window], *_prepared(model, guide[window]))
         fits = isinstance(found, Tensor) and found.shape == x[window].shape[:1]
         _require(fits, "`forward` must return one value for each image, of shape (B,)")
         _require(found.isfinite().all(), "its values are not finite")
@@ -73,14 +139,15 @@ def _check_values(model: Regularizer, x: Tensor, guide: Tensor) -> None:
 
     whole, every = values(model), slice(None)
     values(model, every, every, slice(3, None), slice(7, None))
-    _require(_same(whole, values(model)), "it is not deterministic. Call `.eval()` for dropout")
+    _require(_same(whole, values(model)), f"it is not deterministic. {_EVAL}")
     apart = torch.cat([values(model, slice(i, i + 1)) for i in range(len(x))])
     _require(_same(whole, apart), "an image's value depends on the others in its batch")
     owned = set(map(id, model.parameters()))
     _require(owned.issuperset(map(id, leaves_of(whole))), "a trainable tensor is no nn.Parameter")
     with tempfile.TemporaryDirectory() as folder:
         save_model(model, path := Path(folder) / "model.pt")
-        loaded = load_model(path, code=type(model))
+        kind = type_before_parametrizations(model)
+        loaded = load_model(path, code=model if model._built_with is None else kind)
     _require(
         _same(whole, values(loaded)),
         "it has other values once it is saved and loaded. Keep its tensors as parameters or "
@@ -127,11 +194,11 @@ def _check_curvature(model: Regularizer, x: Tensor, guide: Tensor, v: Tensor) ->
     )
 
 
-def _least(product: Callable[[Tensor], Tensor], v: Tensor) -> float:
-    """Return the least Rayleigh quotient of ``product`` in the Krylov space of ``v``."""
+def _least(multiply: Callable[[Tensor], Tensor], v: Tensor) -> float:
+    """Return the least Rayleigh quotient of ``multiply`` in the Krylov space of ``v``."""
     basis, images = v.reshape(-1, 1) / v.norm(), []
-    for _ in range(_KRYLOV):
-        images.append(product(basis[:, -1].reshape(v.shape)).detach().flatten())
+    for _ in range(min(_KRYLOV, v.numel() - 1)):
+        images.append(multiply(basis[:, -1].reshape(v.shape)).detach().flatten())
         following = torch.linalg.qr(torch.column_stack([basis, images[-1]])).Q[:, -1]
         basis = torch.column_stack([basis, following])
     matrix = basis[:, :-1].T @ torch.column_stack(images)

@@ -24,12 +24,9 @@ class Loss:
     """A loss ``function(x, clean)``. Unless ``proven``, its Lipschitz constant is an estimate."""
 
     function: Callable[[Tensor, Tensor], Tensor]
-    lipschitz: float
+    lipschitz: float | None
     convex: bool = False
     proven: bool = True
-
-    def __call__(self, x: Tensor, observed: Tensor, clean: Tensor) -> Tensor:
-        return self.function(x, clean)
 
 
 def make_loss(name: LossName, clean: Tensor) -> Loss:

@@ -5,14 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from maid_torch.imaging import operators
+from maid_torch.imaging import operators, own
 from maid_torch.imaging.energy import Reconstruction
-from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer, WeaklyConvexRidge, own
+from maid_torch.imaging.regularizers import REGULARIZERS, Regularizer, WeaklyConvexRidge
 from maid_torch.imaging.regularizers.base import require_regularizer
 from maid_torch.imaging.regularizers.schedule import Schedule, flat_weights
 from maid_torch.runtime.files import load_archive, save_archive
+from maid_torch.runtime.modules import converted
 
 # These names are part of the format.
 OPERATORS: dict[str, type[operators.ForwardOperator]] = {
@@ -28,6 +30,7 @@ OPERATORS: dict[str, type[operators.ForwardOperator]] = {
     "parallel-beam": operators.SimulatedScan,
 }
 PACKAGED = ("photo-grey", "photo-color", "photo-grey-adaptive")
+_ATTRIBUTES = "channels", "sigma", "concavity"  # of a user's regulariser
 
 Model = Regularizer | Reconstruction | str | os.PathLike[str]
 
@@ -44,13 +47,20 @@ def save_model(model: nn.Module, path: str | os.PathLike[str]) -> None:
         0.05
     """
     if isinstance(model, Regularizer):
-        model = Reconstruction(model, weight=1.0 if model.concavity >= 1 else None)
-    content: dict[str, Any] = {"weights": {k: v.cpu() for k, v in model.state_dict().items()}}
-    content |= dict.fromkeys(("regularizer", "operator", "damping", "calibration", "schedule"))
+        model = as_reconstruction(model)
+    content: dict[str, Any] = {
+        "weights": tree_map_only(Tensor, Tensor.cpu, dict(model.state_dict()))
+    }
+    content |= dict.fromkeys(("regularizer", "operator", "fidelity"))
+    content |= dict.fromkeys(("damping", "calibration", "schedule"))
     if isinstance(model, Reconstruction):
         built_in = _describe(model.regularizer, REGULARIZERS)
-        content["regularizer"] = built_in or own.describe(model.regularizer)
+        content["regularizer"] = built_in or own.describe(model.regularizer, _ATTRIBUTES)
         content["operator"] = _describe(model.operator, OPERATORS)
+        if not type(model.operator).__module__.startswith("maid_torch."):
+            content["operator"] = own.describe(model.operator)
+        if model.fidelity is not None:
+            content["fidelity"] = own.describe_fidelity(model.fidelity)
         content["damping"] = model.damping
         content["calibration"] = model.calibration
         if isinstance(denoiser := model.regularizer, WeaklyConvexRidge) and denoiser.scheduled:
@@ -64,15 +74,21 @@ def load_model(path: str | os.PathLike[str], code: own.Code = None) -> Regulariz
     Args:
         path: ``"photo-grey"``, ``"photo-grey-adaptive"`` and ``"photo-color"`` name the trained
             denoisers in the package.
-        code: For a regulariser of your own: its class, an instance, or the Python file that defines
-            it. No other code is run, whatever the model file says.
+        code: For a regulariser, data term or operator of your own: its class, an instance, a list
+            of those, or the Python file that defines them. No other code is run, whatever the model
+            file says.
 
     Example:
         >>> load_model("photo-grey").sigma
         0.1
     """
-    path = Path(path)
-    return _regularizer(path, _read(path), code)
+    content, definitions = _read(path := Path(path)), own.Definitions(path, code)
+    model, fidelity = _regularizer(content, definitions), _fidelity(content, definitions)
+    denoised = (content["operator"] or {}).get("kind") == "identity"
+    weight = _log_weight(path, content) if denoised else None
+    if fidelity is not None or weight is not None:
+        model._trained_with = fidelity, content["damping"], weight
+    return model
 
 
 def load_reconstruction(path: str | os.PathLike[str], code: own.Code = None) -> Reconstruction:
@@ -82,18 +98,15 @@ def load_reconstruction(path: str | os.PathLike[str], code: own.Code = None) -> 
         >>> round(load_reconstruction("photo-grey").mu, 2)
         0.01
     """
-    path = Path(path)
-    content = _read(path)
-    model = Reconstruction(
-        _regularizer(path, content, code),
-        _rebuild(path, content, "operator", OPERATORS),
-        content["damping"],
-        weight=None if (weight := content["weights"].get("log_weight")) is None else 1.0,
-    )
-    if weight is not None:
-        if weight.shape or not weight.isfinite():
-            raise ValueError(f"{path} has a `log_weight` that is not one finite number.")
-        model.log_weight = nn.Parameter(weight)
+    content, definitions = _read(path := Path(path)), own.Definitions(path, code)
+    regularizer = _regularizer(content, definitions)
+    if "class" in (description := content["operator"] or {}):
+        weights = _weights(path, content, "operator")
+        operator = definitions.built(operators.ForwardOperator, "operator", description, weights)  # type: ignore[type-abstract]
+    else:
+        operator = _rebuild(path, content, "operator", OPERATORS)
+    others = _fidelity(content, definitions), content["damping"], _log_weight(path, content)
+    model = _assembled(regularizer, operator, *others)
     model.calibration = content["calibration"]
     return model
 
@@ -112,7 +125,28 @@ def as_regularizer(model: Model) -> Regularizer:
 def as_reconstruction(model: Model) -> Reconstruction:
     if isinstance(model, str | os.PathLike):
         return load_reconstruction(model)
-    return model if isinstance(model, Reconstruction) else Reconstruction(model)
+    if isinstance(model, Reconstruction):
+        return model
+    require_regularizer(model)
+    if model._trained_with is None:
+        return Reconstruction(model)
+    whole, like = _assembled(model, None, *model._trained_with), next(model.parameters(), None)
+    return whole if like is None else converted(whole, like.real.dtype, like.device)
+
+
+def as_plain_prior(model: Model) -> Regularizer:
+    """Return the regulariser for a use that brings its own data term."""
+    if isinstance(model, Reconstruction):
+        fidelity = model.fidelity
+    else:
+        fidelity, *_ = (model := as_regularizer(model))._trained_with or (None,)
+    if fidelity is not None:
+        raise ValueError(
+            f"This model was trained with the data term {own.name_of(fidelity)}, but as a prior it "
+            "would get squares. Train it for the operator and use `restore`, or take its "
+            "regulariser alone, as load_reconstruction(path, code).regularizer."
+        )
+    return as_regularizer(model)
 
 
 def on_device(model: Reconstruction, device: torch.device) -> Reconstruction:
@@ -120,18 +154,36 @@ def on_device(model: Reconstruction, device: torch.device) -> Reconstruction:
     return (model.float() if device.type == "mps" else model).to(device)
 
 
-def _regularizer(path: Path, content: dict[str, Any], code: own.Code) -> Regularizer:
+def _assembled(
+    regularizer: Regularizer,
+    operator: Any,
+    fidelity: Any,
+    damping: float,
+    log_weight: Tensor | None,
+) -> Reconstruction:
+    weight = None if log_weight is None else 1.0
+    model = Reconstruction(regularizer, operator, damping, weight=weight, fidelity=fidelity)
+    model.log_weight = None if log_weight is None else nn.Parameter(log_weight)
+    return model
+
+
+def _log_weight(path: Path, content: dict[str, Any]) -> Tensor | None:
+    weight: Tensor | None = content["weights"].get("log_weight")
+    if weight is not None and (weight.shape or not weight.isfinite()):
+        raise ValueError(f"{path} has a `log_weight` that is not one finite number.")
+    return weight
+
+
+def _fidelity(content: dict[str, Any], definitions: own.Definitions) -> Any:
+    description, path = content["fidelity"], definitions.path
+    return description and definitions.fidelity(description, _weights(path, content, "fidelity"))
+
+
+def _regularizer(content: dict[str, Any], definitions: own.Definitions) -> Regularizer:
+    path = definitions.path
     if isinstance(description := content["regularizer"], dict) and "class" in description:
-        model = own.build(path, description, code)
         weights = _weights(path, content, "regularizer")
-        model.to(next((v.dtype for v in weights.values() if v.is_floating_point()), None))
-        try:
-            model.load_state_dict(weights)
-        except RuntimeError as error:
-            raise ValueError(
-                f"The weights in {path} do not fit {type(model).__name__} as `code` defines it: "
-                + " ".join(str(error).partition(":")[2].split())
-            ) from error
+        model = definitions.built(Regularizer, "regulariser", description, weights)
     else:
         model = _rebuild(path, content, "regularizer", REGULARIZERS)
     if (steps := content["schedule"]) is not None and isinstance(model, WeaklyConvexRidge):
@@ -180,6 +232,8 @@ def _weights(path: Path, content: dict[str, Any], key: str) -> dict[str, torch.T
         for name, value in content["weights"].items()
         if name.startswith(f"{key}.")
     }
-    if not all(value.isfinite().all() for value in weights.values()):
+    theirs = "class" in content[key]  # A user's buffer may hold an infinite bound.
+    tensors = (value for value in weights.values() if isinstance(value, Tensor))
+    if any((value.isnan() if theirs else ~value.isfinite()).any() for value in tensors):
         raise ValueError(f"{path} has weights that are not finite.")
     return weights

@@ -10,6 +10,8 @@ from maid_torch.lower.solution import ANY_ACCURACY, Preconditioning
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveResult, SolveStatus
 
+_LONG = 200  # iterations. A solve that was cut off sooner shows nothing of kinks.
+
 
 def minimise(
     lower: Composite,
@@ -58,7 +60,8 @@ def minimise(
         if not certified and result.status is SolveStatus.CONVERGED:
             result = replace(result, status=SolveStatus.STALLED)  # at the end of its type
         elif certified:
-            if (eps - spare > rounding**0.5 * sample_norms(result.x)).any():  # far from rounding
+            far = (eps - spare > rounding**0.5 * sample_norms(result.x)).any()  # from rounding
+            if far and (result.status is SolveStatus.STALLED or result.iterations >= _LONG):
                 lower.check_smooth(result.x)
             if fall_back and (other := lower.fallback(result.x, mu, tolerance)):
                 result = replace(other, iterations=other.iterations + result.iterations)

@@ -65,6 +65,11 @@ def _model_from_1(model: Stored) -> Stored:
     return absent | model | {"weights": weights, "regularizer": described}
 
 
+def _model_from_2(model: Stored) -> Stored:
+    """Version 3 may have a data term."""
+    return model | {"fidelity": None}
+
+
 def _identity_emphasis(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return what each Field of Experts lacks that is older than its high pass."""
     kernels = {
@@ -207,7 +212,7 @@ def _problem_from_4(state: Stored) -> Stored:
 
 
 _STEPS: dict[str, list[Callable[[Stored], Stored]]] = {
-    "model": [_model_from_1],
+    "model": [_model_from_1, _model_from_2],
     "checkpoint": [_checkpoint_from_1, _checkpoint_from_2],
     "optimizer": [
         _optimizer_from_1,

@@ -68,7 +68,8 @@ class Multipliers:
             this part of t‖p⁺ − p‖².
         shrink: The factor on t at an update that took one Newton step, two, or more. A faster
             fall moves many kinks at once, which the steps then cross one at a time.
-        least_step: The least t, over the first.
+        least_step: The least t, over the natural one.
+        least_start: The same for the first t.
         patience: A row has stalled after so many updates without a gain, once t shrinks no more.
         max_steps: The most Newton steps between two updates.
         damping: Where s may be flat, a Newton step is at most ‖x‖ over this.
@@ -79,6 +80,7 @@ class Multipliers:
     inexactness: float = 0.03
     shrink: tuple[float, ...] = (0.1, 0.4, 0.7)
     least_step: float = 1e-12
+    least_start: float = 1e-4
     patience: int = 3
     max_steps: int = 40
     damping: float = 0.01
@@ -90,7 +92,6 @@ class Multipliers:
         lagrangian: Lagrangian,
         start: Verdict,
         systems: Systems,
-        *,
         floor: float,
         tolerance: Tolerance,
         max_iterations: int,
@@ -104,6 +105,10 @@ class Multipliers:
         x, p, bound = here.x, here.p, best.bound
         active = np.isfinite(bound) & (bound > np.fmax(tolerance, 2 * best.floor))
         idle, steps, iterations, suspect = np.zeros(rows), np.zeros(rows, int), 0, None
+        # A warm start that is nearly right goes on at the small t that it had come down to.
+        nearness = np.fmax(self.least_start, bound / np.fmax(read(norm(here.gradient))[0], 1e-150))
+        if (active & (nearness < 1)).any():
+            here = lagrangian.at(x, p, here.t * send(np.fmin(nearness, 1)[:, None], x))
         while active.any() and iterations < max_iterations and suspect is None:
             iterations, steps, before = iterations + 1, steps + 1, here
             sizes = norm(here.x).where(norm(here.x) > 0, 1.0)

@@ -6,28 +6,31 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from maid_torch.imaging.apply.weight import LOCAL_SOLVES
-from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.contract import check_fidelity, check_loss
+from maid_torch.imaging.energy import LOCAL, Reconstruction
 from maid_torch.imaging.footprint import bytes_per_pixel
-from maid_torch.imaging.losses import make_loss
+from maid_torch.imaging.losses import Loss, make_loss
 from maid_torch.imaging.noise import gaussian_noise
 from maid_torch.imaging.operators import ForwardOperator, check_adjoint
 from maid_torch.imaging.regularizers import Regularizer
-from maid_torch.imaging.regularizers.own import describe
 from maid_torch.problem import BilevelProblem
 from maid_torch.runtime.memory import check_fits, host_memory
+from maid_torch.runtime.modules import converted
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.devices import device_of
 from maid_torch.training.fresh import Batch, FreshPatches
 from maid_torch.training.image_config import ImageConfig
 from maid_torch.training.image_data import Images, measured_pairs
 from maid_torch.training.image_report import report, validation
+from maid_torch.training.remeasured import Noise, Remeasured, follows_parameters, with_noise_apart
 from maid_torch.training.scheduling import scheduled
 from maid_torch.training.task import Task
 
 _USUAL, _MOST = 1.5, 3  # A solve's peak, over what autograd keeps of one evaluation.
+_TRIED = 3  # the images on which a data term or a loss is tried
 _GUESSES = 256  # that go to the device at once
 
 
@@ -38,11 +41,15 @@ def image_task(
     *,
     penalty: Callable[[], Tensor] | None = None,
     start: Regularizer | None = None,
+    loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+    loss_lipschitz: float | None = None,
 ) -> Task:
     """Return the task of learning ``model`` so that it restores ``images``.
 
     ``penalty`` is a function of no arguments, whose value is added to the loss. ``start`` is a
-    regulariser that the report compares the result with.
+    regulariser that the report compares the result with. ``loss(restored, clean)`` gives a value
+    for each image, in place of the configured one. Steps are then proved only with
+    ``loss_lipschitz``, the Lipschitz constant of its gradient.
 
     Example:
         >>> from maid_torch.imaging import TotalVariation
@@ -55,28 +62,38 @@ def image_task(
     clean, operator, ranks = images.clean, model.operator, sharing_ranks()
     if config.noisy and not operator.denoises:
         config.require("data", bool(config.data), "the clean folder: only denoising can do without")
-    model.to(clean)
+    converted(model, clean.dtype, clean.device)
     model.calibration = images.calibration
     device = device_of(config)
     chunk = _chunk_within_memory(config, images, model) if device.type == "cpu" else None
     check_adjoint(operator, clean[:1])
     own = (clean,) if images.noisy is None else (clean, images.noisy)
     noise = gaussian_noise(images.sigma, config.seed, images.first or 0)
-    observed, clean = measured_pairs(operator, own, noise)
+    anew = images.noisy is None and follows_parameters(operator, clean[:1])
+
+    def measure(patches: Batch, noise: Noise) -> Batch:
+        if anew:
+            return with_noise_apart(operator, patches[0], noise)
+        return measured_pairs(operator, patches, noise)
+
+    observed, clean, *_ = data = measure(own, noise)
     with torch.no_grad():
         x0: Any = operator.first_guess(observed)
+    if model.fidelity is not None:
+        check_fidelity(model, x0[:_TRIED], own[0][:_TRIED], observed[:_TRIED])
+    upper = _loss(config, loss, loss_lipschitz, operator.visible(x0[:_TRIED]), clean)
     model.to(device)  # The patches may stay on the host.
-    if stream := _stream(config, images, own, operator):
+    if stream := _stream(config, images, own, operator, measure):
         x0 = partial(_first_guess, operator, device)
-    loss = make_loss(config.loss, clean)
+    moving = anew or model.fidelity is not None  # Their floors may follow the parameters.
     problem = BilevelProblem(
-        model,
-        lambda x, *data: loss(operator.visible(x), *data),
+        Remeasured(model) if anew else model,
+        lambda x, observed, clean, *_: upper.function(operator.visible(x), clean),
         x0,
-        (observed, clean),
-        mu=model.mu or None,
-        upper_lipschitz=ranks.max(loss.lipschitz)[0],
-        upper_convex=loss.convex,
+        data,
+        mu=(lambda: model.mu) if moving and model.mu else model.mu or None,
+        upper_lipschitz=upper.lipschitz and ranks.max(upper.lipschitz)[0],
+        upper_convex=upper.convex,
         penalty=penalty,
         closed_form=config.closed_form,
         process_group=ranks.group,
@@ -89,36 +106,62 @@ def image_task(
     if chunk and chunk < problem.samples.default_chunk_size():
         problem.use_chunks(chunk)
     notes = [images.note]
-    if describe(model.regularizer)["arguments"] is None:
+    if model.regularizer._built_with is None:
         notes.append(
             "model.pt cannot hold the arguments of this regulariser, so loading it will need an "
             "instance as `code`, or one at the top level of the --code file."
         )
     if not model.mu:
-        notes.append("This energy is not convex: each solve follows a local minimum, unproved.")
-    if not loss.proven:
+        notes.append(LOCAL)
+    if not upper.proven:
         problem.restate(trusted=False)
-        notes.append(
-            f"The {config.loss} loss has no proven Lipschitz constant: its interval is an estimate."
-        )
+        what = f"The {config.loss} loss" if loss is None else "This loss"
+        notes.append(f"{what} has no proven Lipschitz constant: its interval is an estimate.")
     name = Path(folder).name if (folder := config.data or config.noisy) else "scikit-image"
     judge = partial(report, model, images, config.seed, config.noise, start)
     finish = partial(scheduled, model, clean, observed)
     task = Task(model, problem, data_name=name, notes=notes, report=judge, finish=finish)
-    # A penalty is meant to cost PSNR, so a model with more of it is not the better one.
-    task.validation = validation(config, images, model, problem.samples, chooses=penalty is None)
+    # A penalty or another loss is meant to cost PSNR, so a model with more is not the better one.
+    chooses = penalty is None and loss is None
+    task.validation = validation(config, images, model, problem.samples, chooses)
     return task
 
 
+def _loss(
+    config: ImageConfig,
+    function: Callable[[Tensor, Tensor], Tensor] | None,
+    lipschitz: float | None,
+    guess: Tensor,
+    clean: Tensor,
+) -> Loss:
+    """Return the user's loss once it has been tried, or else the configured one."""
+    if function is None:
+        if lipschitz is not None:
+            raise ValueError("`loss_lipschitz` is the constant of a `loss`, but none is given.")
+        return make_loss(config.loss, clean)
+    config.require("loss", config.loss == "squared", "unset, as this problem has its own")
+    if config.noisy and not config.data:
+        raise ValueError("Without clean images, only the squared loss finds the clean image.")
+    device = device_of(config)
+    if isinstance(function, nn.Module):
+        converted(function, clean.dtype, device)
+    check_loss(function, lipschitz, guess.to(device), clean[: len(guess)].to(device))
+    return Loss(function, lipschitz, proven=lipschitz is not None)
+
+
 def _first_guess(
-    operator: ForwardOperator, device: torch.device, observed: Tensor, clean: Tensor
+    operator: ForwardOperator, device: torch.device, observed: Tensor, *others: Tensor
 ) -> Tensor:
     parts = (operator.first_guess(part.to(device)) for part in observed.split(_GUESSES))
     return torch.cat([part.to(observed.device) for part in parts])
 
 
 def _stream(
-    config: ImageConfig, images: Images, own: Batch, operator: ForwardOperator
+    config: ImageConfig,
+    images: Images,
+    own: Batch,
+    operator: ForwardOperator,
+    measure: Callable[[Batch, Noise], Batch],
 ) -> FreshPatches | None:
     """Return batches like the problem's data, if the run has fresh patches."""
     fresh, device = images.fresh, device_of(config)
@@ -132,9 +175,7 @@ def _stream(
 
     def observe(patches: Batch, first: int) -> Batch:
         noise = gaussian_noise(images.sigma, [config.seed, 9, first])
-        return measured_pairs(
-            operator, tuple(v.to(device, non_blocking=True) for v in patches), noise
-        )
+        return measure(tuple(v.to(device, non_blocking=True) for v in patches), noise)
 
     # A real measurement that is turned no longer fits its operator.
     return fresh.then(observe, turns=images.noisy is None or operator.denoises)

@@ -3,7 +3,9 @@
 import time
 import timeit
 from collections.abc import Callable
+from functools import partial
 from statistics import fmean
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -106,11 +108,11 @@ def programmes(bench: Bench, count: int = 64, size: int = 20, constraints: int =
 
     torch.manual_seed(0)
     root = torch.randn(count, size, size) / size**0.5 + torch.eye(size)
-    data = root, torch.randn(count, size), torch.randn(count, constraints, size)
-    data = tuple(v.double().requires_grad_() for v in (*data, torch.rand(count, constraints)))
+    drawn = root, torch.randn(count, size), torch.randn(count, constraints, size)
+    data = [v.double().requires_grad_() for v in (*drawn, torch.rand(count, constraints))]
     x, (r, q, g, h) = cp.Variable(size), (cp.Parameter(tuple(v.shape[1:])) for v in data)
     objective = cp.Minimize((cp.sum_squares(r @ x) + 0.1 * cp.sum_squares(x)) / 2 + q @ x)
-    theirs = CvxpyLayer(cp.Problem(objective, [g @ x <= h]), [r, q, g, h], [x])
+    theirs = CvxpyLayer(cp.Problem(objective, [g @ x <= h]), [r, q, g, h], [x], cp.DIFFCP)
 
     def lower(x: Tensor, r: Tensor, q: Tensor, g: Tensor, h: Tensor) -> Tensor:
         return (((r @ x[..., None])[..., 0].square() + 0.1 * x.square()) / 2 + q * x).sum(1)
@@ -124,10 +126,13 @@ def programmes(bench: Bench, count: int = 64, size: int = 20, constraints: int =
 
         return min(timeit.repeat(both_ways, number=1, repeat=5)), both_ways()
 
+    def rival_layer(settings: Any) -> Tensor:
+        return torch.as_tensor(theirs(*data, solver_args=settings)[0])
+
     seconds, exact = measured(lambda: ours(zero, data))
     rivals = []
     for settings in ({}, {"solve_method": "Clarabel"}, {"mode": "dense"}, {"n_jobs_forward": 1}):
-        rival, gradient = measured(lambda s=settings: theirs(*data, solver_args=s)[0])
+        rival, gradient = measured(partial(rival_layer, settings))
         apart = (gradient - exact).norm() / exact.norm()
         report(f"cvxpylayers with {settings}, gradient {apart:.0e} from ours", rival, "s")
         rivals.append(rival)
@@ -139,8 +144,8 @@ def _sines(count: int) -> tuple[Tensor, Tensor]:
     return inputs, (0.1 + 4.9 * height) * (inputs + torch.pi * phase).sin()
 
 
-def _meta_learned(rate: float | None, seed: int, steps: int = 800) -> tuple[float, float]:
-    """Return the test loss and the seconds, with 16 steps unrolled at this rate or implicitly."""
+def _meta_learned(rate: float, seed: int, steps: int = 800) -> tuple[float, float]:
+    """Return the test loss and the seconds, with steps unrolled at this rate, or implicit at 0."""
     torch.manual_seed(seed)
     layers = nn.Linear(1, 40), nn.ReLU(), nn.Linear(40, 40), nn.ReLU(), nn.Linear(40, 1)
     shared = dict((network := nn.Sequential(*layers)).named_parameters())
@@ -153,7 +158,7 @@ def _meta_learned(rate: float | None, seed: int, steps: int = 800) -> tuple[floa
     def error(inputs: Tensor, targets: Tensor) -> Tensor:
         weights = {k: w.expand(len(inputs), *w.shape) for k, w in shared.items()}
         shots = inputs[:, :10], targets[:, :10]
-        if rate is None:
+        if not rate:
             weights = Argmin(energy, iterations=16)(
                 {k: w.detach() for k, w in weights.items()}, shots
             )
@@ -180,7 +185,7 @@ def _meta_learned(rate: float | None, seed: int, steps: int = 800) -> tuple[floa
 
 def imaml(bench: Bench) -> None:
     """The unrolled steps get the best of three rates, on the seed that is reported."""
-    loss, seconds = _meta_learned(None, 0)
+    loss, seconds = _meta_learned(0.0, 0)
     unrolled = {rate: _meta_learned(rate, 0) for rate in (0.003, 0.01, 0.02)}
     for rate, (theirs, their_seconds) in unrolled.items():
         report(f"unrolled at a rate of {rate} ({their_seconds:.0f} s)", theirs)

@@ -25,7 +25,7 @@ def variation(potential, dtype=torch.float64):
         {"mu": 1.0, "x_bounds": (0, None)},
         {"nonsmooth": Simplex()},
     ],
-    ids=str,
+    ids=lambda options: "-".join(options),
 )
 def test_a_kink_is_named_with_its_remedies(options, dtype):
     lower, y = variation(torch.abs, dtype)

@@ -347,9 +347,9 @@ def test_the_precision_limit_comes_with_its_reason(options, tolerance, reason):
 
 
 @pytest.mark.slow
-def test_a_run_that_takes_no_step_warns_with_the_reason():
+def test_a_run_that_takes_no_step_gives_the_reason():
     case = Signals(start=0.0)
-    with pytest.warns(UserWarning, match="without a step .* not smooth"):
+    with pytest.raises(ValueError, match="not smooth"):
         case.train(case.problem(lambda x: case.theta.exp() * x.diff().abs().sum(1)))
     with pytest.warns(UserWarning, match="without a step .* `budget`"):
         finish(MAIDOptimizer([case.theta], budget=3), case.problem())

@@ -91,7 +91,7 @@ def test_work_counts_every_sample_evaluated_and_drops_those_that_are_done():
     case, sizes = Smoothing(), []
 
     def lower(x, *data):
-        sizes.append(len(x))
+        sizes.extend([len(x)] * x.requires_grad)  # A value alone is no work.
         return case.lower(x, *data)
 
     start = case.noisy.clone()

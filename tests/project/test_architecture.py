@@ -54,7 +54,9 @@ def faults(part, source):
         if upwards or inside:
             found.append(".".join(name))
     if part in THROUGH_THE_INTERFACE:
-        names = (getattr(node, "attr", None) for node in ast.walk(ast.parse(source)))
+        nodes = list(ast.walk(ast.parse(source)))
+        methods = {node.func for node in nodes if isinstance(node, ast.Call)}  # as a thread's
+        names = (getattr(node, "attr", None) for node in nodes if node not in methods)
         found += [name for name in names if name in ("_source", "_level", "start")]
     return found
 

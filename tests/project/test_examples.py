@@ -151,3 +151,17 @@ def test_maid_from_scratch_follows_the_librarys():
 def test_adam_on_the_hypergradient_comes_near_to_maid():
     adam, maid = (curve[-1][1] for curve in example("adam_on_hypergradients")["curves"].values())
     assert maid < adam < 1.05 * maid
+
+
+@pytest.mark.slow
+def test_exact_tgv_gains_with_proved_steps():
+    names = example("exact_tgv")
+    assert names["after"] > names["before"] + 1.5
+    assert all(record["proved"] for record in names["optimizer"].history)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_imaml_learns_weights_that_adapt():
+    names = example("imaml_sines")
+    assert names["after"] < names["before"] / 2

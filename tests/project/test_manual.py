@@ -90,6 +90,12 @@ def own_problem(page):
 def own_regularizer(page):
     assert page.model.network[0].out_channels == 8
     assert page.image.std() < 0.015
+    solution = page.task.problem.solve(1e-3)
+    assert solution.proved
+    close(
+        page.edges(solution.x, page.load_images(page.config).clean).mean(),
+        torch.tensor(solution.loss),
+    )
 
 
 def penalties(page):
@@ -118,6 +124,9 @@ def terms(page):
     close((kept[:, None] * moved).flatten(), x, 1e-4)
     assert page.log_weights[0] < page.log_weights[1:].min()
     assert page.inside.solve(1e-4).x.norm().item() == pytest.approx(0.5, rel=1e-3)
+    jumps, weight = page.fused.solve(1e-4).x, page.log_weight.exp().item()
+    assert (jumps - page.noisy).cumsum(0).abs().max() == pytest.approx(weight, rel=1e-2)
+    assert weight > 0.3
 
 
 def tutorial(page):

@@ -166,7 +166,7 @@ def test_an_absolute_value_hidden_in_lower_points_to_l1():
         mu=0.1,
         upper_lipschitz=100.0,
     )
-    with pytest.warns(UserWarning, match="not smooth.*`L1`"):
+    with pytest.raises(ValueError, match=r"not smooth.*`L1`"):
         finish(MAIDOptimizer([case.log_l1]), problem)
 
 

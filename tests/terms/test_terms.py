@@ -292,8 +292,6 @@ def own(prox):
         (lambda: GroupL2(torch.ones(2), GROUPS), "3 groups"),
         (lambda: NuclearNorm(1.0), "needs a matrix"),
         (lambda: L1(torch.ones(4)), "does not broadcast"),
-        (lambda: Simplex() + GroupL2(1.0, GROUPS), "no exact proximal map"),
-        (lambda: Box(0, 1) + GroupL2(1.0, GROUPS), "no exact proximal map"),
         (lambda: Affine(torch.ones(2, 6), torch.tensor([1.0, 2.0])), "no solution"),
         (lambda: Affine(torch.ones(2, 5), 1.0), "a column for each"),
         (lambda: Box(1, 0), "empty"),

@@ -17,7 +17,7 @@ from maid_torch.training.task import load_problem
 
 DATA = ROOT / "tests/data"
 RUNS = {1: "foe 170", 2: "wcrr 600", 3: "foe 260", 4: "adaptive 500", 5: "foe 260", 6: "foe 400"}
-RUNS |= {7: "foe 75", 8: "foe 330"}
+RUNS |= {7: "foe 75", 8: "foe 330", 9: "foe 330"}
 
 
 def copied(version):

@@ -13,12 +13,14 @@ from maid_torch.imaging.apply.levels import check_noise, given_level
 from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report, as_prior, solve
 from maid_torch.imaging.apply.weight import LEARNING, choose
+from maid_torch.imaging.energy import warn_if_local
 from maid_torch.imaging.files.picture import Scale
 from maid_torch.imaging.files.reading import Contents
-from maid_torch.imaging.model_file import Model, as_reconstruction, as_regularizer, on_device
+from maid_torch.imaging.model_file import Model, as_plain_prior, as_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import ForwardOperator, Physics
 from maid_torch.runtime.autograd import recordable
+from maid_torch.runtime.modules import converted
 
 
 def restore(
@@ -67,6 +69,7 @@ def restore(
     energy = as_reconstruction(model)
     if isinstance(model, str | os.PathLike):
         energy = on_device(energy, image.device)
+    warn_if_local(energy)
     check_noise(energy, noise, sigma not in (None, "auto"))
     contents = _contents(image := image.detach())
     scale = contents.scale() if energy.operator.any_size else Scale(0, 1)
@@ -174,7 +177,10 @@ def reconstruct(
             measurement.classical()
         ).is_complex():
             raise ValueError("A complex image has no sign, so it cannot be kept nonnegative.")
-        prior = as_prior(as_regularizer(model)).to(measurement.values)
+        values = measurement.values
+        warn_if_local(
+            prior := converted(as_prior(as_plain_prior(model)), values.dtype, values.device)
+        )
         setting = choose(
             prior,
             measurement,

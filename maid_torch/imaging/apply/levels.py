@@ -22,6 +22,8 @@ def check_noise(energy: Reconstruction, name: str, sigma_given: bool) -> None:
         raise ValueError(f"`noise` must be one of auto, {', '.join(NOISES)}, not {name!r}.")
     if name not in ("auto", "white") and not energy.operator.denoises:
         raise ValueError(f"Only a denoiser takes {name} noise, and this model is for another task.")
+    if name not in ("auto", "white") and energy.fidelity is not None:
+        raise ValueError(f"This model has a data term of its own, so it takes no {name} noise.")
     if sigma_given and name in ("shot", "camera"):
         raise ValueError(
             f"A number as sigma means white noise of that level, but {name} noise is measured in "
@@ -73,7 +75,7 @@ def noises_of(
 ) -> list[Noise]:
     """Fit the noise that some images share: one for all channels, or for a grey model one each."""
     # A model that has learned from real pairs knows their noise, and how the estimate reads it.
-    free = energy.operator.denoises and energy.calibration == 1
+    free = energy.operator.denoises and energy.calibration == 1 and energy.fidelity is None
     if name == "auto":
         name = identified(images, scale, iso) if free and sigma is None else "white"
     apart = energy.regularizer.channels == 1 and len(images[0]) > 1
@@ -90,7 +92,9 @@ def noise_level(
     own, noise = energy.regularizer.sigma, noise or White([image], _UNIT)
     if noise.given:
         return noise.given, "as given"
-    if not energy.operator.shows_noise or (reading := noise.level(image)) is None:
+    # A data term of the user's is made for noise that the estimate would misread.
+    readable = energy.operator.shows_noise and energy.fidelity is None
+    if not readable or (reading := noise.level(image)) is None:
         return own, "the model's, as none can be estimated"
     level = reading / energy.calibration if isinstance(noise, White) else reading
     if 1 / _AGREEMENT < level / own < _AGREEMENT:

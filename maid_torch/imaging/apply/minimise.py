@@ -68,7 +68,7 @@ def minimise(
         accuracy = _FINE * (min(1.0, energy.regularizer.scale / white) if operator.denoises else 1)
     accuracy = white * max(accuracy, _FINEST * torch.finfo(observed.dtype).eps)
     # Negative curvature is confined to edges, and the residual is mostly elsewhere.
-    stiffness = max(operator.floor + energy.damping, _LEAST_MU) if energy.mu else 0.0
+    stiffness = max((energy.data_term.floor or 0) + energy.damping, _LEAST_MU) if energy.mu else 0.0
     with twice_differentiable(), full_precision(observed.device), torch.no_grad(), steady():
         observed = recordable(observed)
         quick = not exact and energy.plainly_denoises

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maid_torch.imaging.apply.measurement import Masked, Measurement
+from maid_torch.imaging.apply.measurement import Measurement
 from maid_torch.imaging.files.picture import Scale
 from maid_torch.imaging.holes import filled
 from maid_torch.imaging.noise import Shot
@@ -31,31 +31,13 @@ class Photons(NamedTuple):
         dark = max(dark, -values.nan_to_num(torch.inf).min().item())
         return cls(dark, values.nanmean().item() + dark or 1.0)
 
-
-class Counted(Masked):
-    """Its misfit is the Poisson likelihood, scaled to the curvature of squares at the mean."""
-
-    def __init__(self, measurement: Measurement, photons: Photons) -> None:
-        super().__init__(measurement)
-        self._photons = photons
-
-    def _parts(self, x: Tensor, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the counts, the rates no lower than what is faint, and the rest of the rates."""
-        dark, mean = self._photons
-        rates = self(x) + dark
-        above = rates.clamp(min=_FAINT * mean)
-        return (observed + dark).clamp(min=0), above, rates - above
-
-    def misfit(self, x: Tensor, observed: Tensor) -> Tensor:
-        (counts, rates, below), mean = self._parts(x, observed), self._photons.mean
+    def __call__(self, predicted: Tensor, observed: Tensor) -> Tensor:
+        """Return the Poisson data term, scaled to the curvature of squares at the mean."""
+        counts, rates = (observed + self.dark).clamp(min=0), predicted + self.dark
+        rates, below = (above := rates.clamp(min=_FAINT * self.mean)), rates - above
         terms = rates - counts * rates.log() + (1 - counts / rates) * below
         terms = terms + (counts + rates) * (below / rates).square() / 2
-        return mean * (terms * self.known).flatten(1).sum(1)
-
-    def misfit_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
-        counts, rates, below = self._parts(x, observed)
-        slopes = 1 - counts / rates + (counts + rates) * below / rates.square()
-        return self._photons.mean * self.adjoint(slopes)
+        return self.mean * terms.flatten(1).sum(1)
 
 
 def richardson_lucy(measurement: Measurement, photons: Photons) -> Iterator[Tensor]:

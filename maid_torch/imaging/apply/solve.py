@@ -1,6 +1,5 @@
 """From a measurement to an image: the energy is stated at the model's level, and minimised."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from itertools import islice
@@ -11,10 +10,11 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.measurement import Masked, Measurement
 from maid_torch.imaging.apply.minimise import minimise
-from maid_torch.imaging.apply.photons import Counted, Photons, richardson_lucy
+from maid_torch.imaging.apply.photons import Photons, richardson_lucy
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.operators import ForwardOperator
 from maid_torch.imaging.regularizers import Regularizer
+from maid_torch.runtime.modules import copied
 
 Report = Callable[[float], object]
 """Is given the share of the work that has just been done."""
@@ -58,7 +58,7 @@ class Setting(NamedTuple):
 
 def as_prior(model: Regularizer, operator: ForwardOperator | None = None) -> Reconstruction:
     """Return a frozen copy of ``model`` with a weight, for images of any number of its planes."""
-    prior = Reconstruction(copy.deepcopy(model).requires_grad_(False), operator, weight=1.0)
+    prior = Reconstruction(copied(model).requires_grad_(False), operator, weight=1.0)
     prior.by_groups = True
     return prior
 
@@ -82,11 +82,9 @@ def state(
     gains = values.new_tensor([setting.level / model.regularizer.sigma for setting in settings])
     measurement = measurement.scaled(1 / gains.view(-1, *[1] * (values.ndim - 1)))
     operator, setting = measurement.operator, settings[0]
+    energy = model.with_operator(operator if measurement.known is None else Masked(measurement))
     if setting.photons is not None:
-        operator = Counted(measurement, Photons(*(v / gains.item() for v in setting.photons)))
-    elif measurement.known is not None:
-        operator = Masked(measurement)
-    energy = model.with_operator(operator)
+        energy.fidelity = Photons(*(v / gains.item() for v in setting.photons))
     energy.nonnegative = setting.nonnegative
     energy.white = model.regularizer.sigma * max(each.white / each.level for each in settings)
     if energy.by_groups and (found := energy.operator.first_guess(values).shape[1]) % channels:

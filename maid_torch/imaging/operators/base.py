@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from maid_torch.imaging.holes import filled
 from maid_torch.imaging.noise import white_noise
+from maid_torch.imaging.storable import Storable
 
 
-class ForwardOperator(nn.Module, ABC):
+class ForwardOperator(Storable, ABC):
     """A linear map A of ``(B, C, H, W)`` images that acts on each by itself.
 
     Only ``forward`` and ``adjoint`` are required.
@@ -77,6 +78,10 @@ class ForwardOperator(nn.Module, ABC):
 
     def misfit_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
         return self.adjoint(self.forward(x) - observed)
+
+    def measured(self, observed: Tensor) -> Tensor:
+        """Return the y that ``A x`` is compared with, where ``observed`` has another form."""
+        return observed
 
     def first_guess(self, observed: Tensor) -> Tensor:
         """Return a crude image, to start from and to compare with."""

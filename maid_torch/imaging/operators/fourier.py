@@ -103,6 +103,9 @@ class FourierSampling(ForwardOperator):
     def misfit_gradient(self, x: Tensor, observed: Tensor) -> Tensor:
         return self.gram(x - observed)
 
+    def measured(self, observed: Tensor) -> Tensor:
+        return self.forward(observed)
+
     def first_guess(self, observed: Tensor) -> Tensor:
         return fourier_filtered(observed, self.weights(*observed.shape[2:]) > 0)
 

@@ -2,24 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
-import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch import Tensor
 
+from maid_torch.imaging.storable import Storable
 from maid_torch.lower.energy import Energy, default
-from maid_torch.runtime.files import plain
 
 REFERENCE_SIGMA = 0.1
-
-_STORABLE = bool, int, float, str, type(None), Tensor, torch.dtype, torch.device
 
 Spread = Callable[[Callable[..., Tensor], Tensor], Tensor]
 """``f(gradient, x)`` applies ``gradient(pictures, *prepared)`` to an x such as a volume."""
 
 
-class Regularizer(nn.Module, Energy):
+class Regularizer(Storable, Energy):
     """A twice differentiable map from ``(B, C, H, W)`` images to ``(B,)`` energies.
 
     A subclass needs only ``forward``. It may also override ``prepare``, and any method of
@@ -30,7 +26,8 @@ class Regularizer(nn.Module, Energy):
         channels: C.
         sigma: The noise level that the regulariser is meant for. For noise that is t times as
             strong, it is applied as ``t² R(x / t)``.
-        concavity: The curvature is never below minus this. For a convex regulariser it is 0.
+        concavity: The curvature is never below minus this. For a convex regulariser it is 0, and
+            where no bound is known ``math.inf``.
 
     Example:
         >>> class Smooth(Regularizer):
@@ -41,14 +38,8 @@ class Regularizer(nn.Module, Energy):
     """
 
     concavity = 0.0
-    _built_with: Any  # the constructor's arguments, or None if a model file cannot hold them
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        model = super().__new__(cls)
-        given = tree_map_only(Tensor, lambda v: v.detach().clone(), plain((args, kwargs)))
-        storable = all(type(leaf) in _STORABLE for leaf in tree_leaves(given))
-        vars(model)["_built_with"] = given if storable else None
-        return model
+    # The data term, damping and weight that a loaded one denoises with, where it was given any.
+    _trained_with: tuple[Any, float, Tensor | None] | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Drop the closed forms that were written for a ``forward`` which ``cls`` replaces."""

@@ -110,15 +110,15 @@ class ComposedComposite(Composite):
         spec, start = self.evaluator.spec, self._judged(x, derivatives=True)
         assert self._lagrangian is not None
         systems = Systems(start.point.x.shape[1], spec.max_iterations)
-        limits = {"tolerance": tolerance, "max_iterations": spec.max_iterations}
+        limits = tolerance, spec.max_iterations
         verdict, status, iterations, last, suspect = multipliers(
-            self._lagrangian, start, systems, floor=spec.floor(mu), **limits
+            self._lagrangian, start, systems, spec.floor(mu), *limits
         )
         if suspect is not None:
-            rows = (self._joined(v, 0 * last.p) for v in (last.x, suspect))
-            self.check_curvature(*rows, spec.floor(mu))
+            place, move = (self._joined(v, 0 * last.p) for v in (last.x, suspect))
+            self.check_curvature(place, move, spec.floor(mu))
             verdict, status, iterations, last, _ = multipliers(
-                self._lagrangian, verdict, systems, floor=0.0, **limits
+                self._lagrangian, verdict, systems, 0.0, *limits
             )
         short = verdict.bound > np.fmax(tolerance, 2 * verdict.floor)
         constrained = short.any() and not spec.terms.finite

@@ -74,7 +74,8 @@ class Lagrangian:
         products = self.products(residual, leaf)
         # Outside its domain an energy can be NaN while its gradient is not.
         found = residual.detach().add(values.detach()[:, None], alpha=0)
-        return Point(x, p, t, *(v.detach() for v in (gradient, image, z, updated)), found, products)
+        gradient, image, z, updated = (v.detach() for v in (gradient, image, z, updated))
+        return Point(x, p, t, gradient, image, z, updated, found, products)
 
     @torch.enable_grad()
     def recorded(self, leaf: Tensor, point: Point, steps: list[Tensor]) -> list[Recorded]:

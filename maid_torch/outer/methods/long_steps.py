@@ -41,13 +41,17 @@ class LongSteps:
     least_growth: float = 2
     recent_pairs: int = 3
 
-    def lower_valley(self, objective: Objective, settings: Settings) -> Step | None:
+    def lower_valley(
+        self, objective: Objective, settings: Settings, at_kink: bool = False
+    ) -> Step | None:
         """Look to both sides of a single parameter, as the grid that is its usual tool would.
 
-        A run with ``mu`` does not, since that may not hold far away.
+        A run with ``mu``, which may not hold far away, does so only if it has ended ``at_kink``.
+        A loss with kinks has many shallow minima.
         """
         spec, theta = objective.current.level.spec, objective.current.theta
-        if len(theta) > 1 or spec.mu is not None or not spec.convex or settings.max_move:
+        stays = spec.mu is not None and not at_kink
+        if len(theta) > 1 or stays or not spec.convex or settings.max_move:
             return None
         ridge = self.ridge * abs(objective.current.solution.loss)
         for sign in (-1.0, 1.0):

@@ -14,7 +14,7 @@ from maid_torch.outer.methods.scaling import GradientHistory, scaling
 from maid_torch.outer.objective import Gradient, Objective
 from maid_torch.outer.progress import MAX_TIGHTENING, Accuracy, Finished, Progress, Status
 from maid_torch.outer.settings import Settings
-from maid_torch.outer.stopping import MAX_ATTEMPTS, tolerance
+from maid_torch.outer.stopping import AT_KINK, MAX_ATTEMPTS, tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,14 @@ class QuasiNewton:
         if isinstance(outcome, Finished) and (again := _surveyed(objective, settings, now)):
             outcome, now = self._attempt(objective, settings, again)
         progress, state, gradient = now
+        at_kink = outcome is AT_KINK
         if isinstance(outcome, Finished) and (
             long_step := self._off_plateau(objective, settings, now)
-            or (None if searched else self.long_steps.lower_valley(objective, settings))
+            or (
+                None
+                if searched and not at_kink
+                else self.long_steps.lower_valley(objective, settings, at_kink)
+            )
         ):
             return _restarted(long_step, progress)
         if isinstance(outcome, Step):
