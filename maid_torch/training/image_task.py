@@ -112,7 +112,7 @@ def image_task(
             "instance as `code`, or one at the top level of the --code file."
         )
     if not model.mu:
-        notes.append(LOCAL)
+        notes.append(f"{LOCAL} The steps are marked as unproved.")
     if not upper.proven:
         problem.restate(trusted=False)
         what = f"The {config.loss} loss" if loss is None else "This loss"

@@ -89,7 +89,8 @@ def test_prepare_runs_once_for_each_chunk_and_type_in_a_solve():
         problem.solve(1e-2)
     model.calls.clear()
     problem.solve(1e-9)
-    assert model.calls == {(3, torch.float32): 2, (3, torch.float64): 2}
+    noting_the_parameters = {(1, torch.float64): 1}
+    assert model.calls == {(3, torch.float32): 2, (3, torch.float64): 2} | noting_the_parameters
 
 
 @pytest.mark.slow

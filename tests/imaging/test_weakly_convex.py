@@ -94,11 +94,10 @@ def test_the_fading_potential_is_its_formula():
     assert torch.autograd.grad(slope.sum(), u)[0].min() >= -fade
 
 
-def test_sums_that_are_not_strongly_convex_are_refused():
+def test_sums_that_are_not_strongly_convex_have_no_mu_and_no_prox():
     model = imaging.WeaklyConvexRidge(8, 3)
     assert imaging.Reconstruction(model).mu == pytest.approx(0.01)
-    with pytest.raises(ValueError, match="not strongly convex"):
-        imaging.Reconstruction(model, imaging.Blur(), 1e-3)
+    assert imaging.Reconstruction(model, imaging.Blur(), 1e-3).mu == 0
     x = torch.rand(1, 1, 8, 8)
     with pytest.raises(ValueError, match=r"`gamma` below 1\.01"):
         Prior(model).prox(x, gamma=1.5)
