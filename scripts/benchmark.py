@@ -56,11 +56,13 @@ SECTIONS = {
     "qp": "composed.programmes",
     "imaml": "composed.imaml",
     "penalties": "estimators.one_penalty",
+    "long": "estimators.long_tables",
+    "tables": "estimators.real_tables",
     "tools": "estimators.other_tools",
     "estimates": "rises.estimates",
 }
 _WITHOUT_IMAGES = {"loop", "logistic", "searches", "optuna", "cleaning", "tasks", "estimates"}
-_WITHOUT_IMAGES |= {"gpu", "kernels", "composed", "qp", "imaml"}
+_WITHOUT_IMAGES |= {"gpu", "kernels", "composed", "qp", "imaml", "long", "tables"}
 _WITHOUT_IMAGES |= {"measured", "real", "sweep", "layer", "terms", "groups", "penalties", "tools"}
 
 
@@ -78,8 +80,8 @@ class Options:
     """The sections to run. The others take minutes each: gpu, kernels, rivals, lower, large, bm3d,
     noise, steps, adaptive, network, streams, longer, photograph, sizes, measured, real, logistic,
     searches, optuna, cleaning, tasks, estimates, sweep, layer, terms, groups, composed, exact-tv,
-    qp, imaml, parts, penalties and tools. tools needs himalaya, pygam and optuna, qp needs
-    cvxpylayers, and bm3d and optuna need the packages of those names."""
+    qp, imaml, parts, penalties, long, tables and tools. tools needs himalaya, pygam and optuna,
+    tables pygam and statsmodels, and qp cvxpylayers. bm3d and optuna need those packages."""
     mnist: str | None = None
     """For cleaning, the folder of Fashion-MNIST's idx files. By default the bundled digits."""
     wcrr: str | None = None

@@ -3,19 +3,43 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.preprocessing import SplineTransformer
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from maid_torch.estimators.families import Poisson
-from maid_torch.estimators.linear import fit_gaussian, folds_of
-from maid_torch.estimators.search import Array, fit
-
-_SPLINES = 20
-_STRAIGHT = 1e-3  # the penalty on a slope, against that on a bend, so that a curve can vanish
+from maid_torch.estimators.base import Model, Penalised, PenalisedClassifier
+from maid_torch.estimators.splines import SIZE, Basis
+from maid_torch.estimators.table import Array, Columns, folds_of, standardised
 
 
-class AdditiveRegressor(RegressorMixin, BaseEstimator):
+class _Additive(Penalised):
+    def _columns(self, X: Array, weights: Array) -> tuple[Columns, Array]:
+        """Place the knots. Return the bases of all features side by side, and whose each is."""
+        self.bases_ = [Basis(column, weights) for column in X.T]
+        values = np.hstack([basis(column) for basis, column in zip(self.bases_, X.T, strict=True)])
+        return standardised(values, weights, scale=False), np.arange(X.shape[1]).repeat(SIZE)
+
+    def _keep(self, found: Model, columns: Columns) -> None:
+        coefficients = found.coefficients.T.reshape(len(self.bases_), SIZE, -1)
+        means = (coefficients * columns.centres.reshape(-1, SIZE, 1)).sum(1)
+        parts = coefficients, means, found.intercepts + means.sum(0)
+        single = len(found.intercepts) == 1
+        self.coef_, self.means_, self.intercept_ = (v.take(0, -1) if single else v for v in parts)
+        self.penalties_ = found.penalties[0]
+
+    def curves(self, X: Any) -> Array:
+        """Return the value of each feature's curve at each row. Beyond the data they level off."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        parts = zip(self.bases_, X.T, self.coef_, strict=True)
+        values: Array = np.stack([basis(x) @ own for basis, x, own in parts], 1) - self.means_
+        return values
+
+    def _scores(self, X: Any) -> Array:
+        sums: Array = self.curves(X).sum(1) + self.intercept_
+        return sums.reshape(len(sums), -1)
+
+
+class AdditiveRegressor(RegressorMixin, _Additive):
     """A penalised cubic spline for each feature, each with a learned penalty on its bends.
 
     ``fit`` returns the estimator, and ``predict`` the mean of the target for each row.
@@ -29,6 +53,7 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         penalties_: One for each feature.
         intercept_: What is added to the curves, each of which has a mean of zero.
+        best_score_: The mean ``score`` of the folds with those penalties.
 
     Example:
         >>> X = np.random.default_rng(0).random((100, 2))
@@ -46,52 +71,47 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):
         if self.family not in ("gaussian", "poisson"):
             raise ValueError(f"`family` must be 'gaussian' or 'poisson', not {self.family!r}.")
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        weights, splits = folds_of(self, X, y, sample_weight, groups)
-        if self.family == "poisson" and (y.min() < 0 or not weights @ y):
+        weights, counts = self._weights(X, sample_weight), self.family == "poisson"
+        if counts and (y.min() < 0 or not weights @ y):
             raise ValueError("Counts must not be negative, nor all zero, for the Poisson family.")
-        self.low_, spans = X[weights > 0].min(0), np.ptp(X[weights > 0], axis=0)
-        self.span_ = np.where(spans > 0, spans, np.inf)
-        bases = self._bases(X)
-        features, labels = bases.reshape(len(X), -1), np.arange(X.shape[1]).repeat(bases.shape[2])
-        options: dict[str, Any] = {
-            "spread": self.spread,
-            "device": self.device,
-            "units_count": False,
-        }
-        if self.family == "gaussian":
-            found = fit_gaussian(features, y[:, None], weights, splits, labels, **options)
-        else:
-            found = fit(features, y[:, None], weights, splits, labels, Poisson(), **options)
-        self.coef_, self.penalties_ = (
-            found.coefficients.reshape(bases.shape[1:]),
-            found.penalties[0],
-        )
-        self.means_ = np.average((bases * self.coef_).sum(2), 0, weights)
-        self.intercept_ = found.intercepts[0] + self.means_.sum()
+        folds = folds_of(self.cv, X, standardised(X, weights).values, y, weights, groups)
+        columns, labels = self._columns(X, weights)
+        self._keep(self._regression(columns, y[:, None], folds, labels, counts), columns)
         return self
-
-    def _bases(self, X: Array) -> Array:
-        """Return B-splines in a basis with no constant, where the penalty is the squared norm."""
-        splines = SplineTransformer(_SPLINES - 2, extrapolation="linear").fit([[0.0], [1.0]])
-        bends, line = np.diff(np.eye(_SPLINES), 2, axis=0), np.linspace(-1, 1, _SPLINES)
-        change = np.column_stack([np.linalg.pinv(bends), line / np.sqrt(_STRAIGHT * line @ line)])
-        values = splines.transform(((X - self.low_) / self.span_).reshape(-1, 1)) @ change
-        bases: Array = values.reshape(*X.shape, -1)
-        return bases
-
-    def curves(self, X: Any) -> Array:
-        """Return the value of each feature's curve at each row. They go on straight outside."""
-        check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        values: Array = (self._bases(X) * self.coef_).sum(2) - self.means_
-        return values
 
     def predict(self, X: Any) -> Array:
         """Return the predicted targets."""
-        sums: Array = self.curves(X).sum(1) + self.intercept_
+        sums = self._scores(X)[:, 0]
         return np.exp(sums) if self.family == "poisson" else sums
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family == "poisson"
         return tags
+
+
+class AdditiveClassifier(PenalisedClassifier, _Additive):
+    """The curves of :class:`AdditiveRegressor` for the log-odds, with the same arguments.
+
+    ``class_weight`` is scikit-learn's. With more than two classes, ``curves`` returns one for each
+    along a last axis, and the classes share the penalties.
+
+    Example:
+        >>> X = np.random.default_rng(0).random((100, 2))
+        >>> AdditiveClassifier().fit(X, abs(X[:, 0] - 0.5) < 0.25).predict([[0.5, 0.5], [0, 0]])
+        array([ True, False])
+    """
+
+    def __init__(
+        self, cv: Any = 5, *, spread: float = 5.0, device: str = "cpu", class_weight: Any = None
+    ) -> None:
+        self.cv, self.spread, self.device, self.class_weight = cv, spread, device, class_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Return the fitted estimator. ``groups`` labels the rows, for a splitter of groups."""
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        codes, weights = self._classes(X, y, sample_weight)
+        folds = self._folds(X, standardised(X, weights).values, codes, weights, groups)
+        columns, labels = self._columns(X, weights)
+        self._keep(self._classification(columns, codes, folds, labels), columns)
+        return self

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from maid_torch import Energy
+from maid_torch import BilevelProblem, Energy
 from maid_torch.estimators.families import Gaussian
 
 _MOST_FOLDS, _MOST_RANK, _MOST_ENTRIES = 10, 2000, 2**28  # that a preconditioner is built for
@@ -18,7 +18,8 @@ class Fits(Energy):
     Args:
         features: Dense or sparse, shape ``(rows, features)``.
         targets: Shape ``(rows, outputs)``.
-        weights: Each row's in each fold, shape ``(rows, folds)``.
+        weights: Each row's in each fold's fit, shape ``(rows, folds)``.
+        judged: The same for the rows that judge it.
         family: The likelihood.
         penalties: Returns them, shape ``(features, outputs or 1)``.
     """
@@ -28,11 +29,15 @@ class Fits(Energy):
         features: Tensor,
         targets: Tensor,
         weights: Tensor,
+        judged: Tensor,
         family: Gaussian,
         penalties: Callable[[], Tensor],
     ) -> None:
         self.features, self.targets, self.weights = features, targets[:, None], weights[..., None]
-        self.family, self.penalties = family, penalties
+        self.judged, self.family, self.penalties = judged[..., None], family, penalties
+        self.held_out_weight = judged.sum().item()
+        self.softmax = targets.shape[1] > 1 and not family.apart
+        self._problem: BilevelProblem | None = None
         self._built: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
 
     def start(self) -> Tensor:
@@ -42,16 +47,27 @@ class Fits(Energy):
     def scores(self, x: Tensor) -> Tensor:
         return (self.features @ x[0, :-1].flatten(1)).view(-1, *x.shape[2:]) + x[0, -1]
 
-    def losses(self, x: Tensor, weights: Tensor) -> Tensor:
-        """Return the weighted sum over rows and folds, for each output that has its own."""
-        return (weights * self.family.losses(self.scores(x), self.targets)).sum((0, 1))
+    def losses(self, x: Tensor, held_out: bool = False) -> Tensor:
+        """Return the weighted sum over the rows, for each fold and each output that has its own."""
+        weights = self.judged if held_out else self.weights
+        scores = self.scores(x).where(weights > 0, 0.0)  # Other rows' losses may be infinite.
+        return (weights * self.family.losses(scores, self.targets)).sum(0)
+
+    def energies(self, x: Tensor) -> Tensor:
+        """Return those losses with the penalties."""
+        squares = (self.penalties()[:, None] * x[0, :-1].square()).sum(0)
+        if self.softmax:  # It leaves the sum of the intercepts open.
+            squares = squares.sum(1, keepdim=True) + x[0, -1].sum(1, keepdim=True).square()
+        return self.losses(x) + 0.5 * squares
 
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
-        energy = self.losses(x, self.weights).sum()
-        energy = energy + 0.5 * (self.penalties()[:, None] * x[0, :-1].square()).sum()
-        if x.shape[3] > 1 and not self.family.apart:  # A softmax leaves the intercepts' sum open.
-            energy = energy + 0.5 * x[0, -1].sum(1).square().sum()
-        return energy[None]
+        return self.energies(x).sum()[None]
+
+    def solved(self, near: Tensor, accuracy: float) -> Tensor:
+        """Return the minimiser. Each call goes on from the last, and the first from ``near``."""
+        self._problem = self._problem or BilevelProblem(self, lambda x: x.new_zeros(1), near)
+        x: Tensor = self._problem.solve(accuracy).x
+        return x
 
     @torch.no_grad()
     def preconditioner(self, x: Tensor, *data: Tensor) -> Callable[[Tensor], Tensor]:
@@ -85,7 +101,7 @@ class Fits(Energy):
             stiffness = torch.cat([logs.exp(), logs.new_full((1, 1), v.shape[3])])
             return inverse(v - shared) + shared / stiffness[:, None]
 
-        return for_softmax if x.shape[3] > 1 and not self.family.apart else inverse
+        return for_softmax if self.softmax else inverse
 
     def _spectra(self, weights: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the features' means, and for their centred and scaled Gram matrix G = V Vᵀ the

@@ -1,44 +1,33 @@
 """Ridge and logistic regression, with a penalty for each group of features."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import scipy.special
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
-from sklearn.model_selection import check_cv
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from maid_torch.estimators.families import Gaussian, Logistic
-from maid_torch.estimators.search import Array, Fitted, fit
-
-Splits = list[tuple[Array, Array]]
+from maid_torch.estimators.base import Penalised, PenalisedClassifier
+from maid_torch.estimators.table import Array, folds_of, standardised
 
 
-def folds_of(estimator: Any, X: Any, y: Array, weights: Any, groups: Any) -> tuple[Array, Splits]:
-    """Return the rows' weights, and the rows that each fold fits and judges."""
-    if not 0 < estimator.spread < np.inf:
-        raise ValueError(f"`spread` must be positive and finite, not {estimator.spread}.")
-    weights = _check_sample_weight(weights, X, dtype=np.float64, ensure_non_negative=True)
-    splitter = check_cv(estimator.cv, y, classifier=is_classifier(estimator))
-    rows = np.arange(len(y))
-    return weights, [(rows[a], rows[b]) for a, b in splitter.split(X, y, groups)]
+def _by_name(groups: Any, columns: list[Any]) -> list[Any]:
+    names, labels = [name for name, _ in groups.items()], dict(groups.items())
+    if len(labels) < len(names):
+        raise ValueError("`groups` names a column twice.")
+    if not isinstance(groups, Mapping) and set(columns) != set(names) == set(range(len(names))):
+        return [labels[place] for place in range(len(names))]  # a Series with no index of its own
+    if unknown := [name for name in names if name not in set(columns)]:
+        raise ValueError(
+            f"`groups` has the name {unknown[0]!r}, which is no column of X. Names need a "
+            "DataFrame, which a pipeline keeps with set_output(transform='pandas')."
+        )
+    if missing := [name for name in columns if name not in labels]:
+        raise ValueError(f"The column {missing[0]!r} has no group in `groups`.")
+    return [labels[name] for name in columns]
 
 
-def fit_gaussian(
-    X: Any, y: Array, weights: Array, splits: Splits, labels: Array, **options: Any
-) -> Fitted:
-    """Fit targets of shape ``(rows, outputs)`` in any units."""
-    means = np.average(y, 0, weights)
-    sizes = np.sqrt(np.average((y - means) ** 2, 0, weights))
-    sizes[sizes == 0] = 1
-    found = fit(X, (y - means) / sizes, weights, splits, labels, Gaussian(), **options)
-    return Fitted(
-        found.coefficients * sizes[:, None], found.intercepts * sizes + means, found.penalties
-    )
-
-
-class _Grouped(BaseEstimator):
+class _Grouped(Penalised):
     coef_: Array
     intercept_: Any
 
@@ -47,13 +36,19 @@ class _Grouped(BaseEstimator):
     ) -> None:
         self.groups, self.cv, self.spread, self.device = groups, cv, spread, device
 
-    def _labels(self, count: int) -> Array:
-        groups = np.arange(count) if self.groups is None else np.asarray(self.groups)
+    def _labels(self, X: Any) -> Array:
+        """Return each column's group as a number. ``X`` is the table as it was given."""
+        groups, count = self.groups, self.n_features_in_
+        if hasattr(groups, "items"):  # a mapping or a Series
+            groups = _by_name(groups, list(getattr(X, "columns", range(count))))
+        groups = np.arange(count) if groups is None else np.asarray(groups)
         if groups.shape != (count,):
             raise ValueError(
                 f"`groups` must have a label for each of the {count} features, but has shape "
                 f"{groups.shape}."
             )
+        if missing := [place for place, v in enumerate(groups) if v is None or v != v]:
+            raise ValueError(f"`groups` has no label for the feature at place {missing[0]}.")
         return np.unique(groups, return_inverse=True)[1]
 
     def _scores(self, X: Any) -> Array:
@@ -72,8 +67,10 @@ class GroupRidgeCV(RegressorMixin, _Grouped):
     """Least squares plus ``Σ penalty · ‖coefficients of a group‖²``, with learned penalties.
 
     Args:
-        groups: A label for each feature. By default each is a group of its own.
-        cv: The number of folds, a scikit-learn splitter, or a list of splits.
+        groups: A label for each feature, or a mapping or Series from the columns' names to their
+            labels. By default each is a group of its own.
+        cv: The number of folds, which then do not depend on the order of the rows. Or a
+            scikit-learn splitter, or a list of splits.
         spread: How far a penalty's logarithm is expected to lie from the mean of them all.
         device: Where to compute.
 
@@ -81,7 +78,8 @@ class GroupRidgeCV(RegressorMixin, _Grouped):
         coef_: Shape ``(features,)``, or ``(targets, features)``.
         intercept_: It is not penalised.
         penalties_: One for each label in sorted order, and for each target. Like ``alpha`` of
-            scikit-learn's ``Ridge``, they are for the features as they were given.
+            scikit-learn's ``Ridge``, but for standardised features.
+        best_score_: The mean ``score`` of the folds with those penalties.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -91,12 +89,12 @@ class GroupRidgeCV(RegressorMixin, _Grouped):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Return the fitted estimator. These ``groups`` label the rows, for a group splitter."""
-        X, y = validate_data(
+        table, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
         )
-        weights, splits = folds_of(self, X, y, sample_weight, groups)
-        labels, options = self._labels(X.shape[1]), {"spread": self.spread, "device": self.device}
-        found = fit_gaussian(X, y.reshape(len(y), -1), weights, splits, labels, **options)
+        columns = standardised(table, weights := self._weights(table, sample_weight))
+        folds = folds_of(self.cv, table, columns.values, y, weights, groups)
+        found = self._regression(columns, y.reshape(len(y), -1), folds, self._labels(X))
         self.coef_, self.intercept_, self.penalties_ = (v if y.ndim > 1 else v[0] for v in found)
         return self
 
@@ -110,11 +108,12 @@ class GroupRidgeCV(RegressorMixin, _Grouped):
         return tags
 
 
-class GroupLogisticCV(ClassifierMixin, _Grouped):
+class GroupLogisticCV(PenalisedClassifier, _Grouped):
     """The summed log loss plus ``½ Σ penalty · ‖coefficients of a group‖²``, for any classes.
 
     The arguments and attributes are those of :class:`GroupRidgeCV`. All classes share the
-    penalties, each of which is ``1 / C`` of scikit-learn's ``LogisticRegression``.
+    penalties, each of which is ``1 / C`` of scikit-learn's ``LogisticRegression``, and
+    ``class_weight`` is as it is there. It returns classes, probabilities or scores.
 
     Example:
         >>> from sklearn.datasets import load_iris
@@ -122,40 +121,24 @@ class GroupLogisticCV(ClassifierMixin, _Grouped):
         (3, 4)
     """
 
+    def __init__(
+        self,
+        groups: Any = None,
+        cv: Any = 5,
+        *,
+        spread: float = 0.5,
+        device: str = "cpu",
+        class_weight: Any = None,
+    ) -> None:
+        super().__init__(groups, cv, spread=spread, device=device)
+        self.class_weight = class_weight
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Return the fitted estimator. These ``groups`` label the rows, for a group splitter."""
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) < 2:
-            raise ValueError("At least two classes are needed, but `y` has only one class.")
-        weights, splits = folds_of(self, X, y, sample_weight, groups)
-        targets = np.eye(len(self.classes_))[codes]
-        for number, (rows, _) in enumerate(splits):
-            if not (totals := weights[rows] @ targets[rows]).all():
-                raise ValueError(
-                    f"Fold {number} has no row of the class {self.classes_[totals.argmin()]} to "
-                    "fit. Use a stratified splitter, or merge classes that have a single row."
-                )
-        targets, labels = targets[:, int(len(self.classes_) == 2) :], self._labels(X.shape[1])
-        found = fit(X, targets, weights, splits, labels, Logistic(), self.spread, self.device)
+        table, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        codes, weights = self._classes(table, y, sample_weight)
+        columns = standardised(table, weights)
+        folds = self._folds(table, columns.values, codes, weights, groups)
+        found = self._classification(columns, codes, folds, self._labels(X))
         self.coef_, self.intercept_, self.penalties_ = *found[:2], found.penalties[0]
         return self
-
-    def decision_function(self, X: Any) -> Array:
-        """Return a score for each class, or for two classes that of the second."""
-        scores = self._scores(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
-
-    def predict_proba(self, X: Any) -> Array:
-        """Return the probability of each class."""
-        scores = self._scores(X)
-        padded = np.pad(scores, ((0, 0), (int(scores.shape[1] == 1), 0)))
-        chances: Array = scipy.special.softmax(padded, 1)
-        return chances
-
-    def predict(self, X: Any) -> Array:
-        """Return the most probable classes."""
-        places = self.predict_proba(X).argmax(1)
-        classes: Array = self.classes_[places]
-        return classes

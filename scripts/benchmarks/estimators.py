@@ -3,17 +3,24 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn import datasets
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, RidgeCV
-from sklearn.metrics import log_loss, mean_squared_error, r2_score
+from sklearn.metrics import log_loss, mean_poisson_deviance, mean_squared_error, r2_score
 from sklearn.model_selection import cross_val_score, train_test_split
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.tools import Bench
-from maid_torch.estimators import AdditiveRegressor, GroupLogisticCV, GroupRidgeCV
+from benchmarks.tools import Bench, gigabytes, report
+from maid_torch.estimators import (
+    AdditiveClassifier,
+    AdditiveRegressor,
+    GroupLogisticCV,
+    GroupRidgeCV,
+)
 
 Data = tuple[Any, Any, Any]
 """Features, targets, and the features' groups."""
@@ -40,12 +47,14 @@ def _unequal(seed: int, targets: int = 1, rows: int = 400, width: int = 15) -> D
     return a, (b + rng.standard_normal(b.shape)).squeeze(), groups
 
 
-def _race(name: str, data: Callable[[int], Data], loss: Any, makers: dict[str, Any]) -> None:
+def _race(
+    name: str, data: Callable[[int], Data], loss: Any, makers: dict[str, Any], raw: bool = False
+) -> None:
     results: dict[str, list[tuple[float, float]]] = {label: [] for label in makers}
-    for seed in _SEEDS:
+    for seed in _SEEDS[: 4 if raw else None]:
         a, b, groups = data(seed)
         a, a_test, b, b_test = train_test_split(a, b, test_size=0.5, random_state=seed)
-        scaler = StandardScaler().fit(a)
+        scaler = StandardScaler(with_mean=not raw, with_std=not raw).fit(a)
         for label, make in makers.items():
             began = time.perf_counter()
             model = make(scaler.transform(a), b, groups)
@@ -135,3 +144,67 @@ def other_tools(bench: Bench) -> None:
         log_loss,
         {"ours": _logistic, "Optuna": searched},
     )
+
+
+def long_tables(bench: Bench) -> None:
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    a = rng.standard_normal((100_000, 50))
+    b = a @ (0.3 * rng.standard_normal(50) * (rng.random(50) < 0.4)) + rng.standard_normal(len(a))
+    races = (
+        (GroupRidgeCV(), RidgeCV(np.logspace(-2, 4, 20)), b, 1.5),
+        (GroupLogisticCV(), LogisticRegressionCV(), b > 0, 3),
+    )
+    for ours, _, targets, _ in races:  # Pay for the imports.
+        ours.fit(a[:100, :3], targets[:100])
+    before = gigabytes("VmRSS")
+    for ours, _, targets, _ in races:
+        ours.fit(a, targets)
+    report("peak memory over the table's", (gigabytes("VmHWM") - before) * 1e9 / a.nbytes, most=4)
+    for *models, targets, target in races:
+        mine, theirs = bench.seconds(*(partial(v.fit, a, targets) for v in models), rounds=3)
+        names = " over ".join(type(model).__name__ for model in models)
+        report(f"{names}, {mine:.2f} s and {theirs:.2f} s", mine / theirs, "×", most=target)
+
+
+def real_tables(bench: Bench) -> None:
+    """The tables are as they ship. The linear rivals get them standardised, as they need."""
+    import pygam
+    import statsmodels.datasets
+
+    warnings.simplefilter("ignore")
+
+    def table(name: str, target: str, classes: bool = False) -> Callable[[int], Data]:
+        frame = getattr(statsmodels.datasets, name).load_pandas().data.dropna()[::-1]
+        a, b = frame.drop(columns=target).select_dtypes("number").to_numpy(float), frame[target]
+        return lambda seed: (a, b.to_numpy() > 0 if classes else b.to_numpy(float), None)
+
+    def scaled(model: Any) -> Any:
+        return lambda a, b, _: make_pipeline(StandardScaler(), model).fit(a, b)
+
+    def gam(kind: Any) -> Any:
+        return lambda a, b, _: kind().gridsearch(a, b, progress=False)
+
+    numbers = {
+        "ours": _ridge,
+        "RidgeCV": scaled(RidgeCV(np.logspace(-3, 5, 30))),
+        "our curves": lambda a, b, _: AdditiveRegressor().fit(a, b),
+        "pyGAM": gam(pygam.LinearGAM),
+    }
+    classes = {
+        "ours": _logistic,
+        "LogisticRegressionCV": scaled(LogisticRegressionCV(Cs=20, scoring="neg_log_loss")),
+        "our curves": lambda a, b, _: AdditiveClassifier().fit(a, b),
+        "pyGAM": gam(pygam.LogisticGAM),
+    }
+    counts = {
+        "our curves": lambda a, b, _: AdditiveRegressor("poisson").fit(a, b),
+        "pyGAM": gam(pygam.PoissonGAM),
+    }
+    _race("diabetes", _bundled(datasets.load_diabetes), mean_squared_error, numbers, raw=True)
+    targets = {"engel": "foodexp", "grunfeld": "invest", "star98": "NABOVE", "ccard": "AVGEXP"}
+    for name, target in (targets | {"macrodata": "unemp", "statecrime": "murder"}).items():
+        _race(name, table(name, target), mean_squared_error, numbers, raw=True)
+    for name, target in {"anes96": "vote", "fair": "affairs", "modechoice": "choice"}.items():
+        _race(name, table(name, target, classes=True), log_loss, classes, raw=True)
+    _race("randhie", table("randhie", "mdvis"), mean_poisson_deviance, counts, raw=True)
