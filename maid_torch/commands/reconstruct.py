@@ -37,7 +37,7 @@ _USAGE = """\
 usage: maid-torch reconstruct KIND FILE... --out FOLDER [OPTIONS]
 
   mri   multi-coil k-space, from .npy, BART's .cfl or fastMRI's .h5
-  ct    a parallel-beam sinogram, from .npy or TIFF
+  ct    a parallel-beam sinogram, from .npy, TIFF or DataExchange's .h5
 
 maid-torch reconstruct KIND --help lists the options. The results are not for diagnosis."""
 
@@ -74,9 +74,9 @@ class CtOptions(Options):
     """Reconstruct images from parallel-beam sinograms with the axes (angles, detectors), as
     skimage.transform.radon(x, degrees).T gives them. Not for diagnosis."""
 
-    angles: Annotated[str, tyro.conf.arg(metavar="DEGREES|FILE")] = "180"
+    angles: Annotated[str | None, tyro.conf.arg(metavar="DEGREES|FILE")] = None
     """The range that the views cover evenly, or a .npy or text file with each one's angle. Both
-    are in degrees."""
+    are in degrees. By default those in the scan's file, or else 180."""
     centre: float | None = None
     """The detector, counted from 0, on which the axis of rotation falls. By default it is found."""
 
@@ -105,7 +105,7 @@ def run(arguments: Sequence[str]) -> int:
                 stacks[path] = CtStack(scan, options.angles, options.centre)
             else:
                 stacks[path] = MriStack(scan, getattr(options, "sensitivities", None))
-    others = [getattr(options, "sensitivities", None), Path(getattr(options, "angles", ""))]
+    others = [getattr(options, "sensitivities", None), Path(getattr(options, "angles", None) or "")]
     pairs = [(p, options.out / f"{p.stem}{end}") for p in stacks for end in (".npy", ".png")]
     check_targets(pairs, options.out, options.overwrite, [path for path in others if path])
     check_writable(options.out)

@@ -52,7 +52,8 @@ class FileJob:
     """
 
     def __init__(self, request: Request, source: Path) -> None:
-        self.source, self._request, self.contents = source, request, survey(source)
+        self.source, self._request = source, request
+        self.contents = survey(source).without_outliers()
         shared, first = request.restorer, next(pages(source))
         self._shares: list[float] = []  # of each volume's own planes
         self._pages = len(self.contents.shapes) // len(first.groups)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from maid_torch.imaging.apply.weight import LOCAL_SOLVES
 from maid_torch.imaging.contract import check_fidelity, check_loss
 from maid_torch.imaging.energy import LOCAL, Reconstruction
 from maid_torch.imaging.footprint import bytes_per_pixel
@@ -30,6 +29,8 @@ from maid_torch.training.scheduling import scheduled
 from maid_torch.training.task import Task
 
 _USUAL, _MOST = 1.5, 3  # A solve's peak, over what autograd keeps of one evaluation.
+# Without convexity. Longer solves move pixels that no measurement sees.
+_LOCAL_SOLVES: dict[str, Any] = {"convex": False, "use_float64": False, "max_iterations": 40}
 _TRIED = 3  # the images on which a data term or a loss is tried
 _GUESSES = 256  # that go to the device at once
 
@@ -99,7 +100,7 @@ def image_task(
         process_group=ranks.group,
         device=device,
         stream=stream,
-        **({} if model.mu else LOCAL_SOLVES),
+        **({} if model.mu else _LOCAL_SOLVES),
     )
     if problem.spec.stream:
         problem.restate(stream=problem.spec.stream.for_all_ranks())

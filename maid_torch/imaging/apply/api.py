@@ -19,6 +19,7 @@ from maid_torch.imaging.files.reading import Contents
 from maid_torch.imaging.model_file import Model, as_plain_prior, as_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import ForwardOperator, Physics
+from maid_torch.imaging.outliers import bulk
 from maid_torch.runtime.autograd import recordable
 from maid_torch.runtime.modules import converted
 
@@ -98,7 +99,7 @@ def _contents(image: Tensor) -> Contents:
     low, high = (limit.item() for limit in (image[~holes] if holes.any() else image).aminmax())
     if math.isinf(high - low):
         raise ValueError("The image has infinite pixels.")
-    return Contents((), "float32", 1, low, high, bool(holes.any()))
+    return Contents((), "float32", 1, low, high, bool(holes.any()), bulk(image)).without_outliers()
 
 
 @dataclass(frozen=True, eq=False)

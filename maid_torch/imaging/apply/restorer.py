@@ -21,6 +21,7 @@ from maid_torch.imaging.files.picture import Scale
 from maid_torch.imaging.holes import filled
 from maid_torch.imaging.noise import Noise, White
 from maid_torch.imaging.operators import Inpainting
+from maid_torch.imaging.outliers import tamed, without_spikes
 from maid_torch.runtime.memory import chunk_entries
 
 SAMPLE = 8
@@ -92,10 +93,12 @@ class Restorer:
         """Check an image, and make its missing pixels NaN."""
         if self.weight is None:
             return self.model.operator.marked(image, self.mask)
+        image = without_spikes(image)
         return image if self.mask is None else Inpainting().marked(image, self.mask)
 
     def fit(self, channel: Hashable, marked: Sequence[Tensor]) -> list[Noise]:
         """Find the noise that the images of a channel share, from some of them."""
+        marked = list(map(tamed, marked))
         found = noises_of(self.model, marked, self.noise, self.scale, self.sigma, self.iso)
         self.noises[channel] = found
         return found
@@ -135,10 +138,16 @@ class Restorer:
 
     def _joined(self, parts: list[Tensor], plane: Plane) -> Tensor:
         x = torch.cat(parts) if len(parts) > 1 else parts[0]  # A copy may be gigabytes.
+        if (inside := self._solved_for(plane.image)) is not plane.image:
+            x = x + (plane.image - inside).nan_to_num(0.0)
         fills = self.mask is not None or self.model.operator.fills_holes
         if not fills and (holes := plane.image.isnan()).any():
             return x.masked_fill(holes, torch.nan)
         return x
+
+    def _solved_for(self, image: Tensor) -> Tensor:
+        """A denoiser gets its outliers clipped, and what was cut off is added to the result."""
+        return tamed(image) if self.model.plainly_denoises else image
 
     @staticmethod
     def _folded(x: Tensor, image: Tensor) -> Tensor:
@@ -150,7 +159,7 @@ class Restorer:
         return next((tensor for tensor in tensors if tensor.is_floating_point()), otherwise)
 
     def _parts(self, image: Tensor, channel: Hashable, report: Report) -> Iterator[_Part]:
-        channels, share = self.model.regularizer.channels, 1.0
+        channels, share, image = self.model.regularizer.channels, 1.0, self._solved_for(image)
         if 1 not in (channels, len(image)) and channels != len(image):
             raise ValueError(f"The model has {channels} channels, but the image has {len(image)}.")
         copies = max(1, channels // len(image))

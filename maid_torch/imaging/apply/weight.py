@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,19 +24,12 @@ from maid_torch.imaging.apply.solve import (
 )
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.noise import estimate_sigma
-from maid_torch.optimizer import MAIDOptimizer
-from maid_torch.outer.driver import LittleGain, drive
-from maid_torch.outer.history import StepRecord
-from maid_torch.problem import BilevelProblem
 
 LEVEL = 0.05
 """The least noise level that a prior is set to, for an image from 0 to 1."""
 
-LEARNING = 6
+LEARNING = 3
 """Learning a weight takes about as long as so many solves."""
-
-LOCAL_SOLVES: dict[str, Any] = {"convex": False, "use_float64": False, "max_iterations": 40}
-"""For a bilevel problem with such a prior. Longer solves move pixels that no measurement sees."""
 
 _ABOVE_NOISE = 1.5  # A prior that is set lower keeps the first guess's noise as edges.
 _UNEXPLAINED = 0.8  # of the variance of the measurements that were held out
@@ -102,31 +94,24 @@ def _noise_in(guess: Tensor, measurement: Measurement) -> float:
 
 @dataclass(frozen=True)
 class WeightSearch:
-    """A search in long strides, and then MAID, on the error of measurements that are held out.
+    """A search in long strides and then in half of one, on the error of measurements held out.
 
-    A gain is a part of that error, less what is noise.
+    It takes no derivatives. With a prior that is not convex, a small change of the weight stays in
+    the same local minimum, so the slope there says little of what a new solve would give.
 
     Attributes:
         weakest: The least weight, over the operator's strength.
         strongest: The largest, over the first.
-        stride_gain: The strides end at less, since the weight may already be weak enough to keep
-            artefacts.
-        step_gain: MAID ends at less.
+        stride_gain: A weaker weight may keep artefacts, so it must gain this part of the error that
+            is not noise.
         least_excess: The part of an error that counts as more than noise, however that is read.
-        budget: MAID's work.
-        first_accuracy: MAID's first ε and δ, relative to the image and to the loss's gradient.
-        stride_time: The strides' share of the progress bar.
         least_held: With fewer measurements to hold out, the weight must be given.
     """
 
     weakest: float = 1e-3
     strongest: float = 25.0
     stride_gain: float = 0.03
-    step_gain: float = 0.015
     least_excess: float = 0.1
-    budget: float = 750
-    first_accuracy: float = 0.01
-    stride_time: float = 0.3
     least_held: int = 20
 
     def __call__(
@@ -159,31 +144,17 @@ class WeightSearch:
                 bound = error(energy.operator.first_guess(values)).item()
                 first = max(first, bound * (setting.white / setting.level) ** 2)
             bounds = self.weakest * energy.operator.strength, self.strongest * first
-            advance = easing(report, 1.0 if setting.nonnegative else self.stride_time)
-            x = self._approach(energy, values, first, bounds, error, excess, advance)
+            advance = easing(report, 1.0)
+            x, weight = self._searched(energy, values, first, bounds, error, excess, advance)
             advance(1.0)
-        if (
-            not setting.nonnegative
-        ):  # With a bound, solves for a derivative cost more than strides do.
-            x = self._refine(
-                energy,
-                values,
-                x,
-                bounds,
-                error,
-                excess,
-                lambda s: report((1 - self.stride_time) * s),
-            )
-        assert energy.log_weight is not None
-        with torch.no_grad():
             least = measurement.caution * error(x).item() * (setting.white / setting.level) ** 2
-            setting = setting._replace(weight=max(least, energy.log_weight.exp().item()))
+            setting = setting._replace(weight=max(least, weight))
             spread = (measurement.values[held] / setting.white).var().item()
             return _judged(
                 setting, squares(gain * x)[held], training, lambda v: squares(v)[held], spread
             )
 
-    def _approach(
+    def _searched(
         self,
         energy: Reconstruction,
         values: Tensor,
@@ -192,69 +163,35 @@ class WeightSearch:
         error: Callable[[Tensor], Tensor],
         excess: Callable[[float], float],
         each: Callable[..., None],
-    ) -> Tensor:
-        """Move the weight in long strides while the error falls, and return the solution there.
+    ) -> tuple[Tensor, float]:
+        """Return the best solution, and the weight at which the errors around it are least."""
+        solutions: dict[float, Tensor] = {}  # by the strides from the first weight
+        errors: dict[float, float] = {}
 
-        A weight that is too weak keeps artefacts for good, so each stride starts from the best so
-        far.
-        """
+        def tried(place: float) -> float:
+            """A weight that is too weak keeps artefacts for good, so start from a stronger one."""
+            if not bounds[0] < first * STRIDE**place < bounds[1]:
+                return math.inf
+            if place not in errors:
+                source = min((v for v in errors if v > place), default=max(errors, default=None))
+                weigh(energy, first * STRIDE**place)
+                start = None if source is None else solutions[source]
+                solutions[place] = minimise(energy, values, start, change=ROUGH, each=each)
+                errors[place] = error(solutions[place]).item()
+            return errors[place]
 
-        def solved(weight: float, start: Tensor | None) -> Tensor:
-            weigh(energy, weight)
-            return minimise(energy, values, start, change=ROUGH, each=each)
-
-        x = solved(best := first, None)
-        least = error(x).item()
-        for length in (STRIDE, *[math.sqrt(STRIDE)] * energy.nonnegative):
-            begun = best
-            for stride in (1 / length, length):
-                while bounds[0] < best * stride < bounds[1]:
-                    trial = solved(best * stride, x)
-                    if not least - (found := error(trial).item()) > self.stride_gain * excess(
-                        least
-                    ):
-                        break
-                    x, best, least = trial, best * stride, found
-                if best != begun:
-                    break
-        weigh(energy, best)
-        return x
-
-    def _refine(
-        self,
-        energy: Reconstruction,
-        values: Tensor,
-        x: Tensor,
-        bounds: tuple[float, float],
-        error: Callable[[Tensor], Tensor],
-        excess: Callable[[float], float],
-        report: Report,
-    ) -> Tensor:
-        """Let MAID go on from the strides' weight, and return the solution where it ends."""
-        problem = BilevelProblem(energy, lambda x, _: error(x), x, values, **LOCAL_SOLVES)
-        optimizer = MAIDOptimizer(
-            [{"params": [energy.log_weight], "bounds": tuple(map(math.log, bounds))}],
-            budget=self.budget,
-            eps=self.first_accuracy * x.norm().item(),
-            delta=self.first_accuracy * torch.autograd.functional.jacobian(error, x).norm().item()
-            or None,
-            max_move=math.log(STRIDE) / 2,
+        best, least = 0.0, tried(0.0)
+        for stride in (1.0, 0.5):
+            needed = stride * self.stride_gain
+            while least - (found := tried(best - stride)) > needed * excess(least):
+                best, least = best - stride, found
+            while (found := tried(best + stride)) < least:
+                best, least = best + stride, found
+        weaker, stronger = (tried(best + side) - errors[best] for side in (-0.5, 0.5))
+        vertex = (
+            (weaker - stronger) / (weaker + stronger) / 4 if 0 < weaker + stronger < math.inf else 0
         )
-        shown = 0.0
-
-        def watch(work: float) -> None:
-            nonlocal shown
-            report((work - shown) / self.budget)
-            shown = work
-
-        def keep_solution(record: StepRecord) -> None:
-            nonlocal x
-            x = problem.state_dict()["x"] if record["step_size"] else x
-
-        little = LittleGain(lambda loss, fall: self.step_gain * excess(loss), steps=1)
-        drive(optimizer, problem, after_step=keep_solution, watch=watch, little_gain=little)
-        watch(self.budget)
-        return x
+        return solutions[best], first * STRIDE ** (best + min(max(vertex, -0.25), 0.25))
 
 
 search = WeightSearch()

@@ -4,10 +4,11 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from PIL import UnidentifiedImageError
 from torch import Tensor
 
@@ -18,8 +19,10 @@ from maid_torch.imaging.files.nifti import NiftiFile
 from maid_torch.imaging.files.photos import PhotoFile
 from maid_torch.imaging.files.picture import FLOAT_RANGE, ImageFile, Picture, Scale
 from maid_torch.imaging.files.tiff import open_tiff
+from maid_torch.imaging.outliers import bulk, fences
 
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_SAMPLE = 2**18  # values of an image that its bulk is read from
 _HEADER = 348  # bytes, which is NIfTI's
 _FILLED = 1 / 4  # Values that span less of their type get a white of their own,
 _FILLED_8_BIT = 1 / 8  # but an 8-bit photograph may well be dark.
@@ -137,6 +140,7 @@ class Contents:
         white: That of the type, if it has one.
         low: The least value, and ``high`` the largest. Alpha, NaN and no-data values do not count.
         holes: Whether any value is NaN.
+        bulk: The range without the few most extreme values of each image.
     """
 
     shapes: tuple[tuple[int, int, int], ...]
@@ -145,6 +149,7 @@ class Contents:
     low: float
     high: float
     holes: bool
+    bulk: tuple[float, float]
 
     @classmethod
     def joined(cls, parts: Iterable["Contents"]) -> "Contents":
@@ -157,6 +162,19 @@ class Contents:
             min(part.low for part in parts),
             max(part.high for part in parts),
             any(part.holes for part in parts),
+            (
+                np.fmin.reduce([v.bulk[0] for v in parts]),
+                np.fmax.reduce([v.bulk[1] for v in parts]),
+            ),
+        )
+
+    def without_outliers(self) -> "Contents":
+        """Return them with the range of the bulk, on each side where values lie far beyond that."""
+        (low, high), (below, above) = map(float, self.bulk), fences(*self.bulk)
+        return replace(
+            self,
+            low=low if self.low < below else self.low,
+            high=high if self.high > above else self.high,
         )
 
     @property
@@ -214,4 +232,5 @@ def contents_of(picture: Picture, path: Path) -> Iterator[Contents]:
         low, high = (math.inf, -math.inf) if math.isnan(low) else (low, high)
         holes = values.dtype.kind == "f" and bool(np.isnan(values).any())
         shape = values.shape[2], values.shape[0], values.shape[1]
-        yield Contents((shape,), values.dtype.name, picture.white, low, high, holes)
+        usual = bulk(torch.from_numpy(data.ravel()[:: data.size // _SAMPLE | 1].astype(float)))
+        yield Contents((shape,), values.dtype.name, picture.white, low, high, holes, usual)

@@ -22,10 +22,11 @@ from maid_torch.imaging.files.picture import (
     upright,
 )
 
-_KIND, _EXTRA = tifffile.PHOTOMETRIC, tifffile.EXTRASAMPLE
+_KIND, _EXTRA, _FILE = tifffile.PHOTOMETRIC, tifffile.EXTRASAMPLE, tifffile.FILETYPE
 _PLAIN = _KIND.MINISBLACK, _KIND.MINISWHITE, _KIND.RGB
 _SENSOR = _KIND.CFA, _KIND.LINEAR_RAW
 _CLASSIC_BYTES = 2**32 - 2**25  # Beyond this a TIFF's offsets need 64 bits.
+_PIXEL_IS_POINT = [1025, 0, 1, 2]
 _COPIED = (
     *("DocumentName", "Make", "Model", "PageName", "XPosition", "YPosition", "DateTime", "Artist"),
     *("Copyright", "XMP", "IJMetadataByteCounts", "IJMetadata", "GDAL_METADATA", "GDAL_NODATA"),
@@ -59,7 +60,8 @@ def open_tiff(path: Path) -> ImageFile:
             )
         elif not (ours := page.photometric in (*_PLAIN, _KIND.SEPARATED)):
             raise ValueError(f"{page.bitspersample}-bit {_KIND(page.photometric).name} is not read")
-        ours = ours or (page.index != 0 and page.photometric in (*_PLAIN, _KIND.YCBCR))
+        others = page.index != 0 or any(other.aspage().is_mask for other in tiff.pages)
+        ours = ours or (others and page.photometric in (*_PLAIN, _KIND.YCBCR))
     return TiffStack(path) if ours else PhotoFile(path)
 
 
@@ -119,7 +121,15 @@ class TiffStack(ImageFile):
                         **_tags(page, factor, turn, _converted(page, first)),
                     )
                     return
-                for (page, _), picture in pairs:
+                # OME numbers the pages, so there even a thumbnail keeps its place.
+                for page in (other.aspage() for other in tiff.pages):
+                    if _is_plane(page):
+                        picture = next(pairs)[1]
+                    elif tiff.is_ome or not page.is_reduced:
+                        floats = _converted(sources[0][0], first) and not page.is_mask
+                        picture = _carried(page, turn, factor, floats)
+                    else:
+                        continue
                     packed = page.bitspersample % 8 != 0 and not _converted(page, picture)
                     out.write(
                         _stored(page, picture),
@@ -130,10 +140,20 @@ class TiffStack(ImageFile):
                     )
 
 
+def _is_plane(page: Any) -> bool:
+    """Whether it is neither a thumbnail nor a transparency mask."""
+    return not (page.is_reduced or page.is_mask or page.photometric == _KIND.MASK)
+
+
 def _main(tiff: tifffile.TiffFile) -> Any:
-    """Return the first page that is no thumbnail."""
-    full = (page for other in tiff.pages if not (page := other.aspage()).is_reduced)
-    return next(full, tiff.pages.first)
+    return next(filter(_is_plane, (page.aspage() for page in tiff.pages)), tiff.pages.first)
+
+
+def _carried(page: Any, turn: int | None, factor: int, floats: bool) -> Picture:
+    """Return a page that is no image as it is, but enlarged and converted like the images."""
+    picture = _picture(page, page.asarray(), turn)
+    picture = replace(picture, samples=picture.samples.repeat(factor, 0).repeat(factor, 1))
+    return picture.as_floats() if floats else picture
 
 
 def _channels(tiff: tifffile.TiffFile, sources: list[tuple[Any, int | None]]) -> list[int]:
@@ -186,7 +206,7 @@ def _converted(page: Any, picture: Picture) -> bool:
 
 def _sources(tiff: tifffile.TiffFile) -> list[tuple[Any, int | None]]:
     """Return each plane's page, and where it lies if it has no page of its own."""
-    pages = [page for other in tiff.pages if not (page := other.aspage()).is_reduced]
+    pages = [page for other in tiff.pages if _is_plane(page := other.aspage())]
     if not pages:
         raise ValueError("it holds only thumbnails, as a camera's raw file may seem to")
     for page in pages:
@@ -259,7 +279,10 @@ def _tags(page: Any, factor: int, undone: int | None, converted: bool) -> dict[s
     extratags = []
     for tag in tags:
         handle.seek(tag.valueoffset)
-        extratags.append((tag.code, tag.dtype, tag.count, handle.read(tag.valuebytecount), True))
+        value: Any = handle.read(tag.valuebytecount)
+        if factor > 1 and tag.name.startswith("Model"):
+            value = _on_same_ground(tag, page, factor)
+        extratags.append((tag.code, tag.dtype, tag.count, value, True))
     kinds = {_KIND.YCBCR: _KIND.RGB}
     if converted:
         kinds |= {_KIND.SEPARATED: _KIND.RGB, _KIND.PALETTE: _KIND.MINISBLACK}
@@ -275,6 +298,7 @@ def _tags(page: Any, factor: int, undone: int | None, converted: bool) -> dict[s
         "iccprofile": None if page.photometric == _KIND.SEPARATED else page.iccprofile,
         "description": description,
         "metadata": None,
+        "subfiletype": page.subfiletype & (_FILE.MASK | _FILE.REDUCEDIMAGE),
         "extratags": extratags,
     }
     sizes = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
@@ -283,6 +307,22 @@ def _tags(page: Any, factor: int, undone: int | None, converted: bool) -> dict[s
         options["resolution"] = tuple(scaled[:: -1 if undone in (5, 6, 7, 8) else 1])
         options["resolutionunit"] = page.resolutionunit
     return options
+
+
+def _on_same_ground(tag: Any, page: Any, factor: int) -> list[float]:
+    """Return a GeoTIFF's scale, tie points or matrix for ``factor`` times the pixels."""
+    values = np.array(tag.value, float).ravel()
+    keys = np.reshape(page.tags.valueof("GeoKeyDirectoryTag", ()), (-1, 4)).tolist()
+    shift = (factor - 1) / 2 * (_PIXEL_IS_POINT in keys)  # Places then count from pixels' middles.
+    if tag.name == "ModelPixelScaleTag":
+        values[:2] /= factor
+    elif tag.name == "ModelTiepointTag":
+        values.reshape(-1, 6)[:, :2] = values.reshape(-1, 6)[:, :2] * factor + shift
+    else:
+        matrix = values.reshape(4, 4)
+        matrix[:, :2] /= factor
+        matrix[:, 3] -= shift * matrix[:, :2].sum(1)
+    return list(values)
 
 
 def _description(page: Any, factor: int, turned: bool) -> bytes | None:

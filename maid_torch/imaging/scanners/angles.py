@@ -1,8 +1,10 @@
 """The angles of a scan's views, from a range or from a file as a spreadsheet saves it."""
 
-import codecs
+import csv
+import json
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -18,31 +20,63 @@ def read_angles(text: str, count: int) -> Array:
         except ValueError:
             raise ValueError(f"--angles is {text}, which is neither a number nor a file.") from None
     try:
-        if path.suffix == ".npy":
+        if path.suffix.lower() == ".npy":
             return np.asarray(np.load(path, allow_pickle=False), float).squeeze()
         content = path.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        words = content.decode("utf-16" if wide else "utf-8-sig", "ignore")
-        # A comma parts two numbers, or stands for the point. Only the count can tell.
-        readings = [_numbers(words, count)]
-        if "." not in words and len(readings[0]) != count:
-            readings.append(_numbers(re.sub(r"(?<=\d),(?=\d)", ".", words), count))
-        return next((each for each in readings if len(each) == count), readings[0])
-    except (ValueError, EOFError) as error:
+        return _only_reading(content.decode(json.detect_encoding(content), "replace"), count)
+    except (ValueError, EOFError, csv.Error) as error:
         raise ValueError(f"Cannot read angles from {path}: {error}") from error
 
 
-def _numbers(text: str, count: int) -> Array:
-    lines = re.sub(r"#.*|[\"'°\x1a]", "", text).replace("−", "-").splitlines()
-    rows = [row for line in lines if (row := re.sub("[,;]", " ", line).split())]
-    while rows and not any(re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", word) for word in rows[0]):
-        del rows[0]  # a heading
-    numbers = np.array([word for row in rows for word in row], float)
-    if len(rows) == count and {len(row) for row in rows} == {2}:
-        places = numbers[::2]
-        if places[0] in (0, 1) and (np.diff(places) == 1).all():  # They number the rows.
-            return numbers[1::2]
-    return numbers
+def _only_reading(text: str, count: int) -> Array:
+    """Read the table with each separator. The readings that have an angle for each view must agree."""
+    text = re.sub("#.*|(?<=[0-9])[°\ufffd]|\x1a", "", text).replace("−", "-")
+    lines, readings = [line.strip() for line in text.splitlines()], []
+    for separator in ",;\t ":
+        with suppress(ValueError):
+            readings += _columns(lines, separator, count)
+    fitting = {tuple(each) for each in readings if len(each) == count}
+    if len(fitting) > 1:
+        raise ValueError(
+            "it is not clear which column holds them, or whether its commas are decimal points. "
+            "Head that column `angle`, or keep only it, with decimal points."
+        )
+    if not readings:
+        raise ValueError("it is no table of numbers. Give one angle on each line.")
+    return np.array(fitting.pop() if fitting else readings[0])
+
+
+def _columns(lines: list[str], separator: str, count: int) -> list[Array]:
+    """Return those that may hold the angles. Raise ``ValueError`` unless this is a table."""
+    rows = [
+        row for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if any(row)
+    ]
+    heading: list[str] = []
+    while rows and re.search("[a-df-z]", "".join(rows[0]), re.IGNORECASE):
+        heading = rows.pop(0)
+    if len(rows) == count + 1 and _is_pandas_heading(rows):
+        heading = rows.pop(0)
+    if len(heading) == 1 and "," in heading[0] and any("," in row[0] for row in rows):
+        raise ValueError("its commas separate columns")
+    table = np.array([[v.replace(",", ".") for v in row if v.strip()] for row in rows], float)
+    if len(table) <= 1 or table.shape[1] == 1:
+        return [table.ravel()] * bool(table.size)
+    names = [name for name in heading if name or len(heading) == table.shape[1]]
+    named = [re.search("angle|theta|deg", name, re.IGNORECASE) for name in names]
+    if len(named) == table.shape[1] and sum(map(bool, named)) == 1:
+        return [table[:, list(map(bool, named)).index(True)]]
+    others = [v for v in table.T if not (v[0] in (0, 1) and (np.diff(v) == 1).all())]
+    whole = not any("." in "".join(row) for row in rows) and not heading[1:]
+    if whole and separator == "," and len(others) == 2 and table.shape == (count, 2):
+        return []  # It is one column with decimal commas.
+    return [table.ravel()] if len(table) != count == table.size else others or list(table.T)
+
+
+def _is_pandas_heading(rows: list[list[str]]) -> bool:
+    """Whether the first row is pandas's name for a column without one, and not an angle too many."""
+    first, *others = rows
+    floats = all("." in row[-1] for row in others) or others[0] == ["0"]
+    return first == ["", "0"] or (first == ["0"] and floats)
 
 
 def check_angles(degrees: Array, shape: tuple[int, ...]) -> None:

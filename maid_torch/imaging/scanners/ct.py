@@ -1,8 +1,4 @@
-"""From a parallel-beam sinogram, shape ``(angles, detectors)``, to a measurement.
-
-Every parallel view of an object has the same mass. Its centre of mass follows a sine of the angle,
-and its spread a sine of twice the angle (the conditions of Helgason and Ludwig).
-"""
+"""From a parallel-beam sinogram, shape ``(angles, detectors)``, to a measurement."""
 
 import warnings
 
@@ -14,27 +10,33 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.measurement import Measurement
 from maid_torch.imaging.operators import ParallelBeam
+from maid_torch.imaging.scanners.centre import find_centre, is_full_turn
 from maid_torch.solvers.rows import Array
 
-_LEAST_VIEWS = 8  # for the moments to be tested
-_MOST_PAIRS = 400  # of views that face each other
+_LEAST_VIEWS = 8  # for anything to be told from them
 _STEADY = 0.03  # Masses that vary by less than this part show an object that is wholly in view.
-_CLEARLY = 5  # times what noise explains
-_OFF = 0.5  # pixels. A projector's own error is less.
-_SPREAD = 0.02
+_CLEARLY = 5  # times what is usual
 _FAINT = 0.1  # of the signal: what a dead detector, or one beside the object, reads at the most
 _WIDEST = 1.8  # grid, over the detector. One that is too wide loses to back-projection.
+_MIRRORED = 0.5  # the largest mismatch of views that show a centre
 
 
 def marked(sinogram: Array) -> Array:
-    """Return a sinogram with NaN where nothing was measured, as by a detector that is dead."""
+    """Return a sinogram with NaN for a dropped view, a dead detector and a lone spike."""
     values = np.where(np.isfinite(sinogram), sinogram, np.nan).astype(float)
     if np.isnan(values).all():
         raise ValueError("The sinogram has nothing but NaN or infinite values.")
     if len(values) < _LEAST_VIEWS:
         return values
     whole = _interpolated(values)
-    means, stuck = whole.mean(0), np.ptp(whole, axis=0) == 0
+    smooth = scipy.ndimage.median_filter(whole, (1, 3), mode="mirror")
+    spikes, masses = np.abs(whole - smooth), smooth.mean(1)
+    top = np.median(np.abs(whole).max(1))
+    values[spikes > max(_CLEARLY * np.median(spikes.max(1)), _FAINT * top)] = np.nan
+    jumps = np.abs(masses - scipy.ndimage.median_filter(masses, 7, mode="mirror"))
+    sound = jumps <= max(_CLEARLY * np.quantile(jumps, 0.75), _FAINT * np.abs(np.median(masses)))
+    values[~sound] = np.nan
+    means, stuck = np.median(whole[sound], 0), np.ptp(whole[sound], axis=0) == 0
     usual = scipy.ndimage.median_filter(means, 9, mode="nearest")
     inside = (np.cumsum(~stuck) > 0) & (np.cumsum(~stuck[::-1])[::-1] > 0)
     lit = usual > _FAINT * usual.max()
@@ -51,36 +53,63 @@ def _interpolated(sinogram: Array) -> Array:
     return np.array([np.interp(places, places[known[i]], sinogram[i, known[i]]) for i in nearest])
 
 
-def beam_for(sinogram: Array, degrees: Array, centre: float | None) -> ParallelBeam:
-    """Return the geometry of a marked sinogram. Raise if its views contradict their angles."""
+def beam_for(
+    sinogram: Array, degrees: Array, centre: float | None, stated: bool = True
+) -> ParallelBeam:
+    """Return the geometry of a marked sinogram. Angles that are not ``stated`` are a half turn."""
     count = sinogram.shape[1]
     if centre is not None and not 0 <= centre <= count - 1:
         raise ValueError(f"The centre {centre:g} is not among the {count} detectors.")
     seen = ~np.isnan(sinogram).all(1)
-    whole, angles = _interpolated(sinogram)[seen], degrees[seen]
-    found, size = None, count
+    whole, size = _interpolated(sinogram)[seen], count
+    if not np.ptp(whole):  # Nothing is in view.
+        return ParallelBeam(count, degrees.tolist(), centre)
     if whole.mean() > 0 and min(whole.shape) >= _LEAST_VIEWS:
         _check_layout(whole)
         size = _width(whole)
-        found = _by_moments(whole, angles) if size == count else None
-        found = found or _by_opposite_views(whole, angles)
-    if centre is None:
-        shifted = found and abs(found[0] - count // 2) > found[1]
-        centre = found[0] if found and shifted else count // 2
-    elif found and abs(found[0] - centre) > 2 * _OFF + found[1]:
-        warnings.warn(
-            f"The axis of rotation seems to be at detector {found[0]:.1f}, not {centre:g}. If the "
-            "result has arcs or double edges, leave --centre out.",
-            stacklevel=2,
-        )
+        if not stated:
+            _check_half_turn(whole, degrees[seen], size / 2)
+    centre = _centre(whole, degrees[seen], size / 2, centre)
     if size == count:
         return ParallelBeam(count, degrees.tolist(), centre)
+    if is_full_turn(degrees) and abs(centre - count / 2) > count / 4:
+        return _OffAxis(degrees.tolist(), centre, count)
     warnings.warn(
         "The object is wider than the detector, so it is solved on a wider grid. Such views leave "
         "the image's offset open, and its rim is less sure than its middle.",
         stacklevel=2,
     )
     return _Truncated(size, degrees.tolist(), centre, count)
+
+
+def _centre(sinogram: Array, degrees: Array, radius: float, given: float | None) -> float:
+    place, error, mismatch = find_centre(sinogram, degrees, radius)
+    clear, middle = mismatch < _MIRRORED and error < 0.5, sinogram.shape[1] // 2
+    if given is None and not clear:
+        raise ValueError(
+            "These views do not show where the axis of rotation is: they are too few or too noisy, "
+            f"or their angles do not run from {degrees.min():g}° to {degrees.max():g}°. Check "
+            f"--angles, and give --centre, which is {middle} for the middle."
+        )
+    if given is None:
+        return middle if abs(place - middle) < min(0.1 + 2 * error, 0.3) else place
+    if clear and abs(place - given) > 1 + 2 * error:
+        warnings.warn(
+            f"The axis of rotation seems to be at detector {place:.1f}, not {given:g}. If the "
+            "result has arcs or double edges, leave --centre out.",
+            stacklevel=3,
+        )
+    return given
+
+
+def _check_half_turn(sinogram: Array, degrees: Array, radius: float) -> None:
+    moving = sinogram - sinogram.mean(0)  # What stays in place would suit any angles.
+    plain = moving.std() < _STEADY * sinogram.std()
+    if not plain and find_centre(moving, 2 * degrees, radius).mismatch < _FAINT:
+        raise ValueError(
+            "The default angles, a half turn, do not match the sinogram: its second half mirrors "
+            "its first. Give --angles 360 for a full turn, or --angles 180 if it is none."
+        )
 
 
 def measurement(sinogram: Array, beam: ParallelBeam, device: torch.device) -> Measurement:
@@ -91,7 +120,10 @@ def measurement(sinogram: Array, beam: ParallelBeam, device: torch.device) -> Me
 def _check_layout(sinogram: Array) -> None:
     edges, top = sinogram[:, [0, -1]], np.quantile(sinogram, 0.95)
     middle = np.array_split(sinogram, 3, axis=1)[1]
-    if sinogram.min() >= 0 and np.median(edges) > (1 - _FAINT) * top > middle.mean():
+    # Within a hollow object the edges are brightest too, but they are not level, as air is.
+    means, inward = sinogram.mean(0), max(1, sinogram.shape[1] // 32)
+    level = np.abs(means[[0, -1]] - means[[inward, -1 - inward]]).min() < _STEADY * np.ptp(means)
+    if level and sinogram.min() >= 0 and np.median(edges) > (1 - _FAINT) * top > middle.mean():
         raise ValueError(
             "The sinogram is brightest beside the object, so it holds the light that came through. "
             "Take the logarithm first: -log((counts - dark) / (flat - dark))."
@@ -116,53 +148,23 @@ def _width(sinogram: Array) -> int:
     return count + 2 * int(np.ceil(count / 2 * (min(_WIDEST, max(1 - edge**2, 1e-6) ** -0.5) - 1)))
 
 
-def _by_moments(sinogram: Array, degrees: Array) -> tuple[float, float] | None:
-    """Return the axis and its doubt, unless the object leaves the view or the noise is strong."""
-    masses, count = sinogram.sum(1), sinogram.shape[1]
-    if masses.std() > _STEADY * masses.mean():
-        return None
-    places = np.arange(count) - count // 2
-    noise = np.abs(np.diff(sinogram, 2)).mean() / masses.mean()  # about twice a detector's
-    middles, spreads = (sinogram @ places**power / masses for power in (1, 2))
-    shift, astray, doubt = _sine(middles, degrees)
-    _, uneven, _ = _sine(spreads - 2 * shift * middles, 2 * degrees)
-    if astray > max(_OFF, _CLEARLY * noise * np.linalg.norm(places) / 2) or uneven > max(
-        _SPREAD * spreads.mean(), _CLEARLY * noise * np.linalg.norm(places**2) / 2
-    ):
-        raise ValueError(
-            f"The angles, from {degrees.min():g}° to {degrees.max():g}°, do not match the "
-            "sinogram: the object does not move across its views as they say. Give --angles 360 "
-            "for a full turn, or a file with the angle of each row. The beam must be parallel."
-        )
-    return count // 2 + shift, _FAINT + _CLEARLY * doubt
+class _OffAxis(ParallelBeam):
+    """A full turn about an axis near the detector's edge, which sees nearly twice as wide."""
 
+    def __init__(self, degrees: list[float], centre: float, detectors: int) -> None:
+        size = 2 * round(max(centre, detectors - 1 - centre))
+        super().__init__(size, degrees, centre, detectors)
+        self._circle = True
 
-def _sine(values: Array, degrees: Array) -> tuple[float, float, float]:
-    """Fit a constant and a sine. Return the constant, what is left over, and its standard error."""
-    angles = np.deg2rad(degrees)
-    basis = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
-    inverse = np.linalg.pinv(basis)
-    left = float(np.sqrt(np.mean((values - basis @ inverse @ values) ** 2)))
-    return float(inverse[0] @ values), left, left * float(np.linalg.norm(inverse[0]))
-
-
-def _by_opposite_views(sinogram: Array, degrees: Array) -> tuple[float, float] | None:
-    """Return the axis about which views that nearly face each other are mirror images."""
-    circle = scipy.spatial.KDTree(degrees[:, None] % 360 % 360, boxsize=360)
-    gaps, opposite = circle.query((degrees[:, None] + 180) % 360)
-    if gaps.min() > _CLEARLY:
-        return None
-    nearest = np.flatnonzero(gaps <= gaps.min() + 1e-6)
-    nearest = nearest[:: 1 + len(nearest) // _MOST_PAIRS]
-    first, second = sinogram[nearest], sinogram[opposite[nearest]]
-    count, misses = sinogram.shape[1], {}
-    for twice in range(count // 2, 3 * count // 2):
-        places = np.arange(max(0, twice - count + 1), min(count, twice + 1))
-        ours, theirs = first[:, places], second[:, twice - places]
-        misses[twice / 2] = np.mean((ours - theirs) ** 2) / (ours.var() + theirs.var() or 1.0)
-    best = min(misses, key=lambda centre: misses[centre])
-    clear = misses[best] < misses[count // 2] / 2  # Noise alone would favour some other place.
-    return (best, _OFF + count / 4 * np.deg2rad(gaps.min())) if clear else None
+    def first_guess(self, observed: Tensor) -> Tensor:
+        """Return the back-projection, with the rays that are seen twice blended (Wang, 2002)."""
+        places = torch.arange(self.detectors, device=observed.device).to(observed) - self.centre
+        near, far = sorted((places[0].item(), places[-1].item()), key=abs)
+        weights = 1 + (np.pi / 2 * (places * np.sign(far) / (abs(near) + 0.5)).clamp(-1, 1)).sin()
+        views = F.pad(observed * weights, [self.size] * 2)
+        first = round(self.centre) + self.size - self.size // 2
+        whole = ParallelBeam(self.size, self.degrees, self.centre + self.size - first)
+        return whole.first_guess(views[..., first : first + self.size])
 
 
 class _Truncated(ParallelBeam):

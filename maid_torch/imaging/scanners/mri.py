@@ -15,6 +15,7 @@ from maid_torch.imaging.scanners.folds import second_set
 _LEAST_CENTRE, _MOST_CENTRE = 6, 24  # samples a side, for the sensitivities
 _ROUNDING = 3e-7  # of the largest sample
 _CAUTION = 2.0  # A sample on a measured line is far easier to predict than a whole line is.
+_SPIKE = 30  # times its neighbours
 _NEAR = 2  # samples from the middle, within which an echo is left where it is
 
 
@@ -41,10 +42,15 @@ def _echo(kspace: Tensor) -> tuple[int, ...]:
 
     That only tilts the image's phase, which the sensitivities then hold.
     """
-    power = kspace.abs().double().square().sum(0).cpu()
-    peak = divmod(int(power.argmax()), power.shape[1])
-    shifts = (size // 2 - place for size, place in zip(power.shape, peak, strict=True))
+    shifts = (size // 2 - at for size, at in zip(kspace.shape[1:], _peak(kspace), strict=True))
     return tuple(shift if abs(shift) > _NEAR else 0 for shift in shifts)
+
+
+def _peak(kspace: Tensor) -> tuple[int, int]:
+    """Return the place of the strongest sample that has a strong neighbour, as a spike has not."""
+    sizes = kspace.abs().double().square().sum(0).sqrt().cpu()
+    beside = torch.stack([sizes.roll(step, axis) for step in (1, -1) for axis in (0, 1)]).amax(0)
+    return divmod(int(sizes.where(sizes <= _SPIKE * beside, 0.0).argmax()), sizes.shape[1])
 
 
 def check_kspace(kspace: Tensor, calibrates: bool) -> None:
@@ -53,15 +59,14 @@ def check_kspace(kspace: Tensor, calibrates: bool) -> None:
         raise ValueError(
             "k-space has NaN or infinite values. Put zeros where nothing was measured."
         )
-    power = kspace.abs().double().square().sum(0)
-    for axis, size in enumerate(power.shape):
-        profile, reach = power.sum(1 - axis), max(1, size // 16)
-        near = torch.arange(-reach, reach + 1)
-        if profile[near].sum() > 2 * profile[size // 2 + near].sum():
-            raise ValueError(
-                "k-space has its zero frequency in a corner, or at an edge, but it must be in the "
-                "middle. Apply numpy.fft.fftshift(kspace, axes=(-2, -1))."
-            )
+    places = zip((-2, -1), _peak(kspace), kspace.shape[1:], strict=True)
+    if kspace.any() and (
+        axes := tuple(a for a, at, size in places if (at + 1) % size <= 2 < size // 2)
+    ):
+        raise ValueError(
+            "k-space has its zero frequency in a corner, or at an edge, but it must be in the "
+            f"middle. Apply numpy.fft.fftshift(kspace, axes={axes})."
+        )
     sides = _centre(_sampled(kspace).roll(_echo(kspace), (0, 1)))
     if calibrates and kspace.any() and min(sides) < _LEAST_CENTRE:
         raise ValueError(

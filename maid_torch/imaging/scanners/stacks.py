@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from maid_torch.imaging.apply.measurement import Measurement
-from maid_torch.imaging.files.scans import Scan, open_sensitivities
+from maid_torch.imaging.files.scan import Scan
+from maid_torch.imaging.files.scans import open_sensitivities
 from maid_torch.imaging.scanners import ct, mri
 from maid_torch.imaging.scanners.angles import check_angles, read_angles
 
@@ -99,13 +100,15 @@ class CtStack(Stack):
 
     classical_name = "filtered back-projection"
 
-    def __init__(self, scan: Scan, angles: str, centre: float | None) -> None:
-        check_angles(degrees := read_angles(angles, scan.shape[0]), scan.shape)
+    def __init__(self, scan: Scan, angles: str | None, centre: float | None) -> None:
+        stored = scan.degrees if angles is None else None
+        degrees = read_angles(angles or "180", scan.shape[0]) if stored is None else stored
+        check_angles(degrees, scan.shape)
         self._sum, self._count = np.zeros(scan.shape), np.zeros(scan.shape)
         super().__init__(scan)
         mean = np.divide(self._sum, self._count, out=self._sum + np.nan, where=self._count > 0)
         self.dead = np.flatnonzero(np.isnan(ct.marked(scan.read(self.typical))).all(0))
-        self.beam = ct.beam_for(mean, degrees, centre)
+        self.beam = ct.beam_for(mean, degrees, centre, bool(angles) or stored is not None)
 
     def _check(self, index: int) -> float:
         values = ct.marked(self.scan.read(index))
