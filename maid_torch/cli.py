@@ -37,6 +37,7 @@ _LESS_MEMORY = {
 # What a checkout that was never installed may lack on a stock PyTorch image, by its module's name.
 _PACKAGES: dict[str | None, str] = {"PIL": "pillow", "skimage": "scikit-image", "yaml": "pyyaml"}
 _PACKAGES |= {name: name for name in ("matplotlib", "scipy", "tifffile", "tqdm", "tyro")}
+_PACKAGES |= {name: name for name in ("h5py", "netpbmfile")} | {"filelock": "--upgrade filelock"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -73,7 +74,7 @@ def guarded(action: Callable[[], int], command: str = "") -> int:
             return action()
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
-    except ModuleNotFoundError as error:
+    except ImportError as error:
         if error.name not in _PACKAGES:
             raise
         print(f"error: This needs a package: pip install {_PACKAGES[error.name]}", file=sys.stderr)

@@ -16,7 +16,7 @@ from maid_torch.outer.early_stopping import EarlyStopping
 from maid_torch.outer.line_search import Outcome
 from maid_torch.outer.objective import Objective
 from maid_torch.outer.progress import Status
-from maid_torch.outer.progress_bar import is_interactive
+from maid_torch.outer.progress_bar import Style
 from maid_torch.outer.settings import Settings
 from maid_torch.outer.state import METHODS, DefaultMethod, State
 from maid_torch.runtime.files import plain
@@ -149,7 +149,7 @@ class MAIDOptimizer(InexactOptimizer):
         self.forget_unfinished_step()
         if self.done:
             return self.status
-        shown = is_interactive() if progress == "auto" else progress
+        style: Style = "auto" if progress == "auto" else "bar"
         deadline, self.reason = time.monotonic() + (seconds or math.inf), None
         stopping = EarlyStopping(self, problem, monitor) if monitor else None
         watched = problem.samples.ranks.max(callback is not None)[0]  # Ranks must pause together.
@@ -162,7 +162,7 @@ class MAIDOptimizer(InexactOptimizer):
                 callback=partial(_call, callback) if watched else None,
                 little_gain=SETTLED,
                 deadline=deadline,
-                progress="bar" if shown and problem.samples.ranks.rank == 0 else None,
+                progress=style if progress and problem.samples.ranks.rank == 0 else None,
             )
         finally:
             done = self.done

@@ -1,8 +1,6 @@
 """What the commands have in common."""
 
 import contextlib
-import io
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -20,22 +18,16 @@ ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")
 CodePath = Annotated[Path | None, tyro.conf.arg(metavar="FILE")]
 Weight = Annotated[float | Literal["auto"], tyro.conf.arg(metavar="WEIGHT|auto")]
 
-_NO_DEFAULT = re.compile(r"\(default:[\s│|]*(None)?\)")
+_HINT = tyro.conf.arg(help_behavior_hint=lambda v: f"(default: {v})" * (v not in ("None", "")))
 
 
-def parse(kind: type[T], arguments: Sequence[str], prog: str, default: T | None = None) -> T:
+def parse(
+    kind: type[T], arguments: Sequence[str], prog: str, default: Any = tyro.MISSING_NONPROP
+) -> T:
     """Read the flags of a dataclass. In the help, an option that may be left out shows no None."""
-    options: dict[str, Any] = {"args": arguments, "prog": prog}
-    if default is not None:
-        options["default"] = default
-    if not {"-h", "--help"} & set(arguments):
-        parsed: T = tyro.cli(kind, **options)
-        return parsed
-    text = io.StringIO()
-    with contextlib.suppress(SystemExit), contextlib.redirect_stdout(text):
-        tyro.cli(kind, config=(tyro.conf.DisallowNone,), **options)
-    print(_NO_DEFAULT.sub(lambda match: re.sub(r"[^\s│|]", " ", match[0]), text.getvalue()), end="")
-    raise SystemExit(0)
+    config = (tyro.conf.DisallowNone, _HINT) if {"-h", "--help"} & set(arguments) else ()
+    parsed: T = tyro.cli(kind, args=arguments, prog=prog, default=default, config=config)
+    return parsed
 
 
 def as_text(cell: str) -> str:

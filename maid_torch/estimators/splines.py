@@ -10,7 +10,7 @@ SIZE = 19
 
 _BY_RANK = 0.75  # The share of the knots that follow the data. The rest are spread evenly.
 _WIDEST_GAP = 0.5  # between neighbouring values, over their distance from the median
-_REACH = 3  # Beyond the data, a curve levels off over so many knots, or as many even ones.
+_REACH = 0.1  # Beyond the data, a curve levels off within the span of this last part of them.
 _LINE_VARIANCE = 50.0  # So a slope is nearly free beside a bend, yet a curve can vanish.
 
 
@@ -29,7 +29,8 @@ class Basis:
         self._values, self._places = values[corners], places[corners]
         ranks = _BY_RANK * np.linspace(0, 1, len(places)) + (1 - _BY_RANK) * places
         inner = np.interp(np.linspace(0, 1, SIZE - 1), ranks, places)
-        self._reaches = _REACH * np.diff(inner)[[0, -1]].clip(max=1 / (SIZE - 2))
+        ends = np.abs(np.quantile(places, [_REACH, 1 - _REACH]) - [0, 1])
+        self._reaches = ends.clip(max=_REACH)
         outer = np.arange(1, 4)
         knots = np.r_[-inner[1] * outer[::-1], inner, 1 + (1 - inner[-2]) * outer]
         sites = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")  # Greville's

@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 from maid_torch.outer.base import InexactOptimizer, OwnClosure, Solvable
 from maid_torch.outer.history import StepRecord
 from maid_torch.outer.progress import Status
-from maid_torch.outer.progress_bar import ProgressBar
+from maid_torch.outer.progress_bar import ProgressBar, Style
 from maid_torch.runtime.work import Meter, unmetered
 
 STEP_LIMIT = "step limit"
@@ -74,7 +74,7 @@ def drive(
     little_gain: LittleGain | None = None,
     max_steps: int | None = None,
     deadline: float = math.inf,
-    progress: Literal["bar", "lines"] | None = None,
+    progress: Style | None = None,
 ) -> Ending:
     """Take steps until the optimizer is done, or a limit or a callback ends the run.
 

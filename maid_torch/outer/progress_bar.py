@@ -1,7 +1,6 @@
 """Showing how a run goes: as a bar on a terminal or in a notebook, or as plain lines in a log."""
 
 import math
-import sys
 import time
 from datetime import timedelta
 from typing import Any, Literal
@@ -11,10 +10,8 @@ from maid_torch.outer.history import StepRecord
 _SECONDS_BETWEEN_LINES, _SECONDS_WITHIN_A_STEP = 5.0, 60.0
 
 
-def is_interactive() -> bool:
-    """Whether a person sees the output as it comes, in a terminal or a notebook."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return sys.stderr.isatty() or hasattr(shell, "kernel")
+Style = Literal["bar", "auto", "lines"]
+"""A bar; one only in a terminal or a notebook; or that, and else lines."""
 
 
 class ProgressBar:
@@ -22,7 +19,7 @@ class ProgressBar:
 
     def __init__(
         self,
-        style: Literal["bar", "lines"] | None,
+        style: Style | None,
         budget: float | None,
         work: float,
         deadline: float,
@@ -32,17 +29,19 @@ class ProgressBar:
         self._started, self._last_line = time.monotonic(), -_SECONDS_BETWEEN_LINES
         self._text, self._note, self._activity = "starting", "", ""
         self._bar: Any = None
-        if style == "bar":
+        if style:
             from tqdm.auto import tqdm
 
             bounded = math.isfinite(self._budget)
-            self._bar = tqdm(
+            bar = tqdm(
                 total=budget if bounded else None,
                 initial=min(work, self._budget),
                 bar_format="{percentage:3.0f}%|{bar}| " * bounded + "{desc}",
                 dynamic_ncols=True,
                 miniters=0,
+                disable=False if style == "bar" else None,
             )
+            self._bar, self._lines = None if bar.disable else bar, self._lines and bar.disable
 
     def advance(self, work: float, activity: str) -> None:
         self._activity = activity

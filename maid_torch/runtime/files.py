@@ -2,12 +2,13 @@
 
 import importlib.util
 import io
+import json
 import os
-import shutil
 import sys
+import tempfile
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +19,23 @@ import torch
 
 from maid_torch.runtime.migrations import migrated, version
 
+_guards: dict[Path, Callable[[], None]] = {}
+
+
+@contextmanager
+def guarding(folder: Path, check: Callable[[], None]) -> Iterator[None]:
+    """Call ``check`` before any file in ``folder`` changes. It raises if that must not happen."""
+    _guards[folder] = check
+    try:
+        yield
+    finally:
+        del _guards[folder]
+
+
+def check_guard(folder: Path) -> None:
+    if check := _guards.get(folder):
+        check()
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -27,7 +45,10 @@ def replacing(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
+        check_guard(path.parent)
         partial.replace(path)
+    except FileExistsError:
+        raise
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from error
     finally:
@@ -41,27 +62,13 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
         )
 
 
-@contextmanager
-def scratch_folder(parent: Path) -> Iterator[Path]:
-    """Yield a new folder in ``parent``, and then remove it.
-
-    On Windows, ``tempfile`` takes a refusal for a name that is in use, and tries billions more.
-    """
-    (folder := parent / f".{uuid.uuid4().hex}.scratch").mkdir()
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
 def check_writable(folder: Path) -> None:
     """Raise now if files could not be made in ``folder`` later. It need not exist yet."""
     nearest = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
     )
     try:
-        with scratch_folder(nearest):
-            pass
+        tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
         raise OSError(error.errno, f"Cannot write to {folder}: {error.strerror}") from error
 
@@ -105,6 +112,11 @@ def load_archive(path: Path, kind: str, mapped: bool = False) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != f"maid-torch {kind}":
         raise ValueError(f"{path} is not a maid-torch {kind}.")
     return migrated(kind, content, path)
+
+
+def decoded(content: bytes, errors: str = "strict") -> str:
+    """Return the text of a file in UTF-8 or UTF-16, with a byte order mark or without."""
+    return content.decode(json.detect_encoding(content), errors)
 
 
 def run_python(path: Path, prefix: str, neighbours: bool = True) -> ModuleType:

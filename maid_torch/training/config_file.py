@@ -1,6 +1,5 @@
 """Configuration files: flat YAML, read by the types of a dataclass."""
 
-import codecs
 import difflib
 import types
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import yaml
 
-from maid_torch.runtime.files import plain
+from maid_torch.runtime.files import decoded, plain
 from maid_torch.runtime.migrations import RETIRED_OPTIONS, migrated_options
 from maid_torch.training.config import INVOCATION, Config, settings
 from maid_torch.training.image_config import ImageConfig
@@ -18,7 +17,7 @@ from maid_torch.training.image_config import ImageConfig
 MAX_BYTES = 65_536
 HEADER = "# To repeat this run:"
 
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_BOOLEANS = yaml.SafeLoader.bool_values
 _NULLS = ("", "~", "null", "none")
 
 
@@ -64,16 +63,8 @@ def _text(path: Path) -> str:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise ValueError(f"it is larger than a config may be ({MAX_BYTES:,} bytes).")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:  # With no mark, YAML tells UTF-16 by its first character.
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        text = raw.decode(encoding)
+        text = decoded(raw)
     except UnicodeDecodeError:
         raise ValueError("it is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
     # Editors and web pages leave tabs and no-break spaces where YAML wants spaces.

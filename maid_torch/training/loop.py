@@ -6,13 +6,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from maid_torch.imaging.model_file import save_model
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.driver import Moment, Stop, drive
 from maid_torch.outer.history import StepRecord
-from maid_torch.outer.progress_bar import is_interactive
 from maid_torch.runtime.files import plain, write_atomically
 from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call
 from maid_torch.runtime.work import Meter
@@ -112,7 +111,6 @@ class Run:
     def train(self, deadline: float) -> str:
         """Take steps, and return why they ended. The last accepted state is saved in any case."""
         optimizer, saved, kept = self.optimizer, time.monotonic(), self.optimizer.kept_work
-        style: Literal["bar", "lines"] = "bar" if is_interactive() else "lines"
 
         def save_if_due(state: Callable[[], AbstractContextManager[None]] = nullcontext) -> None:
             nonlocal saved
@@ -141,7 +139,7 @@ class Run:
                     callback=callback,
                     watch=self.signals.check,
                     deadline=deadline,
-                    progress=style if self.ranks.rank == 0 else None,
+                    progress="lines" if self.ranks.rank == 0 else None,
                 )
                 if self.ranks.exchange(ending.status)[0] != INTERRUPTED:
                     self._on_rank_zero(self._validate_last)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from maid_torch.outer.history import StepRecord
-from maid_torch.runtime.files import check_writable, load_archive, write_atomically
+from maid_torch.runtime.files import check_guard, check_writable, load_archive, write_atomically
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import HEADER
 from maid_torch.training.image_config import ImageConfig
@@ -117,6 +117,7 @@ def write_history(folder: Path, history: Sequence[StepRecord]) -> None:
 
 def append_history(folder: Path, record: StepRecord) -> None:
     """Add a row. Resuming writes the file anew from the checkpoint, so a torn row does no harm."""
+    check_guard(folder)
     with (folder / HISTORY).open("a", newline="") as file:
         file.write(_rows([record]))
 

@@ -16,6 +16,7 @@ from maid_torch.imaging.apply.measurement import Measurement
 from maid_torch.imaging.apply.solve import as_prior, solve
 from maid_torch.imaging.apply.weight import choose
 from maid_torch.imaging.operators import FramedConvolution, Identity, ParallelBeam
+from maid_torch.imaging.scanners import ct as scanners_ct
 from maid_torch.imaging.scanners import mri
 
 LEVELS = 0.001, 0.01, 0.03, 0.1, 0.3
@@ -61,7 +62,7 @@ def ct(sigma: float) -> Case:
     views = torch.tensor(radon(truth.numpy(), degrees).T).float()
     views = views + sigma * views.max() * torch.randn(views.shape)
     beam = ParallelBeam(_SIDE, degrees.tolist())
-    return _pictorial(Measurement.of_pixels(beam, views[None, None]), truth)
+    return _pictorial(scanners_ct.measurement(views.numpy(), beam, views.device), truth)
 
 
 def filled_coils(sigma: float) -> Case:

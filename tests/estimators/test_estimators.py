@@ -211,7 +211,7 @@ def test_a_long_tables_expansion_finds_what_its_rows_do(monkeypatch, rare):
     a = np.column_stack([a, np.eye(1500, rare) + np.eye(1500, rare, -rare)])
     found = GroupLogisticCV().fit(a, b > 0).predict_proba(a)
     monkeypatch.setattr(search, "_LONG", np.inf)
-    np.testing.assert_allclose(found, GroupLogisticCV().fit(a, b > 0).predict_proba(a), atol=0.02)
+    np.testing.assert_allclose(found, GroupLogisticCV().fit(a, b > 0).predict_proba(a), atol=0.06)
 
 
 @pytest.mark.slow

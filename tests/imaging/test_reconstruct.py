@@ -65,15 +65,13 @@ def test_the_learned_weight_is_about_as_good_as_the_best(blur):
 
 
 @pytest.mark.slow
-def test_maid_learns_the_weight_without_the_strides(blur, monkeypatch):
-    y, model = torch.tensor(shaken(SCENE, 0.003)), imaging.TotalVariation()
+@pytest.mark.parametrize("start", [0.6, 1.0])
+def test_the_weight_is_found_between_the_strides(blur, monkeypatch, start):
+    y, model = torch.tensor(shaken(SCENE, 0.01)), imaging.TotalVariation()
     model.log_smoothing.data.fill_(-4)
-    usual = reconstruct(model, y, blur)
-    monkeypatch.setattr(prior, "search", prior.WeightSearch(stride_gain=1, budget=0.1))
-    first = reconstruct(model, y, blur)
-    monkeypatch.setattr(prior, "search", prior.WeightSearch(stride_gain=1, budget=4000))
-    alone = reconstruct(model, y, blur)
-    assert alone.held_out_error < 1.02 * usual.held_out_error < first.held_out_error
+    usual, strong = reconstruct(model, y, blur), prior.Setting.strong
+    monkeypatch.setattr(prior.Setting, "strong", lambda *given: strong(*given) / 3**start / 1.3)
+    assert reconstruct(model, y, blur).weight == pytest.approx(usual.weight, rel=0.3)
 
 
 @pytest.mark.slow

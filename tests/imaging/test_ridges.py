@@ -162,20 +162,13 @@ def test_the_compiled_code_is_used_if_and_only_if_it_builds(monkeypatch, compile
 
 @pytest.mark.slow
 @needs_compiler
-def test_a_flag_or_a_folder_that_fails_is_passed_over(monkeypatch, tmp_path):
-    compiler = tmp_path / "picky"
-    compiler.write_text('#!/bin/sh\ncase "$*" in *=native*) exit 1;; esac\nexec c++ "$@" -O0\n')
-    compiler.chmod(0o755)
-    monkeypatch.setenv("CXX", str(compiler))
-    load = ctypes.CDLL
-
+def test_a_folder_where_no_program_may_run_is_named(monkeypatch, caplog):
     def noexec(path):
-        if "cache" not in path:
-            raise OSError("failed to map segment from shared object")
-        return load(path)
+        raise OSError("failed to map segment from shared object")
 
     monkeypatch.setattr(ctypes, "CDLL", noexec)
-    assert len(compiled.libraries.__wrapped__("Bent", False, False)) == 2
+    assert compiled.libraries.__wrapped__("Bent", False, False) == {}
+    assert "TMPDIR" in caplog.text
 
 
 def test_a_failure_to_compile_is_said_once_with_its_cause(monkeypatch, caplog):

@@ -186,7 +186,7 @@ def test_ct_beats_filtered_back_projection_on_another_projectors_views(command):
     flags += ["--weight", weight, "--overwrite"]
     imaging.save_model(imaging.FieldOfExperts(2, 3), "quick.pt")  # Only its words are read.
     given = ["reconstruct", "ct", "b.npy", *flags, "--model", "quick.pt", "--centre"]
-    assert "at detector 22.0" in command(*given, 24, code=2)  # The result is ruined.
+    assert "at detector 22.0" in command(*given, 24)
     assert "warning" not in command(*given, 22)
     assert "centre 22.0" in command("reconstruct", "ct", "b.npy", *flags)
     assert decibels(np.load("out/b.npy"), np.load("out/a.npy")) > 33

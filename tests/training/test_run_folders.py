@@ -5,6 +5,7 @@ import fcntl
 import math
 import os
 import re
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -76,30 +77,43 @@ def test_help_shows_real_defaults_and_names(capsys, arguments, shown):
     assert "PATH [PATH" not in text
 
 
-@pytest.fixture
-def no_locks(monkeypatch):
-    def refuse(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+@pytest.fixture(params=["none", "local to a node"])
+def cluster(monkeypatch, request):
+    """Its file system's locks are refused, or never seen by the other node."""
 
-    monkeypatch.setattr(fcntl, "flock", refuse)
-    monkeypatch.setattr(lock, "heartbeat", lock.Heartbeat(interval=0.02))
+    def flock(*_):
+        if request.param == "none":
+            raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(lock, "SECONDS", 0.5)
 
 
-def test_without_the_systems_locks_a_live_run_still_holds_its_folder(no_locks):
+def test_a_live_run_holds_its_folder(cluster, monkeypatch):
+    monkeypatch.setattr(lock, "SECONDS", 4.0)
     with lock.locked(Path()), pytest.raises(FileExistsError, match="still going"):
         lock.locked(Path()).__enter__()
     assert list(Path().iterdir()) == []
 
 
-def test_without_the_systems_locks_a_killed_run_blocks_nothing(
-    command, small, no_locks, monkeypatch
-):
-    monkeypatch.setattr(lock, "heartbeat", lock.Heartbeat(interval=0.02, silence=0.1))
-    Path("run").mkdir()
-    for left in (".alive", ".lock"):
-        Path("run", left).write_text("1234\nother-node\n")
+def test_a_run_that_was_killed_on_another_node_blocks_nothing(command, small, cluster):
+    (folder := Path("run")).mkdir()
+    with lock.locked(folder):
+        left = (folder / ".lease").read_text().replace(socket.gethostname(), "other-node")
+    assert "other-node" in left
+    (folder / ".lease").write_text(left)
     command("train", "tv", *small, "--budget", 20, "--out", "run", "--resume")
     assert Path("run/summary.json").exists()
+
+
+def test_a_run_that_was_suspended_and_replaced_writes_nothing_more():
+    (folder := Path("run")).mkdir()
+    with lock.locked(folder):
+        (folder / ".lease").unlink()
+        (folder / ".lease").write_text("of the run that took over")
+        with pytest.raises(FileExistsError, match="has taken over"):
+            run_folder.write_summary(folder, {})
+    assert [path.name for path in folder.iterdir()] == [".lease"]
 
 
 @pytest.mark.parametrize(

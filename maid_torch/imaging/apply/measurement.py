@@ -77,6 +77,8 @@ class Measurement:
         pictorial: Whether neighbours along the last two axes are alike, as they are not in k-space.
         caution: Where what is held out is easier to predict than what is missing, the least weight
             over the one that the held-out error would ask for as noise.
+        slack: Where artefacts barely show in the measurements, a weak weight costs more than its
+            error says. The strongest is then taken that loses this part of the error beyond noise.
     """
 
     operator: ForwardOperator
@@ -85,6 +87,7 @@ class Measurement:
     spare: Tensor | None = None
     pictorial: bool = True
     caution: float = 0.0
+    slack: float = 0.0
 
     @classmethod
     def of_pixels(cls, operator: ForwardOperator, values: Tensor) -> "Measurement":
@@ -107,10 +110,12 @@ class Measurement:
 
     def split(self) -> tuple["Measurement", Tensor]:
         """Return them without a seeded tenth, and that tenth's mask."""
-        assert self.known is not None
         assert self.spare is not None
         draws = torch.special.ndtr(white_noise(self.spare.shape, 5)) < _HELD_OUT
-        held = self.spare & draws.to(self.spare.device)
+        return self._without(self.spare & draws.to(self.spare.device))
+
+    def _without(self, held: Tensor) -> tuple["Measurement", Tensor]:
+        assert self.known is not None
         return replace(self, values=self.values * ~held, known=self.known & ~held), held
 
     def classical(self) -> Tensor:

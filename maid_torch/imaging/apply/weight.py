@@ -127,9 +127,8 @@ class WeightSearch:
             energy, values, gain = state(prior, training, [setting])
 
         def squares(image: Tensor) -> Tensor:
-            return (
-                (measurement.operator(image) - measurement.values) * held / setting.white
-            ).square()
+            residual = (measurement.operator(image) - measurement.values) * held
+            return (residual / setting.white).square()
 
         def error(x: Tensor) -> Tensor:
             return squares(gain * x).sum()[None] / count
@@ -145,7 +144,9 @@ class WeightSearch:
                 first = max(first, bound * (setting.white / setting.level) ** 2)
             bounds = self.weakest * energy.operator.strength, self.strongest * first
             advance = easing(report, 1.0)
-            x, weight = self._searched(energy, values, first, bounds, error, excess, advance)
+            x, weight = self._searched(
+                energy, values, first, bounds, error, excess, measurement.slack, advance
+            )
             advance(1.0)
             least = measurement.caution * error(x).item() * (setting.white / setting.level) ** 2
             setting = setting._replace(weight=max(least, weight))
@@ -162,9 +163,10 @@ class WeightSearch:
         bounds: tuple[float, float],
         error: Callable[[Tensor], Tensor],
         excess: Callable[[float], float],
+        slack: float,
         each: Callable[..., None],
     ) -> tuple[Tensor, float]:
-        """Return the best solution, and the weight at which the errors around it are least."""
+        """Return the best solution, and the strongest weight whose error is within the slack."""
         solutions: dict[float, Tensor] = {}  # by the strides from the first weight
         errors: dict[float, float] = {}
 
@@ -187,11 +189,12 @@ class WeightSearch:
                 best, least = best - stride, found
             while (found := tried(best + stride)) < least:
                 best, least = best + stride, found
-        weaker, stronger = (tried(best + side) - errors[best] for side in (-0.5, 0.5))
-        vertex = (
-            (weaker - stronger) / (weaker + stronger) / 4 if 0 < weaker + stronger < math.inf else 0
-        )
-        return solutions[best], first * STRIDE ** (best + min(max(vertex, -0.25), 0.25))
+        weaker, stronger = (tried(best + side) - least for side in (-0.5, 0.5))
+        if 0 < (curvature := 2 * (weaker + stronger)) < math.inf:  # of the parabola through them
+            vertex = min(max((weaker - stronger) / (2 * curvature), -0.25), 0.25)
+            place = best + vertex + min(0.5, math.sqrt(slack * excess(least) / curvature))
+            return solutions[best], first * STRIDE**place
+        return solutions[best], first * STRIDE**best
 
 
 search = WeightSearch()

@@ -19,10 +19,8 @@ _LISTED = 6  # datasets, in an error
 @contextmanager
 def _opened(path: Path, wanted: str) -> Iterator[Any]:
     """Open a file that has the ``wanted`` dataset, or say what it is instead."""
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError("it is HDF5, which needs an extra: pip install h5py") from None
+    import h5py
+
     with h5py.File(path, "r") as file:
         if not isinstance(file.get(wanted), h5py.Dataset):
             names: list[str] = []

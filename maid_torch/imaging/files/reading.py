@@ -114,7 +114,7 @@ def naming(path: Path) -> Iterator[None]:
             f"Cannot read {path}: it is empty, damaged or not an image. "
             f"The formats read are {READ}."
         ) from error
-    except MemoryError:
+    except (MemoryError, ModuleNotFoundError):
         raise
     except Exception as error:  # Decoders report damage in many ways.
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error

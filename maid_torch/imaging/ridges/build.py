@@ -3,22 +3,20 @@
 import ctypes
 import logging
 import os
+import platform
 import shlex
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from itertools import product
 from pathlib import Path
 
 import torch
 
-from maid_torch.runtime.files import cache_folder
-
 _TYPES = {torch.float32: "-DREAL=float -DSINGLE", torch.float64: "-DREAL=double"}
 # No -ffast-math: the certificates need IEEE arithmetic, and NaN must spread.
 _FLAGS = "-std=c++17 -O2 -fpeel-loops -ftree-slp-vectorize -fno-math-errno -fopenmp -shared -fPIC"
-_PROCESSORS = "-march=native", "-mcpu=native", ""  # The second is for ARM and POWER.
+_NATIVE = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
 _TIMEOUT = 120  # seconds
 
 
@@ -41,7 +39,8 @@ def build_libraries(
         lines = (getattr(error, "stderr", None) or str(error)).strip().splitlines()
         logging.getLogger("maid_torch").warning(
             "The CPU's fast loop could not be built with %s (%s), so this run is slower. Install "
-            "g++, or set CXX to a compiler with OpenMP, or to nothing to silence this.",
+            "g++, or set CXX to a compiler with OpenMP and TMPDIR to a folder where programs may "
+            "run, or CXX to nothing to silence this.",
             compiler,
             next((line for line in lines if "error" in line), lines[0]),
         )
@@ -49,22 +48,10 @@ def build_libraries(
 
 
 def _build(compiler: str, defines: str) -> ctypes.CDLL:
-    source, failures = Path(__file__).with_name("compiled.cpp"), list[Exception]()
-    # A cluster's temporary folder is often mounted noexec.
-    for processor, parent in product(_PROCESSORS, (None, cache_folder(), Path())):
-        if failures and parent and isinstance(failures[-1], subprocess.CalledProcessError):
-            continue  # The compiler refused the flags, and would in any folder.
-        try:
-            if parent:
-                parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder:
-                target = str(Path(folder, "ridges.so").absolute())
-                command = shlex.split(f"{compiler} {_FLAGS} {processor} {defines}")
-                line = [*command, str(source), "-o", target]
-                subprocess.run(line, check=True, capture_output=True, text=True, timeout=_TIMEOUT)
-                return ctypes.CDLL(target)
-        except FileNotFoundError:
-            raise
-        except (OSError, subprocess.CalledProcessError) as error:
-            failures.append(error)
-    raise failures[-1]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        source, target = Path(__file__).with_name("compiled.cpp"), Path(folder, "ridges.so")
+        line = [*shlex.split(f"{compiler} {_FLAGS} {_NATIVE} {defines}"), source, "-o", target]
+        subprocess.run(
+            list(map(str, line)), check=True, capture_output=True, text=True, timeout=_TIMEOUT
+        )
+        return ctypes.CDLL(target)

@@ -1,7 +1,6 @@
 """The angles of a scan's views, from a range or from a file as a spreadsheet saves it."""
 
 import csv
-import json
 import math
 import re
 from contextlib import suppress
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from maid_torch.runtime.files import decoded
 from maid_torch.solvers.rows import Array
 
 
@@ -22,8 +22,7 @@ def read_angles(text: str, count: int) -> Array:
     try:
         if path.suffix.lower() == ".npy":
             return np.asarray(np.load(path, allow_pickle=False), float).squeeze()
-        content = path.read_bytes()
-        return _only_reading(content.decode(json.detect_encoding(content), "replace"), count)
+        return _only_reading(decoded(path.read_bytes(), "replace"), count)
     except (ValueError, EOFError, csv.Error) as error:
         raise ValueError(f"Cannot read angles from {path}: {error}") from error
 

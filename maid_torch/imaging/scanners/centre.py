@@ -15,7 +15,7 @@ from maid_torch.solvers.rows import Array
 
 _MOST_VIEWS, _COARSE = 720, 128  # that are used; the detectors of the first search
 _TAPER = 0.3  # of the window about a centre
-_MARGIN = 3  # harmonics above Rω
+_MARGIN = 5  # harmonics above Rω
 _LEAST_WINDOW = 4  # detectors to each side
 
 

@@ -1,6 +1,7 @@
 """From a parallel-beam sinogram, shape ``(angles, detectors)``, to a measurement."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -18,6 +19,9 @@ _STEADY = 0.03  # Masses that vary by less than this part show an object that is
 _CLEARLY = 5  # times what is usual
 _FAINT = 0.1  # of the signal: what a dead detector, or one beside the object, reads at the most
 _WIDEST = 1.8  # grid, over the detector. One that is too wide loses to back-projection.
+_MOMENTS = 32
+_SLACK = 0.025
+_HELD_OUT = 10  # One view in so many is held out.
 _MIRRORED = 0.5  # the largest mismatch of views that show a centre
 
 
@@ -114,7 +118,47 @@ def _check_half_turn(sinogram: Array, degrees: Array, radius: float) -> None:
 
 def measurement(sinogram: Array, beam: ParallelBeam, device: torch.device) -> Measurement:
     values = torch.from_numpy(sinogram.astype(np.float32, order="C"))
-    return Measurement.of_pixels(beam, values.to(device)[None, None])
+    plain = Measurement.of_pixels(beam, values.to(device)[None, None])
+    values, noise = plain.values, plain.noise()
+    if type(beam) is ParallelBeam:  # The object is wholly in view.
+        values = values - torch.from_numpy(_inconsistent(sinogram, beam, noise)).to(values)
+    return _Views(beam, values, plain.known, plain.spare, slack=_SLACK, level=noise)
+
+
+def _inconsistent(sinogram: Array, beam: ParallelBeam, noise: float) -> Array:
+    """Return the smooth part that no image explains, as of beam hardening, unless it is only noise.
+
+    A view's k-th moment has only harmonics up to k (the conditions of Helgason and Ludwig). A weak
+    prior would fit the others with huge fine patterns, through the projector's aliasing.
+    """
+    seen, result = ~np.isnan(sinogram).all(1), np.zeros(sinogram.shape)
+    angles = np.deg2rad(beam.degrees)[seen, None]
+    places = (np.arange(beam.detectors) - beam.centre) / (beam.size / 2)
+    orders = np.arange(min(_MOMENTS, len(angles) // 2, beam.size // 4))
+    polynomials = scipy.special.eval_chebyu(orders[:, None], places.clip(-1, 1)) * (abs(places) < 1)
+    moments = _interpolated(sinogram)[seen] @ polynomials.T
+    for k in orders:
+        phases = angles * np.arange(k, -1, -2)
+        allowed = np.hstack([np.cos(phases), np.sin(phases)])
+        moments[:, k] -= allowed @ np.linalg.lstsq(allowed, moments[:, k], rcond=1e-10)[0]
+    result[seen] = moments @ np.linalg.pinv(polynomials).T
+    clear = np.square(result).sum() > _CLEARLY * noise**2 * moments.size
+    return np.where(clear & ~np.isnan(sinogram), result, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Views(Measurement):
+    """Whole views are held out, since a ray's neighbours predict it however streaked the image."""
+
+    level: float = 0.0  # of the noise, as the views had it
+
+    def noise(self) -> float:
+        return self.level
+
+    def split(self) -> tuple[Measurement, Tensor]:
+        assert self.known is not None
+        places = torch.arange(count := self.known.shape[2], device=self.known.device)[:, None]
+        return self._without(self.known & (places % _HELD_OUT == min(_HELD_OUT, count) // 2))
 
 
 def _check_layout(sinogram: Array) -> None:

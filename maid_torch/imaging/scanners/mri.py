@@ -15,6 +15,7 @@ from maid_torch.imaging.scanners.folds import second_set
 _LEAST_CENTRE, _MOST_CENTRE = 6, 24  # samples a side, for the sensitivities
 _ROUNDING = 3e-7  # of the largest sample
 _CAUTION = 2.0  # A sample on a measured line is far easier to predict than a whole line is.
+_SLACK = 0.025
 _SPIKE = 30  # times its neighbours
 _NEAR = 2  # samples from the middle, within which an echo is left where it is
 
@@ -115,7 +116,9 @@ def measurement(kspace: Tensor, sensitivities: Tensor | None = None) -> Measurem
     values = torch.view_as_real(torch.fft.fft2(images_of(kspace), norm="ortho"))[None]
     known, spare = (mask[None, None, ..., None] for mask in (sampled, spare))
     coils = CoilSampling(maps, sampled)
-    return Measurement(coils, values * known, known, spare, pictorial=False, caution=_CAUTION)
+    return Measurement(
+        coils, values * known, known, spare, pictorial=False, caution=_CAUTION, slack=_SLACK
+    )
 
 
 def magnitude(
