@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, NoReturn, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NoReturn, TypeVar, get_origin, get_type_hints
 
 import tyro
 from tqdm import tqdm
@@ -25,8 +25,15 @@ def parse(
     kind: type[T], arguments: Sequence[str], prog: str, default: Any = tyro.MISSING_NONPROP
 ) -> T:
     """Read the flags of a dataclass. In the help, an option that may be left out shows no None."""
-    config = (tyro.conf.DisallowNone, _HINT) if {"-h", "--help"} & set(arguments) else ()
-    parsed: T = tyro.cli(kind, args=arguments, prog=prog, default=default, config=config)
+    if {"-h", "--help"} & set(arguments):
+        hints = get_type_hints(kind, include_extras=True).items()
+        shown = {
+            name: Annotated[hint, _HINT, tyro.conf.DisallowNone]
+            for name, hint in hints
+            if get_origin(hint) is not ClassVar
+        }
+        kind = type(kind.__name__, (kind,), {"__annotations__": shown, "__doc__": kind.__doc__})
+    parsed: T = tyro.cli(kind, args=arguments, prog=prog, default=default)
     return parsed
 
 

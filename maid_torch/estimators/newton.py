@@ -54,7 +54,7 @@ class NewtonFits(Fits):
         if self.softmax:
             outer = (means[..., None] * a[:, None]).flatten(1)
             own = ((weights * outer).T @ a).chunk(means.shape[1])
-            hessian = torch.block_diag(*own) - outer.T @ (weights * outer)  # type: ignore[no-untyped-call]
+            hessian = torch.block_diag(*own) - outer.T @ (weights * outer)
         else:
             hessian = a.T @ (weights * family.curvatures(scores)[:, 0, :1] * a)
         values = (weights * family.losses(scores, targets)[:, 0]).sum(0)

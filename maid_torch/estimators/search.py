@@ -124,7 +124,7 @@ class _Search(NamedTuple):
             return x
 
         def prior() -> Tensor:
-            """A Gaussian of this spread, which widens where the penalties clearly differ by more."""
+            """A Gaussian of this spread, which widens where penalties clearly differ by more."""
             deviations = ((logs - logs.mean(0)) / self.spread).square().mean(0)
             unequal = 0.5 * len(logs) * deviations.log1p().sum()
             if apart:

@@ -115,7 +115,7 @@ class Definitions:
                 continue
             stored, found = description["values"], _values(item)
             if stored is None or (found is not None and torch.allclose(stored, found, 1e-4)):
-                return item  # type: ignore[no-any-return]
+                return item
         raise ValueError(
             f"{fault or f'{name} gives other values than it did when {self.path} was saved.'} Give "
             "the instance or function as `code`, or have it at the top level of that file."

@@ -41,7 +41,7 @@ class ProgressBar:
                 miniters=0,
                 disable=False if style == "bar" else None,
             )
-            self._bar, self._lines = None if bar.disable else bar, self._lines and bar.disable
+            self._bar, self._lines = None if bar.disable else bar, self._lines and bool(bar.disable)
 
     def advance(self, work: float, activity: str) -> None:
         self._activity = activity

@@ -69,5 +69,5 @@ def converted(module: M, dtype: torch.dtype, device: torch.device | str | None =
             return v.to(device, dtype.to_complex())
         return v.to(device, dtype if v.is_floating_point() else None)
 
-    module._apply(convert)  # type: ignore[no-untyped-call]
+    module._apply(convert)
     return module

@@ -1,4 +1,4 @@
-"""Parts of a user's own: a data term, an operator that is learned, and priors that are not convex."""
+"""A user's own data term, learned operator, and priors that are not convex."""
 
 import math
 import tempfile
@@ -22,7 +22,8 @@ class Impulses(ForwardOperator):
     def forward(self, x: Tensor) -> Tensor:
         return x
 
-    adjoint = forward
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
 
     def simulate(self, x: Tensor, noise: Callable[[Tensor], Tensor]) -> Tensor:
         draws = torch.rand(2, *x.shape, generator=torch.Generator().manual_seed(0)).to(x)

@@ -128,7 +128,7 @@ def test_a_measurement_whose_graph_is_cut_is_not_trained_in_silence():
 
     model = Reconstruction(tv(), Cut(), 0.1)
     problem = task(model, blocks()).problem
-    with pytest.raises(ValueError, match="autograd|graph"):
+    with pytest.raises(ValueError, match=r"autograd|graph"):
         MAIDOptimizer(model.parameters(), budget=300).minimize(problem)
 
 
@@ -165,7 +165,7 @@ def test_a_model_with_a_data_term_restores_as_scipy_does_and_needs_its_code(comm
     exact = scipy.optimize.minimize(energy, noisy.flatten(), jac=True).x.reshape(1, 8, 8)
     for loaded in (load(Path("model.pt"), Robust) for load in (load_model, load_reconstruction)):
         np.testing.assert_allclose(restore(loaded, noisy[0]), exact, atol=1e-3)
-        with pytest.raises(ValueError, match="data term Robust.*squares"):
+        with pytest.raises(ValueError, match=r"data term Robust.*squares"):
             reconstruct(loaded, noisy, Blur(1.0), weight=1.0)
     for load in (load_model, load_reconstruction):
         with pytest.raises(ValueError, match="data term Robust"):

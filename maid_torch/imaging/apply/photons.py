@@ -31,7 +31,7 @@ class Photons(NamedTuple):
         dark = max(dark, -values.nan_to_num(torch.inf).min().item())
         return cls(dark, values.nanmean().item() + dark or 1.0)
 
-    def __call__(self, predicted: Tensor, observed: Tensor) -> Tensor:
+    def misfit(self, predicted: Tensor, observed: Tensor) -> Tensor:
         """Return the Poisson data term, scaled to the curvature of squares at the mean."""
         counts, rates = (observed + self.dark).clamp(min=0), predicted + self.dark
         rates, below = (above := rates.clamp(min=_FAINT * self.mean)), rates - above

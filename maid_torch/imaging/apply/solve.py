@@ -84,7 +84,7 @@ def state(
     operator, setting = measurement.operator, settings[0]
     energy = model.with_operator(operator if measurement.known is None else Masked(measurement))
     if setting.photons is not None:
-        energy.fidelity = Photons(*(v / gains.item() for v in setting.photons))
+        energy.fidelity = Photons(*(v / gains.item() for v in setting.photons)).misfit
     energy.nonnegative = setting.nonnegative
     energy.white = model.regularizer.sigma * max(each.white / each.level for each in settings)
     if energy.by_groups and (found := energy.operator.first_guess(values).shape[1]) % channels:

@@ -54,4 +54,4 @@ def _build(compiler: str, defines: str) -> ctypes.CDLL:
         subprocess.run(
             list(map(str, line)), check=True, capture_output=True, text=True, timeout=_TIMEOUT
         )
-        return ctypes.CDLL(target)
+        return ctypes.CDLL(str(target))

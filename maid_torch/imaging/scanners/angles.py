@@ -28,7 +28,7 @@ def read_angles(text: str, count: int) -> Array:
 
 
 def _only_reading(text: str, count: int) -> Array:
-    """Read the table with each separator. The readings that have an angle for each view must agree."""
+    """Read the table with each separator. Readings with an angle for each view must agree."""
     text = re.sub("#.*|(?<=[0-9])[°\ufffd]|\x1a", "", text).replace("−", "-")
     lines, readings = [line.strip() for line in text.splitlines()], []
     for separator in ",;\t ":
@@ -72,7 +72,7 @@ def _columns(lines: list[str], separator: str, count: int) -> list[Array]:
 
 
 def _is_pandas_heading(rows: list[list[str]]) -> bool:
-    """Whether the first row is pandas's name for a column without one, and not an angle too many."""
+    """Whether the first row is pandas's name for a nameless column, and not an angle too many."""
     first, *others = rows
     floats = all("." in row[-1] for row in others) or others[0] == ["0"]
     return first == ["", "0"] or (first == ["0"] and floats)
