@@ -31,18 +31,18 @@ validation:
 not_in_nav: /source/
 nav:
   - Home: index.md
-  - Start:
+  - Learn a regulariser:
       - images.md
-      - tutorial.md
       - streams.md
-      - clusters.md
-      - gallery.md
-  - Your own:
+      - own-regularizer.md
+  - Tune your own model:
+      - tutorial.md
       - own-problem.md
       - terms.md
-      - own-regularizer.md
       - penalties.md
-  - Images:
+      - gallery.md
+  - Run on a cluster: clusters.md
+  - Restore images:
       - denoising.md
       - measurements.md
       - inverse-problems.md
@@ -50,8 +50,6 @@ nav:
   - Look up:
       - reference.md
       - api.md
-      - rules.md
-      - glossary.md
       - changelog.md
   - Background:
       - method.md

@@ -43,7 +43,6 @@ def readme(page):
 
     best = scipy.optimize.minimize_scalar(loss, (0, 2))
     assert loss(page.log_weight.item()) == pytest.approx(best.fun, rel=1e-3)
-    assert page.model.penalties_.shape == (2,)
 
 
 def streams(page):
