@@ -168,7 +168,7 @@ def _settings(options: Options, request: Request) -> str:
 def _bytes(weight: object) -> bytes:
     if not isinstance(weight, Tensor):  # a module's extra state
         return repr(weight).encode()
-    return (weight if weight.is_complex() else weight.float()).numpy(force=True).tobytes()
+    return (weight if weight.is_complex() else weight.float()).cpu().numpy().tobytes()
 
 
 def _jobs(options: Options, request: Request, results: Results) -> dict[Path, FileJob]:

@@ -80,8 +80,8 @@ def fit(
         logs.data += (folds.evidence / training.sum(0).mean()).log()
     logs.data.copy_((logs * _DIGITS).round() / _DIGITS)
     coefficients = whole.solved(x.mean(2, keepdim=True), 1e-12)[0, :, 0]
-    penalties = folds.weights.sum() * logs.exp().numpy(force=True).T
-    return Fitted(coefficients.numpy(force=True), penalties, x[0].numpy(force=True))
+    penalties = folds.weights.sum() * logs.detach().exp().cpu().numpy().T
+    return Fitted(coefficients.cpu().numpy(), penalties, x[0].cpu().numpy())
 
 
 def _matrix(features: Any, device: str) -> Tensor:

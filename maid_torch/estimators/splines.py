@@ -10,7 +10,7 @@ SIZE = 19
 
 _BY_RANK = 0.75  # The share of the knots that follow the data. The rest are spread evenly.
 _WIDEST_GAP = 0.5  # between neighbouring values, over their distance from the median
-_REACH = 0.1  # Beyond the data, a curve levels off within the span of this last part of them.
+_REACH = 0.04  # Beyond the data, a curve levels off within the span of this last part of them.
 _LINE_VARIANCE = 50.0  # So a slope is nearly free beside a bend, yet a curve can vanish.
 
 

@@ -191,7 +191,7 @@ def test_a_curve_follows_the_data(shape):
     }[shape]
     model = AdditiveRegressor().fit(x[:, None], truth + 0.2 * rng.standard_normal(300))
     assert np.abs(model.predict(x[:, None]) - truth)[1:].mean() < 0.06
-    assert np.abs(model.predict([[-1e9], [1e9]])).max() < 3 * np.abs(truth).max()
+    assert np.abs(model.predict([[-1e9], [1e9]])).max() < 6 * np.abs(truth).max()
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from maid_torch import BilevelProblem, MAIDOptimizer, argmin, imaging, restore, 
 from maid_torch.commands import check, evaluate, reconstruct
 from maid_torch.commands import restore as restore_command
 from maid_torch.deepinv import Denoiser, Prior
-from maid_torch.imaging.apply import minimise, solve, weight
+from maid_torch.imaging.apply import minimise, solve
 from maid_torch.outer.driver import Stop
 from maid_torch.training import InverseConfig, image_data, inverse_task, loop, scheduling
 from maid_torch.training.signals import Signals
@@ -309,13 +309,12 @@ def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, 
         "reconstruct ct image.npy --model tv.pt --weight 40",
     ],
 )
-def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, arguments):
+def test_real_measurements_give_what_a_cpu_does(command, standin, arguments):
     imaging.save_model(imaging.TotalVariation(), "tv.pt")
     image = np.random.default_rng(0).poisson(np.tile(np.hanning(24) * 200 + 9, (24, 1))) / 255
     np.save("image.npy", image)
     np.save("kernel.npy", np.tri(3))
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(image))[None])
-    monkeypatch.setattr(weight, "search", weight.WeightSearch(budget=20))
     command(*arguments.split(), "--out", "there")
     assert standin.counts["launches"] > 0
     for module in (reconstruct, restore_command):
