@@ -309,7 +309,7 @@ def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, 
         "reconstruct ct image.npy --model tv.pt --weight 40",
     ],
 )
-def test_real_measurements_give_what_a_cpu_does(command, standin, arguments):
+def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, arguments):
     imaging.save_model(imaging.TotalVariation(), "tv.pt")
     image = np.random.default_rng(0).poisson(np.tile(np.hanning(24) * 200 + 9, (24, 1))) / 255
     np.save("image.npy", image)
