@@ -274,6 +274,15 @@ def test_only_what_no_image_explains_is_taken_out_of_the_views():
     assert masses.std() < 0.01 * masses.mean()
 
 
+@pytest.mark.parametrize("air", [(1, 1), (12, 0), (0, 12), (30, 2), (2, 30)])
+def test_no_more_is_taken_out_than_is_wrong_wherever_the_axis_is(air):
+    views = np.pad(sinogram(EVEN), ((0, 0), air))
+    wrong = 0.2 * views * np.cos(np.deg2rad(2 * EVEN))[:, None]
+    beam = ParallelBeam(views.shape[1], EVEN.tolist(), SIDE // 2 + air[0])
+    taken = views + wrong - ct.measurement(views + wrong, beam, "cpu").values[0, 0].numpy()
+    assert 0.3 < np.linalg.norm(taken) / np.linalg.norm(wrong) < 1.2
+
+
 @pytest.mark.parametrize(("names", "words"), [("d/xml d/data", "ISMRMRD"), ("a/b", "only a/b")])
 def test_another_hdf5_layout_is_named(names, words):
     with h5py.File("a.h5", "w") as file:

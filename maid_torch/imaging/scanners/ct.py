@@ -133,15 +133,17 @@ def _inconsistent(sinogram: Array, beam: ParallelBeam, noise: float) -> Array:
     """
     seen, result = ~np.isnan(sinogram).all(1), np.zeros(sinogram.shape)
     angles = np.deg2rad(beam.degrees)[seen, None]
-    places = (np.arange(beam.detectors) - beam.centre) / (beam.size / 2)
+    # On less than the whole disc the polynomials would be nearly dependent, so air pads the view.
+    places = (np.arange(-beam.size, beam.detectors + beam.size) - beam.centre) / (beam.size / 2)
+    measured = slice(beam.size, -beam.size)
     orders = np.arange(min(_MOMENTS, len(angles) // 2, beam.size // 4))
     polynomials = scipy.special.eval_chebyu(orders[:, None], places.clip(-1, 1)) * (abs(places) < 1)
-    moments = _interpolated(sinogram)[seen] @ polynomials.T
+    moments = _interpolated(sinogram)[seen] @ polynomials[:, measured].T
     for k in orders:
         phases = angles * np.arange(k, -1, -2)
         allowed = np.hstack([np.cos(phases), np.sin(phases)])
         moments[:, k] -= allowed @ np.linalg.lstsq(allowed, moments[:, k], rcond=1e-10)[0]
-    result[seen] = moments @ np.linalg.pinv(polynomials).T
+    result[seen] = moments @ np.linalg.pinv(polynomials)[measured].T
     clear = np.square(result).sum() > _CLEARLY * noise**2 * moments.size
     return np.where(clear & ~np.isnan(sinogram), result, 0.0)
 
