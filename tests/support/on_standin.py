@@ -306,7 +306,7 @@ def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, 
         "restore photo-grey image.npy --noise shot",
         "restore tv.pt image.npy --kernel kernel.npy",
         "reconstruct mri kspace.npy --model tv.pt --weight 2",
-        "reconstruct ct image.npy --model tv.pt --weight 40",
+        "reconstruct ct image.npy --model tv.pt --weight 40 --centre 12",
     ],
 )
 def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, arguments):
