@@ -220,4 +220,4 @@ def test_prepared_data_and_their_graph_are_held_for_one_chunk():
     for _ in range(2):
         seen.clear()
         problem.solve(1e-6)
-    assert seen == {(128, False)}
+    assert seen == {(128, False), (1, True)}  # One sample shows which parameters are in use.
