@@ -5,7 +5,6 @@ import io
 import json
 import os
 import sys
-import tempfile
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
@@ -67,8 +66,9 @@ def check_writable(folder: Path) -> None:
     nearest = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
     )
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
+    try:  # On Windows, `tempfile` tries without end where a list of rights denies it.
+        (scratch := nearest / f".{uuid.uuid4().hex}.scratch").mkdir()
+        scratch.rmdir()
     except OSError as error:
         raise OSError(error.errno, f"Cannot write to {folder}: {error.strerror}") from error
 
