@@ -140,9 +140,11 @@ def test_patches_that_fit_the_host_but_not_the_job_are_refused(command, small, m
 
 def test_a_folder_that_refuses_although_it_seems_writable_is_tried_once(command, monkeypatch):
     """So Windows answers, where a list of rights denies it. `tempfile` would try without end."""
-    attempts = []
+    attempts, mkdir = [], os.mkdir
 
     def refuse(path, *arguments, **options):
+        if not Path(path).absolute().is_relative_to(Path.cwd()):  # a library's own cache
+            return mkdir(path, *arguments, **options)
         attempts.append(path)
         raise PermissionError(13, "Access is denied")
 
