@@ -15,9 +15,10 @@ def _by_name(groups: Any, columns: list[Any]) -> list[Any]:
     names, labels = [name for name, _ in groups.items()], dict(groups.items())
     if len(labels) < len(names):
         raise ValueError("`groups` names a column twice.")
-    if not isinstance(groups, Mapping) and set(columns) != set(names) == set(range(len(names))):
+    known = set(columns)
+    if not isinstance(groups, Mapping) and known != set(names) == set(range(len(names))):
         return [labels[place] for place in range(len(names))]  # a Series with no index of its own
-    if unknown := [name for name in names if name not in set(columns)]:
+    if unknown := [name for name in names if name not in known]:
         raise ValueError(
             f"`groups` has the name {unknown[0]!r}, which is no column of X. Names need a "
             "DataFrame, which a pipeline keeps with set_output(transform='pandas')."

@@ -8,18 +8,17 @@ from torch import Tensor
 
 _SHARE, _FEW = 1e-3, 3  # of the values, or so many, may be outliers on each side
 _FAR = 8  # times the range of the others
-_SAMPLE = 2**18  # values that the range is read from
+SAMPLE = 2**18  # values that the range is read from
 
 
 def bulk(values: Tensor) -> tuple[float, float]:
     """Return the range of all but the most extreme values, or NaN if there are too few."""
-    sample = values.flatten()[:: values.numel() // _SAMPLE | 1].cpu()
+    sample = values.flatten()[:: values.numel() // SAMPLE | 1].cpu()
     sample = sample[~sample.isnan()]
     if len(sample) < 10 * (left := max(_FEW, int(_SHARE * len(sample)))):
         return math.nan, math.nan
-    return sample.kthvalue(left + 1).values.item(), sample.kthvalue(
-        len(sample) - left
-    ).values.item()
+    low, high = (sample.kthvalue(k).values.item() for k in (left + 1, len(sample) - left))
+    return low, high
 
 
 def fences(low: float, high: float) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.rows import Operator, dot, norm, ratio
+from maid_torch.solvers.rows import Operator, dot, norm, norm_or_one, ratio
 
 
 def has_kink(
@@ -33,7 +33,7 @@ def has_kink(
         above_rounding: A jump must exceed what the Hessian gives over this part of ‖x‖, since a
             step in float32 makes smaller ones.
     """
-    size = norm(x).where(norm(x) > 0, 1.0)
+    size = norm_or_one(x)
     resolved, offset = max(resolved, 8 * torch.finfo(x.dtype).eps), residual - gradient(x)
     least = (visible * norm(residual)).maximum(above_rounding * size * stiffness)
     length = (norm(residual) / stiffness).nan_to_num(0.0).minimum(size)

@@ -15,7 +15,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.solvers.rows import Array, Operator, Tolerance, dot, norm, pick, ratio, read, send
+from maid_torch.solvers.rows import (
+    Array,
+    Operator,
+    Tolerance,
+    dot,
+    norm,
+    norm_or_one,
+    pick,
+    ratio,
+    read,
+    send,
+)
 from maid_torch.solvers.stopping import CLEARLY_BELOW, SolveStatus, outcome
 from maid_torch.solvers.systems import Systems
 
@@ -111,7 +122,7 @@ class Multipliers:
             here = lagrangian.at(x, p, here.t * send(np.fmin(nearness, 1)[:, None], x))
         while active.any() and iterations < max_iterations and suspect is None:
             iterations, steps, before = iterations + 1, steps + 1, here
-            sizes = norm(here.x).where(norm(here.x) > 0, 1.0)
+            sizes = norm_or_one(here.x)
             shifts = (not floor) * self.damping * norm(here.residual) / sizes
             solve = systems.inverse(here.products, x, shifts, active.nonzero()[0], self.forcing)
             here, slope = self._searched(lagrangian, here, -solve(here.residual))

@@ -48,6 +48,11 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=1, keepdim=True)
 
 
+def norm_or_one(v: Tensor) -> Tensor:
+    """Return each row's norm as a scale, which for a row of zeros is 1."""
+    return (size := norm(v)).where(size > 0, 1.0)
+
+
 def ratio(a: Tensor, b: Tensor) -> Tensor:
     """Divide, with zero wherever the result is not finite."""
     return (a / b).nan_to_num_(0.0, 0.0, 0.0)

@@ -19,10 +19,9 @@ from maid_torch.imaging.files.nifti import NiftiFile
 from maid_torch.imaging.files.photos import PhotoFile
 from maid_torch.imaging.files.picture import FLOAT_RANGE, ImageFile, Picture, Scale
 from maid_torch.imaging.files.tiff import open_tiff
-from maid_torch.imaging.outliers import bulk, fences
+from maid_torch.imaging.outliers import SAMPLE, bulk, fences
 
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_SAMPLE = 2**18  # values of an image that its bulk is read from
 _HEADER = 348  # bytes, which is NIfTI's
 _FILLED = 1 / 4  # Values that span less of their type get a white of their own,
 _FILLED_8_BIT = 1 / 8  # but an 8-bit photograph may well be dark.
@@ -232,5 +231,5 @@ def contents_of(picture: Picture, path: Path) -> Iterator[Contents]:
         low, high = (math.inf, -math.inf) if math.isnan(low) else (low, high)
         holes = values.dtype.kind == "f" and bool(np.isnan(values).any())
         shape = values.shape[2], values.shape[0], values.shape[1]
-        usual = bulk(torch.from_numpy(data.ravel()[:: data.size // _SAMPLE | 1].astype(float)))
+        usual = bulk(torch.from_numpy(data.ravel()[:: data.size // SAMPLE | 1].astype(float)))
         yield Contents((shape,), values.dtype.name, picture.white, low, high, holes, usual)

@@ -22,7 +22,7 @@ from maid_torch.lower.solution import ANY_ACCURACY, NEAR_ROUNDING, Preconditioni
 from maid_torch.lower.solve import minimise
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers import SolveResult, SolveStatus
-from maid_torch.solvers.rows import dot, fixed_noise, norm, ratio
+from maid_torch.solvers.rows import dot, fixed_noise, norm, norm_or_one, ratio
 
 
 class Curvature(NamedTuple):
@@ -218,9 +218,7 @@ class ErrorEstimator:
             return Curvature(1 / (reach or math.inf), preconditioning)
         if spec.convex or not lower.bends_down(wide, result.suspect):
             return Curvature(0.0, preconditioning)
-        move = (
-            norm(x).where(norm(x) > 0, 1.0) * (result.suspect / norm(result.suspect)).nan_to_num()
-        )
+        move = norm_or_one(x) * (result.suspect / norm(result.suspect)).nan_to_num()
         return Curvature(0.0, preconditioning, x + self.saddle_move * move.to(x))
 
     def upper_curvature(self, evaluator: Evaluator, x: Tensor) -> float:

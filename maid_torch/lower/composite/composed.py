@@ -152,11 +152,11 @@ class ComposedComposite(Composite):
         self, x: Tensor, rhs: Tensor, guess: Tensor | None, tolerance: float, max_iterations: int
     ) -> SolveResult:
         """Pull (−q, ty) back through (x, p) ↦ (r, p⁺). The x part corrects q, the p part is y."""
-        (_, *ladder), rhs = self._recorded_at(x), self._parts(rhs.to(x))[0]
+        (natural, *ladder), rhs = self._recorded_at(x), self._parts(rhs.to(x))[0]
         assert self._lagrangian is not None
         q, y = self._parts(torch.zeros_like(x) if guess is None else guess.to(x).nan_to_num(0.0))
         systems, rows = Systems(q.shape[1], max_iterations), np.arange(len(q))
-        weight, best = self._lagrangian.scales.gain / self._recorded_at(x)[0].t, None
+        weight, best = self._lagrangian.scales.gain / natural.t, None
         for rung in ladder:
             products = self._lagrangian.products(rung.residual, rung.x)
             shifts = torch.finfo(x.dtype).eps * 100 * weight * self._lagrangian.scales.gain

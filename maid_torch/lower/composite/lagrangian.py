@@ -17,7 +17,16 @@ from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.runtime.precision import rounding_error
 from maid_torch.solvers.dense import in_blocks
 from maid_torch.solvers.multipliers import Point, Verdict
-from maid_torch.solvers.rows import Array, Operator, dot, fixed_noise, norm, ratio, read
+from maid_torch.solvers.rows import (
+    Array,
+    Operator,
+    dot,
+    fixed_noise,
+    norm,
+    norm_or_one,
+    ratio,
+    read,
+)
 
 _BLOCK = 2**20  # the entries of x and Kx in a block of products
 _FAR = 1e3  # times ‖x‖, where the map is tested as well
@@ -160,7 +169,7 @@ class Lagrangian:
 
     def _scales(self, x: Tensor) -> Scales:
         """Measure them along a random vector, and raise unless the map is affine along it."""
-        size, v = norm(x).where(norm(x) > 0, 1.0), fixed_noise(x)
+        size, v = norm_or_one(x), fixed_noise(x)
         self._evaluator.charge(2 * len(x))
         with torch.enable_grad():
             image = self.image(leaf := x.detach().requires_grad_())
@@ -183,7 +192,7 @@ class Lagrangian:
                 "graph is probably cut. Write it with PyTorch's operations, and detach nothing."
             )
         curvature = dot(differentiate(gradient, leaf, v), v).abs().nan_to_num(0.0)
-        gain = norm(change).where(norm(change) > 0, 1.0)
+        gain = norm_or_one(change)
         return Scales(gain, ratio(norm(back), gain).maximum(gain), curvature)
 
 

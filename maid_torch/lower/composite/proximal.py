@@ -33,6 +33,7 @@ from maid_torch.solvers.rows import (
     every_row,
     fixed_noise,
     norm,
+    norm_or_one,
     ratio,
     send,
 )
@@ -139,7 +140,7 @@ class ProximalComposite(Composite):
         if self.step is None and self._lipschitz:
             self.step = x.new_full((len(x), 1), 1 / self._lipschitz)
         elif self.step is None:
-            size = norm(x).where(norm(x) > 0, 1.0) * torch.finfo(x.dtype).eps ** (1 / 3)
+            size = norm_or_one(x) * torch.finfo(x.dtype).eps ** (1 / 3)
             move = self.feasible(x + size * fixed_noise(x)) - x
             change = self.gradient(x + move) - gradient
             step = dot(move, change).abs() / dot(change, change)

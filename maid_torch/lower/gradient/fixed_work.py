@@ -7,7 +7,7 @@ from maid_torch.lower.composite import Composite, composite
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.gradient.implicit import attached
 from maid_torch.solvers.fixed_iteration import Descent, fixed_descent, fixed_solve
-from maid_torch.solvers.rows import dot, every_row, norm, ratio
+from maid_torch.solvers.rows import dot, every_row, norm, norm_or_one, ratio
 
 _FIRST_MOVE = 0.01  # of ‖x‖, over which the curvature is measured
 _GRADIENTS_PER_PRODUCT = 3  # The adjoint's error does not feed back, so it needs fewer.
@@ -38,7 +38,7 @@ def approximate(evaluator: Evaluator, x0: Tensor, iterations: int) -> Tensor:
 def _descended(chunk: Composite, x: Tensor, gradients: int) -> Descent:
     """The second gradient measures the first step's length, so that none need be given."""
     first = chunk.gradient(x)
-    trial = ratio(_FIRST_MOVE * norm(x).where(norm(x) > 0, 1.0), norm(first))
+    trial = ratio(_FIRST_MOVE * norm_or_one(x), norm(first))
     if gradients == 1:
         return Descent(x - trial * first, first, trial)
     fall = first - chunk.gradient(x - trial * first)
