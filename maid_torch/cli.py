@@ -37,7 +37,8 @@ _LESS_MEMORY = {
 # What a checkout that was never installed may lack on a stock PyTorch image, by its module's name.
 _PACKAGES: dict[str | None, str] = {"PIL": "pillow", "skimage": "scikit-image", "yaml": "pyyaml"}
 _PACKAGES |= {name: name for name in ("matplotlib", "scipy", "tifffile", "tqdm", "tyro")}
-_PACKAGES |= {"h5py": "h5py", "netpbmfile": "netpbmfile", "filelock": "--upgrade filelock"}
+_PACKAGES |= {name: name for name in ("h5py", "imagecodecs", "netpbmfile", "nibabel")}
+_PACKAGES |= {"tensorboard": "tensorboard", "filelock": "--upgrade filelock"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -66,11 +66,9 @@ class DfolsSteps:
         return {"start": self._origin, "lowest": self._lowest, "told": list(self._told)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._origin, self._lowest, self._told = (
-            state["start"],
-            state["lowest"],
-            list(state["told"]),
-        )
+        self._origin = state["start"]
+        self._lowest = state["lowest"]
+        self._told = list(state["told"])
         self._best, self._solver = self._parameters.read(), None
 
 
@@ -78,10 +76,8 @@ class _AskTell:
     """The solver, which wants to call the residuals itself, in a thread that waits for each."""
 
     def __init__(self, start: Tensor, told: Iterable[Tensor]) -> None:
-        try:
-            import dfols
-        except ImportError as error:
-            raise ImportError("DFO-LS is an optional extra: pip install DFO-LS") from error
+        import dfols  # The comparison says how to install it.
+
         self._points: SimpleQueue[Any] = SimpleQueue()
         self._residuals: SimpleQueue[Tensor | None] = SimpleQueue()
         arguments = dfols.solve, start, self._points, self._residuals

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_FAILED
-from maid_torch.commands.shared import parse
+from maid_torch.commands.shared import Device, parse
 from maid_torch.imaging import FieldOfExperts, Reconstruction, TotalVariation, WeaklyConvexRidge
 from maid_torch.imaging.noise import white_noise
 from maid_torch.imaging.regularizers import Regularizer
@@ -46,8 +46,7 @@ _MODELS: dict[str, Callable[[], Regularizer]] = {
 class Options:
     """Test a device's derivatives, kernels, a short run and its graphs, and print the versions."""
 
-    device: str = "auto"
-    """auto, cpu, cuda, cuda:N or mps."""
+    device: Device = "auto"
 
 
 def run(arguments: Sequence[str]) -> int:

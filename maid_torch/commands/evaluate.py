@@ -1,7 +1,5 @@
 """``maid-torch evaluate``."""
 
-import csv
-import io
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +9,7 @@ from typing import Annotated
 
 import tyro
 
-from maid_torch.commands.shared import CodePath, as_text, check_sigma, check_white, naming, parse
+from maid_torch.commands.shared import CodePath, Device, check_sigma, check_white, naming, parse
 from maid_torch.imaging.apply.levels import check_noise
 from maid_torch.imaging.apply.scoring import Case, Judge, Scores, total_variation, tune
 from maid_torch.imaging.datasets import catalogue, middle, partners, read_planes
@@ -22,7 +20,7 @@ from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.model_file import load_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.pairs import matched
-from maid_torch.runtime.files import check_writable, write_atomically
+from maid_torch.runtime.files import check_writable, csv_text, write_atomically
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.devices import resolve_device
 from maid_torch.training.image_report import NO_GAIN
@@ -54,8 +52,7 @@ class Options:
     """Also write the table to this file."""
     overwrite: bool = False
     """Replace that file if it exists."""
-    device: str = "auto"
-    """auto, cpu, cuda, cuda:N or mps."""
+    device: Device = "auto"
     noisy: Path | None = None
     """A folder of real noisy images, named like the clean ones, in place of simulated noise."""
     white: float | None = None
@@ -65,7 +62,6 @@ class Options:
     exact: bool = False
     """Solve the denoising problem in full, as `restore --exact` does."""
     code: CodePath = None
-    """For a model with parts of your own, the Python file that defines them. It is run."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -213,12 +209,11 @@ def _summary(results: Results) -> Iterator[str]:
 
 
 def _table(results: Results) -> str:
-    """Return CSV that a spreadsheet opens as it should: marked as UTF-8, and with no formulas."""
-    text, several = io.StringIO(), len(results) > 1
-    writer = csv.writer(text)
-    writer.writerow(["image", *Scores._fields, *["model", "sigma"] * several])
-    for (model, sigma), rows in results.items():
-        for name, row in rows.items():
-            which = [as_text(model), sigma] * several
-            writer.writerow([as_text(name), *(f"{value:.6f}" for value in row), *which])
-    return "\ufeff" + text.getvalue()
+    """Return CSV that is marked as UTF-8, as a spreadsheet needs."""
+    rows = [
+        {"image": name, **{key: round(value, 6) for key, value in scores._asdict().items()}}
+        | ({"model": model, "sigma": sigma} if len(results) > 1 else {})
+        for (model, sigma), images in results.items()
+        for name, scores in images.items()
+    ]
+    return "\ufeff" + csv_text(rows, rows[0], ending="\r\n")

@@ -14,6 +14,7 @@ import tyro
 from maid_torch.commands import EXIT_BAD_INPUT
 from maid_torch.commands.shared import (
     CodePath,
+    Device,
     Weight,
     check_targets,
     describe_weight,
@@ -52,12 +53,10 @@ class Options:
     """The prior: photo-grey, a model.pt, or its run folder."""
     weight: Weight = "auto"
     """The prior's weight. By default it is learned from one slice of each file."""
-    device: str = "auto"
-    """auto, cpu, cuda, cuda:N or mps."""
+    device: Device = "auto"
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
     code: CodePath = None
-    """For a model with parts of your own, the Python file that defines them. It is run."""
 
 
 @dataclass
@@ -122,11 +121,9 @@ def _write(
 ) -> str:
     """Reconstruct every slice with the weight and the scale of a typical one."""
     count, typical = stack.scan.slices, stack.typical
-    learning, images, classical = (
-        LEARNING * (options.weight == "auto"),
-        [],
-        stack.classical(typical),
-    )
+    learning = LEARNING * (options.weight == "auto")
+    images = []
+    classical = stack.classical(typical)
     with progress_bar(path) as bar, torch.no_grad():
 
         def report(share: float, slices: int = 1) -> None:
@@ -143,10 +140,8 @@ def _write(
     np.save(buffer := io.BytesIO(), torch.stack(images) if stack.scan.stacked else images[0])
     write_atomically(options.out / f"{path.stem}.npy", buffer.getbuffer())
     title = f"with {options.model.name}" if setting.classical is None else "the same: it did better"
-    shown, scale = (
-        {stack.classical_name: classical, title: images[typical]},
-        white_of(images[typical]) or 1.0,
-    )
+    shown = {stack.classical_name: classical, title: images[typical]}
+    scale = white_of(images[typical]) or 1.0
     draw_pair(
         {name: v[None] / scale for name, v in shown.items()}, options.out / f"{path.stem}.png"
     )

@@ -15,6 +15,7 @@ from maid_torch.commands.restore_file import FileJob, Request
 from maid_torch.commands.results import Results, digest
 from maid_torch.commands.shared import (
     CodePath,
+    Device,
     ModelPath,
     Weight,
     check_targets,
@@ -68,8 +69,7 @@ class Options:
     written so by default, and --no-float rounds even those."""
     white: float | None = None
     """The value of white in the files, such as 4095. By default it is found from each."""
-    device: str = "auto"
-    """auto, cpu, cuda, cuda:N or mps."""
+    device: Device = "auto"
     overwrite: bool = False
     """Replace earlier results. An input is never replaced."""
     resume: bool = False
@@ -79,7 +79,6 @@ class Options:
     nonnegative: bool = False
     """With --kernel or --mask, keep the result from going below zero. --noise shot implies it."""
     code: CodePath = None
-    """For a model with parts of your own, the Python file that defines them. It is run."""
 
 
 def run(arguments: Sequence[str]) -> int:

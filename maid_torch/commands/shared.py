@@ -15,7 +15,9 @@ from maid_torch.imaging.files.listing import plain_name
 T = TypeVar("T")
 
 ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
-CodePath = Annotated[Path | None, tyro.conf.arg(metavar="FILE")]
+_CODE = "For a model with parts of your own, the Python file that defines them. It is run."
+CodePath = Annotated[Path | None, tyro.conf.arg(metavar="FILE", help=_CODE)]
+Device = Annotated[str, tyro.conf.arg(help="auto, cpu, cuda, cuda:N or mps.")]
 Weight = Annotated[float | Literal["auto"], tyro.conf.arg(metavar="WEIGHT|auto")]
 
 _HINT = tyro.conf.arg(help_behavior_hint=lambda v: f"(default: {v})" * (v not in ("None", "")))
@@ -35,11 +37,6 @@ def parse(
         kind = type(kind.__name__, (kind,), {"__annotations__": shown, "__doc__": kind.__doc__})
     parsed: T = tyro.cli(kind, args=arguments, prog=prog, default=default)
     return parsed
-
-
-def as_text(cell: str) -> str:
-    """Return a cell of a CSV file such that a spreadsheet does not take it for a formula."""
-    return "'" * (cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] in ("\t", "\r")) + cell
 
 
 def check_sigma(sigma: float | None) -> None:

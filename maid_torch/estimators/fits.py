@@ -91,9 +91,8 @@ class Fits(Energy):
             if vectors.numel():
                 slopes = slopes - vectors @ (vectors.mT @ slopes / (values + levels))
             slopes = scales * slopes / (levels if vectors.numel() else values + levels)
-            return torch.cat([slopes, intercept / totals - means.mT @ slopes], 1).transpose(0, 1)[
-                None
-            ]
+            intercept = intercept / totals - means.mT @ slopes
+            return torch.cat([slopes, intercept], 1).transpose(0, 1)[None]
 
         def for_softmax(v: Tensor) -> Tensor:
             """What all classes share changes no probability, and feels only the penalty."""

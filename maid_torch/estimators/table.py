@@ -60,10 +60,8 @@ def folds_of(cv: Any, X: Any, values: Any, y: Array, weights: Array, groups: Any
     merged = np.add.reduceat(weights[rows := rows[order]] / weights.sum(), starts)
     evidence = 1 / (merged @ merged).item()
     if not isinstance(cv := 5 if cv is None else cv, Integral) or groups is not None:
-        splitter, every = (
-            GroupKFold(cv) if isinstance(cv, Integral) else check_cv(cv),
-            np.arange(len(y)),
-        )
+        splitter = GroupKFold(cv) if isinstance(cv, Integral) else check_cv(cv)
+        every = np.arange(len(y))
         return Folds(
             [(every[a], every[b]) for a, b in splitter.split(X, y, groups)], weights, evidence
         )

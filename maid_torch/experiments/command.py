@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 import tyro
 
 from maid_torch.commands import EXIT_BAD_INPUT
-from maid_torch.commands.shared import parse
+from maid_torch.commands.shared import Device, parse
 from maid_torch.experiments.catalogue import EXPERIMENTS, Experiment, own_experiment
 from maid_torch.experiments.comparison import UNUSED, Comparison, OwnMethod
 from maid_torch.experiments.tables import label
@@ -54,8 +54,7 @@ class Options:
     """Seeds the problem, with 0 by default. With several, figures show the median and the range."""
     config: str | None = None
     """A YAML file of the problem's options."""
-    device: str = "auto"
-    """auto, cpu, cuda, cuda:N or mps."""
+    device: Device = "auto"
 
 
 def run(arguments: Sequence[str]) -> int:

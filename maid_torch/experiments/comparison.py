@@ -60,10 +60,8 @@ class Comparison:
         task.problem.restate(solver=self.solver or task.problem.spec.solver)
         if config.chunk_size:
             task.problem.use_chunks(config.chunk_size)
-        evaluator, options = (
-            Evaluator(task),
-            settings(config, UNUSED | {"device", "seed", "budget"}),
-        )
+        evaluator = Evaluator(task)
+        options = settings(config, UNUSED | {"device", "seed", "budget"})
         data = identity.of_data(task, options, self.out)
         version = identity.digest(identity.of_code(self.problem.path, methods=False), data)
         shared = {"seed": seed, "budget": float(config.budget), "solver": task.problem.spec.solver}

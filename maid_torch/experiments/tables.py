@@ -1,17 +1,15 @@
 """The tables of a comparison."""
 
-import csv
-import io
 import json
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from maid_torch.commands.shared import as_text
 from maid_torch.experiments.runs import RESULT, Result
-from maid_torch.runtime.files import write_atomically
+from maid_torch.runtime.files import csv_text, write_atomically
 
 _PHASES = {
     "lower": "lower solver",
@@ -29,13 +27,7 @@ def write_results(out: Path) -> None:
     """Write a row for every finished run in the folder. The latest to be asked for comes last."""
     paths = sorted(out.glob(f"*/*/{RESULT}"), key=lambda path: path.stat().st_mtime_ns)
     rows = [{"problem": p.parts[-3]} | json.loads(p.read_bytes())["row"] for p in paths]
-    text = io.StringIO()
-    columns = list(dict.fromkeys(key for row in reversed(rows) for key in row))
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        writer.writerow({k: as_text(v) if isinstance(v, str) else v for k, v in row.items()})
-    write_atomically(out / "results.csv", text.getvalue())
+    write_atomically(out / "results.csv", csv_text(rows, chain(*reversed(rows))))
 
 
 def phase_table(results: Sequence[Result]) -> str:

@@ -179,14 +179,12 @@ class LowerLevel:
         renew: bool = True,
     ) -> tuple[float, BoundEstimates]:
         """Return ω for ``gradient``, and the estimates for the next ω to go on from."""
-        if self.spec.mu is None or self.composite.has_multipliers:
-            known = self.spec.mu is not None
-            estimate = error_bound.omega_by_solving_on if known else error_bound.estimated_omega
-            omega, self.start = estimate(
-                self.evaluator(), self.start, solution, gradient, parameters
-            )
-            return omega, estimates
-        return error_bound.omega(self.evaluator(), solution, gradient, parameters, estimates, renew)
+        if error_bound.theorem_applies(evaluator := self.evaluator()):
+            return error_bound.omega(evaluator, solution, gradient, parameters, estimates, renew)
+        omega, self.start = error_bound.measured_omega(
+            evaluator, self.start, solution, gradient, parameters
+        )
+        return omega, estimates
 
     def running_error_bound(
         self, solution: Solution, gradient: adjoint.Hypergradient, parameters: Hyperparameters
@@ -316,10 +314,8 @@ class LowerSolution:
 def to_user_solution(level: LowerLevel, solution: Solution, ours: bool = False) -> LowerSolution:
     """Return ``solution`` as the user reads it. Unless it stays ``ours``, note its parameters."""
     parameters = None if ours or solution.fault else level.snapshot(solution)
-    x, interval = (
-        level.spec.to_user_layout(solution.x),
-        (solution.loss_lower, solution.loss_upper),
-    )
+    x = level.spec.to_user_layout(solution.x)
+    interval = (solution.loss_lower, solution.loss_upper)
     numbers = solution.eps, solution.status, solution.loss, *interval, solution.proved
     return LowerSolution(x, *numbers, (level, solution), parameters)
 

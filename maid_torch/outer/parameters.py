@@ -44,11 +44,9 @@ class Parameters:
 
     def rescale(self, factors: Tensor) -> None:
         """Multiply the units by ``factors``."""
-        self.units, self.low, self.high = (
-            self.units * factors,
-            self.low / factors,
-            self.high / factors,
-        )
+        self.units = self.units * factors
+        self.low = self.low / factors
+        self.high = self.high / factors
 
     def unreached(self) -> Tensor:
         """Mark the coordinates of the tensors that no graph has led to."""

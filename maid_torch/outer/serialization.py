@@ -23,16 +23,12 @@ _RATES = "layers", "follows", "small", "limits", "factors"  # the fields of Lear
 
 def saved(state: State) -> dict[str, Any]:
     """Return ``state`` as one flat mapping."""
-    progress, calibration, trajectory = (
-        state.progress,
-        state.calibration,
-        state.minibatch.trajectory,
-    )
-    memory, gradients, plan = (
-        state.full_batch.memory,
-        state.full_batch.gradients,
-        state.minibatch.plan,
-    )
+    progress = state.progress
+    calibration = state.calibration
+    trajectory = state.minibatch.trajectory
+    memory = state.full_batch.memory
+    gradients = state.full_batch.gradients
+    plan = state.minibatch.plan
     return {
         "layout": state.layout,
         "eps": progress.accuracy.eps or None,

@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_map_only
 
 from maid_torch.runtime.switches import holding
 
+Map = Callable[[Tensor], Tensor]
+
 
 @contextmanager
 def twice_differentiable() -> Iterator[None]:
@@ -80,21 +82,26 @@ def weighted(output: Tensor, weight: Tensor) -> Tensor:
         return alias.sum().real
 
 
-def symmetric(operator: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
-    """Apply a constant symmetric map that autograd cannot see into, with a graph to ``v``."""
-    result: Tensor = _Symmetric.apply(v, operator)
+def linear(v: Tensor, function: Map, adjoint: Map) -> Tensor:
+    """Apply a constant linear map that autograd cannot see into, with a graph of any order."""
+    return with_backward(v, function, lambda w: linear(w, adjoint, function))
+
+
+def with_backward(v: Tensor, function: Map, backward: Map) -> Tensor:
+    """Return ``function(v)``, whose gradient is taken to ``v`` by ``backward``."""
+    result: Tensor = _Custom.apply(v, function, backward)
     return result
 
 
-class _Symmetric(torch.autograd.Function):
+class _Custom(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, v: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.operator = operator
-        return operator(v)
+    def forward(ctx: Any, v: Tensor, function: Map, backward: Map) -> Tensor:
+        ctx.pull_back = backward
+        return function(v)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return symmetric(ctx.operator, gradient), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.pull_back(gradient), None, None
 
 
 def leaves_of(result: Tensor) -> list[Tensor]:

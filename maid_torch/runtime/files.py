@@ -1,13 +1,15 @@
 """Writing files so that a crash never leaves half of one, and reading back our own."""
 
+import csv
 import importlib.util
 import io
 import json
 import os
+import re
 import sys
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -59,6 +61,25 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
         partial.write_bytes(
             content.encode(errors="backslashreplace") if isinstance(content, str) else content
         )
+
+
+def csv_text(
+    rows: Iterable[Mapping[str, Any]],
+    columns: Iterable[str],
+    header: bool = True,
+    ending: str = "\n",
+) -> str:
+    """Return a table whose text a spreadsheet does not take for formulas."""
+    writer = csv.DictWriter(text := io.StringIO(), [*dict.fromkeys(columns)], lineterminator=ending)
+    if header:
+        writer.writeheader()
+    writer.writerows({name: _as_text(cell) for name, cell in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _as_text(cell: Any) -> Any:
+    risky = isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell)
+    return f"'{cell}" if risky else cell
 
 
 def check_writable(folder: Path) -> None:

@@ -4,7 +4,7 @@ import os
 import pickle
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import timedelta
@@ -89,6 +89,14 @@ class Ranks:
         parts: list[Any] | None = [None] * self.size if self.rank == 0 else None
         dist.gather_object(part.cpu(), parts, group=self.group, group_dst=0)
         return None if parts is None else torch.cat(parts)
+
+    def first_then_others(self, action: Callable[[], T]) -> T:
+        """Run ``action`` on rank 0 before the others, so that only it downloads."""
+        for turn in (self.rank == 0, self.rank != 0):
+            with self.together():
+                if turn:
+                    result = action()
+        return result
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from maid_torch.runtime.autograd import Map, linear
 from maid_torch.runtime.precision import transposes
 
 T = TypeVar("T")
@@ -102,20 +103,12 @@ class Sparse(TorchFunctionMode):
             return None
         dense = dense.double() if self._wide else dense
         forward, backward = self._matrices.by_rows(matrix, dense.dtype)
-        result: Tensor
         if on_left:
-            result = _Product.apply(dense, forward, backward)
+            result = linear(dense, _times(forward), _times(backward))
         else:
-            result = _Product.apply(dense.t(), backward, forward).t()
+            result = linear(dense.t(), _times(backward), _times(forward)).t()
         return result + bias[0] if bias and bias[0] is not None else result
 
 
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, dense: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
-        ctx.forms = transpose, matrix
-        return matrix @ dense.contiguous()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(gradient, *ctx.forms), None, None
+def _times(matrix: Tensor) -> Map:
+    return lambda dense: matrix @ dense.contiguous()

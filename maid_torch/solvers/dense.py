@@ -1,6 +1,8 @@
 """A direct solve with each row's whole Hessian, or with those of x's independent columns."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -38,6 +40,14 @@ def in_blocks(
         return images
 
     return lambda vectors: torch.cat([block(part) for part in vectors.split(max(1, size))])
+
+
+def if_vectorised(products: Operator, vectors: Tensor) -> Tensor | None:
+    """Return the products, unless their ``vmap`` fails or would run as a loop."""
+    with suppress(RuntimeError, UserWarning), warnings.catch_warnings():
+        warnings.filterwarnings("error", "There is a performance drop")
+        return products(vectors)
+    return None
 
 
 def matrices(products: Operator, like: Tensor, stride: int = 1) -> Tensor:

@@ -173,10 +173,8 @@ class Fista:
                 if flat.any():  # The row ends at its trial point, where the suspect segment starts.
                     suspect = pick(flat, -move, torch.zeros_like(x) if suspect is None else suspect)
                     best, least = trial.where(flat, best), np.where(flat, reached, least)
-                last, residual = (
-                    pick(accepted, here.image, last),
-                    np.where(accepted, reached, least),
-                )
+                last = pick(accepted, here.image, last)
+                residual = np.where(accepted, reached, least)
                 steps = np.where(accepted, grown, np.where(active, shrink * steps, steps))
                 if (active & ~accepted).any():
                     here = Iterate.at(prox, here.x, here.gradient, send(steps[:, None], x))

@@ -190,9 +190,7 @@ class Multipliers:
         below, above = first, first + bend + dot(there.updated - here.updated, change)
         for _ in range(self.searches):
             secant = low + (high - low) * ratio(below, below - above).clamp(0, 1)
-            share = (
-                secant * high
-            ).sqrt()  # The slope often turns up sharply, and then it is short.
+            share = (secant * high).sqrt()  # The secant falls short if the slope turns up sharply.
             v = argument.addcmul(share, change)
             updated = (v - lagrangian.prox(v, here.t)) / here.t
             slope = first + share * bend + dot(updated - here.updated, change)

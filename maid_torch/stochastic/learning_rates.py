@@ -106,10 +106,8 @@ class LayerwiseRates:
         share, small, limits = _share(rates.layers), rates.small, rates.limits
         per_gain = share * self.max_effect / each
         if steps <= self.warm_up:
-            sizes, least = (
-                share * self._trusted(parameters, theta),
-                share * self.least_effect / each,
-            )
+            sizes = share * self._trusted(parameters, theta)
+            least = share * self.least_effect / each
             small = small & (sizes < least) if steps == 1 else small
             raised = least.nan_to_num(0.0, 0.0).minimum(2 * limits)
             raised = raised.clamp(max=share * self.max_factor).clamp(min=1)

@@ -25,11 +25,8 @@ def _build(problem: ProblemFile, config: Config, ranks: Ranks) -> Task:
     if problem.shares_data:
         with ranks.together(), sharing(ranks):
             task = problem.build(config)
-    else:  # Rank 0 goes first, so that only it downloads.
-        for turn in (ranks.rank == 0, ranks.rank != 0):
-            with ranks.together():
-                if turn:
-                    task = problem.build(config)
+    else:
+        task = ranks.first_then_others(lambda: problem.build(config))
     if config.chunk_size:
         task.problem.use_chunks(config.chunk_size)
     if ranks.group is not None and task.problem.samples.ranks.group is None:

@@ -17,6 +17,7 @@ from maid_torch.training.image_config import ImageConfig
 MAX_BYTES = 65_536
 HEADER = "# To repeat this run:"
 
+_FLAT = "a config is a flat list of `key: value` lines, with no nesting or lists."
 _BOOLEANS = yaml.SafeLoader.bool_values
 _NULLS = ("", "~", "null", "none")
 
@@ -46,6 +47,8 @@ def read_config(path: Path, kind: type[Config]) -> dict[str, Any]:
     except yaml.MarkedYAMLError as error:
         where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise ValueError(f"{path}: {where}this is not valid YAML ({error.problem}).") from error
+    except RecursionError:
+        raise ValueError(f"{path}: {_FLAT}") from None
     except (ValueError, yaml.YAMLError) as error:
         raise ValueError(f"{path}: {error}") from error
     stored = text.startswith(HEADER) and issubclass(kind, ImageConfig)
@@ -72,26 +75,17 @@ def _text(path: Path) -> str:
 
 
 def _entries(text: str) -> Iterator[tuple[Any, Any]]:
-    """Yield the scalar keys and values of one flat mapping. Nothing nested is ever built."""
-    scalars: list[Any] = []
-    inside = False
-    event: Any
-    for event in yaml.parse(text, yaml.SafeLoader):
-        if isinstance(event, yaml.MappingStartEvent) and not inside:
-            inside = True
-        elif isinstance(event, yaml.ScalarEvent) and inside:
-            scalars.append(event)
-        elif isinstance(event, yaml.NodeEvent) and getattr(event, "value", None) != "":
-            culprit = f"`{scalars[-1].value}` takes one plain value: " if len(scalars) % 2 else ""
-            raise ValueError(
-                f"{_line(event)}: {culprit}a config is a flat list of "
-                "`key: value` lines, with no nesting, lists or aliases."
-            )
-    return zip(scalars[::2], scalars[1::2], strict=False)
+    """Yield the keys and values as text. YAML's own types would misread `no`, `010` or `1:30`."""
+    for root in yaml.compose_all(text, yaml.BaseLoader):
+        pairs = root.value if isinstance(root, yaml.MappingNode) else [(root, None)]
+        for key, value in pairs if root.value else ():
+            if not (isinstance(key, yaml.ScalarNode) and isinstance(value, yaml.ScalarNode)):
+                raise ValueError(f"{_line(key)}: {_FLAT}")
+            yield key, value
 
 
-def _line(event: Any) -> str:
-    return f"line {event.start_mark.line + 1}"
+def _line(node: Any) -> str:
+    return f"line {node.start_mark.line + 1}"
 
 
 def _convert(scalar: Any, hint: Any) -> Any:

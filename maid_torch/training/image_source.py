@@ -42,10 +42,8 @@ class Source:
         self._config, self._ranks = config, ranks
         self.channels, self.blind = 3 if config.color else 1, bool(config.noisy and not config.data)
         self._resize = config.patch_size if config.resize else None
-        for turn in (ranks.rank == 0, ranks.rank != 0):  # Only the first downloads.
-            with ranks.together():
-                if turn:
-                    listing = find_images(config.data or config.noisy, config.download)
+        folder = config.data or config.noisy
+        listing = ranks.first_then_others(lambda: find_images(folder, config.download))
         others = list_images(Path(config.noisy)) if config.noisy and config.data else None
         self._pairs = datasets.partner_files(listing, others) if others else {}
         split = len(listing.paths) - datasets.held_out_count(len(listing.paths), config.held_out)

@@ -1,18 +1,23 @@
 """The run folder, and its text files."""
 
-import csv
-import io
 import json
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from maid_torch.outer.history import StepRecord
-from maid_torch.runtime.files import check_guard, check_writable, load_archive, write_atomically
+from maid_torch.runtime.files import (
+    check_guard,
+    check_writable,
+    csv_text,
+    load_archive,
+    write_atomically,
+)
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import HEADER
 from maid_torch.training.image_config import ImageConfig
@@ -22,7 +27,6 @@ CONFIG, HISTORY, SUMMARY = "config.yaml", "history.csv", "summary.json"
 MODEL, CHECKPOINT, VALIDATION = "model.pt", "checkpoint.pt", "validation.csv"
 _FIGURES = ("history.png", "kernels.png", "images.png", "pattern.png", "thresholds.png")
 _FILES = (CHECKPOINT, MODEL, HISTORY, SUMMARY, CONFIG, VALIDATION, *_FIGURES)
-_COLUMNS = list(StepRecord.__annotations__)
 
 
 def intended_folder(problem: str, config: Config) -> Path:
@@ -111,24 +115,18 @@ def accepted(history: Sequence[StepRecord]) -> list[StepRecord]:
 
 def write_history(folder: Path, history: Sequence[StepRecord]) -> None:
     """Write a row for each accepted step."""
-    header = ",".join(_COLUMNS)
-    write_atomically(folder / HISTORY, f"{header}\n{_rows(history)}")
+    write_atomically(folder / HISTORY, _rows(history, header=True))
 
 
 def append_history(folder: Path, record: StepRecord) -> None:
     """Add a row. Resuming writes the file anew from the checkpoint, so a torn row does no harm."""
     check_guard(folder)
     with (folder / HISTORY).open("a", newline="") as file:
-        file.write(_rows([record]))
+        file.write(_rows([record], header=False))
 
 
 def write_validation(folder: Path, points: Sequence[Mapping[str, float]]) -> None:
-    text = io.StringIO()
-    columns = list(dict.fromkeys(name for point in points for name in point))
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(points)
-    write_atomically(folder / VALIDATION, text.getvalue())
+    write_atomically(folder / VALIDATION, csv_text(points, chain(*points)))
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
@@ -139,11 +137,9 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_atomically(folder / SUMMARY, json.dumps(valid, indent=2) + "\n")
 
 
-def _rows(history: Sequence[StepRecord]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
-    writer.writerows({**record, "proved": int(record["proved"])} for record in accepted(history))
-    return text.getvalue()
+def _rows(history: Sequence[StepRecord], header: bool) -> str:
+    rows = ({**record, "proved": int(record["proved"])} for record in accepted(history))
+    return csv_text(rows, StepRecord.__annotations__, header)
 
 
 def _numbered(name: str, config: Config) -> Path:
@@ -156,8 +152,6 @@ def _numbered(name: str, config: Config) -> Path:
 
 def tensorboard_writer(folder: Path, first_step: int) -> Any:
     """Return a writer that hides what an earlier attempt logged from ``first_step`` on."""
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise ValueError("--tensorboard needs the package: pip install tensorboard") from error
+    from torch.utils.tensorboard import SummaryWriter
+
     return SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)

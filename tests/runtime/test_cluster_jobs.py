@@ -124,7 +124,7 @@ def test_only_a_file_that_needs_imagecodecs_asks_for_it(monkeypatch):
     for bits in (8, 16):
         Image.fromarray(np.ones((4, 4), f"uint{bits}")).save(f"{bits}.png")
     assert read_image("8.png").shape == (1, 4, 4)
-    with pytest.raises(ValueError, match=r"16.png.*pip install imagecodecs"):
+    with pytest.raises(ImportError, match=r"16.png.*pip install imagecodecs"):
         read_image("16.png")
 
 

@@ -54,6 +54,12 @@ def test_flags_override_the_file_and_may_complete_it(tmp_path):
     assert parse(tmp_path, "# nothing\n") == configure(FOE, [])
 
 
+@pytest.mark.parametrize("name", ["no", "010", "1:30", "2024-01-02", "1e3"])
+def test_a_name_stays_text_and_an_alias_is_its_value(tmp_path, name):
+    config = parse(tmp_path, f"---\nout: {name}\nseed: &n 010\npatches: *n\n---\n")
+    assert (config.out, config.seed, config.patches) == (name, 10, 10)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -67,7 +73,7 @@ def test_flags_override_the_file_and_may_complete_it(tmp_path):
         ("seed: 1\nseed: 2", "set twice"),
         ("resize: true\npatches: 9", "`patches` must be unset"),
         ("seed: " + "[" * 9000, "no nesting"),
-        ("seed: &a 1\nbudget: *a", "aliases"),
+        ("seed: 1\nbudget: &a [*a, *a]", "line 2: .*no nesting"),
         ("seed: !!python/object/apply:print [1]", "no nesting"),
         ("seed = 1", "key: value"),
         ("out: 'x", "not valid YAML"),

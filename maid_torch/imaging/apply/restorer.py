@@ -107,19 +107,21 @@ class Restorer:
     def restore(self, planes: Sequence[Plane], report: Report | None = None) -> list[Tensor]:
         """Restore images that are marked. NaN stays where it is not ours to fill."""
         report = report or (lambda _: None)
-        groups = [list(self._parts(*plane, report)) for plane in planes]
+        insides = list(map(self._solved_for, planes))
+        groups = [list(self._parts(*inside, report)) for inside in insides]
         batches = self._batches([part for group in groups for part in group])
         solved = (x for batch in batches for x in self._tiled(batch, report))
         results = []
-        for plane, group in zip(planes, groups, strict=True):
+        for plane, inside, group in zip(planes, insides, groups, strict=True):
             parts = [part.noise.inverted(self._folded(next(solved), plane.image)) for part in group]
-            results.append(self._joined(parts, plane))
+            results.append(self._joined(parts, plane.image, inside.image))
         return results
 
     @torch.no_grad()
     def restore_volume(self, planes: Sequence[Plane], report: Report) -> tuple[list[Tensor], float]:
         """Restore the planes of one channel as a volume. Return them, and their own share."""
-        groups = [list(self._parts(*plane, report)) for plane in planes]
+        insides = list(map(self._solved_for, planes))
+        groups = [list(self._parts(*inside, report)) for inside in insides]
         results: list[list[Tensor]] = [[] for _ in planes]
         for parts in zip(*groups, strict=True):
             level = statistics.median(part.setting.level for part in parts)
@@ -134,20 +136,21 @@ class Restorer:
             )
             for found, x, part, plane in zip(results, volume.unbind(1), parts, planes, strict=True):
                 found.append(part.noise.inverted(self._folded(x, plane.image)))
-        return [self._joined(*pair) for pair in zip(results, planes, strict=True)], share
+        each = zip(results, planes, insides, strict=True)
+        return [self._joined(x, plane.image, inside.image) for x, plane, inside in each], share
 
-    def _joined(self, parts: list[Tensor], plane: Plane) -> Tensor:
+    def _joined(self, parts: list[Tensor], image: Tensor, inside: Tensor) -> Tensor:
         x = torch.cat(parts) if len(parts) > 1 else parts[0]  # A copy may be gigabytes.
-        if (inside := self._solved_for(plane.image)) is not plane.image:
-            x = x + (plane.image - inside).nan_to_num(0.0)
+        if inside is not image:
+            x = x + (image - inside).nan_to_num(0.0)
         fills = self.mask is not None or self.model.operator.fills_holes
-        if not fills and (holes := plane.image.isnan()).any():
+        if not fills and (holes := image.isnan()).any():
             return x.masked_fill(holes, torch.nan)
         return x
 
-    def _solved_for(self, image: Tensor) -> Tensor:
+    def _solved_for(self, plane: Plane) -> Plane:
         """A denoiser gets its outliers clipped, and what was cut off is added to the result."""
-        return tamed(image) if self.model.plainly_denoises else image
+        return plane._replace(image=tamed(plane.image)) if self.model.plainly_denoises else plane
 
     @staticmethod
     def _folded(x: Tensor, image: Tensor) -> Tensor:
@@ -159,7 +162,7 @@ class Restorer:
         return next((tensor for tensor in tensors if tensor.is_floating_point()), otherwise)
 
     def _parts(self, image: Tensor, channel: Hashable, report: Report) -> Iterator[_Part]:
-        channels, share, image = self.model.regularizer.channels, 1.0, self._solved_for(image)
+        channels, share = self.model.regularizer.channels, 1.0
         if 1 not in (channels, len(image)) and channels != len(image):
             raise ValueError(f"The model has {channels} channels, but the image has {len(image)}.")
         copies = max(1, channels // len(image))

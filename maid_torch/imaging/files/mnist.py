@@ -71,10 +71,8 @@ def _download(root: Path) -> None:
 
 
 def _labelled(root: Path, part: str) -> Labelled:
-    images, labels = (
-        _read(root, f"{part}-images-idx3-ubyte", 3),
-        _read(root, f"{part}-labels-idx1-ubyte", 1),
-    )
+    images = _read(root, f"{part}-images-idx3-ubyte", 3)
+    labels = _read(root, f"{part}-labels-idx1-ubyte", 1)
     if not 0 < len(images) == len(labels) or labels.max() > 9:
         raise ValueError(f"The {part} files in {root} need one label from 0 to 9 for each image.")
     return images[:, None] / 255, labels.long()

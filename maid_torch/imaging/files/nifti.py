@@ -15,10 +15,8 @@ class NiftiFile(ImageFile):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        try:
-            import nibabel
-        except ImportError:
-            raise ValueError("it is NIfTI, which needs an extra: pip install nibabel") from None
+        import nibabel
+
         image: Any = nibabel.load(path, mmap=False, keep_file_open=True)
         self._image = image
         if len(shape := image.shape) < 2:

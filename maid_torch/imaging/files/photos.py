@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
 from maid_torch.imaging.files.formats import FORMATS
@@ -62,7 +63,9 @@ class PhotoFile(ImageFile):
             self._text = _text(image) if image.format == "PNG" else PngImagePlugin.PngInfo()
             self._cmyk, self._table = image.mode == "CMYK", list[int]()
             if image.format == "PNG" and content[_PNG_DEPTH_AT] == 16:
-                samples = np.atleast_3d(_codecs("A 16-bit PNG").png_decode(content))
+                from imagecodecs import png_decode  # A stock PyTorch image lacks it.
+
+                samples = np.atleast_3d(png_decode(content))
                 self._picture = Picture.ordinary(upright(samples, orientation))
             else:
                 self._exif = _story(self._exif) if image.format == "TIFF" else self._exif
@@ -114,12 +117,13 @@ class PhotoFile(ImageFile):
         if kind == "PNG":
             info["pnginfo"] = self._text
         if samples.dtype.itemsize > 1:
-            target.write_bytes(_deep_png(_codecs("A 16-bit PNG").png_encode(plain), info))
+            target.write_bytes(_deep_png(plain, info))
             return
         image = Image.fromarray(plain)
         if kind == "BMP" and picture.alpha:  # Pillow's header would not declare the alpha.
-            codecs = _codecs("A BMP with transparency")
-            target.write_bytes(codecs.bmp_encode(np.asarray(image.convert("RGBA"))))
+            from imagecodecs import bmp_encode
+
+            target.write_bytes(bmp_encode(np.asarray(image.convert("RGBA"))))
             return
         if self._table:
             image.putpalette(self._table)
@@ -183,15 +187,6 @@ def _opened(content: bytes) -> Iterator[Image.Image]:
         Image.MAX_IMAGE_PIXELS = limit
 
 
-def _codecs(what: str) -> Any:
-    """Import the library that stock PyTorch images lack, and that few files need."""
-    try:
-        import imagecodecs
-    except ImportError as error:
-        raise ValueError(f"{what} needs imagecodecs: pip install imagecodecs") from error
-    return imagecodecs
-
-
 def _story(tags: Image.Exif) -> Image.Exif:
     """Return those of a TIFF's tags that describe the photograph, and not its layout."""
     kept = Image.Exif()
@@ -201,8 +196,11 @@ def _story(tags: Image.Exif) -> Image.Exif:
     return kept
 
 
-def _deep_png(encoded: bytes | bytearray, info: dict[str, Any]) -> bytes:
-    """Put the metadata into a PNG from imagecodecs, which writes none."""
+def _deep_png(samples: NDArray[Any], info: dict[str, Any]) -> bytes:
+    """Return a PNG from imagecodecs, with the metadata that it does not write."""
+    from imagecodecs import png_encode
+
+    encoded = png_encode(samples)
     chunks = [name + content for name, content, _ in info["pnginfo"].chunks]
     if "icc_profile" in info:
         chunks.append(b"iCCPprofile\0\0" + zlib.compress(info["icc_profile"]))

@@ -105,12 +105,10 @@ class Picture:
     def with_holes(self, scale: Scale) -> list[Tensor]:
         """Like :meth:`images`, with NaN where there is no data."""
         images = self.images(scale)
-        for image, group in (
-            zip(images, self.groups, strict=True) if self.nodata is not None else ()
-        ):
-            image[torch.from_numpy(self.samples[..., group] == self.nodata).permute(2, 0, 1)] = (
-                np.nan
-            )
+        if self.nodata is not None:
+            for image, group in zip(images, self.groups, strict=True):
+                holes = torch.from_numpy(self.samples[..., group] == self.nodata)
+                image[holes.permute(2, 0, 1)] = np.nan
         return images
 
     def as_floats(self) -> "Picture":

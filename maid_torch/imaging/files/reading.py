@@ -113,8 +113,10 @@ def naming(path: Path) -> Iterator[None]:
             f"Cannot read {path}: it is empty, damaged or not an image. "
             f"The formats read are {READ}."
         ) from error
-    except (MemoryError, ModuleNotFoundError):
+    except MemoryError:
         raise
+    except ModuleNotFoundError as error:  # Each format's library is installed by its own name.
+        raise ImportError(f"{path} needs: pip install {error.name}", name=error.name) from error
     except Exception as error:  # Decoders report damage in many ways.
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 

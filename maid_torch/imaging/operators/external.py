@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
+from maid_torch.runtime.autograd import Map, with_backward
 from maid_torch.runtime.precision import Float64
 
 
@@ -24,9 +25,7 @@ class LinearOperator(ForwardOperator):
 
     planewise = False
 
-    def __init__(
-        self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
-    ) -> None:
+    def __init__(self, forward: Map, adjoint: Map) -> None:
         super().__init__()
         self._pair = forward, adjoint
         # The modules that own the functions, such as a deepinv physics, must move when we do.
@@ -39,10 +38,10 @@ class LinearOperator(ForwardOperator):
         return super()._apply(fn, recurse)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _Linear.apply(x, *self._pair)
+        return _linear(x, *self._pair)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _Linear.apply(y, *reversed(self._pair))
+        return _linear(y, *self._pair[::-1])
 
 
 class Physics(Protocol):
@@ -64,13 +63,9 @@ def as_operator(operator: ForwardOperator | Physics | None) -> ForwardOperator:
     return LinearOperator(operator.A, operator.A_adjoint)
 
 
-class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, function: Any, adjoint: Any) -> Tensor:
-        ctx.transpose = adjoint, function
-        return function(x.detach())
+def _linear(x: Tensor, function: Map, adjoint: Map) -> Tensor:
+    def backward(v: Tensor) -> Tensor:
+        with Float64() if v.dtype == torch.float64 else nullcontext():
+            return _linear(v, adjoint, function)
 
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        with Float64() if gradients[0].dtype == torch.float64 else nullcontext():
-            return _Linear.apply(gradients[0], *ctx.transpose), None, None
+    return with_backward(x, lambda v: function(v.detach()), backward)

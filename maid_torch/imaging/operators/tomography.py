@@ -7,6 +7,7 @@ between the two pixels beside it. The adjoint spreads by the same weights, so it
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from maid_torch.imaging.operators.base import ForwardOperator
+from maid_torch.runtime.autograd import linear
 from maid_torch.runtime.memory import free_memory, host_memory
 from maid_torch.solvers.rows import Operator
 
@@ -51,10 +53,16 @@ class ParallelBeam(ForwardOperator):
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-2:] != (self.size, self.size):
             raise ValueError(f"This scan is of {self.size}×{self.size} pixels, not {x.shape[-2:]}.")
-        return _Projection.apply(x, self, False)
+        return linear(x, self._projected, partial(self._projected, transposed=True))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _Projection.apply(y, self, True)
+        return linear(y, partial(self._projected, transposed=True), self._projected)
+
+    def _projected(self, v: Tensor, transposed: bool = False) -> Tensor:
+        shape = (self.size, self.size) if transposed else (len(self.degrees), self.detectors)
+        with torch._C.DisableTorchFunction():  # The type of v is the one to compute in.
+            planes = v.reshape(-1, v.shape[-2:].numel())
+            return self.product(planes, transposed).reshape(*v.shape[:-2], *shape).clone()
 
     def visible(self, x: Tensor) -> Tensor:
         return x * self._inside(x.device) if self._circle else x
@@ -148,20 +156,6 @@ def _multiplication(matrix: Any, device: torch.device) -> Operator:
             starts, columns, values, matrix.shape, device=device, check_invariants=False
         )
     return lambda vectors: torch.stack([rows @ vector.contiguous() for vector in vectors])
-
-
-class _Projection(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, beam: ParallelBeam, transposed: bool) -> Tensor:
-        ctx.other = beam, not transposed
-        shape = (beam.size, beam.size) if transposed else (len(beam.degrees), beam.detectors)
-        with torch._C.DisableTorchFunction():  # The type of v is the one to compute in.
-            planes = v.reshape(-1, v.shape[-2:].numel())
-            return beam.product(planes, transposed).reshape(*v.shape[:-2], *shape).clone()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _Projection.apply(gradients[0], *ctx.other), None, None
 
 
 class SimulatedScan(ParallelBeam):

@@ -198,10 +198,8 @@ def _correlate(
     for c in range(C):
         plane = image + c * (height + SIZE - 1) * (width + SIZE - 1)
         for first in range(0, SIZE * SIZE, TAPS):
-            tap, windows = (
-                first + tl.arange(0, TAPS)[None, :],
-                _neighbours(plane, first, width, SIZE, TAPS),
-            )
+            tap = first + tl.arange(0, TAPS)[None, :]
+            windows = _neighbours(plane, first, width, SIZE, TAPS)
             tl.store(
                 row[:, None] + c * SIZE * SIZE + tap,
                 tl.dot(tl.trans(values), windows, input_precision=PRECISION),

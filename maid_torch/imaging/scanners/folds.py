@@ -16,10 +16,8 @@ _SIGNAL = 0.02  # of the largest singular value
 _GRID = 96  # The maps are smooth, so they are found on at most so many pixels a side.
 _FOLDED, _KEPT = 0.97, 0.8  # eigenvalues: that show a fold, and down to which its map is kept
 _LEAST_AREA = 0.02
-_MAPS, _REMEDY = (
-    "the sensitivities of so many coils",
-    "Compress the coils, or give --sensitivities.",
-)
+_MAPS = "the sensitivities of so many coils"
+_REMEDY = "Compress the coils, or give --sensitivities."
 
 
 def second_set(centre: Tensor, first: Tensor) -> Tensor | None:

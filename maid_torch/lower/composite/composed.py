@@ -168,10 +168,8 @@ class ComposedComposite(Composite):
                 reached = read(norm(rhs + left).hypot(violation))[0]
                 if best is None or reached.max() < best[0].max():
                     best = reached, self._joined(q, y)
-                slow, last = (
-                    not reached.max() < (0.9 if rung is ladder[-1] else 0.3) * last,
-                    reached.max(),
-                )
+                slow = not reached.max() < (0.9 if rung is ladder[-1] else 0.3) * last
+                last = reached.max()
                 if slow or last <= tolerance:
                     break
             if not last > tolerance:

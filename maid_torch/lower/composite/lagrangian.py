@@ -5,8 +5,6 @@ the gap. Strong convexity then puts the minimiser within √(‖r‖² + 4μe)/2
 takes the place of the residual's norm in the certificate.
 """
 
-import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +13,7 @@ from torch import Tensor
 from maid_torch.lower.energy import differentiate
 from maid_torch.lower.evaluation.chunk import Chunk
 from maid_torch.runtime.precision import rounding_error
-from maid_torch.solvers.dense import in_blocks
+from maid_torch.solvers.dense import if_vectorised, in_blocks
 from maid_torch.solvers.multipliers import Point, Verdict
 from maid_torch.solvers.rows import (
     Array,
@@ -116,7 +114,7 @@ class Lagrangian:
             if self._blocks and len(vectors) > 1:
                 entries = count * (leaf.shape[1] + self._terms.like.shape[1])
                 size = min(_BLOCK // entries, evaluator.capabilities.block // count)
-                if (found := _if_vectorised(in_blocks(product, size), vectors)) is not None:
+                if (found := if_vectorised(in_blocks(product, size), vectors)) is not None:
                     evaluator.charge(count * max(1, round(share * len(vectors))))
                     return found
                 self._blocks = False
@@ -213,13 +211,3 @@ class _Pairing(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, one: Tensor) -> tuple[Tensor, None]:
         return ctx.saved_tensors[0], None
-
-
-def _if_vectorised(products: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor | None:
-    """Return the products, unless ``vmap`` cannot batch the map or the terms without a loop."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "There is a performance drop")
-            return products(vectors)
-    except (RuntimeError, UserWarning):
-        return None

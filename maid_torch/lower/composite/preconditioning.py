@@ -76,10 +76,8 @@ class OnDemand:
             return run(None, None, max_iterations), preconditioning
         if (own := lower.preconditioner(x)) is not None or lower.minibatch:
             return run(None, own, max_iterations), preconditioning
-        preconditioning, size = (
-            preconditioning or Preconditioning(None, self.first_rank, self.first_rank),
-            x.shape[1],
-        )
+        preconditioning = preconditioning or Preconditioning(None, self.first_rank, self.first_rank)
+        size = x.shape[1]
         start, done, builds, residual = None, 0, 0, None
         while True:
             price = self._direct_price(lower, size, preconditioning)

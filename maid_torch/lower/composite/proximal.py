@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from maid_torch.lower.energy import MISFITS, differentiate, sample_norms
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Preconditioning
 from maid_torch.lower.variables.terms import Terms
-from maid_torch.runtime.autograd import symmetric
+from maid_torch.runtime.autograd import linear
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
 from maid_torch.solvers.fista import Iterate, Prox, certified, fista
 from maid_torch.solvers.rows import (
@@ -195,8 +195,9 @@ class ProximalComposite(Composite):
 
     def mixed(self, x: Tensor, v: Tensor) -> Tensor:
         with torch.enable_grad():
-            inside = symmetric(self._at(x).jacobian, v)
-            across = symmetric(lambda w: self.bend(x, w), inside)
+            jacobian, bend = self._at(x).jacobian, partial(self.bend, x)  # Both are symmetric.
+            inside = linear(v, jacobian, jacobian)
+            across = linear(inside, bend, bend)
             return self.slope(x, inside) + self.direct(x, -across)
 
     def direct(self, x: Tensor, rhs: Tensor) -> Tensor:

@@ -40,12 +40,10 @@ class Evaluator:
         uncertified: bool = False,
     ) -> None:
         self.spec, self.samples, self.capabilities = spec, spec.samples, capabilities
-        self.chunk_size, self.evaluated, self._meter, self.uncertified = (
-            chunk_size,
-            0,
-            meter,
-            uncertified,
-        )
+        self.chunk_size = chunk_size
+        self.evaluated = 0
+        self._meter = meter
+        self.uncertified = uncertified
         self._widened, self._only_x, self._prepaid = spec.copies.renewed(), False, False
         self._planned = (budget := work.budget()) and budget / self.samples.work(1)
         self._inference = capabilities.inference or torch.is_inference_mode_enabled()

@@ -46,11 +46,9 @@ def hypergradient(
 
     The parameters must hold the values at which ``solution`` was found.
     """
-    spec, samples, scale = (
-        evaluator.spec,
-        evaluator.samples,
-        solution.loss_gradient or 1.0,
-    )
+    spec = evaluator.spec
+    samples = evaluator.samples
+    scale = solution.loss_gradient or 1.0
     aim = AdjointAim(solution.mu, delta, scale, spec.max_iterations)
 
     def sweep() -> tuple[list[Tensor | None], list[Tensor], WarmStart]:

@@ -1,7 +1,7 @@
 """The bound ω on the hypergradient's error, and estimates of the constants that it lacks."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from maid_torch.lower.bounds import certificate
 from maid_torch.lower.bounds.estimates import estimator
-from maid_torch.lower.composite import Composite, composite
+from maid_torch.lower.composite import Composite, composite, kind_of
 from maid_torch.lower.energy import differentiate, per_sample, sample_norms
 from maid_torch.lower.evaluation.chunk import upper_chunk
 from maid_torch.lower.evaluation.evaluator import Evaluator
@@ -32,15 +32,7 @@ def omega(
 ) -> tuple[float, BoundEstimates]:
     """Return ω and the estimates behind it, which without ``renew`` are the ``earlier`` ones."""
     estimates = _renewed(evaluator, solution, gradient, parameters, earlier) if renew else earlier
-    bound = _theorem(
-        estimates.constants,
-        solution.errors,
-        solution.measures.loss_gradients,
-        gradient.residuals,
-        solution.mu,
-        solution.upper_lipschitz,
-        evaluator.samples.mean,
-    )
+    bound = _theorem(estimates.constants, evaluator, solution, gradient)
     return bound + _rounding(gradient, parameters), estimates
 
 
@@ -65,35 +57,28 @@ def _renewed(
     return BoundEstimates(constants, vector)
 
 
-def estimated_omega(
+def theorem_applies(evaluator: Evaluator) -> bool:
+    """Whether there is the paper's :func:`omega`, and not only a :func:`measured_omega`."""
+    return evaluator.spec.mu is not None and not kind_of(evaluator).has_multipliers
+
+
+def measured_omega(
     evaluator: Evaluator,
     start: WarmStart,
     solution: Solution,
     gradient: Hypergradient,
     parameters: Hyperparameters,
 ) -> tuple[float, WarmStart]:
-    """Return ω where there is no ``mu``: a multiple of what either solve moves z by."""
-    rougher = replace(solution, after=replace(solution.after, better=None))
-    other, start = hypergradient(
-        evaluator, start, rougher, parameters, estimator.contraction**2 * gradient.delta
-    )
-    return estimator.margin * (other.z - gradient.z).norm().item(), start
-
-
-def omega_by_solving_on(
-    evaluator: Evaluator,
-    start: WarmStart,
-    solution: Solution,
-    gradient: Hypergradient,
-    parameters: Hyperparameters,
-) -> tuple[float, WarmStart]:
-    """Return ω where the theorem does not apply: a multiple of what finer solves move z by."""
-    begun = replace(start, x=solution.x, better=solution.after.better)
-    finer = certificate.solve(evaluator, begun, estimator.contraction * solution.eps)
+    """Return a multiple of what z moves by at another point, with a finer adjoint."""
+    if evaluator.spec.mu is None:  # The solve has found two points already.
+        point, rounding = replace(solution, after=replace(solution.after, better=None)), 0.0
+    else:
+        begun = replace(start, x=solution.x, better=solution.after.better)
+        point = certificate.solve(evaluator, begun, estimator.contraction * solution.eps)
+        start, rounding = point.after, _rounding(gradient, parameters)
     delta = estimator.contraction**2 * gradient.delta
-    other, start = hypergradient(evaluator, finer.after, finer, parameters, delta)
-    change = (other.z - gradient.z).norm().item()
-    return estimator.margin * change + _rounding(gradient, parameters), start
+    other, start = hypergradient(evaluator, start, point, parameters, delta)
+    return estimator.margin * (other.z - gradient.z).norm().item() + rounding, start
 
 
 def _rounding(gradient: Hypergradient, parameters: Hyperparameters) -> float:
@@ -103,31 +88,17 @@ def _rounding(gradient: Hypergradient, parameters: Hyperparameters) -> float:
 
 
 def _theorem(
-    constants: Mapping[str, float],
-    errors: Tensor,
-    loss_gradients: Tensor,
-    residuals: Tensor,
-    mu: float,
-    lipschitz: float,
-    mean: Callable[..., list[float]],
+    constants: Mapping[str, float], evaluator: Evaluator, solution: Solution, z: Hypergradient
 ) -> float:
-    """Return the bound of the paper's first theorem on the mean hypergradient's error.
-
-    Args:
-        constants: A value for each field of :class:`ErrorConstants`.
-        errors: Each sample's accuracy ε.
-        loss_gradients: Each sample's ‖∇g‖.
-        residuals: Each sample's adjoint residual δ.
-        mu: The lower level's strong convexity constant.
-        lipschitz: The Lipschitz constant of ∇g.
-        mean: Averages vectors over the samples.
-    """
-    adjoint_errors = (lipschitz * errors + residuals) / mu
+    """Return the bound of the paper's first theorem on the mean hypergradient's error."""
+    errors, loss_gradients = solution.errors, solution.measures.loss_gradients  # ε and ‖∇g‖
+    mu, lipschitz = solution.mu, solution.upper_lipschitz
+    adjoint_errors = (lipschitz * errors + z.residuals) / mu
     adjoint_errors += constants["inverse_hessian_lipschitz"] * loss_gradients * errors
     other = constants["mixed_lipschitz"] * (loss_gradients + lipschitz * errors) * errors / mu
     other += constants["direct_lipschitz"] * errors
     # ‖J‖ may be that of all samples stacked, over √m, which pairs with a root mean square.
-    mean_square, mean_other = mean(adjoint_errors.square(), other)
+    mean_square, mean_other = evaluator.samples.mean(adjoint_errors.square(), other)
     return constants["mixed_norm"] * math.sqrt(mean_square) + mean_other
 
 

@@ -16,7 +16,7 @@ from maid_torch.lower.composite.linear import check_not_flat, solve_adjoint
 from maid_torch.lower.energy import differentiate
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.solution import Preconditioning, Solution
-from maid_torch.runtime.autograd import leaves_of
+from maid_torch.runtime.autograd import leaves_of, with_backward
 from maid_torch.solvers import SolveResult
 from maid_torch.solvers.rows import Operator, every_row, norm
 
@@ -99,7 +99,7 @@ def attached(
     def inverse(v: Tensor, order: int = 1) -> Tensor:
         if not torch.is_grad_enabled():
             return solve(v)
-        found: Tensor = _Solve.apply(v, solve, lambda w: inverse(w, order + 1))
+        found: Tensor = with_backward(v, solve, lambda w: inverse(w, order + 1))
         if order >= derivatives:
             return found + _Refusal.apply(residual, _REFUSALS[derivatives])
         return found
@@ -129,17 +129,6 @@ class _Step(_Implicit):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         return -ctx.inverse(gradient) if torch.is_grad_enabled() else None, gradient, None
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, solve: Operator, transposed: Operator) -> Tensor:
-        ctx.transposed = transposed
-        return solve(v)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.transposed(gradient), None, None
 
 
 class _Refusal(torch.autograd.Function):

@@ -1,8 +1,8 @@
 """What the functions cost, counted in a way that repeats exactly."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch, Watcher
 from maid_torch.lower.spec import FLOPS, Capabilities
 from maid_torch.runtime.sparse import stored_values
+from maid_torch.solvers.dense import if_vectorised, in_blocks
 
 _LAUNCH = 20_000  # An operator takes as long to launch as so many numbers take to read.
 _PASSES = 3  # A gradient or a Hessian-vector product costs so many evaluations.
@@ -49,14 +50,13 @@ def _takes_blocks(energy: Energy, batch: ProbeBatch) -> bool:
     """Whether ``vmap`` can batch autograd's Hessian-vector product without a loop."""
     if type(energy).hessian is not Energy.hessian:
         return False
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "There is a performance drop")
-            vectors = torch.stack([batch.x, batch.x])
-            batch.call(lambda *point: torch.vmap(energy.hessian(*point))(vectors), batch.x)
-    except Exception:  # If the fault is the energy's, the checks of its derivatives will name it.
-        return False
-    return True
+
+    def products(vectors: Tensor) -> Tensor:
+        return batch.call(lambda *point: in_blocks(energy.hessian(*point), 2)(vectors), batch.x)
+
+    with suppress(Exception):  # If the energy is at fault, the checks of its derivatives say so.
+        return if_vectorised(products, torch.stack([batch.x, batch.x])) is not None
+    return False
 
 
 class _Counter(Watcher):

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from maid_torch.lower.composite import kind_of
-from maid_torch.lower.energy import AutogradEnergy, Energy
+from maid_torch.lower.energy import Energy
 from maid_torch.lower.evaluation.evaluator import Evaluator
 from maid_torch.lower.probing.batch import ProbeBatch
 from maid_torch.lower.probing.finite_differences import disagrees
@@ -139,9 +139,7 @@ def _wrong_in_theta(
 
 def _own(energy: Energy, method: str) -> str | None:
     """Blame a closed form, if the energy has one."""
-    if isinstance(energy, AutogradEnergy) or getattr(type(energy), method) is getattr(
-        Energy, method
-    ):
+    if getattr(type(energy), method) is getattr(Energy, method):
         return None
     return f"Check `{type(energy).__name__}.{method}`. `closed_form=False` uses autograd's."
 

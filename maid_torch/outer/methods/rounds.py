@@ -77,11 +77,9 @@ class Rounds:
         """Take one round. Return no step if rounds do not suit the problem, or are over."""
         if state.over:
             return None, progress, state
-        here, parameters, layerwise = (
-            objective.current,
-            objective.parameters,
-            self.schedule.optimizer.rates,
-        )
+        here = objective.current
+        parameters = objective.parameters
+        layerwise = self.schedule.optimizer.rates
         layers = state.moments.rates.layers if state.moments.rates else ()
         if not state.plan:
             layers = layerwise.find_layers(parameters, here.theta)
