@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from maid_torch.layer import Argmin, argmin
 from maid_torch.lower.energy import Energy
-from maid_torch.lower.level import LowerSolution
+from maid_torch.lower.result import LowerSolution
 from maid_torch.lower.spec import ErrorConstants
 from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.progress import Status

@@ -16,7 +16,8 @@ from torch.optim.optimizer import ParamsT
 
 from maid_torch.lower.composite import kind_for
 from maid_torch.lower.energy import MISFITS, AutogradEnergy, Energy
-from maid_torch.lower.level import LowerLevel, LowerSolution, to_user_solution, unwrap_current
+from maid_torch.lower.level import LowerLevel
+from maid_torch.lower.result import LowerSolution, to_user_solution, unwrap_current
 from maid_torch.lower.serialization import loaded, saved
 from maid_torch.lower.solution import WarmStart
 from maid_torch.lower.spec import Capabilities, Constant, ErrorConstants, ProblemSpec, sources_of

@@ -12,7 +12,7 @@ import tyro
 from maid_torch.commands.shared import CodePath, Device, check_sigma, check_white, naming, parse
 from maid_torch.imaging.apply.levels import check_noise
 from maid_torch.imaging.apply.scoring import Case, Judge, Scores, total_variation, tune
-from maid_torch.imaging.datasets import catalogue, middle, partners, read_planes
+from maid_torch.imaging.datasets import catalogue, partners, read_planes
 from maid_torch.imaging.energy import Reconstruction, warn_if_local
 from maid_torch.imaging.files.listing import list_images
 from maid_torch.imaging.files.reading import open_image
@@ -20,6 +20,7 @@ from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.model_file import load_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.pairs import matched
+from maid_torch.imaging.patches import middle
 from maid_torch.runtime.files import check_writable, csv_text, write_atomically
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.devices import resolve_device

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from maid_torch.commands import EXIT_BAD_INPUT, EXIT_INTERRUPTED
 from maid_torch.commands.shared import parse
-from maid_torch.runtime.ranks import roll_call
+from maid_torch.runtime.launch import roll_call
 from maid_torch.training.config import Config
 from maid_torch.training.config_file import read_config
 from maid_torch.training.loop import train

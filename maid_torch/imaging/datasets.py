@@ -1,6 +1,5 @@
-"""The images to train on or to judge by: which there are, in what units, and patches of them."""
+"""The images to train on or to judge by: which there are, their units and their partners."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -11,17 +10,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from maid_torch.imaging.files.contents import Contents, contents_of
 from maid_torch.imaging.files.formats import suffix_of
 from maid_torch.imaging.files.listing import Listing, plain_name
 from maid_torch.imaging.files.picture import FLOAT_RANGE, Picture, Scale, with_channels
-from maid_torch.imaging.files.reading import Contents, contents_of, naming, pages, survey
+from maid_torch.imaging.files.reading import naming, pages, survey
 from maid_torch.imaging.holes import filled
 from maid_torch.runtime.ranks import Ranks
-
-HELD_OUT_SIDE = 256
-"""Held-out images are cut to a central square of this side, or of the patches' if larger."""
-
-MAX_HELD_OUT = 8
 
 _DIMMER = 8  # A file is in other units if its range is so many times less than any that was seen.
 
@@ -188,17 +183,6 @@ def partners(clean: Catalogue, noisy: Catalogue) -> list[Plane]:
     return [plane for other in pairs.values() for plane in theirs[other]]
 
 
-def held_out_count(total: int, share: float) -> int:
-    return min(max(int(share * total + 1e-9), share > 0), total - 1)
-
-
-def training_count(planes: Sequence[Plane], held_out: float) -> int:
-    """Count the images before those held out, which are the last files, or planes of one."""
-    counts = list(Counter(plane.path for plane in planes).values())
-    counts = counts if len(counts) > 1 else [1] * len(planes)
-    return sum(counts[: len(counts) - held_out_count(len(counts), held_out)])
-
-
 def read_in_units(path: Path, units: Units, channels: int) -> Iterator[tuple[Tensor, Scale]]:
     """Yield the images of a file that may not have been surveyed, each with its scale.
 
@@ -233,32 +217,6 @@ def read_planes(
 def _separate(picture: Picture, part: slice) -> Picture:
     samples = picture.samples[..., part]
     return replace(picture, samples=samples, rgb=samples.shape[2] == 3, alpha=())
-
-
-def patch_corners(
-    planes: Sequence[Plane], count: int, side: int, seed: int
-) -> list[tuple[int, int, int]]:
-    """Place patches at random, as evenly over the images as can be: an image, a top and a left."""
-    rng = np.random.default_rng([seed, 1])
-    shares = Counter(np.resize(rng.permutation(len(planes)), count).tolist())
-    return [
-        (index, *(int(rng.integers(size - side + 1)) for size in plane.size))  # type: ignore[misc]
-        for index, plane in enumerate(planes)
-        for _ in range(shares[index])
-    ]
-
-
-def centre(images: Tensor, side: int) -> Tensor:
-    """Return the middle of held-out images, for patches of this side."""
-    return middle(images, max(side, HELD_OUT_SIDE))
-
-
-def middle(images: Tensor, side: int) -> Tensor:
-    """Return the central square of this side, or as much of it as there is."""
-    for axis in (-2, -1):
-        kept = min(size := images.shape[axis], side)
-        images = images.narrow(axis, (size - kept) // 2, kept)
-    return images.clone()
 
 
 def check_fit(planes: Sequence[Plane], side: int) -> None:

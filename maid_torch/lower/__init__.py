@@ -5,9 +5,10 @@ gives them a :class:`LowerSolution`, which :func:`unwrap` turns into the :class:
 and the :class:`LowerLevel` that can say more about it.
 """
 
-from maid_torch.lower.composite.base import CurvatureError, InvalidProblem
+from maid_torch.lower.composite.faults import CurvatureError, InvalidProblem
 from maid_torch.lower.gradient.adjoint import Hypergradient
-from maid_torch.lower.level import LowerLevel, LowerSolution, unwrap
+from maid_torch.lower.level import LowerLevel
+from maid_torch.lower.result import LowerSolution, unwrap
 from maid_torch.lower.solution import (
     ANY_ACCURACY,
     BoundEstimates,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from maid_torch.imaging import datasets
 from maid_torch.imaging.operators import ForwardOperator
+from maid_torch.imaging.patches import patch_corners
 from maid_torch.runtime.memory import check_fits, fits_device
 from maid_torch.runtime.ranks import sharing_ranks
 from maid_torch.training.devices import device_of
@@ -121,7 +122,7 @@ def _loaded(config: ImageConfig, fresh: bool) -> Images:
         if fresh:
             corners, bands = proof_corners(*given, source.unread)
         else:
-            corners = datasets.patch_corners(*given)
+            corners = patch_corners(*given)
     share = ranks.share(len(corners))
     with ranks.together():
         patches = source.patches(corners[share], share.start)

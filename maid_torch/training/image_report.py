@@ -13,11 +13,11 @@ from torch import Tensor
 
 from maid_torch.imaging.apply.api import restore
 from maid_torch.imaging.apply.minimise import minimise
-from maid_torch.imaging.datasets import middle
 from maid_torch.imaging.energy import Reconstruction
 from maid_torch.imaging.metrics import psnr, ssim
 from maid_torch.imaging.noise import NoiseName, gaussian_noise
 from maid_torch.imaging.operators import FourierSampling
+from maid_torch.imaging.patches import middle
 from maid_torch.imaging.regularizers import AdaptiveRidge, Regularizer
 from maid_torch.imaging.regularizers.ridge import RidgeRegularizer
 from maid_torch.lower.variables.samples import Samples

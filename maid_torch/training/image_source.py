@@ -18,6 +18,7 @@ from maid_torch.imaging.files.picture import Scale
 from maid_torch.imaging.files.sources import find_images
 from maid_torch.imaging.noise import estimate_sigma
 from maid_torch.imaging.pairs import Unpaired, matched, recorrupted
+from maid_torch.imaging.patches import MAX_HELD_OUT, centre, held_out_count, training_count
 from maid_torch.runtime.ranks import Ranks
 from maid_torch.training.fresh import Band, Scene, skipping
 from maid_torch.training.image_config import ImageConfig
@@ -46,17 +47,17 @@ class Source:
         listing = ranks.first_then_others(lambda: find_images(folder, config.download))
         others = list_images(Path(config.noisy)) if config.noisy and config.data else None
         self._pairs = datasets.partner_files(listing, others) if others else {}
-        split = len(listing.paths) - datasets.held_out_count(len(listing.paths), config.held_out)
+        split = len(listing.paths) - held_out_count(len(listing.paths), config.held_out)
         self.training, held_out = listing.paths[:split], listing.paths[split:]
         sample = self._sample() if lazy else self.training
-        self._unused = len(held_out[datasets.MAX_HELD_OUT :]) * lazy
+        self._unused = len(held_out[MAX_HELD_OUT:]) * lazy
         self.unread, self._notes = len(self.training) - len(sample), list[str]()
         chosen = replace(listing, paths=sample + held_out[: len(held_out) - self._unused])
         self._first, self._second = self._catalogues(chosen, others, lazy)
         self.planes = self._first.planes
         self.partners = datasets.partners(self._first, self._second) if self._second else []
         if len(listing.paths) == 1:
-            self.kept = datasets.training_count(self.planes, config.held_out)
+            self.kept = training_count(self.planes, config.held_out)
         else:
             later = set(held_out)
             self.kept = sum(plane.path not in later for plane in self.planes)
@@ -201,19 +202,19 @@ class Source:
         """Return the images to judge by, which only rank 0 needs, and what they are."""
         first, side = self.kept, self._config.patch_size
         count = len(self.planes) - first
-        stride = -(-count // datasets.MAX_HELD_OUT) if self.planes[-1].index else 1  # over a stack
-        images = self.images(range(first, len(self.planes), stride or 1)[: datasets.MAX_HELD_OUT])
+        stride = -(-count // MAX_HELD_OUT) if self.planes[-1].index else 1  # over a stack
+        images = self.images(range(first, len(self.planes), stride or 1)[:MAX_HELD_OUT])
         words = f"{count + self._unused} held out"
         if not count and self.blind:
             images = self.images([0])
         elif not count and self._config.data:
             planes = catalogue(find_images(None), Ranks()).planes
-            planes = planes[datasets.training_count(planes, 0.4) :]
+            planes = planes[training_count(planes, 0.4) :]
             images = (image[None] for image in read_planes(planes, self.channels, self._resize))
             words, side = "none held out, so photographs from scikit-image stand in for those", 1
         if self._ranks.rank:
             return [], words
-        return [image if self._resize else datasets.centre(image, side) for image in images], words
+        return [image if self._resize else centre(image, side) for image in images], words
 
     def recorrupted(self, held_out: Sequence[Tensor]) -> list[Tensor]:
         """Return held-out images that have no clean version as pairs, like the patches."""

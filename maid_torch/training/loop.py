@@ -13,7 +13,8 @@ from maid_torch.optimizer import MAIDOptimizer
 from maid_torch.outer.driver import Moment, Stop, drive
 from maid_torch.outer.history import StepRecord
 from maid_torch.runtime.files import plain, write_atomically
-from maid_torch.runtime.ranks import Ranks, launched_ranks, roll_call
+from maid_torch.runtime.launch import launched_ranks, roll_call
+from maid_torch.runtime.ranks import Ranks
 from maid_torch.runtime.work import Meter
 from maid_torch.training import figures, run_folder
 from maid_torch.training.building import built

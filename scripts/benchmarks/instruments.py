@@ -17,7 +17,7 @@ from skimage.transform import iradon
 from benchmarks.tools import Bench, report
 from maid_torch.cli import main
 from maid_torch.imaging import TotalVariation, read_image, save_model
-from maid_torch.imaging.datasets import centre
+from maid_torch.imaging.patches import centre
 from maid_torch.imaging.scanners.mri import zero_filled
 from maid_torch.solvers.rows import Array
 

@@ -88,7 +88,7 @@ def test_the_check_sees_each_kind_of_fault(part, source):
 
 def test_the_lower_levels_folders_import_one_way():
     order = ["energy", "variables", "spec", "solution", "serialization", "evaluation", "composite"]
-    order += ["solve", "probing", "bounds", "gradient", "level", "__init__"]
+    order += ["solve", "probing", "bounds", "gradient", "level", "result", "__init__"]
     for path in (PACKAGE / "lower").rglob("*.py"):
         part = path.relative_to(PACKAGE / "lower").parts[0].removesuffix(".py")
         used = {name[2] for name in imported(path.read_text()) if name[1] == "lower"}

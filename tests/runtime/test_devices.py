@@ -19,7 +19,8 @@ from maid_torch.imaging.ridges import compiled
 from maid_torch.lower.variables import samples
 from maid_torch.outer.parameters import Parameters
 from maid_torch.runtime import memory
-from maid_torch.runtime.ranks import Ranks, launched_ranks
+from maid_torch.runtime.launch import launched_ranks
+from maid_torch.runtime.ranks import Ranks
 from maid_torch.solvers import SolveStatus
 from maid_torch.training.task import load_problem
 

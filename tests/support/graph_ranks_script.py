@@ -11,7 +11,7 @@ from standin import DEVICE, accelerator
 
 from maid_torch import MAIDOptimizer
 from maid_torch.lower import ANY_ACCURACY, unwrap
-from maid_torch.runtime.ranks import launched_ranks
+from maid_torch.runtime.launch import launched_ranks
 from maid_torch.stochastic.runner import graph_use
 
 rank = int(os.environ["RANK"])

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from known import MODES, Smoothing
 
 from maid_torch import MAIDOptimizer
-from maid_torch.runtime.ranks import launched_ranks
+from maid_torch.runtime.launch import launched_ranks
 
 rank = int(os.environ["RANK"])
 mine = slice(0, 1) if rank == 0 else slice(1, 4)

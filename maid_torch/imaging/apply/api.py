@@ -14,8 +14,8 @@ from maid_torch.imaging.apply.restorer import SAMPLE, Plane, Restorer
 from maid_torch.imaging.apply.solve import Report, as_prior, solve
 from maid_torch.imaging.apply.weight import LEARNING, choose
 from maid_torch.imaging.energy import warn_if_local
+from maid_torch.imaging.files.contents import Contents
 from maid_torch.imaging.files.picture import Scale
-from maid_torch.imaging.files.reading import Contents
 from maid_torch.imaging.model_file import Model, as_plain_prior, as_reconstruction, on_device
 from maid_torch.imaging.noise import NoiseName
 from maid_torch.imaging.operators import ForwardOperator, Physics

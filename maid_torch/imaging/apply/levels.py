@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from maid_torch.imaging.energy import Reconstruction
+from maid_torch.imaging.files.contents import Contents
 from maid_torch.imaging.files.picture import Scale
-from maid_torch.imaging.files.reading import Contents
 from maid_torch.imaging.noise import NOISES, Noise, White, estimate_sigma, identified
 from maid_torch.imaging.noise.white import unequal_levels
 

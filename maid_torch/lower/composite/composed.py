@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maid_torch.lower.composite.base import Composite, InvalidProblem, Solved
+from maid_torch.lower.composite.base import Composite, Solved
+from maid_torch.lower.composite.faults import InvalidProblem
 from maid_torch.lower.composite.lagrangian import Lagrangian, Recorded
 from maid_torch.lower.composite.proximal import ProximalComposite, freeing_factor, sampled
 from maid_torch.lower.energy import AutogradEnergy, Energy

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from maid_torch.lower.composite.base import Composite, CurvatureError, Solved
+from maid_torch.lower.composite.base import Composite, Solved
+from maid_torch.lower.composite.faults import CurvatureError
 from maid_torch.lower.composite.preconditioning import on_demand
 from maid_torch.lower.solution import Preconditioning
 from maid_torch.solvers import SolveResult, SolveStatus, conjugate_gradient
