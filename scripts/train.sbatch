@@ -90,7 +90,7 @@ fi
 # torchrun hides its workers' exit codes, so ask the run folder how far this attempt came.
 summary=$(contents summary.json)
 [[ $summary == "$old_summary" ]] && summary=
-ended='"status": "(converged|budget spent|precision limit|time limit)"'
+ended='"status": "(converged|settled|budget spent|precision limit|time limit)"'
 stalled_before=0
 [[ -e $run/.stalled ]] && stalled_before=1 && rm "$run/.stalled"
 if [[ $summary =~ $ended ]]; then

@@ -21,6 +21,7 @@ torch.set_num_threads(1)  # The problems are tiny, and the suite runs in several
 
 def pytest_configure(config):
     """Each process builds the CPU's loop anew, which takes seconds. Let them share the builds."""
+    os.environ["OMP_NUM_THREADS"] = "1"  # for NumPy in the workers, which have a core each
     compiler = os.environ.get("CXX", "c++")
     if "BUILT_FOR_TESTS" not in os.environ and shutil.which(compiler) and shutil.which("sh"):
         config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
@@ -65,7 +66,6 @@ def sandboxed(tmp_path, monkeypatch):
     """Keep runs and downloads out of the checkout and the user's cache."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MAID_TORCH_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", False)  # Else each subprocess compiles us anew.
 
 

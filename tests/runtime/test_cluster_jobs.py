@@ -70,7 +70,7 @@ def test_an_attempt_that_gets_further_clears_one_that_did_not():
         assert attempt(progress + WARNED)[1] == ["36", "36"]
 
 
-@pytest.mark.parametrize(("status", "code"), [("converged", 0), ("failed", 1)])
+@pytest.mark.parametrize(("status", "code"), [("converged", 0), ("settled", 0), ("failed", 1)])
 def test_a_run_that_has_ended_is_not_requeued(status, code):
     done, asked = attempt(saving(status) + WARNED)
     assert (done.returncode, asked) == (code, ["36"])

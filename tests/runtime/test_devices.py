@@ -45,7 +45,7 @@ def deterministic():
         "foe --experts 3",
         "tv --loss ssim",
         "crr --experts 4",
-        "icnn --width 2",
+        "icnn --width 2 --no-fresh",
         "deblur --regularizer tv",
         "inpaint --regularizer tv",
         "superres --regularizer tv",

@@ -100,7 +100,7 @@ def test_a_dozen_proof_samples_are_not_overfitted_and_the_run_ends_by_itself(mon
     assert expected_loss(fitted) > 1.04 * best  # That is where full-batch steps would lead.
     monkeypatch.setattr(QuasiNewton, "step", lambda *_: pytest.fail("a full-batch step"))
     problem, theta = shrinkage(endless(40), 12, 40, each=True)
-    optimizer = MAIDOptimizer([theta])
+    optimizer = MAIDOptimizer([theta], batch_size=32)
     while not optimizer.done:
         optimizer.step(lambda: problem.solve(optimizer.eps))
     assert optimizer.status == "settled"

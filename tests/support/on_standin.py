@@ -1,6 +1,7 @@
 """Tests on the stand-in accelerator. test_devices.py runs them in a process of their own."""
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 import deepinv
@@ -300,21 +301,29 @@ def test_the_planes_of_a_stack_are_restored_together_each_at_its_level(command, 
     np.testing.assert_allclose(np.load("there/a.npy"), np.load("here/a.npy"), atol=2e-4)
 
 
+def save_smooth_variation(path):
+    """With the usual smoothing, solves run the same code for many more iterations."""
+    (model := imaging.TotalVariation()).log_smoothing.data.fill_(-2.0)
+    imaging.save_model(model, path)
+
+
 @pytest.mark.parametrize(
     "arguments",
     [
         "restore photo-grey image.npy --noise shot",
         "restore tv.pt image.npy --kernel kernel.npy",
         "reconstruct mri kspace.npy --model tv.pt --weight 2",
-        "reconstruct ct image.npy --model tv.pt --weight 40 --centre 12",
+        "reconstruct ct image.npy --model tv.pt --weight 40",
     ],
 )
 def test_real_measurements_give_what_a_cpu_does(command, standin, monkeypatch, arguments):
-    imaging.save_model(imaging.TotalVariation(), "tv.pt")
+    save_smooth_variation("tv.pt")
     image = np.random.default_rng(0).poisson(np.tile(np.hanning(24) * 200 + 9, (24, 1))) / 255
     np.save("image.npy", image)
     np.save("kernel.npy", np.tri(3))
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(image))[None])
+    if " ct " in arguments:  # Rounding decides where the usual solve stops, by up to 1e-3.
+        monkeypatch.setattr(solve, "minimise", partial(minimise.minimise, change=2e-5))
     command(*arguments.split(), "--out", "there")
     assert standin.counts["launches"] > 0
     for module in (reconstruct, restore_command):
@@ -345,7 +354,7 @@ def test_the_layer_and_its_terms_agree_with_the_cpu(term):
 
 
 def test_a_volume_and_photon_counts_stay_on_the_device(command):
-    imaging.save_model(imaging.TotalVariation(), Path("model.pt"))
+    save_smooth_variation("model.pt")
     np.save("a.npy", np.random.default_rng(0).poisson(2, (8, 9, 9)).astype("f4"))
     np.save("b.npy", np.load("a.npy")[0])
     np.save("k.npy", np.ones((3, 3)))
