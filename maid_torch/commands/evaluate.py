@@ -9,7 +9,15 @@ from typing import Annotated
 
 import tyro
 
-from maid_torch.commands.shared import CodePath, Device, check_sigma, check_white, naming, parse
+from maid_torch.commands.shared import (
+    CodePath,
+    Device,
+    check_sigma,
+    check_white,
+    code_file,
+    naming,
+    parse,
+)
 from maid_torch.imaging.apply.levels import check_noise
 from maid_torch.imaging.apply.scoring import Case, Judge, Scores, total_variation, tune
 from maid_torch.imaging.datasets import catalogue, partners, read_planes
@@ -117,7 +125,7 @@ def _loaded(name: str, options: Options) -> Reconstruction | None:
         if not Path(name, "model.pt").exists():
             return None
         print("Here tv is the run folder of that name. Rename it to get the tuned baseline.")
-    model = load_reconstruction(Path(name), options.code)
+    model = load_reconstruction(Path(name), code_file(options.code))
     warn_if_local(model)
     check_noise(model, options.noise, bool(options.sigma))
     if not model.operator.any_size:

@@ -17,6 +17,7 @@ from maid_torch.commands.shared import (
     Device,
     Weight,
     check_targets,
+    code_file,
     describe_weight,
     naming,
     parse,
@@ -92,7 +93,10 @@ def run(arguments: Sequence[str]) -> int:
     check_weight(options.weight)
     if not options.files:
         raise ValueError("Name at least one file to reconstruct.")
-    model, device = load_model(options.model, options.code), resolve_device(options.device)
+    model, device = (
+        load_model(options.model, code_file(options.code)),
+        resolve_device(options.device),
+    )
     if model.channels != 1:
         raise ValueError(f"{options.model} is a colour model, but these images are grey.")
     warn_if_local(prior := converted(as_prior(as_plain_prior(model)), torch.float32, device))

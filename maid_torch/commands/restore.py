@@ -20,6 +20,7 @@ from maid_torch.commands.shared import (
     Weight,
     check_targets,
     check_white,
+    code_file,
     naming,
     parse,
     progress_bar,
@@ -103,7 +104,7 @@ def _request(options: Options, floats: bool | None) -> Request:
         raise ValueError(f"`sigma` must be positive and finite, not {sigma:g}.")
     check_white(options.white)
     check_weight(options.weight)
-    model = load_reconstruction(options.model, options.code)
+    model = load_reconstruction(options.model, code_file(options.code))
     device = resolve_device(options.device)
     check_noise(model, options.noise, sigma is not None)
     restorer = Restorer(model, sigma, options.noise, exact=options.exact)

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from maid_torch.imaging.apply.solve import Setting
 from maid_torch.imaging.files.listing import plain_name
+from maid_torch.training.task import locate
 
 T = TypeVar("T")
 
@@ -37,6 +38,13 @@ def parse(
         kind = type(kind.__name__, (kind,), {"__annotations__": shown, "__doc__": kind.__doc__})
     parsed: T = tyro.cli(kind, args=arguments, prog=prog, default=default)
     return parsed
+
+
+def code_file(path: Path | None) -> Path | None:
+    """Return the file of ``--code``. Outside a clone, problems/NAME.py is the bundled one."""
+    if path and path.parent == Path("problems") and not path.parent.exists():
+        return locate(f"problems/{path.name}", "problems", ".py")
+    return path
 
 
 def check_sigma(sigma: float | None) -> None:

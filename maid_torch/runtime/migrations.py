@@ -111,6 +111,8 @@ def _checkpoint_from_2(checkpoint: Stored) -> Stored:
     """Version 3 has a held-out curve, and its images may be drawn afresh."""
     identity = checkpoint["identity"]
     fixed = {"fresh": False} if "patch_size" in identity["options"] else {}
+    if fixed and identity["options"]["sigma"] is None:  # Clipped patches counted in real noise.
+        identity = identity | {"same_reading": False}
     return checkpoint | {
         "identity": identity | {"options": fixed | identity["options"]},
         "validation": None,

@@ -26,6 +26,7 @@ from maid_torch import (
 from maid_torch.imaging import Reconstruction, Regularizer, check_regularizer, save_model
 from maid_torch.imaging.regularizers import REGULARIZERS
 from maid_torch.outer.parameters import Parameters
+from maid_torch.runtime.files import run_python
 from maid_torch.training.task import load_problem
 
 CODE = Path(__file__).parents[2] / "problems" / "weighted_tv.py"
@@ -367,3 +368,11 @@ def test_a_slope_that_forgets_the_network_breaks_the_contract():
 
     with pytest.raises(ValueError, match="`slope` differs"):
         check_regularizer(Detached)
+
+
+def test_the_manuals_code_file_is_found_outside_a_clone(command, photos):
+    imaging.save_model(run_python(CODE, "weighted").WeightedTV(), "model.pt")
+    flags = ["restore", "model.pt", photos / "0.png", "--out", "out", "--code"]
+    assert "no Python file" in command(*flags, "weighted_tv.py", code=2)
+    command(*flags, "problems/weighted_tv.py")
+    assert Path("out/0.png").is_file()

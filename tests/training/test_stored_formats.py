@@ -111,3 +111,16 @@ def test_a_run_that_started_from_the_narrower_shipped_network_keeps_its_width():
     )
     config = configure(load_problem("adaptive"), ["--config", "c.yaml"])
     assert (config.start, config.width, config.depth) == ("photo-grey", 64, 6)
+
+
+def test_an_old_run_on_real_noise_goes_on_though_its_level_now_reads_otherwise(command, small):
+    flags = [*small, "--experts", 3, "--kernel-size", 3, "--resume", "--out", "run"]
+    flags[flags.index("--data")] = "--noisy"
+    command("train", "foe", *flags, "--budget", 60)
+    before, stored = history("run"), torch.load("run/checkpoint.pt")
+    stored["identity"]["data"][0] *= 1.1
+    torch.save(stored, "run/checkpoint.pt")
+    assert "other data" in command("train", "foe", *flags, "--budget", 120, code=2)
+    torch.save(stored | {"version": 2}, "run/checkpoint.pt")
+    assert "cannot be rebuilt" in command("train", "foe", *flags, "--budget", 120)
+    assert history("run")[: len(before)] == before

@@ -14,6 +14,7 @@ _LEAST_PATCHES, _ENOUGH_PATCHES = 6, 15  # for each pixel of one
 _COARSE = 8  # The strongest components, which tell how much structure a patch has.
 _FLATTEST = 0.05  # the share of the patches that is kept, if that is enough
 _WEAKEST = 6  # the components that count as noise in any case
+_CLIPPED = 0.05  # the share of a patch that may be at the least or the largest value
 _LEAK = 0.4
 _ALIKE = 1.04  # A stronger one counts too if it is within this factor of those before.
 
@@ -23,7 +24,7 @@ def estimate_sigma(image: Tensor) -> float | None:
 
     In the flattest patches, the weakest principal components hold only noise (after Liu, Tanaka and
     Okutomi, IEEE TIP 2013). A finite sample makes them look weaker still, so they are measured
-    against those of pure noise. Patches that hold NaN or are constant, as padding is, are left out.
+    against those of pure noise. Patches that hold NaN, are constant or are clipped are left out.
     """
     stride = math.ceil(math.sqrt(image.numel() / _MOST_PATCHES))
     for side in range(min(_SIDE, *image.shape[1:]), 2, -1):
@@ -65,4 +66,9 @@ def _patches(image: Tensor, side: int, stride: int) -> Tensor:
     if varied.sum() < max(_LEAST_PATCHES * side**2, _FLATTEST * len(patches)):
         varied.fill_(True)  # A drawing: flat, and truly clean.
     patches = patches[varied & patches.isfinite().all(1)]
+    if len(patches):  # Clipping at black or white cuts the noise, so those would be the flattest.
+        low, high = patches.aminmax()
+        whole = ((patches == low) | (patches == high)).sum(1) <= _CLIPPED * side**2
+        if whole.sum() >= max(_ENOUGH_PATCHES * side**2, _FLATTEST * len(patches)):
+            patches = patches[whole]
     return patches - patches.mean(1, keepdim=True)
