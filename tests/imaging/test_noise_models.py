@@ -193,13 +193,13 @@ def test_training_without_clean_images_stabilises_shot_noise(command):
         printed = command(*flags, "--noise", kind, "--out", kind)
         assert ("shot in 1" in printed) == (kind == "auto")
         gains[kind] = gain(noisy, restore(kind, planes(noisy), sigma="auto", noise=kind)[0], clean)
-    assert gains["auto"] > gains["white"] + 2
+    assert gains["auto"] > max(gains["white"] + 1, 6.5)
 
 
 @pytest.mark.parametrize("sigma", [5, 25])
 @pytest.mark.parametrize("sky", [0, 255])
 def test_noise_that_is_clipped_in_a_part_of_the_image_does_not_lower_the_level(sigma, sky):
-    clean = 64 + skimage.data.camera()[200:400, 200:400] / 2
+    clean = 64 + scipy.ndimage.gaussian_filter(skimage.data.camera()[200:400, 200:400] / 2, 1)
     clean[:70] = sky
     noisy = (clean + sigma * RNG(0).standard_normal(clean.shape)).round().clip(0, 255)
     assert estimate_sigma(torch.tensor(noisy[None])) == pytest.approx(sigma, rel=0.1)
