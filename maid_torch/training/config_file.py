@@ -17,7 +17,7 @@ from maid_torch.training.image_config import ImageConfig
 MAX_BYTES = 65_536
 HEADER = "# To repeat this run:"
 
-_FLAT = "a config is a flat list of `key: value` lines, with no nesting or lists."
+_FLAT = "a config is one flat list of `key: value` lines, with no nesting or lists."
 _BOOLEANS = yaml.SafeLoader.bool_values
 _NULLS = ("", "~", "null", "none")
 
@@ -76,9 +76,9 @@ def _text(path: Path) -> str:
 
 def _entries(text: str) -> Iterator[tuple[Any, Any]]:
     """Yield the keys and values as text. YAML's own types would misread `no`, `010` or `1:30`."""
-    for root in yaml.compose_all(text, yaml.BaseLoader):
-        pairs = root.value if isinstance(root, yaml.MappingNode) else [(root, None)]
-        for key, value in pairs if root.value else ():
+    for later, root in enumerate(v for v in yaml.compose_all(text, yaml.BaseLoader) if v.value):
+        flat = isinstance(root, yaml.MappingNode) and not later
+        for key, value in root.value if flat else [(root, None)]:
             if not (isinstance(key, yaml.ScalarNode) and isinstance(value, yaml.ScalarNode)):
                 raise ValueError(f"{_line(key)}: {_FLAT}")
             yield key, value

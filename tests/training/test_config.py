@@ -75,6 +75,7 @@ def test_a_name_stays_text_and_an_alias_is_its_value(tmp_path, name):
         ("seed: " + "[" * 9000, "no nesting"),
         ("seed: 1\nbudget: &a [*a, *a]", "line 2: .*no nesting"),
         ("seed: !!python/object/apply:print [1]", "no nesting"),
+        ("seed: 1\n---\nbudget: 5", "line 3: .*one flat list"),
         ("seed = 1", "key: value"),
         ("out: 'x", "not valid YAML"),
         ("#" * 70_000, "larger than a config may be"),
