@@ -93,10 +93,8 @@ def run(arguments: Sequence[str]) -> int:
     check_weight(options.weight)
     if not options.files:
         raise ValueError("Name at least one file to reconstruct.")
-    model, device = (
-        load_model(options.model, code_file(options.code)),
-        resolve_device(options.device),
-    )
+    model = load_model(options.model, code_file(options.code))
+    device = resolve_device(options.device)
     if model.channels != 1:
         raise ValueError(f"{options.model} is a colour model, but these images are grey.")
     warn_if_local(prior := converted(as_prior(as_plain_prior(model)), torch.float32, device))

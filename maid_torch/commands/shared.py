@@ -43,7 +43,7 @@ def parse(
 def code_file(path: Path | None) -> Path | None:
     """Return the file of ``--code``. Outside a clone, problems/NAME.py is the bundled one."""
     if path and path.parent == Path("problems") and not path.parent.exists():
-        return locate(f"problems/{path.name}", "problems", ".py")
+        return locate(path.as_posix(), "problems", ".py")
     return path
 
 

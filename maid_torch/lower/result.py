@@ -4,9 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from maid_torch.lower.level import LowerLevel
-from maid_torch.lower.probing.consistency import (
-    Snapshot,
-)
+from maid_torch.lower.probing.consistency import Snapshot
 from maid_torch.lower.solution import Solution
 from maid_torch.solvers import SolveStatus
 

@@ -76,9 +76,11 @@ def _text(path: Path) -> str:
 
 def _entries(text: str) -> Iterator[tuple[Any, Any]]:
     """Yield the keys and values as text. YAML's own types would misread `no`, `010` or `1:30`."""
-    for later, root in enumerate(v for v in yaml.compose_all(text, yaml.BaseLoader) if v.value):
-        flat = isinstance(root, yaml.MappingNode) and not later
-        for key, value in root.value if flat else [(root, None)]:
+    documents = (root for root in yaml.compose_all(text, yaml.BaseLoader) if root.value)
+    for number, root in enumerate(documents):
+        if number > 0 or not isinstance(root, yaml.MappingNode):
+            raise ValueError(f"{_line(root)}: {_FLAT}")
+        for key, value in root.value:
             if not (isinstance(key, yaml.ScalarNode) and isinstance(value, yaml.ScalarNode)):
                 raise ValueError(f"{_line(key)}: {_FLAT}")
             yield key, value

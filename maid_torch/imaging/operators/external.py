@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from maid_torch.imaging.operators.base import ForwardOperator, Identity
-from maid_torch.runtime.autograd import Map, with_backward
+from maid_torch.runtime.autograd import with_backward
 from maid_torch.runtime.precision import Float64
+from maid_torch.solvers.rows import Operator
 
 
 class LinearOperator(ForwardOperator):
@@ -25,7 +26,7 @@ class LinearOperator(ForwardOperator):
 
     planewise = False
 
-    def __init__(self, forward: Map, adjoint: Map) -> None:
+    def __init__(self, forward: Operator, adjoint: Operator) -> None:
         super().__init__()
         self._pair = forward, adjoint
         # The modules that own the functions, such as a deepinv physics, must move when we do.
@@ -63,7 +64,7 @@ def as_operator(operator: ForwardOperator | Physics | None) -> ForwardOperator:
     return LinearOperator(operator.A, operator.A_adjoint)
 
 
-def _linear(x: Tensor, function: Map, adjoint: Map) -> Tensor:
+def _linear(x: Tensor, function: Operator, adjoint: Operator) -> Tensor:
     def backward(v: Tensor) -> Tensor:
         with Float64() if v.dtype == torch.float64 else nullcontext():
             return _linear(v, adjoint, function)

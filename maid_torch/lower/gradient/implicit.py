@@ -99,7 +99,7 @@ def attached(
     def inverse(v: Tensor, order: int = 1) -> Tensor:
         if not torch.is_grad_enabled():
             return solve(v)
-        found: Tensor = with_backward(v, solve, lambda w: inverse(w, order + 1))
+        found = with_backward(v, solve, lambda w: inverse(w, order + 1))
         if order >= derivatives:
             return found + _Refusal.apply(residual, _REFUSALS[derivatives])
         return found
